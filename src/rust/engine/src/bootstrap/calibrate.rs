@@ -1,0 +1,250 @@
+//! Bootstrap calibration (Remark 7): the nominal level whose interval has the wanted coverage.
+//!
+//! An interval is μ̂ ± q(ψ̂, z)σ̂, where z is the normal score of its nominal level. A round of
+//! calibration needs q at every replicate's ψ*. With one variance ratio, q is interpolated from
+//! a grid of ratios; otherwise each replicate has an inner bootstrap of its own.
+
+use super::smooth::Smooth;
+use super::{Draws, Replay, Replicates, Truth};
+use crate::control::Control;
+use crate::design::Design;
+use crate::error::Result;
+use crate::estimate::{Estimator, Floor};
+use crate::math::normal::LARGEST_SCORE;
+use crate::predict::second_order_mspe;
+
+/// q is tabled at these multiples of the wanted z, and is a power of z between and beyond them.
+const SCORES: [f64; 4] = [0.85, 1.0, 1.25, 1.7];
+const GRID_NODES: usize = 12;
+/// Smooth quantiles need few inner replicates, and their errors average out over the outer ones.
+const INNER_REPLICATES: usize = 96;
+const INNER_STREAMS: usize = 100;
+/// A nominal score is kept within these multiples of the wanted one.
+const SCORE_RANGE: (f64, f64) = (0.2, 50.0);
+
+/// The interval before calibration.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Base {
+    /// q = z.
+    Normal,
+    /// q = z √mspe / σ̂.
+    Mspe,
+    Bootstrap,
+}
+
+/// log q at [`SCORES`].
+type Curve = [f64; SCORES.len()];
+
+/// The values of ψ at which q is tabled.
+struct Nodes {
+    psi: Vec<Vec<f64>>,
+    /// For a grid, the log of its first ratio and its spacing.
+    grid: Option<(f64, f64)>,
+}
+
+pub struct Calibration {
+    z: f64,
+    places: Vec<(usize, f64)>,
+    /// For each round, node and place in the order of targets.
+    tables: Vec<Vec<Vec<Curve>>>,
+}
+
+/// Whether the pivot's law depends on one variance ratio alone.
+pub fn has_one_ratio(design: &Design, estimator: &Estimator) -> bool {
+    let scale_free = !matches!(estimator.floor, Floor::Given(floor) if floor > 0.0);
+    match design.residual.scale {
+        None => design.k() == 1 && design.terms.len() == 1,
+        Some(at) => design.k() == 2 && at == 1 && scale_free,
+    }
+}
+
+impl Nodes {
+    fn log_ratio(design: &Design, psi: &[f64]) -> f64 {
+        (psi[0] / design.residual_scale(psi)).ln()
+    }
+
+    fn new(replay: &Replay, rounds: usize, use_grid: bool) -> Self {
+        let design = replay.model.design();
+        let estimates = replay.replicates.estimates(design.k());
+        if !use_grid {
+            return Nodes { psi: estimates, grid: None };
+        }
+        // A second round looks at replicates of replicates, which spread further.
+        let ratios = || estimates.iter().map(|psi| Nodes::log_ratio(design, psi));
+        let high = ratios().fold(-300.0, f64::max);
+        let low = ratios().fold(high, f64::min).max(high - 9.0);
+        let margin = 0.01 + 0.25 * (rounds - 1) as f64 * (high - low);
+        let count = GRID_NODES * rounds;
+        let (first, spacing) = (low - margin, (high - low + 2.0 * margin) / (count - 1) as f64);
+        let at = |node: usize| {
+            let mut psi = replay.truth.psi.clone();
+            psi[0] = (first + node as f64 * spacing).exp() * design.residual_scale(&psi);
+            psi
+        };
+        Nodes { psi: (0..count).map(at).collect(), grid: Some((first, spacing)) }
+    }
+
+    /// For each replicate, the node below its ψ* and its share of the way to the next.
+    fn places(&self, design: &Design, replicates: &Replicates) -> Vec<(usize, f64)> {
+        let estimates = replicates.estimates(design.k());
+        let Some((first, spacing)) = self.grid else {
+            return (0..estimates.len()).map(|b| (b, 0.0)).collect();
+        };
+        let place = |psi: &Vec<f64>| {
+            ((Nodes::log_ratio(design, psi) - first) / spacing)
+                .clamp(0.0, (self.psi.len() - 1) as f64)
+        };
+        estimates.iter().map(place).map(|place| (place as usize, place.fract())).collect()
+    }
+}
+
+impl Calibration {
+    /// Prepares `rounds` of calibration to score `z`. Two rounds need the grid.
+    pub fn new(
+        outer: &Replay,
+        order: &[usize],
+        base: Base,
+        z: f64,
+        rounds: usize,
+        use_grid: bool,
+        control: Control,
+    ) -> Result<Self> {
+        let (model, design) = (outer.model, outer.model.design());
+        let nodes = Nodes::new(outer, rounds, use_grid);
+        control.reserve(
+            "calibration",
+            (rounds * nodes.psi.len() * order.len() * size_of::<Curve>()) as f64,
+        )?;
+        let mut calibration =
+            Calibration { z, places: nodes.places(design, outer.replicates), tables: Vec::new() };
+        let normal = SCORES.map(|multiple| (multiple * z).ln());
+        let position = positions(order);
+        for round in 0..rounds {
+            control.begin(nodes.psi.len());
+            let table = control.map(
+                nodes.psi.len(),
+                || (),
+                |(), node| {
+                    control.advance(1);
+                    let (psi, estimator, control) =
+                        (nodes.psi[node].clone(), outer.truth.estimator, control.nested());
+                    if round == 0 && base == Base::Normal {
+                        return Ok(vec![normal; order.len()]);
+                    }
+                    let variances = model.variances(&psi, outer.targets, control)?;
+                    if round == 0 && base == Base::Mspe {
+                        let mspe = second_order_mspe(
+                            model,
+                            &psi,
+                            &estimator,
+                            outer.targets,
+                            &variances,
+                            control,
+                        )?;
+                        let curve = |&t: &usize| {
+                            normal.map(|log_z| {
+                                log_z + (mspe[t].sqrt() / variances.scale(t, outer.centre)).ln()
+                            })
+                        };
+                        return Ok(order.iter().map(curve).collect());
+                    }
+                    // The grid shares the outer streams, so that their Monte Carlo errors cancel.
+                    let (key, count) = match use_grid {
+                        true => (outer.truth.key, outer.replicates.count()),
+                        false => {
+                            (outer.truth.key.child(INNER_STREAMS).child(node), INNER_REPLICATES)
+                        }
+                    };
+                    let truth = Truth { psi, estimator, key };
+                    let replicates = Replicates::draw(model, &truth, count, control)?;
+                    let inner = Replay {
+                        truth: &truth,
+                        replicates: &replicates,
+                        variances: &variances,
+                        joint: false,
+                        ..*outer
+                    };
+                    let places =
+                        if round == 0 { Vec::new() } else { nodes.places(design, &replicates) };
+                    inner.map(order, control, |t, draws| match draws {
+                        None => normal,
+                        Some(draws) if round == 0 => bootstrap_curve(draws, z),
+                        Some(draws) => SCORES.map(|multiple| {
+                            let nominal = calibration
+                                .solve(round - 1, position(t), &places, draws, multiple * z)
+                                .0;
+                            interpolate(
+                                &calibration.tables[round - 1][node][position(t)],
+                                nominal / z,
+                            )
+                            .0
+                        }),
+                    })
+                },
+            )?;
+            calibration.tables.push(table);
+        }
+        Ok(calibration)
+    }
+
+    /// The calibrated nominal score of the target at `position` in the order, and its Monte Carlo error.
+    pub fn score(&self, position: usize, draws: &Draws) -> (f64, f64) {
+        (0..self.tables.len()).rev().fold((self.z, 0.0), |(z, se), round| {
+            let (nominal, nominal_se) = self.solve(round, position, &self.places, draws, z);
+            (nominal, nominal_se.hypot(se))
+        })
+    }
+
+    /// The nominal score at which the intervals of one table cover as score `wanted` would.
+    fn solve(
+        &self,
+        round: usize,
+        position: usize,
+        places: &[(usize, f64)],
+        draws: &Draws,
+        wanted: f64,
+    ) -> (f64, f64) {
+        let (table, wanted) = (&self.tables[round], wanted.min(LARGEST_SCORE));
+        let (mut nominal, mut se, mut half_widths) = (wanted, 0.0, draws.scale.clone());
+        for _ in 0..30 {
+            let (logs, powers): (Vec<f64>, Vec<f64>) =
+                table.iter().map(|node| interpolate(&node[position], nominal / self.z)).unzip();
+            let q: Vec<f64> = logs.iter().chain(logs.last()).map(|log| log.exp()).collect();
+            for ((half_width, scale), &(node, share)) in
+                half_widths.iter_mut().zip(&draws.scale).zip(places)
+            {
+                *half_width = scale * (q[node] + share * (q[node + 1] - q[node]));
+            }
+            // Every interval should be stretched by this factor, and q grows as a power of z.
+            let stretch = Smooth::new(draws).with_scale(&half_widths).quantile_from(wanted, 1.0);
+            let power = (places.iter().map(|place| powers[place.0]).sum::<f64>()
+                / places.len() as f64)
+                .max(0.5);
+            let next = (nominal * stretch.value.powf(1.0 / power))
+                .clamp(SCORE_RANGE.0 * wanted, SCORE_RANGE.1 * wanted);
+            let settled = (next / nominal - 1.0).abs() < 1e-4;
+            (nominal, se) = (next, next * stretch.se / power);
+            if settled {
+                break;
+            }
+        }
+        (nominal, se)
+    }
+}
+
+/// Finds a target's place in an increasing `order`.
+pub fn positions(order: &[usize]) -> impl Fn(usize) -> usize + Sync + '_ {
+    |t| order.binary_search(&t).expect("the target is in the order")
+}
+
+fn bootstrap_curve(draws: &Draws, z: f64) -> Curve {
+    let smooth = Smooth::new(draws);
+    SCORES.map(|multiple| smooth.quantile((multiple * z).min(LARGEST_SCORE)).value.ln())
+}
+
+/// log q at this multiple of the wanted score, and its slope in the log of the multiple.
+fn interpolate(curve: &Curve, multiple: f64) -> (f64, f64) {
+    let j = SCORES[1..SCORES.len() - 1].partition_point(|&knot| knot < multiple);
+    let power = (curve[j + 1] - curve[j]) / (SCORES[j + 1] / SCORES[j]).ln();
+    (curve[j] + power * (multiple / SCORES[j]).ln(), power)
+}

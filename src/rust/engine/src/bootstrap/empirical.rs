@@ -1,0 +1,80 @@
+//! Order statistics of the drawn pivots: the paper's algorithm to the letter.
+//!
+//! The p-quantile is order statistic p(B + 1), interpolated, which is unbiased in probability.
+
+use super::Draws;
+
+/// The pivots, with at least the tails that the quantiles need in order.
+pub struct Empirical(Vec<f64>);
+
+impl Empirical {
+    /// For quantiles no further than `reach` from 0 or 1.
+    pub fn new(draws: &Draws, reach: f64) -> Self {
+        let mut pivots: Vec<f64> = draws.pivots().collect();
+        let (count, tail) = (pivots.len(), (reach * (pivots.len() + 1) as f64) as usize + 2);
+        if !sort_tails(&mut pivots, tail) {
+            pivots[..count].sort_unstable_by(f64::total_cmp);
+        }
+        Empirical(pivots)
+    }
+
+    pub fn quantile(&self, p: f64) -> f64 {
+        let rank = (p * (self.0.len() + 1) as f64 - 1.0).clamp(0.0, (self.0.len() - 1) as f64);
+        let (below, share) = (rank as usize, rank.fract());
+        self.0[below] + share * (self.0[(below + 1).min(self.0.len() - 1)] - self.0[below])
+    }
+
+    /// The lower tail probabilities of the intervals, missing `alpha`, that begin at a draw.
+    pub fn lower_tails(&self, alpha: f64) -> impl Iterator<Item = f64> {
+        let step = 1.0 / (self.0.len() + 1) as f64;
+        (1..).map(move |rank| f64::from(rank) * step).take_while(move |lower| lower + step <= alpha)
+    }
+}
+
+/// Puts the `tail` least and greatest values in order at the two ends, if a cheap filter finds them.
+fn sort_tails(values: &mut [f64], tail: usize) -> bool {
+    let count = values.len();
+    if 8 * tail > count {
+        return false;
+    }
+    // A fifth of the sizes of the first few values marks off about a tenth on each side.
+    let mut sizes: Vec<f64> = values[..count.min(128)].iter().map(|value| value.abs()).collect();
+    let rank = sizes.len().saturating_sub(1 + 4 * tail * sizes.len() / count);
+    let cut = *sizes.select_nth_unstable_by(rank, f64::total_cmp).1;
+    let (mut outer, mut kept) = (vec![0.0; count + 1], 0);
+    for &value in values.iter() {
+        outer[kept] = value;
+        kept += usize::from(value.abs() > cut);
+    }
+    let outer = &mut outer[..kept];
+    outer.sort_unstable_by(f64::total_cmp);
+    let enough = kept >= 2 * tail && outer[tail - 1] < 0.0 && outer[kept - tail] > 0.0;
+    if enough {
+        values[..tail].copy_from_slice(&outer[..tail]);
+        values[count - tail..].copy_from_slice(&outer[kept - tail..]);
+    }
+    enough
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::math::random::Key;
+
+    #[test]
+    fn tail_quantiles_match_a_full_sort() {
+        for (case, shift) in [0.0, 0.3, -4.0].into_iter().cycle().take(60).enumerate() {
+            let error: Vec<f64> =
+                (0..125).flat_map(|c| (Key::new(5).cell(case, c).normals() + shift).0).collect();
+            let draws = Draws { error, scale: vec![1.0; 1000], count: 999, ..Draws::default() };
+            let mut sorted = draws.error[..999].to_vec();
+            sorted.sort_by(f64::total_cmp);
+            let empirical = Empirical::new(&draws, 0.05);
+            for rank in [1, 25, 50, 950, 975, 999] {
+                assert!(
+                    (empirical.quantile(rank as f64 / 1000.0) - sorted[rank - 1]).abs() < 1e-12
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! The pivot's distribution with its normal part integrated out.
+//!
+//! P*(pivot > q) is the mean over replicates of Φ̄((qσ̂* + δ) / s). Changing the sign
+//! of y* changes that of δ alone, so both signs are averaged and the law is symmetric.
+
+use super::Draws;
+use crate::math::lanes::{Lanes, LANES};
+use crate::math::normal::{density, tail_and_density, upper_quantile, upper_tail};
+
+const MOST_ITERATIONS: usize = 200;
+/// A step that changes log P by less than this is taken from the cubic expansion, to about 1e-7.
+const LAST_STEP: f64 = 0.06;
+
+#[derive(Clone, Copy)]
+pub struct Smooth<'a> {
+    delta: &'a [f64],
+    scale: &'a [f64],
+    count: usize,
+    spread: f64,
+}
+
+pub struct Tail {
+    /// P*(pivot > q), and its first three derivatives.
+    pub derivatives: [f64; 4],
+    /// The Monte Carlo standard error of the probability.
+    pub se: f64,
+}
+
+impl Tail {
+    /// The normal score of q, and its slope.
+    pub fn score(&self) -> (f64, f64) {
+        let z = upper_quantile(self.derivatives[0]);
+        (z, -self.derivatives[1] / density(z))
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Quantile {
+    pub value: f64,
+    pub se: f64,
+    /// The pivot's density there.
+    pub density: f64,
+}
+
+impl<'a> Smooth<'a> {
+    pub fn new(draws: &'a Draws) -> Self {
+        Smooth {
+            delta: &draws.delta,
+            scale: &draws.scale,
+            count: draws.count,
+            spread: draws.spread,
+        }
+    }
+
+    /// The law of the same errors over other denominators.
+    pub fn with_scale(self, scale: &'a [f64]) -> Self {
+        Smooth { scale, ..self }
+    }
+
+    /// The means over replicates of `terms`(δ / s, σ̂* / s).
+    #[inline(always)]
+    fn means<const N: usize>(&self, terms: impl Fn(Lanes, Lanes) -> [Lanes; N]) -> [f64; N] {
+        let (unit, mut sums) = (1.0 / self.spread, [Lanes::ZERO; N]);
+        let (whole, rest) = (self.count / LANES * LANES, self.count % LANES);
+        for (delta, scale) in
+            self.delta[..whole].chunks_exact(LANES).zip(self.scale[..whole].chunks_exact(LANES))
+        {
+            let terms = terms(Lanes::load(delta) * unit, Lanes::load(scale) * unit);
+            for k in 0..N {
+                sums[k] += terms[k];
+            }
+        }
+        let mut means = sums.map(Lanes::sum);
+        if rest > 0 {
+            let terms = terms(
+                Lanes::load(&self.delta[whole..]) * unit,
+                Lanes::load(&self.scale[whole..]) * unit,
+            );
+            means
+                .iter_mut()
+                .zip(terms)
+                .for_each(|(sum, term)| *sum += term.0[..rest].iter().sum::<f64>());
+        }
+        means.map(|sum| sum / self.count as f64)
+    }
+
+    pub fn tail(&self, q: f64) -> Tail {
+        let [tail, square, first, second, third] = vectorised!(self.means(
+            #[inline(always)]
+            |delta, scale| {
+                let (far, near) = (scale * q + delta, scale * q - delta);
+                let ((far_tail, far_density), (near_tail, near_density)) =
+                    (tail_and_density(far), tail_and_density(near));
+                let (tail, density) = (far_tail + near_tail, far_density + near_density);
+                let (far_slope, near_slope) = (far * far_density, near * near_density);
+                let square = scale * scale;
+                [
+                    tail,
+                    tail * tail,
+                    scale * density,
+                    square * (far_slope + near_slope),
+                    square * scale * (far * far_slope + near * near_slope - density),
+                ]
+            }
+        ));
+        let se = 0.5 * ((square - tail * tail).max(0.0) / (self.count - 1).max(1) as f64).sqrt();
+        Tail { derivatives: [0.5 * tail, -0.5 * first, 0.5 * second, -0.5 * third], se }
+    }
+
+    /// The q with normal score `z`, if δ and σ̂* were normal.
+    pub fn guess(&self, z: f64) -> f64 {
+        let [delta2, scale, scale2] = vectorised!(self.means(
+            #[inline(always)]
+            |delta, scale| [delta * delta, scale, scale * scale]
+        ));
+        let room = scale * scale - z * z * (scale2 - scale * scale);
+        z * ((1.0 + delta2) / room.max(0.4 * scale * scale)).sqrt()
+    }
+
+    /// The q with the same upper tail as `z` has under the normal law.
+    pub fn quantile(&self, z: f64) -> Quantile {
+        let mut quantile = self.quantile_from(z.abs(), self.guess(z.abs()));
+        quantile.value *= z.signum();
+        quantile
+    }
+
+    /// For `z` ≥ 0, from a first guess.
+    pub fn quantile_from(&self, z: f64, mut q: f64) -> Quantile {
+        let (wanted, mut low, mut high) = (upper_tail(z).ln(), 0.0_f64, f64::INFINITY);
+        let mut found = Quantile::default();
+        for _ in 0..MOST_ITERATIONS {
+            let tail = self.tail(q);
+            let [value, first, second, third] = tail.derivatives;
+            found = Quantile { value: q, se: tail.se / -first, density: -first };
+            let miss = wanted - value.ln();
+            // Invert the expansion of log P about q.
+            let (h1, u2, u3) = (first / value, second / value, third / value);
+            let (h2, h3) = (u2 - h1 * h1, u3 - 3.0 * u2 * h1 + 2.0 * h1.powi(3));
+            let (step, b, c) = (miss / h1, h2 / (2.0 * h1), h3 / (6.0 * h1));
+            let (bend, twist) = (b * step, (2.0 * b * b - c) * step * step);
+            if miss.abs() < LAST_STEP && bend.abs() < 0.01 && twist.abs() < 1e-4 {
+                found.value += step * (1.0 - bend + twist);
+                break;
+            }
+            if miss < 0.0 {
+                low = q
+            } else {
+                high = q
+            }
+            if high - low <= 1e-12 * low {
+                break;
+            }
+            // Far from the root, the normal score is nearer a power of q than log P is.
+            let (score, slope) = tail.score();
+            let next = q * (z / score).powf(score / (slope * q));
+            q = match next > low && next < high {
+                true => next.min(100.0 * q),
+                false if high.is_finite() => 0.5 * (low + high),
+                false => 2.0 * q + 1.0,
+            };
+        }
+        found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::math::random::Key;
+
+    #[test]
+    fn quantiles_solve_the_scalar_equation_however_heavy_the_tails() {
+        for (case, looseness) in [0.0, 0.02, 0.3, 1.0, 3.0].into_iter().enumerate() {
+            let normals = |stream| {
+                (0..13)
+                    .flat_map(|c| Key::new(4).child(case).cell(stream, c).normals().0)
+                    .collect::<Vec<f64>>()
+            };
+            let draws = Draws {
+                delta: normals(0).iter().map(|z| z * looseness).collect(),
+                scale: normals(1).iter().map(|z| 3.0 * (z * looseness).exp()).collect(),
+                count: 99,
+                spread: 2.0,
+                ..Draws::default()
+            };
+            for z in [-2.5, 0.0, 0.01, 0.7, 1.96, 5.5] {
+                let q = Smooth::new(&draws).quantile(z).value;
+                let tail = |b: usize, sign: f64| {
+                    upper_tail((q * draws.scale[b] + sign * draws.delta[b]) / draws.spread)
+                };
+                let mean = (0..99).map(|b| tail(b, 1.0) + tail(b, -1.0)).sum::<f64>() / 198.0;
+                assert!((mean / upper_tail(z) - 1.0).abs() < 1e-6, "case {case}, z = {z}: {mean}");
+            }
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! Sparse precision matrices: sums of fixed parts whose coefficients depend on a shape.
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::math::chebyshev::{self, Series};
+use crate::math::lanes::{Lanes, LANES, LANE_BYTES};
+use crate::math::{ldl::Ldl, pattern::Pattern, rows::Rows};
+
+/// Correlations stay within this share of their range.
+pub const RHO_LIMIT: f64 = 0.999;
+/// log det is interpolated for |atanh(ρ × radius)| up to this, a little past the limit.
+const SAR_SPAN: f64 = 3.9;
+const SAR_NODES: usize = 128;
+
+pub enum Structure {
+    Identity,
+    /// (I − ρW)'(I − ρW), for a W with this spectral radius.
+    Sar {
+        weights: Rows,
+        radius: f64,
+    },
+    /// Series joined by (earlier, later, time gap), with unit innovation or marginal variance.
+    Ar1 {
+        links: Vec<(usize, usize, u32)>,
+        unit_innovation: bool,
+    },
+    /// Known matrices on disjoint rows. Each after the first has a variance ratio.
+    Blocks(Vec<Rows>),
+}
+
+enum Kind {
+    Identity,
+    Sar {
+        radius: f64,
+        log_det: Series,
+    },
+    /// Each gap, with the number of links that have it.
+    Ar1 {
+        gaps: Vec<(u32, f64)>,
+        unit_innovation: bool,
+    },
+    Blocks {
+        sizes: Vec<f64>,
+        log_det: f64,
+    },
+}
+
+pub struct Precision {
+    kind: Kind,
+    /// Symmetric, with both triangles stored. The identity has none.
+    parts: Vec<Rows>,
+    pattern: Option<Pattern>,
+    size: usize,
+}
+
+impl Precision {
+    pub fn identity(size: usize) -> Self {
+        Precision { kind: Kind::Identity, parts: Vec::new(), pattern: None, size }
+    }
+
+    pub fn new(size: usize, structure: Structure, control: Control) -> Result<Self> {
+        let mut precision = Precision::identity(size);
+        precision.kind = match structure {
+            Structure::Identity => Kind::Identity,
+            Structure::Sar { weights, radius } => {
+                let transposed = weights.transpose();
+                control.reserve("factor", transposed.product_bytes(&weights))?;
+                let parts = vec![
+                    Rows::identity(size),
+                    weights.plus(1.0, &transposed),
+                    transposed.product(&weights),
+                ];
+                precision.set_parts(parts, control)?;
+                Kind::Sar { radius, log_det: precision.sar_log_det(radius, control)? }
+            }
+            Structure::Ar1 { mut links, unit_innovation } => {
+                links.sort_by_key(|link| link.2);
+                let (mut parts, mut gaps) = (vec![Rows::identity(size)], Vec::new());
+                for same in links.chunk_by(|a, b| a.2 == b.2) {
+                    control.reserve("factor", 16.0 * (size * parts.len()) as f64)?;
+                    let ends = same.iter().flat_map(|&(i, j, _)| [(i, i, 1.0), (j, j, 1.0)]);
+                    let between = same.iter().flat_map(|&(i, j, _)| [(i, j, 1.0), (j, i, 1.0)]);
+                    parts.extend([
+                        Rows::from_triplets(size, size, ends),
+                        Rows::from_triplets(size, size, between),
+                    ]);
+                    gaps.push((same[0].2, same.len() as f64));
+                }
+                precision.set_parts(parts, control)?;
+                Kind::Ar1 { gaps, unit_innovation }
+            }
+            Structure::Blocks(parts) => {
+                let used =
+                    |part: &Rows| (0..size).filter(|&i| part.row(i).len() > 0).count() as f64;
+                let sizes: Vec<f64> = parts.iter().map(used).collect();
+                precision.set_parts(parts, control)?;
+                let log_det =
+                    precision.factor(&vec![Lanes::ONE; sizes.len()], control)?.log_det(0..size).0
+                        [0];
+                Kind::Blocks { sizes, log_det }
+            }
+        };
+        Ok(precision)
+    }
+
+    fn set_parts(&mut self, parts: Vec<Rows>, control: Control) -> Result<()> {
+        let graph = Rows::collect(self.size, self.size, |i| {
+            parts.iter().flat_map(move |part| part.row(i).map(|(j, _)| (j, 1.0)))
+        });
+        self.pattern = Some(Pattern::new(&graph, 0, control)?);
+        self.parts = parts;
+        Ok(())
+    }
+
+    /// log det Q is free of the data, so it is interpolated once.
+    fn sar_log_det(&self, radius: f64, control: Control) -> Result<Series> {
+        let nodes = chebyshev::nodes(-SAR_SPAN, SAR_SPAN, SAR_NODES);
+        let values = control.map(
+            SAR_NODES / LANES,
+            || (),
+            |(), chunk| {
+                let rho = Lanes::from_fn(|lane| nodes[chunk * LANES + lane].tanh() / radius);
+                Ok(self.factor(&[Lanes::ONE, -rho, rho * rho], control)?.log_det(0..self.size).0)
+            },
+        )?;
+        Ok(Series::new(values.as_flattened()))
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    pub fn is_identity(&self) -> bool {
+        matches!(self.kind, Kind::Identity)
+    }
+
+    pub fn part_count(&self) -> usize {
+        self.parts.len().max(1)
+    }
+
+    pub fn parts(&self) -> Vec<Rows> {
+        if self.is_identity() {
+            vec![Rows::identity(self.size)]
+        } else {
+            self.parts.clone()
+        }
+    }
+
+    pub fn shape_count(&self) -> usize {
+        match &self.kind {
+            Kind::Identity => 0,
+            Kind::Sar { .. } | Kind::Ar1 { .. } => 1,
+            Kind::Blocks { sizes, .. } => sizes.len() - 1,
+        }
+    }
+
+    /// The shape is a correlation within ± this, or else variance ratios.
+    #[inline(always)]
+    pub fn rho_range(&self) -> Option<f64> {
+        match self.kind {
+            Kind::Sar { radius, .. } => Some(1.0 / radius),
+            Kind::Ar1 { .. } => Some(1.0),
+            Kind::Identity | Kind::Blocks { .. } => None,
+        }
+    }
+
+    /// Sets the parts' coefficients, and returns log det Q.
+    #[inline(always)]
+    pub fn coefficients(&self, shape: &[Lanes], out: &mut [Lanes]) -> Lanes {
+        out[0] = Lanes::ONE;
+        match &self.kind {
+            Kind::Identity => Lanes::ZERO,
+            Kind::Sar { radius, log_det } => {
+                (out[1], out[2]) = (-shape[0], shape[0] * shape[0]);
+                let rho = shape[0] * *radius;
+                log_det.at(((rho + 1.0) / (Lanes::ONE - rho)).ln() * (0.5 / SAR_SPAN))
+            }
+            Kind::Ar1 { gaps, unit_innovation } => {
+                // A link with correlation r adds (r²xᵢ² + r²xⱼ² − 2r xᵢxⱼ) / (1 − r²) to x'x.
+                let scale =
+                    if *unit_innovation { Lanes::ONE - shape[0] * shape[0] } else { Lanes::ONE };
+                let mut log_det = scale.ln() * self.size as f64;
+                out[0] = scale;
+                for (&(gap, count), pair) in gaps.iter().zip(out[1..].chunks_exact_mut(2)) {
+                    let r = power(shape[0], gap);
+                    let rest = Lanes::ONE - r * r;
+                    pair[1] = -r * scale / rest;
+                    pair[0] = -r * pair[1];
+                    log_det -= rest.ln() * count;
+                }
+                log_det
+            }
+            Kind::Blocks { sizes, log_det } => {
+                let mut log_det = Lanes::splat(*log_det);
+                for ((out, &ratio), &size) in out[1..].iter_mut().zip(shape).zip(&sizes[1..]) {
+                    *out = ratio.recip();
+                    log_det -= ratio.ln() * size;
+                }
+                log_det
+            }
+        }
+    }
+
+    /// The factor of Q at this shape; `None` for the identity.
+    pub fn root(&self, shape: &[Lanes], control: Control) -> Result<Option<Ldl<'_>>> {
+        if self.is_identity() {
+            return Ok(None);
+        }
+        let mut coefficients = vec![Lanes::ZERO; self.part_count()];
+        self.coefficients(shape, &mut coefficients);
+        self.factor(&coefficients, control).map(Some)
+    }
+
+    fn factor(&self, coefficients: &[Lanes], control: Control) -> Result<Ldl<'_>> {
+        let pattern = self.pattern.as_ref().expect("only the identity has no pattern");
+        control.reserve("factor", LANE_BYTES * pattern.rows.len() as f64)?;
+        let mut ldl = Ldl::new(pattern);
+        for (part, &coefficient) in self.parts.iter().zip(coefficients) {
+            for (i, j, value) in part.triplets().filter(|entry| entry.1 <= entry.0) {
+                let at = pattern
+                    .position(pattern.place[i], pattern.place[j])
+                    .expect("a part lies in the pattern");
+                ldl.values[at] += coefficient * value;
+            }
+        }
+        ldl.factor(control)?;
+        Ok(ldl)
+    }
+}
+
+#[inline(always)]
+fn power(mut base: Lanes, mut exponent: u32) -> Lanes {
+    let mut result = Lanes::ONE;
+    while exponent > 0 {
+        if exponent % 2 == 1 {
+            result *= base;
+        }
+        base *= base;
+        exponent /= 2;
+    }
+    result
+}

@@ -1,0 +1,114 @@
+//! The quantities to predict: T = constant + o'y + l'β + k'v + errors of unsampled units.
+
+use super::Design;
+use crate::control::Control;
+use crate::error::Result;
+use crate::math::rows::Rows;
+use nalgebra::{DMatrix, DVector};
+
+/// Targets as the user states them: T = contrast × (average × (offset + Xβ + Zv) + observed × e + noise).
+pub struct TargetRows {
+    pub x: DMatrix<f64>,
+    pub z: Rows,
+    pub offset: Vec<f64>,
+    pub average: Option<Rows>,
+    /// The weights of sampled units' errors, in a finite population's mean.
+    pub observed: Option<Rows>,
+    /// The variance of the unsampled units' errors, over σ².
+    pub noise: Option<Vec<f64>>,
+    /// The direct estimate is `direct × y + direct_offset`; a NaN offset means there is none.
+    pub direct: Rows,
+    pub direct_offset: Vec<f64>,
+    pub contrast: Option<Rows>,
+}
+
+pub struct Targets {
+    pub constant: Vec<f64>,
+    pub observed: Rows,
+    /// One column l for each target, in the engine's basis.
+    fixed: DMatrix<f64>,
+    pub random: Rows,
+    /// Loadings on independent errors of variance σ², which contrasts may share.
+    pub noise: Rows,
+    pub direct: Rows,
+    pub direct_offset: Vec<f64>,
+}
+
+impl Targets {
+    pub fn new(design: &Design, rows: TargetRows, control: Control) -> Result<Self> {
+        control.reserve("targets", 16.0 * rows.x.len() as f64 + 64.0 * rows.offset.len() as f64)?;
+        let count = rows.direct.height();
+        let mut targets = Targets {
+            constant: rows.offset,
+            observed: rows.observed.unwrap_or_else(|| Rows::zeros(count, design.n())),
+            fixed: (rows.x * &design.x.r_inverse).transpose(),
+            random: rows.z,
+            noise: match rows.noise {
+                Some(noise) => Rows::diagonal(noise.iter().map(|variance| variance.sqrt())),
+                None => Rows::zeros(count, 0),
+            },
+            direct: rows.direct,
+            direct_offset: rows.direct_offset,
+        };
+        if let Some(average) = &rows.average {
+            targets.combine_signals(average, control)?;
+        }
+        if targets.observed.entry_count() > 0 {
+            // o'e = o'y − o'Xβ − o'Zv.
+            for (t, i, weight) in targets.observed.triplets() {
+                (0..design.p()).for_each(|j| targets.fixed[(j, t)] -= weight * design.x.q[(i, j)]);
+            }
+            targets.random = targets.random.plus(-1.0, &targets.observed.product(&design.z));
+        }
+        if let Some(contrast) = &rows.contrast {
+            targets.combine_signals(contrast, control)?;
+            for part in [&mut targets.observed, &mut targets.noise, &mut targets.direct] {
+                control.reserve("targets", contrast.product_bytes(part))?;
+                *part = contrast.product(part);
+            }
+            targets.direct_offset = times(contrast, &targets.direct_offset);
+        }
+        Ok(targets)
+    }
+
+    fn combine_signals(&mut self, weights: &Rows, control: Control) -> Result<()> {
+        let (p, count) = (self.fixed.nrows(), weights.height());
+        control.reserve(
+            "targets",
+            8.0 * ((p + 1) * count) as f64 + weights.product_bytes(&self.random),
+        )?;
+        let mut fixed = DMatrix::zeros(p, count);
+        for (t, row, weight) in weights.triplets() {
+            fixed.column_mut(t).axpy(weight, &self.fixed.column(row), 1.0);
+        }
+        self.fixed = fixed;
+        self.constant = times(weights, &self.constant);
+        self.random = weights.product(&self.random);
+        Ok(())
+    }
+
+    pub fn count(&self) -> usize {
+        self.constant.len()
+    }
+
+    #[inline(always)]
+    pub fn fixed(&self, target: usize) -> &[f64] {
+        let p = self.fixed.nrows();
+        &self.fixed.as_slice()[target * p..(target + 1) * p]
+    }
+
+    #[inline(always)]
+    pub fn noise_variance(&self, target: usize) -> f64 {
+        self.noise.row(target).map(|(_, loading)| loading * loading).sum()
+    }
+
+    /// constant + o'y + l'β.
+    pub fn synthetic(&self, target: usize, y: &[f64], beta: &DVector<f64>) -> f64 {
+        let fixed: f64 = self.fixed(target).iter().zip(beta).map(|(l, beta)| l * beta).sum();
+        self.constant[target] + self.observed.dot(target, y) + fixed
+    }
+}
+
+fn times(matrix: &Rows, vector: &[f64]) -> Vec<f64> {
+    (0..matrix.height()).map(|row| matrix.dot(row, vector)).collect()
+}

@@ -1,0 +1,353 @@
+//! Sparse LDL' of eight matrices with one pattern, and their selected inverses.
+//!
+//! Libraries factor one matrix at a time. Mixed models give thousands of small
+//! matrices with the same pattern, whose cost is then all in the indexing; here
+//! eight share it.
+
+use super::lanes::{dot, Lanes};
+use super::pattern::{Panel, Pattern};
+use crate::control::Control;
+use crate::error::Result;
+use std::ops::Range;
+
+/// Products are made in squares of this side, which fit in registers.
+const TILE: usize = 4;
+/// Rows that stay in cache while others stream past them.
+const BAND: usize = 64;
+
+pub struct Ldl<'a> {
+    pub pattern: &'a Pattern,
+    /// The lower triangle of the matrix; after `factor`, L with 1/D on the diagonal.
+    pub values: Vec<Lanes>,
+    left: Vec<Lanes>,
+    right: Vec<Lanes>,
+}
+
+impl<'a> Ldl<'a> {
+    pub fn new(pattern: &'a Pattern) -> Self {
+        Ldl {
+            pattern,
+            values: vec![Lanes::ZERO; pattern.rows.len()],
+            left: Vec::new(),
+            right: Vec::new(),
+        }
+    }
+
+    pub fn factor(&mut self, control: Control) -> Result<()> {
+        let pattern = self.pattern;
+        vectorised!({
+            for panel in &pattern.panels {
+                if panel.columns.len() == 1 {
+                    self.factor_column(panel);
+                } else {
+                    control.check()?;
+                    self.factor_panel(panel);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[inline(always)]
+    pub fn inverse_pivot(&self, column: usize) -> Lanes {
+        self.values[self.pattern.starts[column]]
+    }
+
+    /// The sum of log pivots; NaN in a lane that is not positive definite.
+    pub fn log_det(&self, columns: Range<usize>) -> Lanes {
+        vectorised!({
+            let (mut sum, mut least) = (Lanes::ZERO, Lanes::ONE);
+            for starts in self.pattern.starts[columns].chunks(8) {
+                let mut product = Lanes::ONE;
+                for &start in starts {
+                    product *= self.values[start];
+                    least = least.min(self.values[start]);
+                }
+                sum -= product.ln();
+            }
+            Lanes::ZERO.below(least).select(sum, Lanes::splat(f64::NAN))
+        })
+    }
+
+    /// x ← D⁻¹L⁻¹x over these columns, in order. Returns Σ (L⁻¹x)² / D.
+    pub fn forward(&self, columns: impl Iterator<Item = usize>, x: &mut [Lanes]) -> Lanes {
+        vectorised!({
+            let mut quadratic = Lanes::ZERO;
+            for j in columns {
+                let (value, below) = (x[j], self.pattern.below(j));
+                for (&row, &entry) in
+                    self.pattern.rows[below.clone()].iter().zip(&self.values[below])
+                {
+                    x[row as usize] -= entry * value;
+                }
+                let scaled = value * self.inverse_pivot(j);
+                x[j] = scaled;
+                quadratic += value * scaled;
+            }
+            quadratic
+        })
+    }
+
+    /// x ← L'⁻¹x over the columns before `end`, taking the rest of x as solved.
+    pub fn backward(&self, end: usize, x: &mut [Lanes]) {
+        vectorised!(for j in (0..end).rev() {
+            let (mut value, below) = (x[j], self.pattern.below(j));
+            for (&row, &entry) in self.pattern.rows[below.clone()].iter().zip(&self.values[below]) {
+                value -= entry * x[row as usize];
+            }
+            x[j] = value;
+        })
+    }
+
+    /// The inverse of the leading `size` × `size` block, on the factor's pattern
+    /// (Takahashi's recurrence), and zero outside that block.
+    pub fn invert(&mut self, size: usize, inverse: &mut [Lanes], control: Control) -> Result<()> {
+        let pattern = self.pattern;
+        vectorised!({
+            for panel in pattern.panels.iter().rev() {
+                if panel.columns.len() == 1 {
+                    self.invert_column(panel, size, inverse);
+                } else {
+                    control.check()?;
+                    self.invert_panel(panel, size, inverse);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[inline(always)]
+    fn factor_column(&mut self, panel: &Panel) {
+        let below = self.pattern.below(panel.columns.start);
+        let (done, later) = self.values.split_at_mut(below.end);
+        let pivot = done[below.start - 1].recip();
+        done[below.start - 1] = pivot;
+        let column = &mut done[below.start..];
+        for a in 0..column.len() {
+            let scaled = column[a] * pivot;
+            let (shift, ranks) = self.pattern.link(panel, a, column.len());
+            for (&rank, &entry) in ranks.iter().zip(&column[a..]) {
+                later[shift + rank as usize - below.end] -= scaled * entry;
+            }
+            column[a] = scaled;
+        }
+    }
+
+    #[inline(always)]
+    fn invert_column(&self, panel: &Panel, size: usize, inverse: &mut [Lanes]) {
+        let j = panel.columns.start;
+        let below = self.pattern.below(j);
+        let column = &self.values[below.clone()];
+        let (done, later) = inverse.split_at_mut(below.end);
+        let out = &mut done[below.start..];
+        for a in (0..column.len()).rev() {
+            let (shift, ranks) = self.pattern.link(panel, a, column.len());
+            let own = column[a];
+            let mut sum = later[shift + ranks[0] as usize - below.end] * own;
+            for ((&rank, &entry), out) in
+                ranks[1..].iter().zip(&column[a + 1..]).zip(&mut out[a + 1..])
+            {
+                let known = later[shift + rank as usize - below.end];
+                sum += known * entry;
+                *out -= known * own;
+            }
+            out[a] = -sum;
+        }
+        let pivot = if j < size { self.inverse_pivot(j) } else { Lanes::ZERO };
+        done[below.start - 1] = pivot - dot(column, out);
+    }
+
+    #[inline(always)]
+    fn factor_panel(&mut self, panel: &Panel) {
+        let pattern = self.pattern;
+        let (first, width) = (panel.columns.start, panel.columns.len());
+        let count = pattern.below(panel.columns.end - 1).len();
+        // By rows: `left` holds L and `right` holds LD, each padded to whole tiles.
+        let height = width + count.next_multiple_of(TILE);
+        let left = grow(&mut self.left, height * width);
+        let right = grow(&mut self.right, height * width);
+        for j in 0..width {
+            let column = &mut self.values[pattern.starts[first + j]..pattern.starts[first + j + 1]];
+            let mut pivot = Lanes::ZERO;
+            for (offset, entry) in column.iter_mut().enumerate() {
+                let row = (j + offset) * width;
+                let value = *entry - dot(&right[row..row + j], &left[j * width..j * width + j]);
+                right[row + j] = value;
+                if offset == 0 {
+                    pivot = value.recip();
+                    *entry = pivot;
+                } else {
+                    *entry = value * pivot;
+                    left[row + j] = *entry;
+                }
+            }
+        }
+        let (left, right) = (&left[width * width..], &right[width * width..]);
+        for band in (0..count).step_by(BAND) {
+            let band_end = count.min(band + BAND);
+            for a in (0..band_end).step_by(TILE) {
+                for b in (a.max(band)..band_end).step_by(TILE) {
+                    let tile = tile_product(&left[a * width..], &right[b * width..], width);
+                    for (a, products) in (a..count).zip(&tile) {
+                        let (shift, ranks) = pattern.link(panel, a, count);
+                        for (b, &product) in (b..count).zip(products) {
+                            if b >= a {
+                                self.values[shift + ranks[b - a] as usize] -= product;
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// With the panel's L split as [L₁; L₂] and Σ the inverse below it, its
+    /// entries are −ΣL₂L₁⁻¹ under the diagonal block.
+    #[inline(always)]
+    fn invert_panel(&mut self, panel: &Panel, size: usize, inverse: &mut [Lanes]) {
+        let pattern = self.pattern;
+        let (first, width) = (panel.columns.start, panel.columns.len());
+        let count = pattern.below(panel.columns.end - 1).len();
+        let under = |j: usize| pattern.starts[first + j] + width - j;
+        for j in 0..width {
+            inverse[under(j)..under(j) + count].fill(Lanes::ZERO);
+        }
+        for band in (0..count).step_by(BAND) {
+            let depth = BAND.min(count - band);
+            let factor = grow(&mut self.right, width.next_multiple_of(TILE) * depth);
+            for j in 0..width {
+                factor[j * depth..][..depth]
+                    .copy_from_slice(&self.values[under(j) + band..][..depth]);
+            }
+            let known = grow(&mut self.left, TILE * depth);
+            for a in (0..count).step_by(TILE) {
+                for (a, row) in (a..count).zip(known.chunks_exact_mut(depth)) {
+                    for (b, entry) in (band..).zip(row) {
+                        let (shift, ranks) = pattern.link(panel, a.min(b), count);
+                        *entry = inverse[shift + ranks[a.abs_diff(b)] as usize];
+                    }
+                }
+                for j in (0..width).step_by(TILE) {
+                    let tile = tile_product(&factor[j * depth..], known, depth);
+                    for (j, products) in (j..width).zip(&tile) {
+                        for (a, &product) in (a..count).zip(products) {
+                            inverse[under(j) + a] -= product;
+                        }
+                    }
+                }
+            }
+        }
+        let at = |i: usize, j: usize| pattern.starts[first + i.min(j)] + i.abs_diff(j);
+        for j in (0..width).rev() {
+            let (done, later) = inverse.split_at_mut(under(j) + count);
+            for k in j + 1..width {
+                let (scale, from) = (self.values[at(k, j)], under(k) - done.len());
+                for (out, &entry) in done[under(j)..].iter_mut().zip(&later[from..]) {
+                    *out -= entry * scale;
+                }
+            }
+            for i in (j..width).rev() {
+                let mut sum = dot(&inverse[under(i)..][..count], &self.values[under(j)..][..count]);
+                for k in j + 1..width {
+                    sum += inverse[at(k, i)] * self.values[at(k, j)];
+                }
+                let pivot =
+                    if i == j && first + j < size { self.values[at(j, j)] } else { Lanes::ZERO };
+                inverse[at(i, j)] = pivot - sum;
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn grow(buffer: &mut Vec<Lanes>, length: usize) -> &mut [Lanes] {
+    if buffer.len() < length {
+        buffer.resize(length, Lanes::ZERO);
+    }
+    &mut buffer[..length]
+}
+
+/// The dot products of the first `TILE` rows of `a` with those of `b`.
+#[inline(always)]
+fn tile_product(a: &[Lanes], b: &[Lanes], depth: usize) -> [[Lanes; TILE]; TILE] {
+    let a = [&a[..depth], &a[depth..][..depth], &a[2 * depth..][..depth], &a[3 * depth..][..depth]];
+    let b = [&b[..depth], &b[depth..][..depth], &b[2 * depth..][..depth], &b[3 * depth..][..depth]];
+    let mut tile = [[Lanes::ZERO; TILE]; TILE];
+    for k in 0..depth {
+        for (sums, a) in tile.iter_mut().zip(a) {
+            for (sum, b) in sums.iter_mut().zip(b) {
+                *sum += a[k] * b[k];
+            }
+        }
+    }
+    tile
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::unlimited;
+    use crate::math::{lanes::lane_of, random::Key, rows::Rows};
+    use nalgebra::{DMatrix, DVector};
+    use rand::Rng;
+
+    #[test]
+    fn factor_solve_and_inverse_match_a_dense_library() {
+        for (case, (sparse, dense, density)) in
+            [(1, 0, 0.0), (9, 2, 0.1), (60, 1, 0.03), (150, 3, 0.03), (130, 0, 0.5), (0, 5, 0.0)]
+                .into_iter()
+                .enumerate()
+        {
+            let mut stream = Key::new(3).child(case).stream();
+            let size = sparse + dense;
+            let mut matrix = DMatrix::<f64>::identity(size, size) * size as f64;
+            for (i, j) in crate::math::small::lower_triangle(size) {
+                if i != j && (i >= sparse || stream.random::<f64>() < density) {
+                    matrix[(i, j)] = stream.random::<f64>() - 0.5;
+                    matrix[(j, i)] = matrix[(i, j)];
+                }
+            }
+            let graph = Rows::collect(sparse, sparse, |i| {
+                (0..sparse).map(|j| (j, matrix[(i, j)])).collect::<Vec<_>>().into_iter()
+            });
+            unlimited(|control| {
+                let pattern = Pattern::new(&graph, dense, control)?;
+                let place = &pattern.place;
+                let mut ldl = Ldl::new(&pattern);
+                // Lane 5 holds twice the matrix.
+                let scales = Lanes::from_fn(|lane| if lane == 5 { 2.0 } else { 1.0 });
+                for (i, j) in
+                    crate::math::small::lower_triangle(size).filter(|&at| matrix[at] != 0.0)
+                {
+                    ldl.values[pattern.position(place[i], place[j]).unwrap()] =
+                        scales * matrix[(i, j)];
+                }
+                ldl.factor(control)?;
+                let cholesky = (&matrix * 2.0).cholesky().unwrap();
+                assert!((ldl.log_det(0..size).0[5] - cholesky.ln_determinant()).abs() < 1e-10);
+
+                let mut x = vec![Lanes::ZERO; size];
+                (0..size).for_each(|i| x[place[i]] = Lanes::splat(i as f64));
+                ldl.forward(0..size, &mut x);
+                ldl.backward(size, &mut x);
+                let (x, expected) =
+                    (lane_of(&x, 5), cholesky.solve(&DVector::from_fn(size, |i, _| i as f64)));
+                assert!((0..size).all(|i| (x[place[i]] - expected[i]).abs() < 1e-12));
+
+                let mut inverse = vec![Lanes::ONE; pattern.rows.len()];
+                for block in [size, sparse] {
+                    ldl.invert(block, &mut inverse, control)?;
+                    let expected =
+                        matrix.view((0, 0), (block, block)).into_owned().try_inverse().unwrap();
+                    for (i, j) in crate::math::small::lower_triangle(size) {
+                        if let Some(at) = pattern.position(place[i], place[j]) {
+                            let value = if i < block { expected[(i, j)] } else { 0.0 };
+                            assert!((inverse[at].0[0] - value).abs() < 1e-13, "case {case}");
+                        }
+                    }
+                }
+                Ok(())
+            });
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Models with one scalar random effect per group: Fay-Herriot and nested errors.
+//!
+//! Group i's mean is zᵢ ~ N(xᵢ'β, s²(a + dᵢ)). The differences within groups, if
+//! any, are free of a. A replicate costs O(mp), whatever the number of rows.
+
+mod groups;
+mod mspe;
+mod profile;
+mod replay;
+mod solve;
+
+pub use groups::Groups;
+
+use super::{DrawSource, Fit, Gls, Model, Refitter, Variances, WeightedPsi};
+use crate::bootstrap::{status, Replay, Truth, PSI_AT};
+use crate::control::Control;
+use crate::design::{Design, Targets};
+use crate::error::{Error, Result};
+use crate::estimate::Estimator;
+use crate::math::lanes::{splat_all, Lanes, LANE_BYTES};
+use groups::Sample;
+use nalgebra::DVector;
+use profile::{Information, Profile};
+use solve::Solver;
+
+pub struct OneWay {
+    pub design: Design,
+    pub groups: Groups,
+}
+
+/// The streams of a bootstrap, as children of its key.
+const MEANS: usize = 0;
+const WITHIN: usize = 1;
+const EFFECTS: usize = 2;
+const NOISE: usize = 3;
+
+impl OneWay {
+    /// (a, s²) for each lane's ψ.
+    fn internal_lanes(&self, psi: &[Lanes]) -> (Lanes, Lanes) {
+        let s2 = self.design.residual.scale.map_or(Lanes::ONE, |at| psi[at]) * self.groups.unit;
+        (psi[0] / s2, s2)
+    }
+
+    fn internal(&self, psi: &[f64]) -> (f64, f64) {
+        let (a, s2) = self.internal_lanes(&splat_all(psi));
+        (a.0[0], s2.0[0])
+    }
+
+    fn write_psi(&self, a: Lanes, s2: Lanes, psi: &mut [Lanes]) {
+        psi[0] = a * s2;
+        if let Some(at) = self.design.residual.scale {
+            psi[at] = s2 / self.groups.unit;
+        }
+    }
+}
+
+impl Model for OneWay {
+    fn design(&self) -> &Design {
+        &self.design
+    }
+
+    fn fit(&self, y: &[f64], estimator: &Estimator, control: Control) -> Result<Fit> {
+        control
+            .reserve("model", 16.0 * y.len() as f64 + LANE_BYTES * self.groups.count() as f64)?;
+        let s2 = self.groups.unit;
+        let sample = self.groups.summarise(&self.design, &self.design.x.project(y).1, s2);
+        let solver = Solver::new(self, estimator, s2, None);
+        let mut estimate = solver.new_estimate();
+        solver.solve(&sample, &mut Profile::new(&self.groups), &mut estimate, control)?;
+        if estimate.status.0[0] == status::FAILED {
+            return Err(Error::NotConverged);
+        }
+        let mut psi = vec![Lanes::ZERO; self.design.k()];
+        self.write_psi(estimate.a, estimate.scale * s2, &mut psi);
+        Ok(Fit {
+            psi: psi.iter().map(|value| value.0[0]).collect(),
+            at_bound: estimate.status.0[0] == status::AT_BOUND,
+            adjusted: vec![self.groups.is_adjusted(estimator)],
+        })
+    }
+
+    fn gls(&self, y: &[f64], psi: &[f64], _: Control) -> Result<Gls> {
+        let (groups, p) = (&self.groups, self.design.p());
+        let (a, s2) = self.internal(psi);
+        let (ols, residuals) = self.design.x.project(y);
+        let (information, mut profile) =
+            (Information::at(groups, Lanes::splat(a)), Profile::new(groups));
+        let quadratic =
+            profile.at_known(&groups.summarise(&self.design, &residuals, s2), &information);
+        let log_det =
+            self.design.n() as f64 * s2.ln() + groups.log_jacobian + information.log_det_means.0[0];
+        Ok(Gls {
+            beta: ols + DVector::from_fn(p, |j, _| profile.beta[j].0[0] * s2.sqrt()),
+            covariance: information.covariance() * s2,
+            deviance: log_det + quadratic.0[0],
+            log_det_information: information.log_det.0[0] - p as f64 * s2.ln(),
+        })
+    }
+
+    fn effects(
+        &self,
+        residuals: &[f64],
+        psi: &[WeightedPsi],
+        control: Control,
+    ) -> Result<Vec<f64>> {
+        let groups = &self.groups;
+        let mut shrinkage = vec![0.0; groups.count()];
+        for &(psi, weight) in psi {
+            control.check()?;
+            let a = self.internal_lanes(psi).0;
+            for (sum, &d) in shrinkage.iter_mut().zip(&groups.d) {
+                *sum += (weight * a / (a + d)).sum();
+            }
+        }
+        let means = groups.means(residuals);
+        Ok(groups
+            .of_effect
+            .iter()
+            .map(|group| group.map_or(0.0, |i| shrinkage[i as usize] * means[i as usize]))
+            .collect())
+    }
+
+    fn variances(&self, psi: &[f64], targets: &Targets, control: Control) -> Result<Variances> {
+        mspe::variances(self, psi, targets, control)
+    }
+
+    fn mspe_correction(
+        &self,
+        psi: &[f64],
+        estimator: &Estimator,
+        targets: &Targets,
+        _: Control,
+    ) -> Result<Vec<f64>> {
+        Ok(mspe::correction(self, psi, estimator, targets))
+    }
+
+    /// After ψ*, a record keeps β* and its distance from the GLS estimate at the true ψ.
+    fn record_width(&self) -> usize {
+        PSI_AT + self.design.k() + 2 * self.design.p()
+    }
+
+    fn refitter<'a>(&'a self, truth: &'a Truth, control: Control<'a>) -> Result<Refitter<'a>> {
+        let groups = &self.groups;
+        control.reserve("model", LANE_BYTES * (groups.count() * control.threads()) as f64)?;
+        let (a, s2) = self.internal(&truth.psi);
+        let spread: Vec<f64> = groups.d.iter().map(|d| (a + d).sqrt()).collect();
+        let solver = Solver::new(self, &truth.estimator, s2, Some(a));
+        let shared =
+            std::sync::Arc::new((solver, Information::at(groups, Lanes::splat(a)), spread));
+        Ok(Box::new(move || {
+            let shared = shared.clone();
+            let (mut sample, mut profile, mut estimate) =
+                (Sample::new(groups), Profile::new(groups), shared.0.new_estimate());
+            Box::new(move |chunk, record| {
+                let (solver, at_truth, spread) = &*shared;
+                groups.draw(spread, truth.key, chunk, &mut sample);
+                solver.solve(&sample, &mut profile, &mut estimate, control)?;
+                profile.at_known(&sample, at_truth);
+
+                record[0] = estimate.status;
+                let (psi, kept) = record[PSI_AT..].split_at_mut(self.design.k());
+                self.write_psi(estimate.a, estimate.scale * s2, psi);
+                let (beta, shift) = kept.split_at_mut(self.design.p());
+                for (j, &refitted) in estimate.beta.iter().enumerate() {
+                    beta[j] = refitted * s2.sqrt();
+                    shift[j] = (refitted - profile.beta[j]) * s2.sqrt();
+                }
+                Ok(())
+            })
+        }))
+    }
+
+    fn replay_capacity(&self, _: &Replay, _: Control) -> usize {
+        usize::MAX
+    }
+
+    fn replay<'a>(
+        &'a self,
+        replay: &'a Replay,
+        block: &'a [usize],
+        _: Control,
+    ) -> Result<DrawSource<'a>> {
+        let replayer = replay::Replayer::new(self, replay);
+        Ok(Box::new(move |i, draws| replayer.fill(block[i], draws)))
+    }
+}

@@ -1,0 +1,148 @@
+//! One target's draws over all replicates. Each group has its own streams, so
+//! only the groups that the target touches are drawn again.
+
+use super::mspe::{beta_loading, sampled, unsampled};
+use super::profile::Information;
+use super::{OneWay, EFFECTS, MEANS, NOISE};
+use crate::bootstrap::{Centre, Draws, Replay, PSI_AT};
+use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
+use crate::math::random::{fill_keyed, Key};
+use crate::math::small::quadratic_form;
+use std::sync::OnceLock;
+
+pub struct Replayer<'a> {
+    model: &'a OneWay,
+    replay: &'a Replay<'a>,
+    /// Each chunk's (a*, s²*).
+    refits: Vec<(Lanes, Lanes)>,
+    /// Each chunk's (X'WX)⁻¹, made only if some target has no random part.
+    inverses: OnceLock<Vec<Information>>,
+    a: f64,
+    s: f64,
+}
+
+impl<'a> Replayer<'a> {
+    pub fn new(model: &'a OneWay, replay: &'a Replay) -> Self {
+        let refits = replay
+            .replicates
+            .records()
+            .map(|record| model.internal_lanes(&record[PSI_AT..]))
+            .collect();
+        let (a, s2) = model.internal(&replay.truth.psi);
+        Replayer { model, replay, refits, inverses: OnceLock::new(), a, s: s2.sqrt() }
+    }
+
+    /// A record's β*, and its distance from the GLS estimate at the true ψ.
+    #[inline(always)]
+    fn betas<'r>(&self, record: &'r [Lanes]) -> (&'r [Lanes], &'r [Lanes]) {
+        record[PSI_AT + self.model.design.k()..].split_at(self.model.design.p())
+    }
+
+    pub fn fill(&self, t: usize, draws: &mut Draws) {
+        let (groups, targets) = (&self.model.groups, self.replay.targets);
+        let mut loading = vec![0.0; groups.p()];
+        beta_loading(groups, targets, t, self.a, &mut loading);
+        let (unsampled, noise) =
+            (unsampled(groups, targets, t), targets.noise_variance(t) / groups.unit);
+        // `scale` holds the variance over s²* until the end.
+        vectorised!(for (c, (record, &(a, _))) in
+            self.replay.replicates.records().zip(&self.refits).enumerate()
+        {
+            weighted_sum(&loading, self.betas(record).1).store(&mut draws.delta[c * LANES..]);
+            (a * unsampled + noise).store(&mut draws.scale[c * LANES..]);
+        });
+        for (group, k) in sampled(groups, targets, t) {
+            self.add_group(group, k, draws);
+        }
+        self.finish_scale(t, draws);
+        if self.replay.joint {
+            self.draw_errors(t, &loading, draws);
+        }
+    }
+
+    fn normals(&self, key: Key, row: usize, draws: &mut Draws) {
+        draws.normals.resize(self.refits.len(), Lanes::ZERO);
+        fill_keyed(&mut draws.normals, |chunk| key.cell(row, chunk));
+    }
+
+    fn add_group(&self, group: usize, k: f64, draws: &mut Draws) {
+        let groups = &self.model.groups;
+        let (d, x): (f64, Vec<f64>) =
+            (groups.d[group], groups.x.row(group).iter().copied().collect());
+        let (spread, true_shrinkage) = (self.s * (self.a + d).sqrt(), self.a / (self.a + d));
+        self.normals(self.replay.truth.key.child(MEANS), group, draws);
+        vectorised!(for (c, (record, &(a, _))) in
+            self.replay.replicates.records().zip(&self.refits).enumerate()
+        {
+            let residual = draws.normals[c] * spread - weighted_sum(&x, self.betas(record).0);
+            let (shrinkage, variance) = match self.replay.centre {
+                Centre::Eblup => {
+                    let shrinkage = a / (a + d);
+                    (shrinkage, shrinkage * d)
+                }
+                Centre::Synthetic => (Lanes::ZERO, a),
+            };
+            let (delta, scale) = (&mut draws.delta[c * LANES..], &mut draws.scale[c * LANES..]);
+            (Lanes::load(delta) + (shrinkage - true_shrinkage) * residual * k).store(delta);
+            (Lanes::load(scale) + variance * (k * k)).store(scale);
+        });
+    }
+
+    fn finish_scale(&self, t: usize, draws: &mut Draws) {
+        let negligible = Lanes::splat(self.replay.negligible_variance(t));
+        vectorised!(for (c, &(_, s2)) in self.refits.iter().enumerate() {
+            let scale = &mut draws.scale[c * LANES..];
+            let mut variance = Lanes::load(scale) * s2;
+            let has_random_part = negligible.below(variance);
+            if (!has_random_part).any() {
+                variance = has_random_part.select(variance, self.beta_variance(t, c) * s2);
+            }
+            variance.sqrt().store(scale);
+        });
+    }
+
+    /// g2 over s², at a chunk's refits.
+    #[cold]
+    fn beta_variance(&self, t: usize, chunk: usize) -> Lanes {
+        let (groups, targets) = (&self.model.groups, self.replay.targets);
+        let inverses = self.inverses.get_or_init(|| {
+            self.refits.iter().map(|refit| Information::at(groups, refit.0)).collect()
+        });
+        let (a, mut loading) = (self.refits[chunk].0, splat_all(targets.fixed(t)));
+        for (i, k) in sampled(groups, targets, t) {
+            let shrunk = a / (a + groups.d[i]) * k;
+            loading
+                .iter_mut()
+                .enumerate()
+                .for_each(|(j, value)| *value -= shrunk * groups.x[(i, j)]);
+        }
+        quadratic_form(&inverses[chunk].inverse, &loading)
+    }
+
+    /// T* − μ̂*: the effects are drawn given y*, from streams that all targets share.
+    fn draw_errors(&self, t: usize, loading: &[f64], draws: &mut Draws) {
+        let (groups, targets, key) =
+            (&self.model.groups, self.replay.targets, self.replay.truth.key);
+        vectorised!(for (c, record) in self.replay.replicates.records().enumerate() {
+            let (beta, shift) = self.betas(record);
+            let error = weighted_sum(loading, shift)
+                - weighted_sum(loading, beta)
+                - Lanes::load(&draws.delta[c * LANES..]);
+            error.store(&mut draws.error[c * LANES..]);
+        });
+        let effects = targets.random.row(t).map(|(effect, k)| {
+            let d = groups.of_effect[effect].map(|group| groups.d[group as usize]);
+            (EFFECTS, effect, k * (self.a * d.map_or(1.0, |d| d / (self.a + d))).sqrt())
+        });
+        let noise =
+            targets.noise.row(t).map(|(unit, loading)| (NOISE, unit, loading / groups.unit.sqrt()));
+        for (stream, row, loading) in effects.chain(noise) {
+            self.normals(key.child(stream), row, draws);
+            vectorised!(for (error, &normal) in
+                draws.error.chunks_exact_mut(LANES).zip(&draws.normals)
+            {
+                (Lanes::load(error) + normal * (loading * self.s)).store(error);
+            });
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The mixed-model equations as sums of fixed entries times products of φ.
+
+use super::layout::Layout;
+use crate::control::Control;
+use crate::design::Design;
+use crate::error::Result;
+use crate::math::lanes::{weighted_sum, Lanes};
+use crate::math::small::packed;
+use crate::math::{pattern::Pattern, rows::Rows};
+use std::collections::BTreeMap;
+
+pub struct Entry {
+    pub position: u32,
+    pub row: u32,
+    pub column: u32,
+    pub value: f64,
+}
+
+/// Entries of C's lower triangle that share the coefficient φᵢφⱼφₖ.
+pub struct Summand {
+    pub factors: [usize; 3],
+    pub entries: Vec<Entry>,
+}
+
+/// One entry of Λ: `effect` gets φ[`factor`] times `unknown`. β is its own unknown, times 1.
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub effect: u32,
+    pub unknown: u32,
+    pub factor: u32,
+}
+
+pub struct Equations {
+    pub pattern: Pattern,
+    pub summands: Vec<Summand>,
+    /// In order of effect; `load_starts` says where each effect's loads begin.
+    pub loads: Vec<Load>,
+    load_starts: Vec<usize>,
+    pub change_of_basis: Rows,
+    /// [Z X] in the engine's basis, and the fixed parts of S.
+    columns: Rows,
+    error_parts: Vec<Rows>,
+}
+
+/// For each part of S, [Z X]'Sy and y'Sy.
+#[derive(Clone, Default)]
+pub struct Response {
+    pub cross: Vec<Lanes>,
+    pub squares: Vec<Lanes>,
+    /// The ordinary least squares β, if the design asks for it.
+    pub ols: Option<Vec<Lanes>>,
+}
+
+impl Equations {
+    pub fn new(design: &Design, layout: &Layout, control: Control) -> Result<Self> {
+        let (n, p, q) = (design.n(), design.p(), design.q());
+        control
+            .reserve("model", 64.0 * (design.z.entry_count() + n * (p + 2) + q * (p + 4)) as f64)?;
+        let change_of_basis = layout.change_of_basis(design);
+        let (z, mut columns) = (design.z.product(&change_of_basis), Rows::new(q + p));
+        (0..n).for_each(|i| {
+            columns.push(z.row(i).chain((0..p).map(|j| (q + j, design.x.q[(i, j)]))))
+        });
+        let scaling = Rows::diagonal(
+            design.residual.variances.iter().map(|variance| (layout.unit / variance).sqrt()),
+        );
+        let error_parts: Vec<Rows> = design
+            .residual
+            .precision
+            .parts()
+            .iter()
+            .map(|part| scaling.product(part).product(&scaling))
+            .collect();
+
+        let (mut loads, mut load_starts) = (Vec::new(), vec![0]);
+        let mut add_effect = |first: usize, index: usize, factors: usize| {
+            let load = |j| Load {
+                effect: (first + index) as u32,
+                unknown: (first + j) as u32,
+                factor: (factors + packed(index, j)) as u32,
+            };
+            loads.extend((0..=index).map(load));
+            load_starts.push(loads.len());
+        };
+        for (term, layout) in design.terms.iter().zip(&layout.terms) {
+            for first in term.effects.clone().step_by(term.dim) {
+                (0..term.dim).for_each(|index| add_effect(first, index, layout.lambda.start));
+            }
+        }
+        (q..q + p).for_each(|beta| add_effect(beta, 0, 0));
+
+        let mut sums = BTreeMap::<[usize; 3], Vec<(u32, u32, f64)>>::new();
+        let transposed = columns.transpose();
+        let widest = design.terms.iter().map(|term| term.dim).max().unwrap_or(1);
+        for (part, coefficient) in error_parts.iter().zip(layout.residual.clone()) {
+            control.reserve("model", part.product_bytes(&columns))?;
+            let weighted = part.product(&columns);
+            control.reserve("factor", (2 * widest) as f64 * transposed.product_bytes(&weighted))?;
+            for (i, j, value) in transposed.product(&weighted).triplets() {
+                for a in &loads[load_starts[i]..load_starts[i + 1]] {
+                    for b in loads[load_starts[j]..load_starts[j + 1]]
+                        .iter()
+                        .filter(|b| b.unknown <= a.unknown)
+                    {
+                        let factors = [
+                            a.factor.min(b.factor) as usize,
+                            a.factor.max(b.factor) as usize,
+                            coefficient,
+                        ];
+                        sums.entry(factors).or_default().push((a.unknown, b.unknown, value));
+                    }
+                }
+            }
+            control.check()?;
+        }
+        for (term, layout) in design.terms.iter().zip(&layout.terms) {
+            let unknown =
+                |level: usize, index: usize| (term.effects.start + level * term.dim + index) as u32;
+            for (part, coefficient) in
+                term.precision.parts().iter().zip(layout.coefficients.clone())
+            {
+                let lower = part.triplets().filter(|entry| entry.1 <= entry.0);
+                let entries = lower.flat_map(|(i, j, value)| {
+                    (0..term.dim).map(move |k| (unknown(i, k), unknown(j, k), value))
+                });
+                sums.entry([0, 0, coefficient]).or_default().extend(entries);
+            }
+        }
+
+        let among_effects = sums
+            .values()
+            .flatten()
+            .map(|&(a, b, _)| (a as usize, b as usize))
+            .filter(|&(a, _)| a < q);
+        let edges =
+            Rows::from_triplets(q, q, among_effects.flat_map(|(a, b)| [(a, b, 1.0), (b, a, 1.0)]));
+        let pattern = Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), p, control)?;
+        loads
+            .iter_mut()
+            .for_each(|load| load.unknown = pattern.place[load.unknown as usize] as u32);
+        let summands = sums
+            .into_iter()
+            .map(|(factors, entries)| Summand { factors, entries: locate(&pattern, entries) })
+            .collect();
+        Ok(Equations {
+            pattern,
+            summands,
+            loads,
+            load_starts,
+            change_of_basis,
+            columns,
+            error_parts,
+        })
+    }
+
+    pub fn loads_of(&self, effect: usize) -> &[Load] {
+        &self.loads[self.load_starts[effect]..self.load_starts[effect + 1]]
+    }
+
+    pub fn summarise(&self, design: &Design, y: &[Lanes], response: &mut Response) {
+        let size = self.columns.width();
+        response.cross.clear();
+        response.cross.resize(size * self.error_parts.len(), Lanes::ZERO);
+        response.squares.clear();
+        vectorised!(for (index, part) in self.error_parts.iter().enumerate() {
+            let (cross, mut square) = (&mut response.cross[index * size..][..size], Lanes::ZERO);
+            for (i, &value) in y.iter().enumerate() {
+                let weighted = part.dot_lanes(i, y);
+                square += weighted * value;
+                self.columns.scatter(i, weighted, cross);
+            }
+            response.squares.push(square);
+        });
+        response.ols = design
+            .ols
+            .then(|| design.x.q.column_iter().map(|x| weighted_sum(x.as_slice(), y)).collect());
+    }
+}
+
+/// Places entries in the factor's storage, merging those that coincide.
+fn locate(pattern: &Pattern, entries: Vec<(u32, u32, f64)>) -> Vec<Entry> {
+    let place = |(a, b, value): (u32, u32, f64)| {
+        let (row, column) = (pattern.place[a as usize], pattern.place[b as usize]);
+        let position = pattern.position(row, column).expect("the pattern holds every entry");
+        Entry { position: position as u32, row: row as u32, column: column as u32, value }
+    };
+    let mut entries: Vec<Entry> = entries.into_iter().map(place).collect();
+    entries.sort_by_key(|entry| entry.position);
+    entries.dedup_by(|later, earlier| {
+        let same = later.position == earlier.position;
+        if same {
+            earlier.value += later.value;
+        }
+        same
+    });
+    entries
+}

@@ -1,0 +1,188 @@
+//! Maximises the likelihood, for the data and for replicates.
+
+use super::equations::Response;
+use super::layout::Point;
+use super::rules::Rules;
+use super::system::{Solution, System};
+use super::{Simulation, Sparse, CURVATURE, DATA};
+use crate::bootstrap::{status, Truth, PSI_AT};
+use crate::control::Control;
+use crate::design::Process;
+use crate::error::{Error, Result};
+use crate::estimate::bfgs::{hessians, minimise, positive_inverses};
+use crate::estimate::Estimator;
+use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
+use crate::math::small::lower_triangle;
+use crate::model::{Fit, Refitter};
+use nalgebra::DMatrix;
+use std::sync::Arc;
+
+/// In units of deviance. A replicate ends within a few thousandths of a standard error.
+const FIT_TOLERANCE: f64 = 1e-11;
+const REPLICATE_TOLERANCE: f64 = 1e-4;
+
+struct Deviance<'a> {
+    system: System<'a>,
+    solution: Solution,
+    slopes: Vec<Lanes>,
+    moved_theta: Vec<Lanes>,
+    moved: Point,
+}
+
+impl<'a> Deviance<'a> {
+    fn new(model: &'a Sparse) -> Self {
+        let system = System::new(model);
+        let (solution, moved) = (system.new_solution(), system.point.clone());
+        Deviance {
+            system,
+            solution,
+            slopes: moved.phi.clone(),
+            moved_theta: moved.shape.clone(),
+            moved,
+        }
+    }
+
+    /// The derivatives in φ are exact. The map from θ to φ is cheap, so it is differenced.
+    fn evaluate(
+        &mut self,
+        rules: &Rules,
+        response: &Response,
+        theta: &[Lanes],
+        gradient: &mut [Lanes],
+        control: Control,
+    ) -> Result<Lanes> {
+        const STEP: f64 = 1.0 / (1 << 24) as f64;
+        let system = &mut self.system;
+        vectorised!(rules.place(theta, &mut system.point));
+        system.factor(control)?;
+        let quadratic = system.solve(response, None, &mut self.solution);
+        system.invert(rules.restricted, control)?;
+        system.differentiate(response, &self.solution, &mut self.slopes);
+        let (point, df) = (&system.point, system.scale_df(rules.restricted));
+        let log_det = system.ldl.log_det(0..system.size(rules.restricted));
+        vectorised!({
+            let (base, misfit) = (point.log_det + rules.penalty(point), quadratic / point.s2);
+            for (j, gradient) in gradient.iter_mut().enumerate() {
+                self.moved_theta.copy_from_slice(theta);
+                self.moved_theta[j] += Lanes::splat(STEP);
+                rules.place(&self.moved_theta, &mut self.moved);
+                let mut change = self.moved.log_det + rules.penalty(&self.moved) - base;
+                for ((&slope, &moved), &phi) in
+                    self.slopes.iter().zip(&self.moved.phi).zip(&point.phi)
+                {
+                    change += slope * (moved - phi);
+                }
+                *gradient = change * (1.0 / STEP);
+            }
+            if let Some(at) = system.model.design.residual.scale {
+                gradient[at] -= misfit - df;
+                return Ok(log_det + base + misfit + theta[at] * df);
+            }
+            Ok(log_det + base + misfit)
+        })
+    }
+
+    fn write_psi(&mut self, rules: &Rules, theta: &[Lanes], psi: &mut [Lanes]) {
+        let model = self.system.model;
+        vectorised!(rules.place(theta, &mut self.moved));
+        model.layout.write_psi(&model.design, &self.moved, psi);
+    }
+}
+
+/// Eight starts, one for each lane, of variances large and small and of either sign of correlation.
+fn starts(model: &Sparse) -> Vec<Lanes> {
+    const SIZES: [f64; LANES] = [0.9, 0.3, 2.0, 1.4, 0.6, 3.0, 1.1, 0.45];
+    const CORRELATIONS: Lanes = Lanes([0.2, 0.0, 0.45, -0.25, 0.6, 0.1, -0.05, 0.35]);
+    let mut theta = vec![CORRELATIONS; model.design.k()];
+    for (index, term) in model.design.terms.iter().enumerate() {
+        for ((i, j), free) in lower_triangle(term.dim).zip(&mut theta[term.covariance.clone()]) {
+            *free = if i == j {
+                Lanes::from_fn(|lane| SIZES[lane * (2 * (index + i) + 1) % LANES])
+            } else {
+                CORRELATIONS - 0.2
+            };
+        }
+    }
+    theta
+}
+
+pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -> Result<Fit> {
+    model.reserve_systems(1, control)?;
+    let (design, rules) = (&model.design, Rules::new(model, estimator));
+    let residuals = design.x.project(y).1;
+    let response = model.summarise(&residuals);
+    let (mut deviance, mut theta) = (Deviance::new(model), starts(model));
+    if let Some(at) = design.residual.scale {
+        theta[at] = (response.squares.iter().fold(Lanes::ZERO, |most, &square| most.max(square))
+            / design.n() as f64)
+            .ln();
+        let system = &mut deviance.system;
+        rules.place(&theta, &mut system.point);
+        system.factor(control)?;
+        theta[at] = (system.quadratic(&response, &mut deviance.solution.unknowns)
+            / system.scale_df(rules.restricted))
+        .ln();
+    }
+    let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
+        deviance.evaluate(&rules, &response, theta, gradient, control)
+    };
+    // Explore from every start, then polish the best with a fresh Hessian.
+    let mut converged = false;
+    for tolerance in [REPLICATE_TOLERANCE, FIT_TOLERANCE] {
+        let inverse = positive_inverses(&hessians(&mut objective, &theta)?);
+        let minimum = minimise(&mut objective, &theta, &inverse, tolerance)?;
+        let finite = (0..LANES).filter(|&lane| minimum.value.0[lane].is_finite());
+        let best = finite
+            .min_by(|&a, &b| minimum.value.0[a].total_cmp(&minimum.value.0[b]))
+            .ok_or(Error::NotConverged)?;
+        converged |= minimum.converged.holds(best);
+        theta = splat_all(&lane_of(&minimum.at, best));
+    }
+    let at_bound = rules.snap(&mut theta, 1e-7).holds(0);
+    let mut psi = theta.clone();
+    deviance.write_psi(&rules, &theta, &mut psi);
+    let psi = lane_of(&psi, 0);
+    if !converged || psi.iter().any(|value| !value.is_finite()) {
+        return Err(Error::NotConverged);
+    }
+    Ok(Fit { psi, at_bound, adjusted: rules.adjusted() })
+}
+
+/// Every replicate starts at the true ψ, with the mean Hessian there of eight simulated samples.
+pub fn refitter<'a>(
+    model: &'a Sparse,
+    truth: &'a Truth,
+    control: Control<'a>,
+) -> Result<Refitter<'a>> {
+    model.reserve_systems(control.threads(), control)?;
+    let (process, rules) =
+        (Process::new(&model.design, &truth.psi, control)?, Rules::new(model, &truth.estimator));
+    let (mut deviance, mut simulation) = (Deviance::new(model), Simulation::new(model));
+    model.layout.read_psi(&model.design, &splat_all(&truth.psi), &mut deviance.moved);
+    let start = rules.start_near(&deviance.moved);
+    simulation.draw(model, &process, truth.key.child(CURVATURE));
+    let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
+        deviance.evaluate(&rules, &simulation.response, theta, gradient, control)
+    };
+    let total: DMatrix<f64> = hessians(&mut objective, &start)?.into_iter().sum();
+    let shared = Arc::new((process, rules, start, positive_inverses(&[total / LANES as f64])));
+
+    Ok(Box::new(move || {
+        let (shared, mut deviance, mut simulation) =
+            (shared.clone(), Deviance::new(model), Simulation::new(model));
+        Box::new(move |chunk, record| {
+            let (process, rules, start, inverse) = &*shared;
+            simulation.draw(model, process, truth.key.child(DATA).child(chunk));
+            let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
+                deviance.evaluate(rules, &simulation.response, theta, gradient, control)
+            };
+            let mut minimum = minimise(&mut objective, start, inverse, REPLICATE_TOLERANCE)?;
+            let at_bound = rules.snap(&mut minimum.at, 1e-3);
+            deviance.write_psi(rules, &minimum.at, &mut record[PSI_AT..]);
+            let found =
+                at_bound.select(Lanes::splat(status::AT_BOUND), Lanes::splat(status::INTERIOR));
+            record[0] = minimum.converged.select(found, Lanes::splat(status::FAILED));
+            Ok(())
+        })
+    }))
+}

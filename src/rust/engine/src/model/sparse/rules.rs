@@ -1,0 +1,242 @@
+//! An estimator's bounds and adjustments, and the free parameters θ that respect them.
+//!
+//! θ is indexed like ψ. A term's covariance over s² is F + LL', where F is the floor
+//! and L = sinh θ; a correlation is 2θ / (1 + θ²) times its limit. Every bound is then
+//! a smooth stationary point, so the search needs no constraints.
+
+use super::layout::Point;
+use super::system::System;
+use super::Sparse;
+use crate::control::Control;
+use crate::design::{Precision, RHO_LIMIT};
+use crate::error::{Error, Result};
+use crate::estimate::{Estimator, Floor};
+use crate::math::lanes::{Lanes, Mask};
+use crate::math::small::{cholesky, lower_triangle, packed, square_factor};
+
+/// The rank of Z given X, for each term and for all together.
+#[derive(Default)]
+pub struct Ranks {
+    terms: Vec<f64>,
+    all: f64,
+}
+
+impl Ranks {
+    /// A rank is the slope of the restricted log determinant in the log of a large variance.
+    pub fn new(model: &Sparse, control: Control) -> Result<Self> {
+        let (design, mut system) = (&model.design, System::new(model));
+        if design.residual.precision.rho_range().is_none() {
+            system.point.shape[design.residual.shape.clone()].fill(Lanes::ONE);
+        }
+        model.layout.complete(design, &mut system.point);
+        let mut rank = |included: &dyn Fn(usize) -> bool| {
+            for (index, (term, layout)) in design.terms.iter().zip(&model.layout.terms).enumerate()
+            {
+                for ((i, j), entry) in
+                    lower_triangle(term.dim).zip(&mut system.point.phi[layout.lambda.clone()])
+                {
+                    *entry = Lanes::from_fn(|lane| {
+                        if i == j && included(index) {
+                            100.0 * (1 + lane) as f64
+                        } else {
+                            0.0
+                        }
+                    });
+                }
+            }
+            system.factor(control)?;
+            let log_det = system.ldl.log_det(0..system.size(true)).0;
+            Ok((log_det[1] - log_det[0]) / 4.0_f64.ln())
+        };
+        let terms = (0..design.terms.len())
+            .map(|term| rank(&|index| index == term))
+            .collect::<Result<Vec<f64>>>()?;
+        if let Some(term) = terms.iter().position(|&rank| rank < 0.1) {
+            return Err(Error::Unidentifiable { term });
+        }
+        let all = if let [only] = terms[..] { only } else { rank(&|_| true)? };
+        Ok(Ranks { terms, all })
+    }
+}
+
+struct TermRule {
+    /// The adjustment is det(G / s²) to this power; 0 for none.
+    power: f64,
+    /// F is this multiple of the identity, plus the packed `given_floor` over s².
+    relative_floor: f64,
+    given_floor: Vec<f64>,
+}
+
+pub struct Rules<'a> {
+    model: &'a Sparse,
+    pub restricted: bool,
+    terms: Vec<TermRule>,
+    /// The adjustment also has s² to this power.
+    scale_power: f64,
+    rho_power: f64,
+}
+
+impl<'a> Rules<'a> {
+    pub fn new(model: &'a Sparse, estimator: &Estimator) -> Self {
+        let (design, ranks) = (&model.design, &model.ranks);
+        // The factor must grow more slowly than the likelihood falls, term by term and overall.
+        let mut powers = vec![0.0; design.terms.len()];
+        let (mut order, mut spent): (Vec<usize>, f64) = ((0..powers.len()).collect(), 0.0);
+        order.sort_by(|&a, &b| ranks.terms[b].round().total_cmp(&ranks.terms[a].round()));
+        for index in order.into_iter().filter(|_| estimator.method.is_adjusted()) {
+            let dim = design.terms[index].dim as f64;
+            let power = if dim > 1.0 { estimator.block_power } else { 1.0 };
+            let cost = 2.0 * power * dim;
+            if ranks.terms[index] > cost + dim - 0.5 && ranks.all > spent + cost + 0.5 {
+                powers[index] = power;
+                spent += cost;
+            }
+        }
+        let terms = (powers.into_iter().zip(&model.layout.terms))
+            .map(|(power, layout)| {
+                let (mut relative_floor, mut given_floor) = (0.0, Vec::new());
+                match estimator.floor {
+                    Floor::Automatic if power == 0.0 => relative_floor = layout.automatic_floor,
+                    Floor::Given(floor) if floor > 0.0 => {
+                        let matrix = &layout.to_engine * layout.to_engine.transpose() * floor;
+                        given_floor.extend(lower_triangle(matrix.nrows()).map(|at| matrix[at]));
+                    }
+                    _ => {}
+                }
+                TermRule { power, relative_floor, given_floor }
+            })
+            .collect();
+        // If Z and X can fit the data exactly, dividing by s² would drive s² to zero.
+        let saturated = ranks.all > 0.999 * (design.n() - design.p()) as f64 - 0.5;
+        Rules {
+            model,
+            restricted: estimator.method.is_restricted(),
+            terms,
+            scale_power: if saturated && design.residual.scale.is_some() {
+                0.5 * spent
+            } else {
+                0.0
+            },
+            rho_power: estimator.rho_power,
+        }
+    }
+
+    pub fn adjusted(&self) -> Vec<bool> {
+        self.terms.iter().map(|rule| rule.power > 0.0).collect()
+    }
+
+    #[inline(always)]
+    pub fn place(&self, theta: &[Lanes], point: &mut Point) {
+        let (design, layout) = (&self.model.design, &self.model.layout);
+        if let Some(at) = design.residual.scale {
+            point.s2 = theta[at].exp();
+        }
+        let shape = design.residual.shape.clone();
+        place_shape(&design.residual.precision, &theta[shape.clone()], &mut point.shape[shape]);
+        for ((term, layout), rule) in design.terms.iter().zip(&layout.terms).zip(&self.terms) {
+            place_shape(
+                &term.precision,
+                &theta[term.shape.clone()],
+                &mut point.shape[term.shape.clone()],
+            );
+            let lambda = &mut point.phi[layout.lambda.clone()];
+            for (entry, &free) in lambda.iter_mut().zip(&theta[term.covariance.clone()]) {
+                let grown = free.exp();
+                *entry = (grown - grown.recip()) * 0.5;
+            }
+            if rule.relative_floor > 0.0 || !rule.given_floor.is_empty() {
+                square_factor(lambda, term.dim);
+                for j in 0..term.dim {
+                    lambda[packed(j, j)] += Lanes::splat(rule.relative_floor);
+                }
+                for (entry, &floor) in lambda.iter_mut().zip(&rule.given_floor) {
+                    *entry += Lanes::splat(floor) / point.s2;
+                }
+                cholesky(lambda, term.dim);
+            }
+        }
+        layout.complete(design, point);
+    }
+
+    /// −2 log of the adjustment factor.
+    #[inline(always)]
+    pub fn penalty(&self, point: &Point) -> Lanes {
+        let mut penalty = Lanes::ZERO;
+        if self.scale_power > 0.0 {
+            penalty -= point.s2.ln() * (2.0 * self.scale_power);
+        }
+        for ((term, layout), rule) in
+            self.model.design.terms.iter().zip(&self.model.layout.terms).zip(&self.terms)
+        {
+            if rule.power > 0.0 {
+                let mut root = Lanes::ONE;
+                for j in 0..term.dim {
+                    root *= point.phi[layout.lambda.start + packed(j, j)];
+                }
+                penalty -= root.abs().ln() * (4.0 * rule.power);
+                if let Some(range) = term.precision.rho_range() {
+                    let rho = point.shape[term.shape.start] / range;
+                    penalty -= (Lanes::ONE - rho * rho).ln() * (2.0 * self.rho_power);
+                }
+            }
+        }
+        penalty
+    }
+
+    /// A θ near `point`, but clear of the bounds, where the gradient would vanish.
+    pub fn start_near(&self, point: &Point) -> Vec<Lanes> {
+        let (design, mut theta) = (&self.model.design, point.shape.clone());
+        if let Some(at) = design.residual.scale {
+            theta[at] = point.s2.ln();
+        }
+        let shapes = design.terms.iter().map(|term| (&term.precision, term.shape.clone()));
+        for (precision, places) in
+            shapes.chain([(&design.residual.precision, design.residual.shape.clone())])
+        {
+            for free in &mut theta[places] {
+                *free = Lanes(free.0.map(|value| match precision.rho_range() {
+                    Some(range) => (0.5 * (value / range).clamp(-0.97, 0.97).asin()).tan(),
+                    None => value.ln(),
+                }));
+            }
+        }
+        for (term, layout) in design.terms.iter().zip(&self.model.layout.terms) {
+            let least = Lanes::splat(0.7 * layout.automatic_floor.sqrt());
+            let entries = lower_triangle(term.dim).zip(&point.phi[layout.lambda.clone()]);
+            for (((i, j), &entry), free) in entries.zip(&mut theta[term.covariance.clone()]) {
+                *free =
+                    Lanes(if i == j { entry.abs().max(least) } else { entry }.0.map(f64::asinh));
+            }
+        }
+        theta
+    }
+
+    /// Puts on its floor each variance within `closeness` standard errors of it, and says where.
+    pub fn snap(&self, theta: &mut [Lanes], closeness: f64) -> Mask {
+        let mut at_bound = Mask::NONE;
+        for ((term, layout), rule) in
+            self.model.design.terms.iter().zip(&self.model.layout.terms).zip(&self.terms)
+        {
+            if rule.power == 0.0 || !rule.given_floor.is_empty() {
+                for j in 0..term.dim {
+                    let free = &mut theta[term.covariance.start + packed(j, j)];
+                    let close =
+                        (*free * *free).below(Lanes::splat(closeness * layout.automatic_floor));
+                    *free = close.select(Lanes::ZERO, *free);
+                    at_bound = at_bound | close;
+                }
+            }
+        }
+        at_bound
+    }
+}
+
+#[inline(always)]
+fn place_shape(precision: &Precision, theta: &[Lanes], shape: &mut [Lanes]) {
+    for (value, &free) in shape.iter_mut().zip(theta) {
+        *value = match precision.rho_range() {
+            Some(range) => free / (free * free + 1.0) * (2.0 * RHO_LIMIT * range),
+            None => free.exp(),
+        };
+    }
+}

@@ -1,0 +1,194 @@
+//! The equations at one point: their factor, solutions and derivatives.
+
+use super::equations::Response;
+use super::layout::Point;
+use super::Sparse;
+use crate::control::Control;
+use crate::error::Result;
+use crate::math::lanes::{dot, Lanes, LANE_BYTES};
+use crate::math::ldl::Ldl;
+
+pub struct System<'a> {
+    pub model: &'a Sparse,
+    pub point: Point,
+    pub ldl: Ldl<'a>,
+    /// After `invert`, entries of C⁻¹ on the factor's pattern.
+    pub inverse: Vec<Lanes>,
+}
+
+pub struct Solution {
+    /// (u, β), in the factor's order.
+    pub unknowns: Vec<Lanes>,
+    /// (v, β), in the engine's basis.
+    pub effects: Vec<Lanes>,
+}
+
+impl<'a> System<'a> {
+    /// With room for a simulated response and a few solutions.
+    pub fn bytes(model: &Sparse) -> f64 {
+        let pattern = &model.equations.pattern;
+        LANE_BYTES
+            * (2 * pattern.rows.len()
+                + 2 * model.design.n()
+                + (8 + model.layout.residual.len()) * pattern.size()) as f64
+    }
+
+    pub fn new(model: &'a Sparse) -> Self {
+        System {
+            model,
+            point: model.layout.new_point(&model.design),
+            ldl: Ldl::new(&model.equations.pattern),
+            inverse: Vec::new(),
+        }
+    }
+
+    pub fn new_solution(&self) -> Solution {
+        let zeros = vec![Lanes::ZERO; self.ldl.pattern.size()];
+        Solution { unknowns: zeros.clone(), effects: zeros }
+    }
+
+    pub fn factor_at(&mut self, psi: &[Lanes], control: Control) -> Result<()> {
+        self.model.layout.read_psi(&self.model.design, psi, &mut self.point);
+        self.factor(control)
+    }
+
+    pub fn factor(&mut self, control: Control) -> Result<()> {
+        control.check()?;
+        self.assemble();
+        self.ldl.factor(control)
+    }
+
+    /// Factors the equations of a sample with no data, whose inverse is the prior covariance.
+    pub fn factor_prior(&mut self, control: Control) -> Result<()> {
+        self.point.phi[self.model.layout.residual.clone()].fill(Lanes::ZERO);
+        self.assemble();
+        for beta in self.model.design.q()..self.ldl.pattern.size() {
+            self.ldl.values[self.ldl.pattern.starts[beta]] = Lanes::ONE;
+        }
+        self.ldl.factor(control)
+    }
+
+    fn assemble(&mut self) {
+        let (phi, values) = (&self.point.phi, &mut self.ldl.values[..]);
+        vectorised!({
+            values.fill(Lanes::ZERO);
+            for summand in &self.model.equations.summands {
+                let [i, j, k] = summand.factors;
+                let coefficient = phi[i] * phi[j] * phi[k];
+                for entry in &summand.entries {
+                    values[entry.position as usize] += coefficient * entry.value;
+                }
+            }
+        })
+    }
+
+    /// Inverts C, or only its block for u, which takes β as known.
+    pub fn invert(&mut self, with_beta: bool, control: Control) -> Result<()> {
+        self.inverse.resize(self.ldl.values.len(), Lanes::ZERO);
+        self.ldl.invert(self.size(with_beta), &mut self.inverse, control)
+    }
+
+    pub fn size(&self, with_beta: bool) -> usize {
+        self.model.design.q() + if with_beta { self.model.design.p() } else { 0 }
+    }
+
+    /// log det Σ, but for a constant, plus log det X'Σ⁻¹X if `restricted`.
+    pub fn log_det(&self, restricted: bool) -> Lanes {
+        self.ldl.log_det(0..self.size(restricted))
+            + self.point.log_det
+            + self.point.s2.ln() * self.scale_df(restricted)
+    }
+
+    pub fn scale_df(&self, restricted: bool) -> f64 {
+        (self.model.design.n() - if restricted { self.model.design.p() } else { 0 }) as f64
+    }
+
+    pub fn log_det_information(&self) -> Lanes {
+        self.ldl.log_det(self.size(false)..self.size(true))
+            - self.point.s2.ln() * self.model.design.p() as f64
+    }
+
+    /// Sets `x` to the right-hand side after forward substitution, and returns s² r'Σ⁻¹r.
+    pub fn quadratic(&self, response: &Response, x: &mut [Lanes]) -> Lanes {
+        let (phi, size) = (&self.point.phi, x.len());
+        let coefficients = &phi[self.model.layout.residual.clone()];
+        let total = vectorised!({
+            x.fill(Lanes::ZERO);
+            for (part, &coefficient) in coefficients.iter().enumerate() {
+                let cross = &response.cross[part * size..][..size];
+                for load in &self.model.equations.loads {
+                    x[load.unknown as usize] +=
+                        coefficient * phi[load.factor as usize] * cross[load.effect as usize];
+                }
+            }
+            dot(coefficients, &response.squares)
+        });
+        total - self.ldl.forward(0..size, x)
+    }
+
+    /// Solves for v, and for β unless it is given. Returns s² r'Σ⁻¹r at the GLS β.
+    pub fn solve(
+        &self,
+        response: &Response,
+        beta: Option<&[Lanes]>,
+        solution: &mut Solution,
+    ) -> Lanes {
+        let quadratic = self.quadratic(response, &mut solution.unknowns);
+        if let Some(beta) = beta {
+            solution.unknowns[self.size(false)..].copy_from_slice(beta);
+        }
+        self.substitute_back(self.size(beta.is_none()), solution);
+        quadratic
+    }
+
+    /// The j-th of p independent directions in which the error of the GLS β moves the solution.
+    pub fn beta_direction(&self, j: usize, solution: &mut Solution) {
+        let at = self.size(false) + j;
+        solution.unknowns.fill(Lanes::ZERO);
+        solution.unknowns[at] = (self.point.s2 * self.ldl.inverse_pivot(at)).sqrt();
+        self.substitute_back(at, solution);
+    }
+
+    fn substitute_back(&self, end: usize, solution: &mut Solution) {
+        self.ldl.backward(end, &mut solution.unknowns);
+        vectorised!({
+            solution.effects.fill(Lanes::ZERO);
+            for load in &self.model.equations.loads {
+                solution.effects[load.effect as usize] +=
+                    self.point.phi[load.factor as usize] * solution.unknowns[load.unknown as usize];
+            }
+        })
+    }
+
+    /// The derivatives in φ of log det C + quadratic / s², after `solve` and `invert`.
+    pub fn differentiate(&self, response: &Response, solution: &Solution, slopes: &mut [Lanes]) {
+        let (phi, x, equations) = (&self.point.phi, &solution.unknowns[..], &self.model.equations);
+        vectorised!({
+            let precision = self.point.s2.recip();
+            slopes.fill(Lanes::ZERO);
+            for summand in &equations.summands {
+                let (mut trace, mut form) = (Lanes::ZERO, Lanes::ZERO);
+                for entry in &summand.entries {
+                    let weight =
+                        if entry.row == entry.column { entry.value } else { 2.0 * entry.value };
+                    trace += self.inverse[entry.position as usize] * weight;
+                    form += x[entry.row as usize] * x[entry.column as usize] * weight;
+                }
+                let ([i, j, k], slope) = (summand.factors, trace + form * precision);
+                slopes[i] += slope * phi[j] * phi[k];
+                slopes[j] += slope * phi[i] * phi[k];
+                slopes[k] += slope * phi[i] * phi[j];
+            }
+            for (part, at) in self.model.layout.residual.clone().enumerate() {
+                let (cross, scale) =
+                    (&response.cross[part * x.len()..][..x.len()], phi[at] * precision * 2.0);
+                slopes[at] +=
+                    (response.squares[part] - dot(cross, &solution.effects) * 2.0) * precision;
+                for load in &equations.loads {
+                    slopes[load.factor as usize] -=
+                        scale * cross[load.effect as usize] * x[load.unknown as usize];
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Point predictions and their analytic mean squared errors.
+
+use crate::bootstrap::{Centre, Replicates};
+use crate::control::Control;
+use crate::design::{Process, Targets};
+use crate::error::Result;
+use crate::estimate::Estimator;
+use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
+use crate::model::{Model, Variances};
+use nalgebra::{DMatrix, DVector};
+
+/// A response with the estimates of β and v that go with one ψ.
+pub struct Solution<'a> {
+    pub model: &'a dyn Model,
+    pub y: &'a [f64],
+    pub psi: &'a [f64],
+    pub beta: DVector<f64>,
+    pub effects: Vec<f64>,
+}
+
+impl<'a> Solution<'a> {
+    pub fn new(
+        model: &'a dyn Model,
+        y: &'a [f64],
+        psi: &'a [f64],
+        control: Control,
+    ) -> Result<Self> {
+        let design = model.design();
+        control.reserve("model", 96.0 * (design.n() + design.q()) as f64)?;
+        let beta =
+            if design.ols { design.x.project(y).0 } else { model.gls(y, psi, control)?.beta };
+        let effects = model.effects(
+            &design.x.residuals(y, &beta),
+            &[(&splat_all(psi), Lanes::splat(1.0 / LANES as f64))],
+            control,
+        )?;
+        Ok(Solution { model, y, psi, beta, effects })
+    }
+
+    /// Averages the effects over the replicates' ψ*. The predictor is linear in β, and
+    /// β* is symmetric about β̂ given ψ*, so β needs no averaging.
+    pub fn bag(&mut self, replicates: &Replicates, control: Control) -> Result<()> {
+        let design = self.model.design();
+        let estimates = replicates.estimates(design.k());
+        let chunks: Vec<(Vec<Lanes>, Lanes)> = estimates
+            .chunks(LANES)
+            .map(|chunk| {
+                let psi = (0..design.k())
+                    .map(|j| Lanes::from_fn(|lane| chunk[lane % chunk.len()][j]))
+                    .collect();
+                (psi, Lanes::from_fn(|lane| f64::from(lane < chunk.len()) / estimates.len() as f64))
+            })
+            .collect();
+        let weighted: Vec<_> = chunks.iter().map(|(psi, weight)| (&psi[..], *weight)).collect();
+        self.effects =
+            self.model.effects(&design.x.residuals(self.y, &self.beta), &weighted, control)?;
+        Ok(())
+    }
+
+    pub fn predict(&self, targets: &Targets, t: usize, centre: Centre) -> f64 {
+        let random =
+            if centre == Centre::Eblup { targets.random.dot(t, &self.effects) } else { 0.0 };
+        targets.synthetic(t, self.y, &self.beta) + random
+    }
+
+    /// NaN where the target has no direct estimate.
+    pub fn direct(&self, targets: &Targets, t: usize) -> f64 {
+        targets.direct.dot(t, self.y) + targets.direct_offset[t]
+    }
+
+    /// The direct estimates' sampling variances, plus the squared bias of a sample
+    /// whose covariates differ from its population's.
+    pub fn direct_mspe(&self, targets: &Targets, control: Control) -> Result<Vec<f64>> {
+        let design = self.model.design();
+        let process = Process::new(design, self.psi, control)?;
+        let mut mspe =
+            process.error_variances(&targets.direct.plus(-1.0, &targets.observed), control)?;
+        let mut errors = design.x.residuals(self.y, &self.beta);
+        errors
+            .iter_mut()
+            .enumerate()
+            .for_each(|(i, error)| *error -= design.z.dot(i, &self.effects));
+        for (t, mspe) in mspe.iter_mut().enumerate() {
+            let sampling_error = targets.direct.dot(t, &errors) - targets.observed.dot(t, &errors);
+            let bias =
+                self.direct(targets, t) - sampling_error - self.predict(targets, t, Centre::Eblup);
+            *mspe += bias * bias + targets.noise_variance(t) * design.residual_scale(self.psi);
+        }
+        Ok(mspe)
+    }
+}
+
+/// Var(β̂) of ordinary least squares, in the engine's basis: X'ΣX.
+pub fn ols_covariance(model: &dyn Model, psi: &[f64], control: Control) -> Result<DMatrix<f64>> {
+    let (process, x) = (Process::new(model.design(), psi, control)?, &model.design().x.q);
+    let mut covariance = DMatrix::zeros(x.ncols(), x.ncols());
+    for j in 0..x.ncols() {
+        control.check()?;
+        let image = process.covariance_times(&splat_all(x.column(j).as_slice()));
+        (0..x.ncols())
+            .for_each(|i| covariance[(i, j)] = weighted_sum(x.column(i).as_slice(), &image).0[0]);
+    }
+    Ok(covariance)
+}
+
+/// The correction may take away all of g1, but no more.
+pub fn second_order_mspe(
+    model: &dyn Model,
+    psi: &[f64],
+    estimator: &Estimator,
+    targets: &Targets,
+    variances: &Variances,
+    control: Control,
+) -> Result<Vec<f64>> {
+    let mut mspe = model.mspe_correction(psi, estimator, targets, control)?;
+    for (t, value) in mspe.iter_mut().enumerate() {
+        let corrected = (variances.total(t) + *value).max(variances.g2[t]);
+        *value = if corrected > 1e-14 * variances.g1[t] { corrected } else { variances.g1[t] };
+    }
+    Ok(mspe)
+}

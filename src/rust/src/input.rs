@@ -1,0 +1,246 @@
+//! R's lists, copied into the engine's types. R has checked their contents.
+
+use crate::output::{Failure, Handle, Outcome};
+use extendr_api::prelude::*;
+use pbsae_engine::bootstrap::Truth;
+use pbsae_engine::control::try_memory;
+use pbsae_engine::design::{Structure, TargetRows, Targets};
+use pbsae_engine::estimate::{Estimator, Floor, Method};
+use pbsae_engine::interval::{Kind, Options};
+use pbsae_engine::math::{random::Key, rows::Rows};
+use pbsae_engine::model::Model;
+use pbsae_engine::transform::Transform;
+use pbsae_engine::DMatrix;
+use std::sync::Arc;
+
+pub struct Fields(pub List);
+
+fn malformed(name: &str) -> Failure {
+    Failure::Internal(format!("the field `{name}` is missing or malformed"))
+}
+
+fn choose<T: Copy>(name: &str, text: &str, choices: &[(&str, T)]) -> Outcome<T> {
+    choices
+        .iter()
+        .find(|choice| choice.0 == text)
+        .map(|choice| choice.1)
+        .ok_or_else(|| malformed(name))
+}
+
+impl Fields {
+    fn get(&self, name: &str) -> Outcome<Robj> {
+        self.0
+            .iter()
+            .find(|(key, value)| *key == name && !value.is_null())
+            .map(|field| field.1)
+            .ok_or_else(|| malformed(name))
+    }
+
+    pub fn optional<T>(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Self, &str) -> Outcome<T>,
+    ) -> Outcome<Option<T>> {
+        self.get(name).is_ok().then(|| read(self, name)).transpose()
+    }
+
+    /// Doubles or integers, each through `convert`.
+    fn converted<T>(&self, name: &str, convert: impl Fn(f64) -> T) -> Outcome<Vec<T>> {
+        let value = self.get(name)?;
+        try_memory("model", (value.len() * size_of::<T>()) as f64)?;
+        match (value.as_real_slice(), value.as_integer_slice()) {
+            (Some(reals), _) => Ok(reals.iter().map(|&real| convert(real)).collect()),
+            (_, Some(integers)) => {
+                Ok(integers.iter().map(|&integer| convert(f64::from(integer))).collect())
+            }
+            _ if value.is_empty() => Ok(Vec::new()),
+            _ => Err(malformed(name)),
+        }
+    }
+
+    pub fn numbers(&self, name: &str) -> Outcome<Vec<f64>> {
+        self.converted(name, |value| value)
+    }
+
+    pub fn counts(&self, name: &str) -> Outcome<Vec<usize>> {
+        self.converted(name, |value| value as usize)
+    }
+
+    /// From R's indices, which start at 1.
+    pub fn indices(&self, name: &str) -> Outcome<Vec<usize>> {
+        self.converted(name, |value| (value - 1.0) as usize)
+    }
+
+    pub fn number(&self, name: &str) -> Outcome<f64> {
+        self.numbers(name)?.first().copied().ok_or_else(|| malformed(name))
+    }
+
+    pub fn count(&self, name: &str) -> Outcome<usize> {
+        Ok(self.number(name)? as usize)
+    }
+
+    pub fn flag(&self, name: &str) -> Outcome<bool> {
+        self.get(name)?.as_bool().ok_or_else(|| malformed(name))
+    }
+
+    pub fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> Outcome<T> {
+        choose(name, self.get(name)?.as_str().ok_or_else(|| malformed(name))?, choices)
+    }
+
+    pub fn list(&self, name: &str) -> Outcome<Fields> {
+        self.get(name)?.as_list().map(Fields).ok_or_else(|| malformed(name))
+    }
+
+    pub fn each<T>(&self, name: &str, read: impl Fn(&Fields) -> Outcome<T>) -> Outcome<Vec<T>> {
+        self.list(name)?
+            .0
+            .values()
+            .map(|value| read(&Fields(value.as_list().ok_or_else(|| malformed(name))?)))
+            .collect()
+    }
+
+    pub fn matrix(&self, name: &str) -> Outcome<DMatrix<f64>> {
+        let value = self.get(name)?;
+        Ok(DMatrix::from_vec(value.nrows(), value.ncols(), self.numbers(name)?))
+    }
+
+    fn as_rows(&self) -> Outcome<Rows> {
+        let columns = self.converted("columns", |column| (column - 1.0) as u32)?;
+        Rows::from_parts(
+            self.counts("starts")?,
+            columns,
+            self.numbers("values")?,
+            self.count("width")?,
+        )
+        .ok_or_else(|| malformed("starts"))
+    }
+
+    pub fn rows(&self, name: &str) -> Outcome<Rows> {
+        self.list(name)?.as_rows()
+    }
+
+    fn handle(&self, name: &str) -> Outcome<Handle> {
+        let pointer =
+            ExternalPtr::<Handle>::try_from(self.get(name)?).map_err(|_| malformed(name))?;
+        pointer.try_addr().cloned().map_err(|_| malformed(name))
+    }
+
+    pub fn model(&self) -> Outcome<Arc<dyn Model>> {
+        match self.handle("model")? {
+            Handle::Model(model) => Ok(model),
+            _ => Err(malformed("model")),
+        }
+    }
+
+    pub fn targets(&self) -> Outcome<Arc<Targets>> {
+        match self.handle("targets")? {
+            Handle::Targets(targets) => Ok(targets),
+            _ => Err(malformed("targets")),
+        }
+    }
+
+    pub fn structure(&self) -> Outcome<Structure> {
+        let read: fn(&Fields) -> Outcome<Structure> = self.choice(
+            "structure",
+            &[
+                ("identity", (|_| Ok(Structure::Identity)) as fn(&Fields) -> Outcome<Structure>),
+                ("sar", |fields| {
+                    Ok(Structure::Sar {
+                        weights: fields.rows("weights")?,
+                        radius: fields.number("radius")?,
+                    })
+                }),
+                ("blocks", |fields| Ok(Structure::Blocks(fields.each("parts", Fields::as_rows)?))),
+                ("ar1", |fields| {
+                    let ends = fields.indices("earlier")?.into_iter().zip(fields.indices("later")?);
+                    let links = ends
+                        .zip(fields.counts("gap")?)
+                        .map(|((earlier, later), gap)| (earlier, later, gap as u32))
+                        .collect();
+                    Ok(Structure::Ar1 { links, unit_innovation: fields.flag("unit_innovation")? })
+                }),
+            ],
+        )?;
+        read(self)
+    }
+
+    pub fn target_rows(&self) -> Outcome<TargetRows> {
+        Ok(TargetRows {
+            x: self.matrix("x")?,
+            z: self.rows("z")?,
+            offset: self.numbers("offset")?,
+            average: self.optional("average", Fields::rows)?,
+            observed: self.optional("observed", Fields::rows)?,
+            noise: self.optional("noise", Fields::numbers)?,
+            direct: self.rows("direct")?,
+            direct_offset: self.numbers("direct_offset")?,
+            contrast: self.optional("contrast", Fields::rows)?,
+        })
+    }
+
+    pub fn estimator(&self) -> Outcome<Estimator> {
+        let fields = self.list("estimator")?;
+        let methods = [
+            ("adj_reml", Method::AdjustedReml),
+            ("adj_ml", Method::AdjustedMl),
+            ("reml", Method::Reml),
+            ("ml", Method::Ml),
+            ("fh", Method::FayHerriot),
+            ("pr", Method::PrasadRao),
+        ];
+        Ok(Estimator {
+            method: fields.choice("method", &methods)?,
+            floor: fields.optional("floor", Fields::number)?.map_or(Floor::Automatic, Floor::Given),
+            block_power: fields.number("block_power")?,
+            rho_power: fields.number("rho_power")?,
+        })
+    }
+
+    pub fn key(&self) -> Outcome<Key> {
+        Ok(Key::new(self.number("seed")? as i64))
+    }
+
+    pub fn truth(&self) -> Outcome<Truth> {
+        Ok(Truth { psi: self.numbers("psi")?, estimator: self.estimator()?, key: self.key()? })
+    }
+
+    pub fn kinds(&self) -> Outcome<Vec<Kind>> {
+        let kinds = [
+            ("equal_tailed", Kind::EqualTailed),
+            ("shortest", Kind::Shortest),
+            ("level2", Kind::Level2),
+            ("mspe", Kind::Mspe),
+            ("cox", Kind::Cox),
+            ("direct", Kind::Direct),
+            ("synthetic", Kind::Synthetic),
+        ];
+        let types = self.get("types")?;
+        types
+            .as_str_vector()
+            .ok_or_else(|| malformed("types"))?
+            .iter()
+            .map(|text| choose("types", text, &kinds))
+            .collect()
+    }
+
+    pub fn options(&self) -> Outcome<Options> {
+        Ok(Options {
+            level: self.number("level")?,
+            empirical: self.flag("empirical")?,
+            simultaneous: self.flag("simultaneous")?,
+            calibrate: self.count("calibrate")?,
+            grid: self.flag("grid")?,
+            empirical_se: true,
+        })
+    }
+
+    pub fn transform(&self) -> Outcome<Transform> {
+        let transforms = [
+            ("none", Transform::Identity),
+            ("log", Transform::Log),
+            ("logit", Transform::Logit),
+            ("arcsine", Transform::Arcsine),
+        ];
+        self.choice("transform", &transforms)
+    }
+}

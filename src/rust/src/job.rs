@@ -1,0 +1,51 @@
+//! A task on its own thread.
+
+use crate::output::{Failure, Outcome, Value};
+use pbsae_engine::control::{Control, Monitor};
+use pbsae_engine::error::{Error, Result};
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::sync::mpsc::{channel, Receiver};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// Owns its inputs, so that no other thread can reach R's memory.
+pub type Task = Box<dyn FnOnce(Control) -> Result<Value> + Send>;
+
+pub struct Job {
+    monitor: Arc<Monitor>,
+    outcome: Receiver<Outcome<Value>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Job {
+    pub fn start(task: Task, threads: usize, memory_limit: f64) -> Outcome<Self> {
+        let (monitor, (sender, outcome)) = (Arc::new(Monitor::default()), channel());
+        let watched = monitor.clone();
+        let work = move || {
+            let result = catch_unwind(AssertUnwindSafe(|| {
+                Control::run(&watched, threads, memory_limit, task)
+            }));
+            // Sending fails only if R has dropped the job, and wants no answer.
+            let _ = sender.send(result.map_err(Failure::from_panic).and_then(|result| Ok(result?)));
+        };
+        let thread = std::thread::Builder::new()
+            .spawn(work)
+            .map_err(|_| Error::NoMemory { what: "threads", bytes: 2e6 })?;
+        Ok(Job { monitor, outcome, thread: Some(thread) })
+    }
+
+    pub fn wait(&mut self, seconds: f64) -> Option<Outcome<Value>> {
+        self.outcome.recv_timeout(Duration::from_secs_f64(seconds)).ok()
+    }
+
+    pub fn progress(&self) -> f64 {
+        self.monitor.progress()
+    }
+
+    pub fn stop(&mut self) {
+        self.monitor.cancel();
+        // The thread catches its own panics.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

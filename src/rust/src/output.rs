@@ -1,0 +1,91 @@
+//! Results and failures on their way to R.
+
+use extendr_api::prelude::*;
+use pbsae_engine::control::try_memory;
+use pbsae_engine::design::Targets;
+use pbsae_engine::error::Error as EngineError;
+use pbsae_engine::model::Model;
+use std::any::Any;
+use std::sync::Arc;
+
+pub type Outcome<T> = std::result::Result<T, Failure>;
+
+/// What R holds between the tasks of one call. It is never saved.
+#[derive(Clone)]
+pub enum Handle {
+    Model(Arc<dyn Model>),
+    Targets(Arc<Targets>),
+    Released,
+}
+
+pub enum Value {
+    Numbers(Vec<f64>),
+    List(Vec<(&'static str, Value)>),
+    Handle(Handle),
+}
+
+impl Value {
+    pub fn numbers(values: impl IntoIterator<Item = f64>) -> Self {
+        Value::Numbers(values.into_iter().collect())
+    }
+
+    pub fn into_r(self) -> Outcome<Robj> {
+        Ok(match self {
+            Value::Numbers(numbers) => {
+                try_memory("results", 8.0 * numbers.len() as f64)?;
+                numbers.into()
+            }
+            Value::Handle(handle) => ExternalPtr::new(handle).into(),
+            Value::List(fields) => {
+                let pairs = fields.into_iter().map(|(name, value)| Ok((name, value.into_r()?)));
+                List::from_pairs(pairs.collect::<Outcome<Vec<_>>>()?).into()
+            }
+        })
+    }
+}
+
+pub enum Failure {
+    Engine(EngineError),
+    /// A fault in this package, not in the user's input.
+    Internal(String),
+}
+
+impl From<EngineError> for Failure {
+    fn from(error: EngineError) -> Self {
+        Failure::Engine(error)
+    }
+}
+
+impl Failure {
+    pub fn from_panic(panic: Box<dyn Any + Send>) -> Self {
+        let text = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        Failure::Internal(text.unwrap_or("unknown panic").to_string())
+    }
+
+    pub fn into_r(self) -> Robj {
+        let error = match self {
+            Failure::Internal(text) => return list!(failure = "internal", text = text).into(),
+            Failure::Engine(error) => error,
+        };
+        match error {
+            EngineError::Cancelled => list!(failure = "internal", text = "cancelled"),
+            EngineError::TooLarge { what, bytes } => {
+                list!(failure = "too_large", what = what, bytes = bytes)
+            }
+            EngineError::NoMemory { what, bytes } => {
+                list!(failure = "no_memory", what = what, bytes = bytes)
+            }
+            EngineError::Unidentifiable { term } => {
+                list!(failure = "unidentifiable", term = term as f64 + 1.0)
+            }
+            EngineError::NotConverged => list!(failure = "not_converged"),
+            EngineError::TooManyFailures { failed, count } => {
+                list!(failure = "replicates", failed = failed as f64, count = count as f64)
+            }
+        }
+        .into()
+    }
+}
