@@ -171,6 +171,9 @@ impl Fields {
             offset: self.numbers("offset")?,
             average: self.optional("average", Fields::rows)?,
             observed: self.optional("observed", Fields::rows)?,
+            counted: self
+                .optional("counted", Fields::rows)?
+                .zip(self.optional("counted_offset", Fields::numbers)?),
             noise: self.optional("noise", Fields::numbers)?,
             direct: self.rows("direct")?,
             direct_offset: self.numbers("direct_offset")?,

@@ -248,7 +248,10 @@ impl<'a> Analysis<'a> {
         let summary = |t: usize, draws: Option<&Draws>| {
             let (estimate, (mean, scale)) = (self.estimate(t, centre), self.location(t, centre));
             let Some(draws) = draws else {
-                return vec![self.on_data_scale(estimate, (mean, 0.0), [mean; 2], 0.0); kinds.len()];
+                return vec![
+                    self.on_data_scale(estimate, (mean, 0.0), [mean; 2], 0.0);
+                    kinds.len()
+                ];
             };
             let (z, z_se) = calibration.as_ref().map_or(score, |calibration| {
                 let (z, z_se) = calibration.score(position(t), draws);

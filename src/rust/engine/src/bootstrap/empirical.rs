@@ -65,7 +65,7 @@ mod tests {
     fn tail_quantiles_match_a_full_sort() {
         for (case, shift) in [0.0, 0.3, -4.0].into_iter().cycle().take(60).enumerate() {
             let error: Vec<f64> =
-                (0..125).flat_map(|c| (Key::new(5).cell(case, c).normals() + shift).0).collect();
+                (0..125).flat_map(|c| (Key::new(5).child(case).normals(c) + shift).0).collect();
             let draws = Draws { error, scale: vec![1.0; 1000], count: 999, ..Draws::default() };
             let mut sorted = draws.error[..999].to_vec();
             sorted.sort_by(f64::total_cmp);

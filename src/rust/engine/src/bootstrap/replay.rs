@@ -71,7 +71,10 @@ impl Draws {
     pub fn mean_square(&self, values: &[f64]) -> f64 {
         let chunks = values[..self.count].chunks_exact(LANES);
         let rest: f64 = chunks.remainder().iter().map(|value| value * value).sum();
-        let whole = chunks.map(Lanes::load).fold(Lanes::ZERO, |sum, value| sum + value * value);
+        let mut whole = Lanes::ZERO;
+        vectorised!(for chunk in chunks {
+            whole += Lanes::load(chunk) * Lanes::load(chunk);
+        });
         (whole.sum() + rest) / self.count as f64
     }
 

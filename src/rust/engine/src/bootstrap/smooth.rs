@@ -61,27 +61,17 @@ impl<'a> Smooth<'a> {
     #[inline(always)]
     fn means<const N: usize>(&self, terms: impl Fn(Lanes, Lanes) -> [Lanes; N]) -> [f64; N] {
         let (unit, mut sums) = (1.0 / self.spread, [Lanes::ZERO; N]);
-        let (whole, rest) = (self.count / LANES * LANES, self.count % LANES);
-        for (delta, scale) in
-            self.delta[..whole].chunks_exact(LANES).zip(self.scale[..whole].chunks_exact(LANES))
-        {
-            let terms = terms(Lanes::load(delta) * unit, Lanes::load(scale) * unit);
+        let (mut index, count) =
+            (Lanes::from_fn(|lane| lane as f64), Lanes::splat(self.count as f64));
+        for (delta, scale) in self.delta.chunks_exact(LANES).zip(self.scale.chunks_exact(LANES)) {
+            let (terms, wanted) =
+                (terms(Lanes::load(delta) * unit, Lanes::load(scale) * unit), index.below(count));
             for k in 0..N {
-                sums[k] += terms[k];
+                sums[k] += wanted.select(terms[k], Lanes::ZERO);
             }
+            index += Lanes::splat(LANES as f64);
         }
-        let mut means = sums.map(Lanes::sum);
-        if rest > 0 {
-            let terms = terms(
-                Lanes::load(&self.delta[whole..]) * unit,
-                Lanes::load(&self.scale[whole..]) * unit,
-            );
-            means
-                .iter_mut()
-                .zip(terms)
-                .for_each(|(sum, term)| *sum += term.0[..rest].iter().sum::<f64>());
-        }
-        means.map(|sum| sum / self.count as f64)
+        sums.map(|sum| sum.sum() / self.count as f64)
     }
 
     pub fn tail(&self, q: f64) -> Tail {
@@ -89,8 +79,8 @@ impl<'a> Smooth<'a> {
             #[inline(always)]
             |delta, scale| {
                 let (far, near) = (scale * q + delta, scale * q - delta);
-                let ((far_tail, far_density), (near_tail, near_density)) =
-                    (tail_and_density(far), tail_and_density(near));
+                let ([far_tail, near_tail], [far_density, near_density]) =
+                    tail_and_density([far, near]);
                 let (tail, density) = (far_tail + near_tail, far_density + near_density);
                 let (far_slope, near_slope) = (far * far_density, near * near_density);
                 let square = scale * scale;
@@ -173,7 +163,7 @@ mod tests {
         for (case, looseness) in [0.0, 0.02, 0.3, 1.0, 3.0].into_iter().enumerate() {
             let normals = |stream| {
                 (0..13)
-                    .flat_map(|c| Key::new(4).child(case).cell(stream, c).normals().0)
+                    .flat_map(|c| Key::new(4).child(case).child(stream).normals(c).0)
                     .collect::<Vec<f64>>()
             };
             let draws = Draws {

@@ -6,7 +6,8 @@ use crate::error::Result;
 use crate::math::rows::Rows;
 use nalgebra::{DMatrix, DVector};
 
-/// Targets as the user states them: T = contrast × (average × (offset + Xβ + Zv) + observed × e + noise).
+/// Targets as the user states them: contrast × (average × (offset + Xβ + Zv) + observed × e +
+/// counted × y + noise).
 pub struct TargetRows {
     pub x: DMatrix<f64>,
     pub z: Rows,
@@ -14,6 +15,8 @@ pub struct TargetRows {
     pub average: Option<Rows>,
     /// The weights of sampled units' errors, in a finite population's mean.
     pub observed: Option<Rows>,
+    /// The weights of the responses in fully sampled cells, and their offsets' share.
+    pub counted: Option<(Rows, Vec<f64>)>,
     /// The variance of the unsampled units' errors, over σ².
     pub noise: Option<Vec<f64>>,
     /// The direct estimate is `direct × y + direct_offset`; a NaN offset means there is none.
@@ -59,6 +62,14 @@ impl Targets {
                 (0..design.p()).for_each(|j| targets.fixed[(j, t)] -= weight * design.x.q[(i, j)]);
             }
             targets.random = targets.random.plus(-1.0, &targets.observed.product(&design.z));
+        }
+        if let Some((weights, offset)) = &rows.counted {
+            targets.observed = targets.observed.plus(1.0, weights);
+            targets
+                .constant
+                .iter_mut()
+                .zip(offset)
+                .for_each(|(constant, offset)| *constant += offset);
         }
         if let Some(contrast) = &rows.contrast {
             targets.combine_signals(contrast, control)?;

@@ -1,6 +1,6 @@
 //! Eight numbers in step: one for each of eight replicates.
 
-use std::f64::consts::{FRAC_1_SQRT_2, LOG2_E};
+use super::elementary::{exp, ln, polynomial, EXP_FULL, LN_FULL};
 use std::ops::{Add, AddAssign, BitAnd, BitOr, Div, Mul, MulAssign, Neg, Not, Sub, SubAssign};
 
 pub const LANES: usize = 8;
@@ -27,12 +27,6 @@ macro_rules! lanewise {
     }};
 }
 
-// ln 2 in two parts, so that a whole multiple of the first is exact.
-const LN2_HIGH: f64 = 0.693_147_180_369_123_8;
-const LN2_LOW: f64 = 1.908_214_929_270_587_7e-10;
-/// Adding 1.5 × 2⁵² rounds to a whole number, left in the low bits.
-const ROUNDER: f64 = 6_755_399_441_055_744.0;
-
 impl Lanes {
     pub const ZERO: Lanes = Lanes([0.0; LANES]);
     pub const ONE: Lanes = Lanes([1.0; LANES]);
@@ -57,9 +51,10 @@ impl Lanes {
         out[..LANES].copy_from_slice(&self.0);
     }
 
+    /// If the compiler sees the lanes being added, it takes apart the loop that made them.
     #[inline(always)]
     pub fn sum(self) -> f64 {
-        self.0.iter().sum()
+        std::hint::black_box(self).0.iter().sum()
     }
 
     #[inline(always)]
@@ -99,61 +94,23 @@ impl Lanes {
         self.abs().below(Lanes::splat(f64::INFINITY))
     }
 
-    /// The polynomial with these coefficients, constant first. Even and odd
-    /// powers are summed apart, which halves the chain of dependent operations.
+    /// The polynomial with these coefficients, constant first.
     #[inline(always)]
     pub fn polynomial<const N: usize>(self, pairs: &[[f64; 2]; N]) -> Self {
-        let square = self * self;
-        let mut even = Lanes::splat(pairs[N - 1][0]);
-        let mut odd = Lanes::splat(pairs[N - 1][1]);
-        let mut k = N - 1;
-        while k > 0 {
-            k -= 1;
-            even = even * square + pairs[k][0];
-            odd = odd * square + pairs[k][1];
-        }
-        even + odd * self
+        polynomial([self], pairs)[0]
     }
 
     /// Relative error under 1e-14. The argument is clamped to ±708.
     #[inline(always)]
     pub fn exp(self) -> Self {
-        const TAYLOR: [[f64; 2]; 6] = [
-            [1.0, 1.0],
-            [1.0 / 2.0, 1.0 / 6.0],
-            [1.0 / 24.0, 1.0 / 120.0],
-            [1.0 / 720.0, 1.0 / 5040.0],
-            [1.0 / 40320.0, 1.0 / 362_880.0],
-            [1.0 / 3_628_800.0, 1.0 / 39_916_800.0],
-        ];
-        let x = self.max(Lanes::splat(-708.0)).min(Lanes::splat(708.0));
-        let rounded = x * LOG2_E + ROUNDER;
-        let n = rounded - ROUNDER;
-        let power = lanewise!(|i| f64::from_bits(rounded.0[i].to_bits().wrapping_add(1023) << 52));
-        (x - n * LN2_HIGH - n * LN2_LOW).polynomial(&TAYLOR) * Lanes(power)
+        exp([self.max(Lanes::splat(-708.0)).min(Lanes::splat(708.0))], &EXP_FULL)[0]
     }
 
     /// NaN unless the argument is positive and finite.
     #[inline(always)]
     pub fn ln(self) -> Self {
-        // ln m = 2 atanh((m − 1) / (m + 1)), for a mantissa m in [√½, √2).
-        const ATANH: [[f64; 2]; 5] = [
-            [2.0, 2.0 / 3.0],
-            [2.0 / 5.0, 2.0 / 7.0],
-            [2.0 / 9.0, 2.0 / 11.0],
-            [2.0 / 13.0, 2.0 / 15.0],
-            [2.0 / 17.0, 2.0 / 19.0],
-        ];
-        let origin = FRAC_1_SQRT_2.to_bits();
-        let shifted: [u64; LANES] =
-            lanewise!(|i| self.0[i].to_bits().wrapping_add(1f64.to_bits() - origin));
-        let biased = Lanes(lanewise!(|i| f64::from_bits(ROUNDER.to_bits() | (shifted[i] >> 52))));
-        let exponent = biased - (ROUNDER + 1023.0);
-        let mantissa =
-            Lanes(lanewise!(|i| f64::from_bits((shifted[i] & (u64::MAX >> 12)) + origin)));
-        let s = (mantissa - 1.0) / (mantissa + 1.0);
-        let log = exponent * LN2_HIGH + (s * (s * s).polynomial(&ATANH) + exponent * LN2_LOW);
-        (Lanes::ZERO.below(self) & self.is_finite()).select(log, Lanes::splat(f64::NAN))
+        (Lanes::ZERO.below(self) & self.is_finite())
+            .select(ln([self], &LN_FULL)[0], Lanes::splat(f64::NAN))
     }
 }
 
@@ -273,7 +230,7 @@ mod tests {
     #[test]
     fn exp_and_ln_match_the_scalar_functions() {
         for i in 0..4000 {
-            let x = Key::new(1).child(i).normals() * [1e-3, 1.0, 100.0][i % 3];
+            let x = Key::new(1).normals(i) * [1e-3, 1.0, 100.0][i % 3];
             let (exp, ln) = vectorised!((x.exp(), x.abs().ln()));
             for lane in 0..LANES {
                 assert!((exp.0[lane] / x.0[lane].exp() - 1.0).abs() < 1e-14);

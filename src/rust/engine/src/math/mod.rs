@@ -2,9 +2,12 @@
 
 #[macro_use]
 pub mod simd;
+#[macro_use]
+pub mod lanes;
+#[macro_use]
+mod elementary;
 
 pub mod chebyshev;
-pub mod lanes;
 pub mod ldl;
 pub mod normal;
 pub mod pattern;

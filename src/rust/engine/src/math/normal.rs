@@ -1,5 +1,6 @@
 //! The standard normal law.
 
+use super::elementary::{exp, polynomial, EXP_QUICK};
 use super::lanes::Lanes;
 use statrs::function::erf::{erfc, erfc_inv};
 use std::f64::consts::SQRT_2;
@@ -25,7 +26,7 @@ pub fn density(x: f64) -> f64 {
 
 /// P(Z > x) and the density at x, each with relative error under 2e-9.
 #[inline(always)]
-pub fn tail_and_density(x: Lanes) -> (Lanes, Lanes) {
+pub fn tail_and_density<const K: usize>(x: [Lanes; K]) -> ([Lanes; K], [Lanes; K]) {
     // Mills' ratio over t, as a Chebyshev fit in t = 4 / (4 + |x|) for |x| ≤ 38.
     const MILLS: [[f64; 2]; 7] = [
         [0.2500000208513073, 0.24999913578037192],
@@ -37,11 +38,12 @@ pub fn tail_and_density(x: Lanes) -> (Lanes, Lanes) {
         [-0.10009876380705257, 0.015420900791388234],
     ];
     // The cap keeps products with the density clear of slow subnormal numbers.
-    let size = x.abs().min(Lanes::splat(30.0));
-    let density = (size * size * -0.5).exp() * DENSITY_AT_ZERO;
-    let t = Lanes::splat(4.0) / (size + 4.0);
-    let beyond = density * t * t.polynomial(&MILLS);
-    (x.below(Lanes::ZERO).select(Lanes::ONE - beyond, beyond), density)
+    let size = each!(|k| x[k].abs().min(Lanes::splat(30.0)));
+    let t = each!(|k| Lanes::splat(4.0) / (size[k] + 4.0));
+    let density = exp(each!(|k| size[k] * size[k] * -0.5 + DENSITY_AT_ZERO.ln()), &EXP_QUICK);
+    let mills = polynomial(t, &MILLS);
+    let beyond = each!(|k| density[k] * (t[k] * mills[k]));
+    (each!(|k| x[k].below(Lanes::ZERO).select(Lanes::ONE - beyond[k], beyond[k])), density)
 }
 
 #[cfg(test)]
@@ -52,7 +54,7 @@ mod tests {
     fn the_vector_tail_matches_the_scalar_one() {
         for step in -1200..1200 {
             let x = Lanes::from_fn(|lane| (8 * step + lane as i32) as f64 / 330.0);
-            let (tail, height) = vectorised!(tail_and_density(x));
+            let ([tail], [height]) = vectorised!(tail_and_density([x]));
             for (lane, &x) in x.0.iter().enumerate() {
                 assert!((tail.0[lane] / upper_tail(x) - 1.0).abs() < 2e-9, "{x}");
                 assert!((height.0[lane] / density(x) - 1.0).abs() < 2e-9, "{x}");

@@ -3,86 +3,142 @@
 //! Any draw can be made again from its key, on any thread or machine. Saved
 //! bootstraps rely on that: changing a stream changes the saved format.
 
+use super::elementary::{ln, polynomial, LN_QUICK};
 use super::lanes::{Lanes, LANES};
-use rand::{Rng, RngCore, SeedableRng};
-use rand_distr::StandardNormal;
+use rand::{RngCore, SeedableRng};
 use rand_xoshiro::SplitMix64;
+use std::f64::consts::PI;
 
 pub type Stream = SplitMix64;
+
+/// SplitMix64 adds this to its state for each number, so it can start anywhere.
+const INCREMENT: u64 = 0x9e37_79b9_7f4a_7c15;
+/// Of a number's 64 bits, these give a normal's angle, and the other 40 its radius.
+const ANGLE_BITS: u32 = 24;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Key(u64);
 
 impl Key {
     pub fn new(seed: i64) -> Self {
-        Key(0).branch(seed as u64)
+        Key(Stream::seed_from_u64(seed as u64).next_u64())
     }
 
     #[inline(always)]
     pub fn child(self, index: usize) -> Self {
-        self.branch(index as u64)
+        Key(Stream::seed_from_u64(self.0.wrapping_add(index as u64)).next_u64())
     }
 
-    /// The child for one cell of a table, at the cost of one hash.
-    #[inline(always)]
-    pub fn cell(self, row: usize, column: usize) -> Self {
-        self.branch(((row as u64) << 32) | column as u64)
-    }
-
-    #[inline(always)]
-    fn branch(self, index: u64) -> Self {
-        Key(Stream::seed_from_u64(self.0.wrapping_add(index)).next_u64())
-    }
-
-    #[inline(always)]
     pub fn stream(self) -> Stream {
         Stream::seed_from_u64(self.0)
     }
 
-    /// A seed that a double holds exactly.
+    /// A seed that R's integers hold.
     pub fn seed(self) -> i64 {
         (self.0 >> 33) as i64
     }
 
+    /// The stream from its `chunk`-th eight numbers on.
     #[inline(always)]
-    pub fn normals(self) -> Lanes {
-        let mut out = [Lanes::ZERO];
-        fill_normal(&mut self.stream(), &mut out);
-        out[0]
+    pub fn skip(self, chunk: usize) -> Self {
+        Key(self.0.wrapping_add(INCREMENT.wrapping_mul(chunk as u64 * LANES as u64)))
+    }
+
+    #[inline(always)]
+    pub fn normals(self, chunk: usize) -> Lanes {
+        box_muller([self.skip(chunk)])[0]
+    }
+
+    /// The stream's first normals.
+    pub fn fill(self, out: &mut [Lanes]) {
+        fill_normals(out, |chunk| self.skip(chunk));
     }
 }
 
-#[inline(always)]
-pub fn fill_normal(stream: &mut Stream, out: &mut [Lanes]) {
-    for lanes in out {
-        for lane in 0..LANES {
-            lanes.0[lane] = stream.sample(StandardNormal);
+/// Sets `out[i]` to the first normals of the stream `key(i)`.
+pub fn fill_normals(out: &mut [Lanes], key: impl Fn(usize) -> Key) {
+    vectorised!(for (index, group) in out.chunks_mut(4).enumerate() {
+        let at = 4 * index;
+        let normals = box_muller([key(at), key(at + 1), key(at + 2), key(at + 3)]);
+        match <&mut [Lanes; 4]>::try_from(&mut *group) {
+            Ok(whole) => *whole = normals,
+            Err(_) => group.copy_from_slice(&normals[..group.len()]),
         }
-    }
+    })
 }
 
-/// Fills `out[i]` from the stream `key(i)`.
-pub fn fill_keyed(out: &mut [Lanes], key: impl Fn(usize) -> Key) {
-    for (i, lanes) in out.iter_mut().enumerate() {
-        fill_normal(&mut key(i).stream(), std::slice::from_mut(lanes));
+/// Standard normals, to 1e-8, from the first eight numbers of each stream. Box and Muller's
+/// transform has no rejection step, so it vectorises, unlike rand_distr's ziggurat.
+#[inline(always)]
+fn box_muller<const K: usize>(keys: [Key; K]) -> [Lanes; K] {
+    // sin x / x in x², for |x| ≤ π/2: a Chebyshev fit to 2e-11.
+    const SINE: [[f64; 2]; 3] = [
+        [0.9999999999829191, -0.16666666616815567],
+        [0.008333330974207583, -0.00019840861179319552],
+        [2.752526981229885e-06, -2.3889217773452806e-08],
+    ];
+    // A number in (1, 2), at the middle of its cell.
+    let cell = |bits: u64, width: u32| {
+        f64::from_bits(1f64.to_bits() | (((bits << 1) | 1) << (51 - width)))
+    };
+    let (mut uniform, mut angle) = ([Lanes::ZERO; K], [Lanes::ZERO; K]);
+    for k in 0..K {
+        let bits: [u64; LANES] = lanewise!(|i| Stream::seed_from_u64(
+            keys[k].0.wrapping_add(INCREMENT.wrapping_mul(i as u64))
+        )
+        .next_u64());
+        uniform[k] = Lanes(lanewise!(|i| cell(bits[i] >> ANGLE_BITS, 64 - ANGLE_BITS))) - 1.0;
+        angle[k] =
+            (Lanes(lanewise!(|i| cell(bits[i] & ((1 << ANGLE_BITS) - 1), ANGLE_BITS))) - 1.5) * PI;
     }
+    let log = ln(uniform, &LN_QUICK);
+    let radius = each!(|k| (log[k] * -2.0).sqrt());
+    let sine = polynomial(each!(|k| angle[k] * angle[k]), &SINE);
+    each!(|k| radius[k] * (angle[k] * sine[k]))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::math::normal::upper_tail;
 
     #[test]
-    fn neighbouring_streams_are_standard_and_uncorrelated() {
+    fn normals_are_the_scalar_transform_of_the_library_stream() {
+        let (mut stream, mut normals) = (Key::new(9).stream(), vec![Lanes::ZERO; 2000]);
+        Key::new(9).fill(&mut normals);
+        for normal in normals.iter().flat_map(|lanes| lanes.0) {
+            let bits = stream.next_u64();
+            let (uniform, turn) = (
+                ((bits >> 24) as f64 + 0.5) / 2f64.powi(40),
+                ((bits % (1 << 24)) as f64 + 0.5) / 2f64.powi(24),
+            );
+            assert!(
+                (normal - (-2.0 * uniform.ln()).sqrt() * (PI * (turn - 0.5)).sin()).abs() < 1e-8
+            );
+        }
+    }
+
+    #[test]
+    fn tails_are_normal() {
+        let mut normals = vec![Lanes::ZERO; 500_000];
+        Key::new(10).fill(&mut normals);
+        for z in [-4.0, -2.0, -0.5, 0.0, 1.0, 2.0, 3.0, 4.0] {
+            let (count, p) = (4e6, upper_tail(z));
+            let beyond = normals.iter().flat_map(|lanes| lanes.0).filter(|&x| x > z).count() as f64;
+            assert!((beyond - count * p).abs() < 4.0 * (count * p * (1.0 - p)).sqrt(), "{z}");
+        }
+    }
+
+    #[test]
+    fn neighbouring_streams_are_uncorrelated() {
         let count = 50_000;
-        let draw = |seed, i, j| Key::new(seed).child(i).child(j).normals();
+        let draw = |seed, i, j| Key::new(seed).child(i).normals(j);
         let mean = |f: &dyn Fn(usize) -> Lanes| {
             (0..count).map(|i| f(i).sum()).sum::<f64>() / (LANES * count) as f64
         };
         let noise = 4.0 / ((LANES * count) as f64).sqrt();
-        assert!(mean(&|i| draw(1, i, 0)).abs() < noise);
-        assert!((mean(&|i| draw(1, i, 0) * draw(1, i, 0)) - 1.0).abs() < 1.5 * noise);
         assert!(mean(&|i| draw(1, i, 0) * draw(1, i + 1, 0)).abs() < noise);
+        assert!(mean(&|i| draw(1, 0, i) * draw(1, 0, i + 1)).abs() < noise);
         assert!(mean(&|i| draw(1, i, 1) * draw(1, i + 1, 0)).abs() < noise);
         assert!(mean(&|i| draw(1, 0, i) * draw(2, 0, i)).abs() < noise);
     }

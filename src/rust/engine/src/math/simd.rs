@@ -21,10 +21,16 @@ pub fn is_vectorised() -> bool {
     !matches!(arch(), Arch::Scalar)
 }
 
+/// The `FnOnce` bound matters: other closures are called through a shim that is not inlined.
+#[inline(always)]
+pub fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
+    arch().dispatch(kernel)
+}
+
 /// Runs the body with the chosen instructions. What it calls must be `#[inline(always)]`.
 macro_rules! vectorised {
     ($body:expr) => {
-        $crate::math::simd::arch().dispatch(
+        $crate::math::simd::dispatch(
             #[inline(always)]
             || $body,
         )

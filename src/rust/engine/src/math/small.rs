@@ -114,9 +114,7 @@ mod tests {
     fn the_inverse_matches_a_scalar_library_in_every_lane() {
         for size in 1..8 {
             let mut matrix: Vec<Lanes> = lower_triangle(size)
-                .map(|(i, j)| {
-                    Key::new(2).child(i).child(j).normals() + if i == j { 6.0 } else { 0.0 }
-                })
+                .map(|(i, j)| Key::new(2).child(i).normals(j) + if i == j { 6.0 } else { 0.0 })
                 .collect();
             square_factor(&mut matrix, size);
             let (original, mut inverse) = (matrix.clone(), vec![Lanes::ZERO; size * size]);

@@ -75,6 +75,7 @@ impl Case {
             offset: zeros.clone(),
             average: None,
             observed: None,
+            counted: None,
             noise: None,
             direct,
             direct_offset: zeros,

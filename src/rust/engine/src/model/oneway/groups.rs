@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::estimate::{standard_error_at_zero, Estimator};
 use crate::math::chebyshev;
 use crate::math::lanes::{splat_all, Lanes, LANES};
-use crate::math::random::{fill_keyed, fill_normal, Key};
+use crate::math::random::{fill_normals, Key};
 use crate::math::small::{lower_triangle, packed_len};
 use nalgebra::{DMatrix, DVector};
 use rand::Rng;
@@ -293,14 +293,15 @@ impl Groups {
     /// Draws the statistics directly, with β = 0. `spread` holds √(a + dᵢ).
     pub fn draw(&self, spread: &[f64], key: Key, chunk: usize, sample: &mut Sample) {
         let means = key.child(MEANS);
-        fill_keyed(&mut sample.means, |group| means.cell(group, chunk));
+        fill_normals(&mut sample.means, |group| means.child(group).skip(chunk));
         vectorised!(for (mean, &sd) in sample.means.iter_mut().zip(spread) {
             *mean = *mean * sd;
         });
         if let Some(within) = &self.within {
-            let mut stream = key.child(WITHIN).child(chunk).stream();
+            let key = key.child(WITHIN).child(chunk);
+            let mut stream = key.child(0).stream();
             let mut normals = vec![Lanes::ZERO; self.p()];
-            fill_normal(&mut stream, &mut normals);
+            key.child(1).fill(&mut normals);
             sample.within_yy = match ChiSquared::new(within.df as f64) {
                 Ok(law) => Lanes([(); LANES].map(|()| stream.sample(law))),
                 Err(_) => Lanes::ZERO,

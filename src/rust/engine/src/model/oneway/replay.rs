@@ -6,7 +6,7 @@ use super::profile::Information;
 use super::{OneWay, EFFECTS, MEANS, NOISE};
 use crate::bootstrap::{Centre, Draws, Replay, PSI_AT};
 use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
-use crate::math::random::{fill_keyed, Key};
+use crate::math::random::Key;
 use crate::math::small::quadratic_form;
 use std::sync::OnceLock;
 
@@ -62,7 +62,7 @@ impl<'a> Replayer<'a> {
 
     fn normals(&self, key: Key, row: usize, draws: &mut Draws) {
         draws.normals.resize(self.refits.len(), Lanes::ZERO);
-        fill_keyed(&mut draws.normals, |chunk| key.cell(row, chunk));
+        key.child(row).fill(&mut draws.normals);
     }
 
     fn add_group(&self, group: usize, k: f64, draws: &mut Draws) {

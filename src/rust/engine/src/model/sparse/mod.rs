@@ -19,7 +19,7 @@ use crate::design::{Design, Process, Targets};
 use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::math::lanes::{splat_all, Lanes};
-use crate::math::random::{fill_normal, Key};
+use crate::math::random::Key;
 use equations::{Equations, Response};
 use layout::Layout;
 use nalgebra::{DMatrix, DVector};
@@ -55,9 +55,8 @@ impl Simulation {
     }
 
     fn draw(&mut self, model: &Sparse, process: &Process, key: Key) {
-        let mut stream = key.stream();
-        fill_normal(&mut stream, &mut self.effects);
-        fill_normal(&mut stream, &mut self.y);
+        key.child(0).fill(&mut self.effects);
+        key.child(1).fill(&mut self.y);
         self.colour(model, process);
     }
 

@@ -87,7 +87,7 @@ pub fn replay<'a>(
                         let mut error = replay.targets.random.dot_lanes(t, &simulation.effects)
                             - plan.loadings.dot_lanes(i, &refitted.effects);
                         for (unit, loading) in replay.targets.noise.row(t) {
-                            error += noise_key.cell(unit, chunk).normals() * (loading * error_sd);
+                            error += noise_key.child(unit).normals(chunk) * (loading * error_sd);
                         }
                         out.push(error);
                     }

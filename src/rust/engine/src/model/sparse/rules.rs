@@ -71,6 +71,7 @@ pub struct Rules<'a> {
     model: &'a Sparse,
     pub restricted: bool,
     terms: Vec<TermRule>,
+    saturated: bool,
     /// The adjustment also has s² to this power.
     scale_power: f64,
     rho_power: f64,
@@ -106,17 +107,17 @@ impl<'a> Rules<'a> {
                 TermRule { power, relative_floor, given_floor }
             })
             .collect();
-        // If Z and X can fit the data exactly, dividing by s² would drive s² to zero.
-        let saturated = ranks.all > 0.999 * (design.n() - design.p()) as f64 - 0.5;
+        // If Z and X can fit the data exactly, s² can be zero too. Then it divides nothing, and
+        // has a factor of its own.
+        let saturated = design.residual.scale.is_some()
+            && ranks.all > 0.999 * (design.n() - design.p()) as f64 - 0.5;
+        let own_power = f64::from(spent > 0.0 && ranks.all > spent + 2.5);
         Rules {
             model,
             restricted: estimator.method.is_restricted(),
             terms,
-            scale_power: if saturated && design.residual.scale.is_some() {
-                0.5 * spent
-            } else {
-                0.0
-            },
+            saturated,
+            scale_power: if saturated { 0.5 * spent + own_power } else { 0.0 },
             rho_power: estimator.rho_power,
         }
     }
@@ -217,6 +218,10 @@ impl<'a> Rules<'a> {
         for ((term, layout), rule) in
             self.model.design.terms.iter().zip(&self.model.layout.terms).zip(&self.terms)
         {
+            if self.saturated && self.scale_power == 0.0 {
+                // A variance some thousands of times s² means that s² is on its way to zero.
+                at_bound = at_bound | Lanes::splat(5.0).below(theta[term.covariance.start].abs());
+            }
             if rule.power == 0.0 || !rule.given_floor.is_empty() {
                 for j in 0..term.dim {
                     let free = &mut theta[term.covariance.start + packed(j, j)];

@@ -1,0 +1,65 @@
+# Everything that is built goes under .build/.
+BUILD := $(CURDIR)/.build
+VERSION := $(shell sed -n 's/^Version: //p' DESCRIPTION)
+TARBALL := pbsae_$(VERSION).tar.gz
+MANIFEST := --manifest-path src/rust/Cargo.toml
+# As in tools/config.R: AVX-512 needs rustc 1.89.
+FEATURES = $(shell rustc --version | awk -F '[ .]' '$$3 >= 89 { print "--features avx512" }')
+
+export PATH := $(PATH):$(HOME)/.cargo/bin
+export CARGO_TARGET_DIR := $(BUILD)/cargo
+export R_LIBS := $(BUILD)/library$(if $(R_LIBS),:$(R_LIBS))
+export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
+
+.NOTPARALLEL:
+.PHONY: demo install test test-rust test-r lint document dist check bench studies site clean
+
+demo: install
+	Rscript -e 'library(pbsae)' \
+	  -e 'print(pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1), width = 100)'
+
+setup-%:
+	@sh tools/dev/setup.sh $*
+
+install: setup-run
+	@mkdir -p "$(BUILD)/library"
+	R CMD INSTALL --no-staged-install --library="$(BUILD)/library" .
+
+test: setup-test test-rust test-r
+
+# The second run takes the path for processors without vector instructions.
+test-rust:
+	cargo test $(MANIFEST) --release --locked -p pbsae-engine $(FEATURES)
+	PBSAE_SIMD=off cargo test $(MANIFEST) --release --locked -p pbsae-engine $(FEATURES)
+
+test-r: install
+	NOT_CRAN=true Rscript tools/dev/test.R $(FILTER)
+
+lint: setup-ci install
+	cargo fmt $(MANIFEST) --all --check
+	cargo check $(MANIFEST) --workspace --locked
+	cargo clippy $(MANIFEST) --workspace --all-targets --locked -- -D warnings
+	Rscript -e 'lints <- lintr::lint_dir(); print(lints); quit(status = length(lints) > 0)'
+
+document: setup-ci install
+	Rscript tools/dev/document.R
+
+dist: setup-test
+	sh tools/dev/dist.sh "$(BUILD)/dist"
+	mv "$(BUILD)/dist/$(TARBALL)" .
+
+check: setup-ci dist
+	sh tools/dev/check.sh "$(CURDIR)/$(TARBALL)" "$(BUILD)/check"
+
+bench: setup-bench install
+	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(FILTER)
+	$(if $(FILTER),,Rscript bench/growth.R)
+
+studies: setup-test install
+	Rscript data-raw/studies.R $(FILTER)
+
+site: setup-site install
+	Rscript -e 'pkgdown::build_site(install = FALSE, new_process = FALSE, preview = FALSE)'
+
+clean:
+	rm -rf "$(BUILD)" src/*.o src/*.so src/Makevars pbsae_*.tar.gz

@@ -1,0 +1,123 @@
+check_dots <- function(...) {
+  if (...length() == 0) {
+    return(invisible())
+  }
+  given <- ...names()
+  if ("vardir" %in% given) {
+    stop_pbsae("argument", c(
+      "There is no argument {.arg vardir}.",
+      i = "Give the sampling variances as {.arg D}."
+    ))
+  }
+  if (is.null(given) || !all(nzchar(given))) {
+    stop_pbsae("argument", "An argument has no name. Later arguments must be given by name.")
+  }
+  known <- setdiff(names(formals(sys.function(sys.parent()))), "...")
+  distance <- utils::adist(given[1], known, ignore.case = TRUE)
+  nearest <- known[which.min(distance)]
+  stop_pbsae("argument", c(
+    "There is no argument {.arg {given[1]}}.",
+    i = if (min(distance) <= 3 && length(nearest) == 1) "Did you mean {.arg {nearest}}?"
+  ))
+}
+
+refuse_argument <- function(name, value, wanted) {
+  shown <- if (is.atomic(value) && length(value) <= 3) some(deparse(value), "") else class(value)[1]
+  stop_pbsae("argument", c("{.arg {name}} must be {wanted}.", x = paste0("It is ", escape(shown), ".")))
+}
+
+escape <- function(text) {
+  gsub("([{}])", "\\1\\1", text)
+}
+
+is_number <- function(value) {
+  is.numeric(value) && length(value) == 1 && is.finite(value)
+}
+
+check_choice <- function(value, choices, name) {
+  if (!rlang::is_string(value) || !value %in% choices) {
+    refuse_argument(name, value, paste("one of", toString(encodeString(choices, quote = "\""))))
+  }
+  value
+}
+
+check_flag <- function(value, name) {
+  if (!rlang::is_bool(value)) {
+    refuse_argument(name, value, "TRUE or FALSE")
+  }
+  value
+}
+
+check_whole <- function(value, name, least, most = .Machine$integer.max) {
+  if (!is_number(value) || value != round(value) || value < least || value > most) {
+    limits <- format(c(least, most), big.mark = ",", scientific = FALSE, trim = TRUE)
+    refuse_argument(name, value, paste("a whole number from", limits[1], "to", limits[2]))
+  }
+  as.numeric(value)
+}
+
+check_share <- function(value, name, example) {
+  if (!is_number(value) || value < 1e-10 || value > 1 - 1e-10) {
+    refuse_argument(name, value, paste("a number between 0 and 1, such as", example))
+  }
+  as.numeric(value)
+}
+
+check_floor <- function(floor) {
+  if (!is.null(floor) && (!is_number(floor) || floor < 0)) {
+    refuse_argument("floor", floor, "NULL or a single variance, 0 or more")
+  }
+  if (!is.null(floor)) as.numeric(floor)
+}
+
+resolve_seed <- function(seed) {
+  check_whole(seed %||% sample.int(.Machine$integer.max, 1), "seed", -2^53, 2^53)
+}
+
+resolve_threads <- function(threads) {
+  checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false") ||
+    nzchar(Sys.getenv("_R_CHECK_PACKAGE_NAME_"))
+  threads <- threads %||% getOption("pbsae.threads") %||%
+    min(machine_facts()$cores, if (checking) 2 else 1024)
+  check_whole(threads, "threads", 1, 1024)
+}
+
+positive_option <- function(name, default) {
+  value <- getOption(name, default)
+  if (!is.numeric(value) || length(value) != 1 || !isTRUE(value >= 0)) {
+    refuse_argument(paste0("options(", name, ")"), value, "a number, 0 or more")
+  }
+  as.numeric(value)
+}
+
+memory_limit <- function() {
+  positive_option("pbsae.max_memory", 8e9)
+}
+
+format_bytes <- function(bytes) {
+  format(structure(bytes, class = "object_size"), units = "auto", standard = "SI")
+}
+
+format_count <- function(count) {
+  format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
+}
+
+check_memory <- function(bytes, what) {
+  if (bytes > memory_limit()) {
+    refuse_size(bytes, what)
+  }
+}
+
+refuse_size <- function(bytes, what) {
+  stop_pbsae("too_large", c(
+    "{what} would take {format_bytes(bytes)} of memory.",
+    x = "The limit is {format_bytes(memory_limit())}.",
+    i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
+  ))
+}
+
+check_installed <- function(package, purpose) {
+  if (!requireNamespace(package, quietly = TRUE)) {
+    stop_pbsae("unsupported", "Install the package {.pkg {package}} {purpose}.")
+  }
+}

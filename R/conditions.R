@@ -1,0 +1,70 @@
+stop_pbsae <- function(kind, message, parent = NULL, envir = parent.frame()) {
+  cli::cli_abort(
+    message,
+    class = c(paste0("pbsae_error_", kind), "pbsae_error"),
+    parent = parent, call = user_frame(), .envir = envir
+  )
+}
+
+warn_pbsae <- function(kind, message, envir = parent.frame()) {
+  cli::cli_warn(
+    message,
+    class = c(paste0("pbsae_warning_", kind), "pbsae_warning"),
+    call = user_frame(), .envir = envir
+  )
+}
+
+inform_pbsae <- function(kind, message, envir = parent.frame()) {
+  classes <- c(paste0("pbsae_message_", kind), "pbsae_message")
+  cli::cli_inform(message, class = classes, .envir = envir)
+}
+
+# The outermost of this package's functions among the callers: the one that the user called.
+user_frame <- function() {
+  parents <- sys.parents()
+  frame <- found <- sys.nframe()
+  while (frame > 0) {
+    if (identical(environment(sys.function(frame)), topenv())) {
+      found <- frame
+    }
+    frame <- if (parents[frame] < frame) parents[frame] else 0
+  }
+  sys.frame(found)
+}
+
+# Evaluates the user's code, and gives its errors this package's class.
+blaming <- function(code, kind, message, envir = parent.frame()) {
+  value <- tryCatch(list(code), error = identity)
+  if (inherits(value, "error")) {
+    stop_pbsae(kind, message, parent = value, envir = envir)
+  }
+  value[[1]]
+}
+
+# Up to five values, and a count of the rest.
+some <- function(values, quote = "\"") {
+  shown <- encodeString(as.character(utils::head(values, 5)), quote = quote)
+  rest <- length(values) - length(shown)
+  paste0(paste(shown, collapse = ", "), if (rest > 0) paste(" and", rest, "more"))
+}
+
+# Names the rows where `bad` holds, as 'areas "a", "b"' or "rows 3, 8".
+# `places` has the rows' numbers, and their areas if they have any.
+name_rows <- function(places, bad) {
+  by_area <- !is.null(places$area)
+  values <- if (by_area) unique(id_text(places$area[bad])) else places$row[bad]
+  noun <- paste0(if (by_area) "area" else "row", if (length(values) > 1) "s")
+  paste(noun, some(values, if (by_area) "\"" else ""))
+}
+
+# Stops if `bad` holds in any row. `problem` ends the sentence that begins with `what`.
+refuse_rows <- function(bad, places, what, problem, hint = NULL) {
+  bad <- which(bad)
+  if (length(bad) > 0) {
+    stop_pbsae("data", c("{what} {problem} in {name_rows(places, bad)}.", i = hint))
+  }
+}
+
+backtick <- function(text) {
+  paste0("`", text, "`")
+}

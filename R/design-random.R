@@ -1,0 +1,144 @@
+# Random terms, bound to data. A bound term has the `labels` of its levels, each row's level
+# in `index`, and for slopes a `recipe` and each row's `values`.
+
+bind_term <- function(term, values, places) {
+  keys <- values[names(key_variables(term))]
+  term$keys <- keys
+  term[c("index", "labels")] <- group_codes(keys)
+  if (term$type == "sar") {
+    term <- bind_neighbours(term)
+  } else if (term$type == "ar1") {
+    term <- bind_series(term, places)
+  } else if (!identical(term$slopes, 1)) {
+    term$recipe <- matrix_recipe(one_sided_terms(term$slopes), values)
+    term$values <- recipe_matrix(term$recipe, values, places)
+    if (ncol(term$values) == 0) {
+      refuse_term(str2lang(term$label), "It has no effects.")
+    }
+  }
+  term
+}
+
+# The implicit term of a Fay-Herriot model. Its levels follow `sorted`, not the rows' order.
+area_term <- function(area, sorted) {
+  index <- integer(length(sorted))
+  index[sorted] <- seq_along(sorted)
+  keys <- if (!is.null(area)) stats::setNames(list(area$values), area$name)
+  list(type = "area", label = "(1 | area)", name = "A", index = index, count = length(sorted), keys = keys)
+}
+
+term_dim <- function(term) {
+  if (is.null(term$values)) 1L else ncol(term$values)
+}
+
+term_levels <- function(term) {
+  term$count %||% length(term$labels)
+}
+
+# The same term at new rows. Levels that it lacks are added after its own.
+extend_term <- function(term, values, places) {
+  for (name in names(term$keys)) {
+    check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
+  }
+  if (term$type == "area") {
+    return(extend_areas(term, values, length(places$row)))
+  }
+  keys <- values[names(term$keys)]
+  if (term$type == "sar") {
+    index <- match_neighbours(keys[[1]], term, "newdata")
+  } else {
+    codes <- group_codes(keys)
+    unseen <- which(!codes$labels %in% term$labels)
+    term$labels <- c(term$labels, codes$labels[unseen])
+    index <- match(codes$labels, term$labels)[codes$index]
+    if (term$type == "ar1") {
+      term <- extend_series(term, keys, match(unseen, codes$index), places)
+    }
+  }
+  list(term = term, rows = list(index = index, values = if (!is.null(term$recipe)) recipe_matrix(term$recipe, values, places)))
+}
+
+extend_areas <- function(term, values, count) {
+  index <- rep(NA_integer_, count)
+  codes <- seq_len(count)
+  if (!is.null(term$keys)) {
+    codes <- id_text(values[[names(term$keys)]])
+    index <- term$index[match(codes, id_text(term$keys[[1]]))]
+  }
+  unseen <- unique(codes[is.na(index)])
+  index[is.na(index)] <- term$count + match(codes[is.na(index)], unseen)
+  term$count <- term$count + length(unseen)
+  list(term = term, rows = list(index = index))
+}
+
+# Z at some `rows` of the tables in `loadings`, which hold each term's `index` and `values`.
+random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
+  widths <- vapply(terms, function(term) term_dim(term) * term_levels(term), 0)
+  pieces <- Map(function(term, loading, before) {
+    if (term$type == "matrix") {
+      at <- match(term$entries$i, if (!for_targets || term$in_signal) rows)
+      used <- !is.na(at)
+      return(list(at[used], before + term$entries$j[used], term$entries$x[used]))
+    }
+    dim <- term_dim(term)
+    values <- if (is.null(loading$values)) rep(1, length(rows)) else loading$values[rows, ]
+    columns <- as.integer(before) + (loading$index[rows] - 1L) * dim + rep(seq_len(dim), each = length(rows))
+    list(rep(seq_along(rows), dim), columns, as.vector(values))
+  }, terms, loadings, cumsum(widths) - widths)
+  part <- function(k) c(integer(), unlist(lapply(pieces, `[[`, k), use.names = FALSE))
+  sparse_rows(part(1), part(2), part(3), length(rows), sum(widths))
+}
+
+engine_term <- function(term) {
+  structure <- switch(term$type,
+    sar = list(structure = "sar", weights = term$weights, radius = term$radius),
+    ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
+    list(structure = "identity")
+  )
+  c(structure, dim = term_dim(term), levels = term_levels(term))
+}
+
+# Names in the order of the engine's parameters: a block's lower triangle goes row by row.
+term_variance_names <- function(term) {
+  if (term$type %in% c("sar", "ar1")) {
+    return(paste0(term$type, c(if (term$type == "ar1") "_innovation_variance" else "_variance", "_rho")))
+  }
+  columns <- colnames(term$values) %||% "(Intercept)"
+  own <- ifelse(columns == "(Intercept)", term$name, paste(term$name, columns, sep = "."))
+  unlist(lapply(seq_along(own), function(i) c(sprintf("cov(%s, %s)", own[seq_len(i - 1)], own[i]), own[i])))
+}
+
+variance_names <- function(spec) {
+  make.unique(c(unlist(lapply(spec$random, term_variance_names)), spec$errors$names), sep = "_")
+}
+
+check_identifiable <- function(spec) {
+  observed <- spec$observed
+  grouped <- Filter(function(term) term$type %in% c("iid", "sar", "ar1"), spec$random)
+  for (term in grouped) {
+    levels <- sum(tabulate(term$index[observed]) > 0)
+    if (levels < 2) {
+      stop_pbsae("unidentifiable", "The term {.code {term$label}} has a single sampled group, so its variance cannot be estimated.")
+    }
+    if (!spec$errors$known && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
+      stop_pbsae("unidentifiable", c(
+        "The term {.code {term$label}} has as many random effects as there are rows.",
+        i = "They cannot be told from the errors unless you give their variances as {.arg D}."
+      ))
+    }
+  }
+  check_distinct_terms(Filter(function(term) term$type == "iid", grouped), observed)
+}
+
+check_distinct_terms <- function(terms, observed) {
+  if (length(terms) < 2) {
+    return()
+  }
+  partitions <- lapply(terms, function(term) match(term$index[observed], term$index[observed]))
+  columns <- lapply(terms, function(term) colnames(term$values) %||% "(Intercept)")
+  for (pair in utils::combn(length(terms), 2, simplify = FALSE)) {
+    if (any(columns[[pair[1]]] %in% columns[[pair[2]]]) && identical(partitions[[pair[1]]], partitions[[pair[2]]])) {
+      stop_pbsae("unidentifiable", "The terms {.code {c(terms[[pair[1]]]$label, terms[[pair[2]]]$label)}} give the same groups the same effect.")
+    }
+  }
+}

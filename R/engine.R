@@ -1,0 +1,113 @@
+# One call's link to the Rust engine. Its handles last only as long as the call.
+
+new_engine <- function(threads, frame = parent.frame()) {
+  engine <- new.env(parent = emptyenv())
+  engine$threads <- resolve_threads(threads)
+  engine$memory_limit <- memory_limit()
+  do.call(on.exit, list(as.call(list(close_engine, engine)), add = TRUE), envir = frame)
+  engine
+}
+
+close_engine <- function(engine, handles = c("targets", "model")) {
+  for (name in intersect(handles, names(engine))) {
+    handle_release(engine[[name]])
+    rm(list = name, envir = engine)
+  }
+}
+
+# Makes `spec` the engine's model, and `targets` its targets, unless they already are.
+load_engine <- function(engine, spec, targets = NULL) {
+  spec$random <- targets$random %||% spec$random
+  if (is.null(engine$model) || !identical(spec, engine$spec)) {
+    close_engine(engine)
+    engine$spec <- spec
+    engine$model <- run_task(engine, "model", engine_design(spec), threads = 1)
+  }
+  if (!is.null(targets) && (is.null(engine$targets) || !identical(targets$rows, engine$rows))) {
+    close_engine(engine, "targets")
+    engine$rows <- targets$rows
+    engine$targets <- run_task(engine, "targets", targets$rows, threads = 1)
+  }
+  invisible(engine)
+}
+
+task_labels <- c(
+  model = "Preparing the model", targets = "Preparing the targets", fit = "Fitting",
+  refit = "Refitting replicates", coverage = "Simulating surveys", simulate = "Simulating"
+)
+
+# Runs a task while R stays free to draw a progress bar and to take an interrupt.
+run_task <- function(engine, task, arguments, threads = engine$threads) {
+  arguments <- c(arguments, list(model = engine$model, targets = engine$targets))
+  job <- job_start(task, arguments, threads, engine$memory_limit)
+  if (is.list(job)) {
+    raise_failure(job, engine$spec)
+  }
+  on.exit(job_stop(job))
+  outcome <- job_wait(job, 0.1)
+  if (is.numeric(outcome)) {
+    label <- if (task %in% names(task_labels)) task_labels[[task]] else "Summarising replicates"
+    bar <- cli::cli_progress_bar(label, total = 1000, auto_terminate = FALSE)
+    while (is.numeric(outcome)) {
+      cli::cli_progress_update(id = bar, set = floor(1000 * outcome))
+      # R looks for an interrupt when it sleeps.
+      Sys.sleep(0)
+      outcome <- job_wait(job, 0.1)
+    }
+    cli::cli_progress_done(bar)
+  }
+  outcome$value %||% raise_failure(outcome, engine$spec)
+}
+
+memory_uses <- c(
+  model = "The model's matrices", factor = "The factor of the model's equations",
+  targets = "The targets", replicates = "The replicates", draws = "The draws",
+  calibration = "Calibration", results = "The results", threads = "The threads"
+)
+
+raise_failure <- function(failure, spec) {
+  switch(failure$failure,
+    too_large = refuse_size(failure$bytes, memory_uses[[failure$what]]),
+    no_memory = stop_pbsae("too_large", c(
+      "{memory_uses[[failure$what]]} would take {format_bytes(failure$bytes)} of memory.",
+      x = "The system refused that much."
+    )),
+    unidentifiable = stop_pbsae("unidentifiable", c(
+      "The variance of the term {.code {spec$random[[failure$term]]$label}} cannot be estimated.",
+      i = "The fixed effects absorb the term, or its own columns are collinear."
+    )),
+    not_converged = stop_pbsae("convergence", c(
+      "The variance parameters could not be estimated.",
+      i = "Check that the response varies within groups, and that no value is wildly out of scale."
+    )),
+    replicates = refuse_failures(failure$failed, failure$count, "replicates"),
+    stop_pbsae("internal", c("The engine failed: {failure$text}.", i = "This is a bug in pbsae."))
+  )
+}
+
+refuse_failures <- function(failed, count, what) {
+  stop_pbsae("convergence", c(
+    "{failed} of {count} {what} could not be refitted, which is more than 10%.",
+    i = "The model may be too rich for these data."
+  ))
+}
+
+report_failures <- function(failed, count, what) {
+  text <- "{failed} of {count} {what} could not be refitted, and are left out."
+  if (failed > 0.1 * count) {
+    refuse_failures(failed, count, what)
+  } else if (failed > 0.01 * count) {
+    warn_pbsae("replicates", text)
+  } else if (failed > 0) {
+    inform_pbsae("replicates", text)
+  }
+}
+
+check_finite <- function(...) {
+  if (!all(vapply(list(...), function(values) all(is.finite(values)), TRUE))) {
+    stop_pbsae("numerical", c(
+      "The results are too large or too ill-conditioned to compute.",
+      i = "Check the scales of the response, the covariates and {.arg D}."
+    ))
+  }
+}

@@ -1,0 +1,144 @@
+#' Methods for a fit
+#'
+#' @param object,x A `pb_fit`.
+#' @param ... Not used.
+#' @return
+#' * `coef()`, `vcov()`: the fixed effects (a named numeric vector) and their covariance matrix,
+#'   on the model's scale. Aliased columns are left out.
+#' * `logLik()`: the log-likelihood at the estimates, as lme4 defines it, with no adjustment factor.
+#'   It is the restricted one for `"reml"` and `"adj_reml"`. `AIC()` and `BIC()` use it.
+#' * `fitted()`, `residuals()`: a numeric vector with a value for each row of `data`. An unsampled
+#'   row has a prediction and no residual.
+#' * `predict()`: a numeric vector with the `estimate` of each target.
+#' * `simulate()`: a data frame of `nsim` new responses, with new random effects.
+#' * `nobs()`: the number of rows that were fitted.
+#' @examples
+#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' coef(fit)
+#' AIC(fit)
+#' head(residuals(fit, type = "standardised"))
+#' predict(fit, by = 1, pop_size = schools)
+#' @name pb_fit-methods
+#' @importFrom stats coef fitted logLik na.fail nobs predict residuals simulate vcov
+NULL
+
+#' @rdname pb_fit-methods
+#' @export
+coef.pb_fit <- function(object, ...) {
+  check_format(object)$coefficients
+}
+
+#' @rdname pb_fit-methods
+#' @export
+vcov.pb_fit <- function(object, ...) {
+  check_format(object)$covariance
+}
+
+#' @rdname pb_fit-methods
+#' @export
+nobs.pb_fit <- function(object, ...) {
+  length(check_format(object)$spec$observed)
+}
+
+#' @rdname pb_fit-methods
+#' @export
+logLik.pb_fit <- function(object, ...) {
+  count <- nobs(object)
+  width <- length(object$coefficients)
+  deviance <- object$deviance + count * log(2 * pi)
+  if (endsWith(object$method, "reml")) {
+    deviance <- deviance + object$log_det_information - width * log(2 * pi)
+  }
+  structure(-deviance / 2, nobs = count, nall = count, df = width + length(object$variances), class = "logLik")
+}
+
+#' @rdname pb_fit-methods
+#' @inheritParams pb_interval
+#' @export
+predict.pb_fit <- function(object, newdata = NULL, ..., by = NULL, pop_size = NULL, contrast = NULL) {
+  check_dots(...)
+  targets <- make_targets(check_format(object)$spec, given_arguments())
+  stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
+}
+
+predictions <- function(fit, targets) {
+  engine <- new_engine(1)
+  predicted <- analyse(engine, list(fit = fit, targets = targets), "predict")
+  do.call(check_finite, predicted)
+  predicted
+}
+
+#' @rdname pb_fit-methods
+#' @export
+fitted.pb_fit <- function(object, ...) {
+  predict(object)
+}
+
+#' @rdname pb_fit-methods
+#' @param type A string: `"response"` for the response less its prediction, or `"standardised"` for
+#'   that difference on the model's scale over its standard deviation.
+#' @export
+residuals.pb_fit <- function(object, type = "response", ...) {
+  if (check_choice(type, c("response", "standardised", "standardized"), "type") == "response") {
+    return(check_format(object)$spec$response - fitted(object))
+  }
+  rows <- diagnose(check_format(object))
+  stats::setNames(rows$residual, rows$label)
+}
+
+#' @rdname pb_fit-methods
+#' @param nsim The number of responses to simulate: a whole number.
+#' @export
+simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
+  check_dots(...)
+  spec <- check_format(object)$spec
+  seed <- resolve_seed(seed)
+  drawn <- simulate_surveys(spec, object$variances, object$coefficients, check_whole(nsim, "nsim", 1), seed)
+  responses <- transforms[[spec$transform]]$back(drawn$y)
+  structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
+}
+
+# The surveys that pb_coverage() draws with this seed: each one's `y`, `truth` and bootstrap `seed`.
+simulate_surveys <- function(spec, psi, beta, runs, seed, targets = make_targets(spec, emptyenv()), effects = "normal") {
+  engine <- new_engine(1)
+  load_engine(engine, spec, targets)
+  drawn <- run_task(engine, "simulate", list(psi = psi, beta = beta, effects = effects, seed = seed, runs = runs))
+  y <- matrix(NA_real_, length(spec$offset), runs)
+  y[spec$observed, ] <- drawn$y
+  list(y = y + spec$offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
+}
+
+#' @rdname pb_fit-methods
+#' @param digits The number of significant digits to print.
+#' @export
+print.pb_fit <- function(x, digits = 4, ...) {
+  print_heading(check_format(x), digits)
+  cat("\nCoefficients:\n")
+  print(x$coefficients, digits = digits)
+  invisible(x)
+}
+
+method_labels <- c(
+  adj_reml = "adjusted REML", adj_ml = "adjusted ML", reml = "REML", ml = "ML",
+  fh = "Fay and Herriot's moments", pr = "Prasad and Rao's moments"
+)
+
+print_heading <- function(fit, digits) {
+  spec <- fit$spec
+  unsampled <- length(spec$offset) - nobs(fit)
+  groups <- Filter(function(term) term$type == "iid", spec$random)
+  groups <- unique(vapply(groups, function(term) paste(format_count(length(unique(term$index[spec$observed]))), "groups of", term$name), ""))
+  sizes <- c(
+    paste(format_count(nobs(fit)), if (spec$fay_herriot) "sampled areas" else "observations"),
+    if (unsampled > 0) paste(format_count(unsampled), "unsampled"), groups
+  )
+  writeLines(c(
+    paste0(if (spec$fay_herriot) "Fay-Herriot model" else "Linear mixed model", ", fitted by ", method_labels[[fit$method]], if (spec$beta == "ols") " and OLS"),
+    if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
+    if (spec$transform != "none") paste("Scale:", spec$transform),
+    paste("Data:", toString(sizes)),
+    "",
+    paste0("Variance parameters", if (fit$at_bound) " (on a lower bound)", ":")
+  ))
+  print(fit$variances, digits = digits)
+}

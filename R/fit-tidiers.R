@@ -1,0 +1,74 @@
+#' @importFrom generics tidy
+#' @export
+generics::tidy
+
+#' @importFrom generics glance
+#' @export
+generics::glance
+
+#' @importFrom generics augment
+#' @export
+generics::augment
+
+#' Tidy a fit
+#'
+#' @param x A `pb_fit`.
+#' @param effects A character vector: `"fixed"` for the coefficients, `"ran_pars"` for the variance
+#'   parameters, or both.
+#' @param conf.int `TRUE` adds normal-theory limits for the coefficients.
+#' @param conf.level Their level: a number between 0 and 1.
+#' @param newdata A data frame of rows to predict, in place of the fitted ones.
+#' @param ... Not used.
+#' @return A tibble.
+#' * `tidy()`: `term`, `estimate`, `std.error`, `statistic` and `p.value` (from the normal law), on
+#'   the model's scale. If variance parameters are asked for, `effect` says which rows they are.
+#' * `glance()`: one row, with `nobs`, `method`, `logLik`, `AIC`, `BIC` and the variance parameters.
+#' * `augment()`: the data with `.fitted` and, for the fitted rows, `.resid`, `.std.resid` and
+#'   `.shrinkage` (see [summary.pb_fit()]).
+#' @examples
+#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' tidy(fit, conf.int = TRUE)
+#' glance(fit)
+#' augment(fit)
+#' @export
+tidy.pb_fit <- function(x, effects = "fixed", conf.int = FALSE, conf.level = 0.95, ...) {
+  lapply(effects %||% NA, check_choice, c("fixed", "ran_pars"), "effects")
+  estimates <- c(if ("fixed" %in% effects) coef(x), if ("ran_pars" %in% effects) pb_variances(x))
+  se <- unname(c(numeric(), if ("fixed" %in% effects) sqrt(diag(vcov(x))))[seq_along(estimates)])
+  table <- tibble::tibble(
+    effect = if ("ran_pars" %in% effects) ifelse(is.na(se), "ran_pars", "fixed"),
+    term = as.character(names(estimates)), estimate = unname(estimates), std.error = se
+  )
+  table$statistic <- table$estimate / se
+  table$p.value <- 2 * stats::pnorm(-abs(table$statistic))
+  if (check_flag(conf.int, "conf.int")) {
+    z <- stats::qnorm((1 + check_share(conf.level, "conf.level", 0.95)) / 2)
+    table$conf.low <- table$estimate - z * se
+    table$conf.high <- table$estimate + z * se
+  }
+  table
+}
+
+#' @rdname tidy.pb_fit
+#' @export
+glance.pb_fit <- function(x, ...) {
+  columns <- list(nobs = nobs(x), method = x$method, logLik = as.numeric(logLik(x)), AIC = stats::AIC(x), BIC = stats::BIC(x))
+  columns <- c(columns, x$variances)
+  tibble::new_tibble(stats::setNames(columns, make.unique(names(columns), sep = "_")), nrow = 1L)
+}
+
+#' @rdname tidy.pb_fit
+#' @export
+augment.pb_fit <- function(x, newdata = NULL, ...) {
+  spec <- check_format(x)$spec
+  columns <- list(.fitted = unname(predict(x, newdata)))
+  if (is.null(newdata)) {
+    rows <- diagnose(x)
+    columns <- c(columns, list(.resid = spec$response - columns$.fitted, .std.resid = rows$residual, .shrinkage = rows$shrinkage))
+    table <- spec$table
+  } else {
+    table <- read_table(newdata, "newdata")
+    table <- subset_table(table, suppressMessages(filled_rows(table)))
+  }
+  new_result(list(ids = table$raw[!names(table$raw) %in% names(columns)], geometry = table$geometry), columns)
+}

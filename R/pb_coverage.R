@@ -1,0 +1,148 @@
+#' Simulate the coverage of intervals on your own design
+#'
+#' Draws `runs` surveys from the model, computes every interval on each with the code that
+#' [pb_interval()] and [mspe_interval()] run, and counts how often each covers the true target.
+#' Under a non-sequential `future::plan()` the runs are spread over its workers, with the same
+#' result.
+#'
+#' @inheritParams pb_compare
+#' @inheritParams pb_interval
+#' @param truth The true variance parameters: a numeric vector named like [pb_variances()]. Those
+#'   left out are estimated from the data. If all are given the formula needs no response, so a
+#'   survey can be planned before it is taken; its unsampled areas have `D` missing.
+#' @param runs The number of simulated surveys: a whole number.
+#' @param B The number of replicates in each run: a whole number.
+#' @param true_D Sampling variances to draw the data with, while the analysis still uses `D`. It is
+#'   given like `D`.
+#' @param effects A string: the law of the random effects, always with the variance in `truth`.
+#'   `"normal"`, `"t"` (5 degrees of freedom) or `"exponential"` (centred).
+#' @param conditional `TRUE` for each area's coverage given its observed direct estimate (the
+#'   paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
+#'   so this takes as many times longer as there are areas.
+#' @return A tibble with one row for each target and interval: the identifiers, `type`, `method`,
+#'   `coverage` (a proportion), `coverage_se` (its Monte Carlo standard error) and `length` (the mean
+#'   length). With `simultaneous = TRUE` it also has `joint_coverage`: the share of runs in which all
+#'   targets were covered.
+#'
+#'   `summary()` gives a tibble with one row for each interval: the mean, least and greatest
+#'   coverage over the targets, and the mean length.
+#' @seealso `vignette("coverage")`, and [autoplot.pb_coverage()].
+#' @examples
+#' # The paper's design, before any data exist
+#' design <- data.frame(D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))
+#' study <- pb_coverage(~1, design, D = D, truth = c(A = 1), runs = 500, B = 200, seed = 1)
+#' summary(study)
+#'
+#' # What if the variances are really twice what we think?
+#' summary(pb_coverage(~1, design,
+#'   D = D, true_D = 2 * D, truth = c(A = 1), runs = 500, B = 200, seed = 1
+#' ))
+#' @export
+pb_coverage <- function(formula, data = NULL, D = NULL, ..., truth = NULL,
+                        intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
+                        runs = 1000, B = 1000, true_D = NULL, effects = "normal",
+                        conditional = FALSE, area = NULL, method = NULL, beta = "gls", floor = NULL,
+                        weights = NULL, residual = NULL, transform = "none", n_eff = NULL,
+                        covariates = NULL, na.action = na.fail, newdata = NULL, by = NULL,
+                        pop_size = NULL, contrast = NULL, level = 0.95, quantiles = "smooth",
+                        simultaneous = FALSE, calibrate = 0, seed = NULL, threads = NULL) {
+  check_dots(...)
+  given <- given_arguments()
+  options <- interval_options(level, quantiles, simultaneous, calibrate)
+  runs <- check_whole(runs, "runs", 1)
+  B <- check_whole(B, "B", 2)
+  check_choice(effects, c("normal", "t", "exponential"), "effects")
+  engine <- new_engine(threads)
+  model <- resolve_model(given, needs_response = is.null(truth))
+  spec <- model$spec
+  intervals <- parse_intervals(intervals, model$method)
+  check_options_fit(options, B, spec, model$floor)
+  targets <- resolve_targets(spec, given)
+  if (check_flag(conditional, "conditional")) {
+    check_conditional(spec, given, effects, options)
+  }
+  groups <- group_intervals(intervals, options)
+  analyses <- lapply(groups, function(group) {
+    list(types = group$types, estimator = new_estimator(spec, group$method, model$floor, group$resamples))
+  })
+  world <- true_parameters(engine, model, truth, needs_beta = conditional || spec$transform != "none")
+  arguments <- c(options, world, list(
+    analyses = analyses, B = B, effects = effects, transform = spec$transform, seed = resolve_seed(seed),
+    true_variances = true_variances(rlang::enquo(true_D), spec), given = if (conditional) engine_response(spec)
+  ))
+  load_engine(engine, spec, targets)
+  sums <- tally_runs(engine, arguments, runs, target_count(targets) * length(intervals$type))
+  report_failures(sums$failed_runs, runs, "simulated surveys")
+  report_failures(sums$failed_replicates, sums$replicates, "replicates")
+  place <- order(unlist(lapply(groups, `[[`, "at")))
+  coverage_result(spec, targets, intervals, sums, place, runs - sums$failed_runs, options, world$psi)
+}
+
+check_conditional <- function(spec, given, effects, options) {
+  obstacles <- c(
+    "a model other than Fay-Herriot" = !spec$fay_herriot,
+    "a formula with no response" = is.null(spec$y),
+    "targets other than the rows of `data`" = length(given_among(given, target_arguments)) > 0 || inherits(given$formula, "pb_boot"),
+    "effects that are not normal" = effects != "normal",
+    "simultaneous intervals" = options$simultaneous
+  )
+  if (any(obstacles)) {
+    stop_pbsae("unsupported", "{.code conditional = TRUE} does not work with {names(which(obstacles))}.")
+  }
+}
+
+# Runs are summed in blocks that depend on the problem alone, so that sums do not depend on
+# which thread or worker made them.
+tally_runs <- function(engine, arguments, runs, cells) {
+  count <- max(1, min(runs, 256, floor(2^24 / cells)))
+  ends <- round(seq(0, runs, length.out = count + 1))
+  blocks <- function(piece) list(from = ends[(piece$from + 1):piece$to], to = ends[(piece$from + 1):piece$to + 1])
+  pieces <- if (has_workers()) {
+    run_on_workers(engine, "coverage", arguments, lapply(share_out(0, count), blocks))
+  } else {
+    list(run_task(engine, "coverage", c(arguments, blocks(list(from = 0, to = count)))))
+  }
+  lapply(stats::setNames(nm = names(pieces[[1]])), function(name) rowSums(matrix(unlist(lapply(pieces, `[[`, name)), ncol = count)))
+}
+
+# `place` is where the engine put each of `intervals`.
+coverage_result <- function(spec, targets, intervals, sums, place, runs, options, truth) {
+  count <- target_count(targets)
+  mean_of <- function(sum) no_nan(as.vector(matrix(sum, count)[, place]) / runs)
+  coverage <- mean_of(sums$covered)
+  columns <- list(
+    type = rep(intervals$type, each = count), method = rep(shown_methods(intervals, spec), each = count),
+    coverage = coverage, coverage_se = sqrt(coverage * (1 - coverage) / runs), length = mean_of(sums$length)
+  )
+  if (options$simultaneous) {
+    columns$joint_coverage <- rep(sums$jointly_covered[place] / runs, each = count)
+  }
+  check_finite(columns$length[columns$type != "direct"])
+  new_result(targets, columns, "pb_coverage", level = options$level, runs = runs, truth = truth)
+}
+
+#' @rdname pb_coverage
+#' @param object A result of `pb_coverage()`.
+#' @export
+summary.pb_coverage <- function(object, ...) {
+  if (!all(c("type", "method", "coverage", "length") %in% names(object))) {
+    return(NextMethod())
+  }
+  interval <- interval_names(object)
+  first <- !duplicated(interval)
+  over_targets <- function(values, summarise) {
+    vapply(split(values, interval), function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE), 0, USE.NAMES = FALSE)
+  }
+  tibble::tibble(
+    type = object$type[first], method = object$method[first],
+    coverage = over_targets(object$coverage, mean), min_coverage = over_targets(object$coverage, min),
+    max_coverage = over_targets(object$coverage, max), length = over_targets(object$length, mean),
+    joint_coverage = object[["joint_coverage"]][first]
+  )
+}
+
+# "type:method" for each row, as a factor in order of appearance.
+interval_names <- function(result) {
+  names <- ifelse(is.na(result$method), result$type, paste(result$type, result$method, sep = ":"))
+  factor(names, unique(names))
+}

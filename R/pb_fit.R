@@ -1,0 +1,156 @@
+#' Fit a linear mixed model
+#'
+#' Estimates the model \eqn{Y = X\beta + Zv + e}. Every verb takes these arguments and fits the
+#' model itself, so `pb_fit()` is needed only to look at the fit or to reuse it.
+#'
+#' @section Models:
+#' With `D` and no random term, the model is Fay-Herriot: each row has a random effect of variance
+#' `A`. Random terms that are written are the whole random part.
+#'
+#' | term | effects | names in [pb_variances()] |
+#' |---|---|---|
+#' | `(1 | g)`, `(1 | a:b)`, `(1 | a/b)` | an intercept for each group | `g` |
+#' | `(x | g)` | correlated intercepts and slopes | `g`, `cov(g, g.x)`, `g.x` |
+#' | `(0 + x | g)`, `(x || g)` | slopes, or independent intercepts and slopes | `g`, `g.x` |
+#' | `sar(1 | area, W)` | \eqn{v = \rho W v + u} | `sar_variance`, `sar_rho` |
+#' | `ar1(0 + t | area)` | \eqn{v_t = \rho v_{t-1} + u_t} | `ar1_innovation_variance`, `ar1_rho` |
+#'
+#' `W` is a square matrix, dense or sparse, or an `nb` or `listw` object from spdep. It is matched
+#' to the areas by name; without names its areas are 1, 2, and so on. It may have islands and areas
+#' that the data lack. An `nb` is row-standardised, and other forms are used as they are.
+#'
+#' Times are numbers, dates, or a factor with every period as a level. They may have gaps. The
+#' correlation is for one step: the longest that divides all the gaps in `data`.
+#' Correlations are kept within 0.999 of their range.
+#'
+#' @section Zero variances:
+#' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
+#' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
+#' (Li and Lahiri 2010), or in general times each term's variance over the residual variance. A
+#' term with two degrees of freedom or fewer gets no such factor, and a message.
+#'
+#' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
+#' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
+#' if that binds in the fit or in more than 10% of the replicates.
+#'
+#' @param formula A formula, with the random terms described in [pb_fit()]. Or a model: a `pb_fit`,
+#'   a [pb_model()], an `lmerMod` from lme4 or an `rma.uni` from metafor. A fitted model keeps its
+#'   own estimator unless `method`, `beta` or `floor` is given.
+#' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
+#'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
+#'   response is left out of the fit and still predicted.
+#' @param D Known sampling variances (numeric, 0 or more), or their covariance matrix. Like `area`,
+#'   `weights`, `n_eff`, `by` and `pop_size`, it is a bare column, a column's name in quotes, an
+#'   expression such as `SD^2`, or a vector. Without it the residual variance is estimated.
+#' @param ... Must be empty: later arguments are given by their full names.
+#' @param area The column that names the rows.
+#' @param method A string: the estimator of the variances. `"adj_reml"` and `"adj_ml"` are adjusted
+#'   likelihoods, and `"reml"` and `"ml"` plain ones. Fay-Herriot models also have the moment
+#'   estimators `"fh"` (Fay and Herriot) and `"pr"` (Prasad and Rao).
+#' @param beta A string: `"gls"` or `"ols"`, for generalised or ordinary least squares.
+#' @param floor `NULL` or a number: a lower bound on the random-effect variances, in the fit and in
+#'   every replicate, on the model's scale. See "Zero variances" in [pb_fit()].
+#' @param weights Precision weights (numeric, positive), as in `lm()`: a row's error variance is
+#'   the residual variance over its weight. They are not survey weights.
+#' @param residual Correlated errors: `ar1(0 + time | id)`.
+#' @param transform A string: `"none"`, `"log"`, `"logit"` or `"arcsine"`, for area-level models.
+#'   Give the response and `D` on the original scale, rates as proportions. Results are on the
+#'   original scale too, and `estimate` is the conditional mean there.
+#' @param n_eff Effective sample sizes (numeric), in place of `D` under `"arcsine"`.
+#' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
+#'   only it lists are predicted as unsampled, after those of `data`.
+#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows and names them.
+#'
+#' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and [tidy.pb_fit()].
+#' @references Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
+#'   area estimation problems. *Journal of Multivariate Analysis*, 101, 882--892.
+#' @aliases sar ar1
+#' @examples
+#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' summary(fit)
+#' pb_variances(fit)
+#'
+#' pb_fit(api ~ meals + ell + (1 | county), ca_schools, method = "reml")
+#' @export
+pb_fit <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "adj_reml",
+                   beta = "gls", floor = NULL, weights = NULL, residual = NULL, transform = "none",
+                   n_eff = NULL, covariates = NULL, na.action = na.fail) {
+  check_dots(...)
+  model <- resolve_model(given_arguments())
+  engine <- new_engine(1)
+  fit <- fit_model(engine, model, model$method %||% "adj_reml", resamples = FALSE)
+  report_fit(fit)
+  fit
+}
+
+# The powers of the adjustment factors of correlated terms, chosen by their coverage:
+# see vignette("coverage").
+adjustment_powers <- list(block_power = 1, rho_power = 0)
+
+# The engine takes a missing floor as the automatic one.
+new_estimator <- function(spec, method, floor, resamples) {
+  if (method %in% c("fh", "pr") && !spec$fay_herriot) {
+    stop_pbsae("unsupported", "{.code method = \"{method}\"} is only for Fay-Herriot models.")
+  }
+  c(list(method = method, floor = floor %||% if (!resamples) 0), adjustment_powers)
+}
+
+fit_model <- function(engine, model, method, resamples) {
+  spec <- model$spec
+  estimator <- new_estimator(spec, method, model$floor, resamples)
+  if (fit_serves(model$fit, spec, estimator, model$floor)) {
+    model$fit$estimator <- estimator
+    return(model$fit)
+  }
+  load_engine(engine, spec)
+  fit <- run_task(engine, "fit", list(y = engine_response(spec), estimator = estimator), threads = 1)
+  check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
+  names <- colnames(spec$x)
+  structure(class = "pb_fit", list(
+    format = object_format, spec = spec, method = method, floor = model$floor, estimator = estimator,
+    variances = stats::setNames(fit$psi, variance_names(spec)),
+    coefficients = stats::setNames(fit$beta, names),
+    covariance = matrix(fit$covariance, length(names), dimnames = list(names, names)),
+    effects = fit$effects, deviance = fit$deviance, log_det_information = fit$log_det_information,
+    at_bound = fit$at_bound == 1, adjusted = fit$adjusted == 1
+  ))
+}
+
+# The automatic floor applies only to terms without an adjustment.
+fit_serves <- function(fit, spec, estimator, floor) {
+  !is.null(fit) && fit$spec$beta == spec$beta && fit$method == estimator$method &&
+    identical(fit$floor, floor) && (identical(fit$estimator, estimator) || all(fit$adjusted))
+}
+
+report_fit <- function(fit, resamples = FALSE) {
+  if (startsWith(fit$method, "adj_") && !all(fit$adjusted)) {
+    terms <- vapply(fit$spec$random[!fit$adjusted], function(term) term$label, "")
+    inform_pbsae("adjustment", "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} no adjustment.")
+  }
+  if (fit$at_bound && !isTRUE(fit$floor > 0) && !resamples) {
+    inform_pbsae("boundary", c(
+      "A variance is estimated as zero, or a correlation as perfect.",
+      i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} avoids that."
+    ))
+  }
+}
+
+#' The variance parameters of a fit
+#'
+#' @param fit A `pb_fit`, or a `pb_boot`.
+#' @return A named numeric vector, on the model's scale: `A` in a Fay-Herriot model, otherwise the
+#'   names listed in [pb_fit()], then `residual` and `residual_rho` if they are estimated. It can
+#'   be passed to [pb_coverage()] as `truth`.
+#' @examples
+#' pb_variances(pb_fit(api ~ meals, ca_counties, D = variance))
+#' pb_variances(pb_fit(api ~ meals + (1 | county), ca_schools))
+#' @export
+pb_variances <- function(fit) {
+  if (inherits(fit, "pb_boot")) {
+    fit <- check_format(fit)$fit
+  }
+  if (!inherits(fit, "pb_fit")) {
+    refuse_argument("fit", fit, "a pb_fit")
+  }
+  check_format(fit)$variances
+}

@@ -1,0 +1,189 @@
+#' Parametric bootstrap prediction intervals
+#'
+#' Intervals for the signal \eqn{T = c'(X\beta + Zv)} by the method of Chatterjee, Lahiri and Li
+#' (2008). The model is simulated and refitted `B` times, and the quantiles of the pivot
+#' \eqn{(T - \hat\mu_T) / \hat\sigma_T} take the place of \eqn{\pm 1.96}.
+#'
+#' @section Targets:
+#' By default the targets are the signals at the rows of `data`, in their order.
+#'
+#' * `newdata` names other rows, in seen or unseen groups. In a Fay-Herriot model its rows are
+#'   matched to the sample by `area`; without `area` they are all unsampled.
+#' * `by` averages the rows within groups, weighted by `pop_size`. `by = 1` gives one overall mean.
+#' * In a unit-level model (one without `D`), `pop_size` makes each target a finite population's
+#'   mean: sampled units count with their observed values, and the rest are predicted with their
+#'   errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
+#'   and `by`, or a census with `by` and `pop_size = 1`. They include the sampled units.
+#' * `contrast` combines the targets that the other arguments define.
+#'
+#' A target that the data fix, such as an area with `D = 0`, gets a point. A target with no random
+#' part is scaled by the standard error of its fixed part.
+#'
+#' @inheritParams pb_fit
+#' @param newdata A data frame of rows to predict, in place of those of `data`.
+#' @param by The column, or `c(a, b)` for several, within whose groups the rows are averaged.
+#' @param pop_size The number of population units that each row stands for (numeric).
+#' @param contrast Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
+#'   with a named column for each combination, or `"pairwise"` for all differences. Weights with
+#'   names are matched by area, and areas left out get 0.
+#' @param type A string. `"equal_tailed"` and `"shortest"` differ only with empirical quantiles or
+#'   a `transform`, since the smooth law is symmetric. `"level2"` (the paper's eq. 2.2) ignores the
+#'   area's own data, and is for comparison.
+#' @param level The coverage wanted: a number between 0 and 1.
+#' @param B The number of replicates, or `"auto"` to add replicates until every `mc_se` is at most
+#'   `mc_tolerance` of its interval's half-width. The same seed gives the same `B`.
+#' @param mc_tolerance,B_max For `B = "auto"`: the tolerance (a number), and the most replicates
+#'   (a whole number). Reaching `B_max` first gives a warning.
+#' @param quantiles A string. `"smooth"` integrates out the part of the pivot that is exactly
+#'   normal, which removes nearly all Monte Carlo error. `"empirical"` takes order statistics of
+#'   the drawn pivots, as the paper does.
+#' @param simultaneous `TRUE` for intervals that cover all targets at once, with the same marginal
+#'   level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
+#'   Bonferroni's bound.
+#' @param calibrate The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
+#'   round costs about 20 plain calls; otherwise about 100, and only one is offered. With
+#'   `simultaneous`, each margin is calibrated. See `vignette("comparing")` for when it helps.
+#' @param seed `NULL` to take a seed from R's generator, so that `set.seed()` works, or a whole
+#'   number, which leaves R's generator alone.
+#' @param threads A whole number; see [pbsae-package] for the default. It never changes a result.
+#'
+#' @return A tibble with one row for each target, or an sf object if the rows have geometry:
+#' * the identifiers, under their own names: `area`, `by` or the grouping columns; `row` if there
+#'   are none; `contrast` for contrasts;
+#' * `direct`: the direct estimate, or `NA`;
+#' * `estimate`: the empirical best predictor;
+#' * `se`: its root mean squared prediction error;
+#' * `lower`, `upper`, `level`, `type`, `method`;
+#' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated.
+#'
+#' The attributes `B` and `failed` count the replicates and those that could not be refitted.
+#' Failures are left out with a message, a warning above 1% and an error above 10%.
+#' @seealso [pb_boot()] to keep the replicates, [pb_coverage()] to check the coverage, and
+#'   [autoplot.pb_intervals()].
+#' @examples
+#' # Area level: direct estimates with known variances
+#' pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#'
+#' # Unit level: the counties' population means
+#' pb_interval(api ~ meals + ell + (1 | county), ca_schools,
+#'   newdata = ca_counties, pop_size = schools, seed = 1
+#' )
+#'
+#' # Is one county ahead of another?
+#' pb_interval(api ~ meals + ell, ca_counties,
+#'   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
+#' )
+#' @export
+pb_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "adj_reml",
+                        beta = "gls", floor = NULL, weights = NULL, residual = NULL,
+                        transform = "none", n_eff = NULL, covariates = NULL, na.action = na.fail,
+                        newdata = NULL, by = NULL, pop_size = NULL, contrast = NULL,
+                        type = "equal_tailed", level = 0.95, B = 1000, quantiles = "smooth",
+                        simultaneous = FALSE, calibrate = 0, mc_tolerance = 0.001, B_max = 1e5,
+                        seed = NULL, threads = NULL) {
+  check_dots(...)
+  given <- given_arguments()
+  type <- check_choice(type, bootstrap_types, "type")
+  engine <- new_engine(threads)
+  if (inherits(given$formula, "pb_boot")) {
+    boot <- reuse_boot(engine, given)
+    options <- interval_options(level, boot$quantiles, simultaneous, calibrate)
+    check_options_fit(options, boot$B, boot$fit$spec, boot$fit$floor)
+    tables <- interval_tables(engine, boot, type, options)
+    intervals <- list(type = type, method = boot$fit$method)
+    return(interval_result(boot$fit$spec, boot$targets, intervals, tables, options$level, list(boot)))
+  }
+  options <- interval_options(level, quantiles, simultaneous, calibrate)
+  make_intervals(engine, given, type, options, replicate_plan(B, seed, mc_tolerance, B_max))
+}
+
+#' Normal-theory prediction intervals
+#'
+#' Intervals of the form estimate \eqn{\pm z} standard errors, as users of the sae package make
+#' them. They are quick, but with few areas they can cover far less often than they claim.
+#'
+#' @inheritParams pb_interval
+#' @param method A string: the estimator of the variances, as in [pb_fit()].
+#' @param type A string:
+#' * `"mspe"`: the second-order estimate of the mean squared prediction error, with the variance
+#'   and bias of the chosen estimator. It is never below the part due to estimating \eqn{\beta}.
+#' * `"cox"`: the conditional standard deviation, as if the parameters were known.
+#' * `"direct"`: the direct estimate and its sampling variance; `NA` where there is none. For a
+#'   unit-level model it is the sample mean, with its mean squared error under the model.
+#' * `"synthetic"`: the regression alone, and the random effects' variance (the paper's eq. 3.25).
+#' @param B The number of replicates for `calibrate`, or `"auto"`, as in [pb_interval()].
+#' @inherit pb_interval return
+#' @inheritSection pb_interval Targets
+#' @examples
+#' mspe_interval(api ~ meals + ell, ca_counties, D = variance, area = county)
+#'
+#' # The calibrated Cox interval
+#' mspe_interval(api ~ meals + ell, ca_counties,
+#'   D = variance, area = county, type = "cox", method = "adj_reml", calibrate = 1, seed = 1
+#' )
+#' @export
+mspe_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "reml",
+                          beta = "gls", floor = NULL, weights = NULL, residual = NULL,
+                          transform = "none", n_eff = NULL, covariates = NULL, na.action = na.fail,
+                          newdata = NULL, by = NULL, pop_size = NULL, contrast = NULL,
+                          type = "mspe", level = 0.95, simultaneous = FALSE, calibrate = 0,
+                          B = 1000, mc_tolerance = 0.001, B_max = 1e5, seed = NULL, threads = NULL) {
+  check_dots(...)
+  given <- given_arguments()
+  type <- check_choice(type, analytic_types, "type")
+  options <- interval_options(level, "smooth", simultaneous, calibrate)
+  # Without calibration nothing is drawn, so R's generator is left alone.
+  plan <- replicate_plan(B, seed %||% if (options$calibrate == 0) 0, mc_tolerance, B_max)
+  engine <- new_engine(threads)
+  make_intervals(engine, given, type, options, plan)
+}
+
+#' Several intervals on the same data
+#'
+#' @inheritParams pb_interval
+#' @param intervals A character vector. Each element is a `type` of [pb_interval()] or
+#'   [mspe_interval()], or `type:method`.
+#' @param method `NULL` or a string: the estimator for the intervals that name none. By default it
+#'   is that of a fit that is passed in, or else that of the interval's own function.
+#' @return The tibbles of [pb_interval()], stacked in the order of `intervals`.
+#' @examples
+#' compared <- pb_compare(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' tapply(compared$upper - compared$lower, compared$type, mean, na.rm = TRUE)
+#' @export
+pb_compare <- function(formula, data = NULL, D = NULL, ...,
+                       intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
+                       area = NULL, method = NULL, beta = "gls", floor = NULL, weights = NULL,
+                       residual = NULL, transform = "none", n_eff = NULL, covariates = NULL,
+                       na.action = na.fail, newdata = NULL, by = NULL, pop_size = NULL,
+                       contrast = NULL, level = 0.95, B = 1000, quantiles = "smooth",
+                       simultaneous = FALSE, calibrate = 0, mc_tolerance = 0.001, B_max = 1e5,
+                       seed = NULL, threads = NULL) {
+  check_dots(...)
+  given <- given_arguments()
+  options <- interval_options(level, quantiles, simultaneous, calibrate)
+  engine <- new_engine(threads)
+  make_intervals(engine, given, intervals, options, replicate_plan(B, seed, mc_tolerance, B_max))
+}
+
+make_intervals <- function(engine, given, intervals, options, plan) {
+  force(plan)
+  model <- resolve_model(given)
+  intervals <- parse_intervals(intervals, model$method)
+  check_options_fit(options, plan$B, model$spec, model$floor)
+  targets <- resolve_targets(model$spec, given)
+  tables <- boots <- list()
+  for (group in group_intervals(intervals, options)) {
+    fit <- fit_model(engine, model, group$method, group$resamples)
+    if (!identical(group$types, "direct")) {
+      report_fit(fit, group$resamples)
+    }
+    if (group$resamples) {
+      drawn <- draw_boot(engine, new_boot(fit, targets, plan$seed, options$empirical), plan, group$types, options)
+      boots <- c(boots, list(drawn$boot))
+      tables[group$at] <- drawn$tables
+    } else {
+      tables[group$at] <- interval_tables(engine, list(fit = fit, targets = targets), group$types, options)
+    }
+  }
+  interval_result(model$spec, targets, intervals, tables, options$level, boots)
+}

@@ -1,0 +1,103 @@
+#' A model from matrices
+#'
+#' The model \eqn{Y = X\beta + Zv + e} with \eqn{Var(v) = \sum_j \psi_j G_j} and
+#' \eqn{Var(e) = \sum_j \psi_j R_j}, for what a formula cannot say. Every verb accepts it in place
+#' of a formula. Matrices may be dense or sparse, and their structure decides how fast it runs.
+#'
+#' The targets are the rows of \eqn{X\beta + Zv}, or `contrast`s of them. A verb's `data` may give
+#' a table for `area` and `by`.
+#'
+#' @param y A numeric vector. A row with `NA` is left out of the fit and still predicted. `NULL`
+#'   plans a survey for [pb_coverage()].
+#' @param X A numeric matrix of covariates, with the intercept if there is one.
+#' @param Z A numeric matrix; by default the identity.
+#' @param G A list of positive semi-definite matrices, whose coefficients are estimated; by default
+#'   the identity alone. Its names name the coefficients. For correlated intercepts and slopes,
+#'   whose covariance is not such a sum, use a formula.
+#' @param R A list like `G`. Some of its matrices must be positive definite on separate sets of rows
+#'   that together are all the rows; one positive definite matrix will do. Or a covariance that is
+#'   known outright: a matrix or a vector of variances. By default the identity, with an estimated
+#'   coefficient.
+#' @return A `pb_model`.
+#' @examples
+#' # A nested-error model whose residual variance differs by type of school
+#' Z <- model.matrix(~ 0 + county, ca_schools)
+#' R <- lapply(split(seq_len(nrow(Z)), ca_schools$type), function(rows) {
+#'   Matrix::Diagonal(x = as.numeric(seq_len(nrow(Z)) %in% rows))
+#' })
+#' model <- pb_model(ca_schools$api, model.matrix(~meals, ca_schools), Z,
+#'   G = list(county = diag(ncol(Z))), R = R
+#' )
+#' pb_variances(pb_fit(model))
+#' pb_interval(model, ca_schools, by = county, B = 200, seed = 1)
+#' @export
+pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
+  if (missing(y) || missing(X)) {
+    stop_pbsae("argument", "{.fn pb_model} needs {.arg y} and {.arg X}.")
+  }
+  X <- as.matrix(check_matrix(if (is.data.frame(X) || is.vector(X)) as.matrix(X) else X, "X", c(length(y %||% seq_len(NROW(X))), NCOL(X))))
+  count <- nrow(X)
+  check_covariate_count(ncol(X), count)
+  dimnames(X) <- list(NULL, ifelse(nzchar(colnames(X) %||% character(ncol(X))), colnames(X), paste0("X", seq_len(ncol(X)))))
+  Z <- check_matrix(Z %||% Matrix::Diagonal(count), "Z", c(count, NCOL(Z %||% diag(0, 0, count))))
+  G <- check_components(G %||% Matrix::Diagonal(ncol(Z)), "G", ncol(Z))
+  random <- Map(function(component, name) matrix_term(Z %*% covariance_root(component, name), name, TRUE), G, names(G))
+  model <- list(format = object_format, y = if (!is.null(y)) as_numbers(plain_column(y), "`y`"), names = names(y), x = X, random = unname(random))
+  if (is.null(R) || (is.list(R) && !is.data.frame(R))) {
+    model$components <- check_components(R %||% list(residual = Matrix::Diagonal(count)), "R", count)
+  } else if (is_matrix(R)) {
+    model$errors <- errors_from_matrix(R, count, "`R`")
+  } else {
+    variances <- per_row(list(values = R, what = "`R`"), list(row = seq_len(count), name = "X"))
+    model$errors <- list(known = TRUE, variances = as_numbers(variances, "`R`"), what = "`R`")
+  }
+  class(model) <- "pb_model"
+  # Faults show now, not at the first verb.
+  suppressMessages(spec_from_matrices(model, emptyenv()))
+  model
+}
+
+#' @export
+print.pb_model <- function(x, ...) {
+  spec <- suppressMessages(spec_from_matrices(check_format(x), emptyenv()))
+  cat(
+    "Linear mixed model from matrices: ", format_count(nrow(spec$x)), " rows, ", ncol(spec$x), " coefficients\n",
+    "Variance parameters: ", toString(variance_names(spec)), "\n",
+    sep = ""
+  )
+  invisible(x)
+}
+
+check_matrix <- function(matrix, name, size) {
+  if (!is_matrix(matrix) || !(isS4(matrix) || is.numeric(matrix) || is.logical(matrix))) {
+    refuse_argument(name, matrix, "a numeric matrix")
+  }
+  if (any(dim(matrix) != size) || size[1] == 0) {
+    stop_pbsae("argument", "{.arg {name}} must be {size[1]} by {size[2]}, and not empty; it is {nrow(matrix)} by {ncol(matrix)}.")
+  }
+  matrix <- as_sparse(matrix)
+  if (!all(is.finite(matrix@x))) {
+    stop_pbsae("data", "{.arg {name}} has missing or infinite entries.")
+  }
+  matrix
+}
+
+check_components <- function(components, name, size) {
+  if (!is.list(components)) {
+    components <- list(components)
+  }
+  if (length(components) == 0) {
+    refuse_argument(name, components, "a list of one matrix or more")
+  }
+  own <- rlang::names2(components)
+  names(components) <- ifelse(nzchar(own), own, paste0(name, seq_along(components)))
+  Map(function(component, label) {
+    component <- check_matrix(component, label, c(size, size))
+    dimnames(component) <- list(NULL, NULL)
+    check_symmetric(component, backtick(label))
+    if (any(Matrix::diag(component) <= 0 & Matrix::rowSums(abs(component)) > 0) || length(component@x) == 0) {
+      refuse_indefinite(backtick(label))
+    }
+    component
+  }, components, names(components))
+}

@@ -1,0 +1,51 @@
+#' Confidence sets for ranks
+#'
+#' An area's rank is bounded by the number of areas that are surely above it and surely below it,
+#' from simultaneous intervals for every pairwise difference. The sets hold for all areas at once.
+#' Under a `transform`, areas are compared on the model's scale, which has the same order.
+#'
+#' @inheritParams pb_test
+#' @inheritParams pb_interval
+#' @param decreasing `FALSE` gives rank 1 to the smallest value, as `rank()` does; `TRUE` gives it
+#'   to the largest.
+#' @return A tibble with the identifiers, `direct`, `estimate`, `rank` (that of the estimate),
+#'   `rank_lower`, `rank_upper`, `level` and `method`.
+#' @examples
+#' ranks <- pb_rank(api ~ meals + ell, ca_counties,
+#'   D = variance, area = county, decreasing = TRUE, seed = 1
+#' )
+#' ranks[order(ranks$rank), ]
+#' @export
+pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, formula = x) {
+  options <- interval_options(level, "smooth", TRUE, 0)
+  check_flag(decreasing, "decreasing")
+  boot <- pb_boot(if (!missing(x) || !missing(formula)) formula, ..., threads = threads)
+  # Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
+  targets <- boot$targets
+  if (identical(targets$contrast, "pairwise")) {
+    targets$ids <- targets$signal_ids
+    targets$rows$contrast <- NULL
+  } else if (!is.null(targets$contrast)) {
+    stop_pbsae("contrast", "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}.")
+  }
+  count <- target_count(targets)
+  differences <- boot
+  differences$targets <- with_contrast(targets, "pairwise", named = FALSE)
+  differences$fit$spec$transform <- "none"
+  engine <- new_engine(threads)
+  limits <- interval_tables(engine, differences, "equal_tailed", options)[[1]]
+  check_finite(limits$lower, limits$upper)
+  areas <- interval_tables(engine, list(fit = boot$fit, targets = targets), "cox", options)[[1]]
+
+  pairs <- all_pairs(count)
+  above <- tabulate(c(pairs$first[limits$lower > 0], pairs$second[limits$upper < 0]), count)
+  below <- tabulate(c(pairs$first[limits$upper < 0], pairs$second[limits$lower > 0]), count)
+  lower <- 1L + if (decreasing) below else above
+  upper <- count - if (decreasing) above else below
+  rank <- rank(if (decreasing) -areas$estimate else areas$estimate, ties.method = "min")
+  new_result(targets, list(
+    direct = no_nan(areas$direct), estimate = areas$estimate, rank = rank,
+    rank_lower = pmin(lower, rank), rank_upper = pmax(upper, rank),
+    level = rep(options$level, count), method = rep(boot$fit$method, count)
+  ))
+}

@@ -1,0 +1,62 @@
+#' Test each target against a value
+#'
+#' A p-value is the bootstrap probability of a pivot as extreme as `null` would make it. So it is
+#' below \eqn{\alpha} just when `null` lies outside the equal-tailed interval at level
+#' \eqn{1 - \alpha}, or beyond the one-sided bound from `quantile()`.
+#'
+#' @param x A `pb_boot`, or a formula or model as in [pb_boot()].
+#' @param ... Passed to [pb_boot()]: `data` and `D` by position, and `contrast`, `B`, `seed` and the
+#'   rest by name.
+#' @param null A numeric vector on the original scale: one value, or one for each target. Named
+#'   values are matched by area.
+#' @param alternative A string: `"two.sided"`, or that the target is `"less"` or `"greater"` than
+#'   `null`.
+#' @param adjust A string: `"maxT"` for the step-down procedure of Westfall and Young, which holds
+#'   the chance of any false rejection and uses the targets' dependence, or a method of
+#'   [stats::p.adjust()]. `"maxT"` rejects whatever the simultaneous intervals exclude.
+#' @param formula Another name for `x`, as in the other verbs.
+#' @inheritParams pb_interval
+#' @return A tibble with the identifiers, `direct`, `estimate`, `null`, `statistic` (the estimate's
+#'   distance from `null` in conditional standard deviations), `p.value` (after `adjust`),
+#'   `alternative`, `adjust` and `method`.
+#' @examples
+#' boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' tests <- pb_test(boot, null = 700, alternative = "greater", adjust = "maxT")
+#' tests[tests$p.value < 0.05, ]
+#' @export
+pb_test <- function(x, ..., null = 0, alternative = "two.sided", adjust = "none", threads = NULL, formula = x) {
+  check_choice(alternative, c("two.sided", "less", "greater"), "alternative")
+  check_choice(adjust, c("maxT", stats::p.adjust.methods), "adjust")
+  if (!is.numeric(null) || length(null) == 0 || !all(is.finite(null))) {
+    refuse_argument("null", null, "finite numbers")
+  }
+  boot <- pb_boot(if (!missing(x) || !missing(formula)) formula, ..., threads = threads)
+  null <- null_for_targets(null, boot)
+  engine <- new_engine(threads)
+  tests <- analyse(engine, boot, "test", list(
+    null = transforms[[boot$fit$spec$transform]]$forward(null), alternative = alternative,
+    empirical = boot$quantiles == "empirical" && adjust != "maxT", max_t = adjust == "maxT"
+  ))
+  check_finite(tests$estimate, tests$p.value)
+  each <- function(value) rep(value, length(null))
+  new_result(boot$targets, list(
+    direct = no_nan(tests$direct), estimate = tests$estimate, null = null, statistic = tests$statistic,
+    p.value = if (adjust == "maxT") tests$p.value else stats::p.adjust(tests$p.value, adjust),
+    alternative = each(alternative), adjust = each(adjust), method = each(boot$fit$method)
+  ))
+}
+
+null_for_targets <- function(null, boot) {
+  count <- target_count(boot$targets)
+  if (!length(null) %in% c(1, count)) {
+    stop_pbsae("argument", "{.arg null} must have one value, or one for each of the {count} targets, not {length(null)}.")
+  }
+  if (length(null) > 1 && !is.null(names(null))) {
+    null <- null[order(match_labels(names(null), id_labels(boot$targets$ids), "null", "argument"))]
+  }
+  transform <- boot$fit$spec$transform
+  if (!all(is.finite(suppressWarnings(transforms[[transform]]$forward(null))))) {
+    stop_pbsae("argument", "{.arg null} is outside the range of {.code transform = \"{transform}\"}.")
+  }
+  rep_len(as.numeric(null), count)
+}

@@ -1,0 +1,49 @@
+# Results are tibbles: the targets' identifiers, repeated for each interval, then `columns`.
+
+new_result <- function(targets, columns, class = NULL, ...) {
+  count <- length(columns[[1]])
+  repeated <- function(values) if (NROW(values) == count) values else take_rows(values, rep_len(seq_len(NROW(values)), count))
+  ids <- lapply(targets$ids, repeated)
+  clashes <- names(ids) %in% names(columns)
+  if (any(clashes)) {
+    old <- names(ids)[clashes]
+    names(ids)[clashes] <- paste0(old, "_id")
+    inform_pbsae("renamed", "Results have a column {.var {old}} of their own, so yours is {.var {names(ids)[clashes]}}.")
+  }
+  result <- tibble::new_tibble(c(ids, columns, lapply(targets$geometry, repeated)), nrow = count)
+  if (!is.null(targets$geometry)) {
+    check_installed("sf", "to keep the geometry")
+    result <- sf::st_as_sf(result, sf_column_name = names(targets$geometry))
+  }
+  # sf's methods come first, so that plot() draws a map.
+  structure(result, class = append(class(result), class, after = inherits(result, "sf")), ...)
+}
+
+target_count <- function(targets) {
+  NROW(targets$ids[[1]])
+}
+
+no_nan <- function(values) {
+  values[is.nan(values)] <- NA
+  values
+}
+
+# Known variances give the direct interval without any estimator.
+shown_methods <- function(intervals, spec) {
+  ifelse(intervals$type == "direct" & spec$errors$known, NA_character_, intervals$method)
+}
+
+# `tables` holds the engine's columns for each interval.
+interval_result <- function(spec, targets, intervals, tables, level, boots) {
+  column <- function(name) no_nan(unlist(lapply(tables, `[[`, name), use.names = FALSE))
+  each <- function(values) rep(values, each = target_count(targets))
+  columns <- lapply(stats::setNames(nm = c("direct", "estimate", "se", "lower", "upper")), column)
+  absent <- each(intervals$type == "direct") & is.na(columns$direct)
+  if (any(absent)) {
+    columns$se[absent] <- NA
+  }
+  do.call(check_finite, lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values))
+  columns <- c(columns, list(level = rep(level, length(absent)), type = each(intervals$type), method = each(shown_methods(intervals, spec)), mc_se = column("mc_se")))
+  total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
+  new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
+}

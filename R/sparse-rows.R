@@ -1,0 +1,45 @@
+# The engine takes sparse matrices by rows, as plain lists, so simple models never load Matrix.
+
+# Entries keep their order within a row.
+sparse_rows <- function(i, j, x, height, width) {
+  x <- rep_len(as.numeric(x), length(i))
+  if (is.unsorted(i)) {
+    sorted <- order(i, method = "radix")
+    j <- j[sorted]
+    x <- x[sorted]
+  }
+  list(starts = c(0L, cumsum(tabulate(i, height))), columns = j, values = x, width = width)
+}
+
+is_matrix <- function(x) {
+  is.matrix(x) || (isS4(x) && methods::is(x, "Matrix"))
+}
+
+as_sparse <- function(x) {
+  if (is.matrix(x)) {
+    at <- which(x != 0 | is.na(x), arr.ind = TRUE)
+    return(Matrix::sparseMatrix(at[, 1], at[, 2], x = as.numeric(x[at]), dims = dim(x), dimnames = dimnames(x)))
+  }
+  Matrix::drop0(methods::as(methods::as(methods::as(x, "dMatrix"), "generalMatrix"), "CsparseMatrix"))
+}
+
+# The non-zero entries of any matrix, by column.
+triplets <- function(x) {
+  if (is.matrix(x)) {
+    at <- unname(which(x != 0 | is.na(x), arr.ind = TRUE))
+    return(list(i = at[, 1], j = at[, 2], x = as.numeric(x[at])))
+  }
+  x <- as_sparse(x)
+  list(i = x@i + 1L, j = rep(seq_len(ncol(x)), diff(x@p)), x = x@x)
+}
+
+matrix_rows <- function(x) {
+  entries <- triplets(x)
+  sparse_rows(entries$i, entries$j, entries$x, nrow(x), ncol(x))
+}
+
+sum_by <- function(values, group, count) {
+  sums <- numeric(count)
+  sums[unique(group)] <- rowsum(values, group, reorder = FALSE)
+  sums
+}

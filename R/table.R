@@ -1,0 +1,157 @@
+# Users' tables, as plain columns.
+
+# `columns` are for computing, and `raw` keeps the user's types for the identifiers of results.
+read_table <- function(data, name) {
+  if (!is.data.frame(data)) {
+    lengths <- if (is.list(data) && rlang::is_named(data)) unique(lengths(data))
+    if (length(lengths) != 1) {
+      refuse_argument(name, data, "a data frame")
+    }
+    data <- list2DF(data)
+  }
+  raw <- as.list(data)[nzchar(names(data)) & !is.na(names(data))]
+  geometry <- if (inherits(data, "sf")) raw[attr(data, "sf_column")]
+  raw[names(geometry)] <- NULL
+  if (nrow(data) == 0) {
+    stop_pbsae("data", "{.arg {name}} has no rows.")
+  }
+  twice <- unique(names(raw)[duplicated(names(raw))])
+  raw <- raw[!duplicated(names(raw))]
+  list(name = name, columns = lapply(raw, plain_column), raw = raw, row = seq_len(nrow(data)), geometry = geometry, twice = twice)
+}
+
+plain_column <- function(x) {
+  if (inherits(x, "haven_labelled")) {
+    values <- as.vector(unclass(x))
+    range <- attr(x, "na_range")
+    values[values %in% attr(x, "na_values")] <- NA
+    if (!is.null(range)) {
+      values[which(values >= range[1] & values <= range[2])] <- NA
+    }
+    values
+  } else if (inherits(x, "integer64")) {
+    check_installed("bit64", "to read integer64 columns")
+    text <- as.character(x)
+    numbers <- as.numeric(text)
+    if (any(abs(numbers) >= 2^53, na.rm = TRUE)) text else numbers
+  } else if (inherits(x, c("units", "difftime")) || length(dim(x)) == 1) {
+    as.vector(unclass(x))
+  } else {
+    x
+  }
+}
+
+take_rows <- function(x, rows) {
+  if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
+}
+
+subset_table <- function(table, rows) {
+  for (part in c("columns", "raw", "geometry")) {
+    table[part] <- list(if (!is.null(table[[part]])) lapply(table[[part]], take_rows, rows))
+  }
+  table$row <- table$row[rows]
+  table
+}
+
+is_blank <- function(x) {
+  if (length(dim(x)) == 2) {
+    return(rowSums(is.na(x)) > 0)
+  }
+  blank <- is.na(x)
+  if (is.character(x) || is.factor(x)) {
+    values <- if (is.factor(x)) levels(x) else unique(x)
+    empty <- values[!grepl("[^ \t\r\n]", values, useBytes = TRUE)]
+    if (length(empty) > 0) {
+      blank <- blank | x %in% empty
+    }
+  }
+  blank
+}
+
+# The rows to keep: spreadsheets often end in rows with nothing in them.
+filled_rows <- function(table) {
+  empty <- if (length(table$columns) > 0) table$row
+  for (column in table$columns) {
+    empty <- empty[is_blank(take_rows(column, empty))]
+  }
+  if (length(empty) == length(table$row)) {
+    stop_pbsae("data", "Every row of {.arg {table$name}} is empty.")
+  }
+  if (length(empty) > 0) {
+    inform_pbsae("dropped", "Ignoring {length(empty)} empty row{?s} of {.arg {table$name}}: {some(empty, '')}.")
+  }
+  if (length(empty) > 0) table$row[-empty] else table$row
+}
+
+check_unambiguous <- function(table, used) {
+  twice <- intersect(used, table$twice)
+  if (length(twice) > 0) {
+    stop_pbsae("data", "{.arg {table$name}} has more than one column named {.var {twice}}.")
+  }
+}
+
+# Evaluates an argument that is a bare column, a column's name, an expression or a vector.
+# Returns its `values`, the `column` if it is one, and how to name it in a message.
+eval_column <- function(quosure, table, argument) {
+  if (is.null(quosure)) {
+    return(NULL)
+  }
+  code <- rlang::quo_get_expr(quosure)
+  check_unambiguous(table, all.vars(code))
+  values <- tryCatch(rlang::eval_tidy(quosure, table$columns), error = identity, warning = identity)
+  if (inherits(values, "condition")) {
+    refuse_text_inputs(code, table)
+    values <- blaming(rlang::eval_tidy(quosure, table$columns), "argument", "{.arg {argument}} could not be evaluated in {.arg {table$name}}.")
+  }
+  column <- if (is.name(code)) intersect(as.character(code), names(table$columns))
+  if (length(column) == 0 && rlang::is_string(values)) {
+    column <- check_column_names(values, table, argument)
+    values <- table$columns[[column]]
+  }
+  label <- if (length(column) == 1) column else if (is.language(code)) strtrim(code_text(code), 60)
+  what <- paste0(backtick(argument), if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")"))
+  if (!is.null(values)) list(values = values, column = if (length(column) == 1) column, what = what)
+}
+
+check_column_names <- function(names, table, argument) {
+  unknown <- setdiff(names, names(table$columns))
+  if (length(unknown) > 0) {
+    stop_pbsae("argument", "{.arg {argument}} names {.var {unknown}}, which {.arg {table$name}} lacks.")
+  }
+  names
+}
+
+# One value for each row; a single value serves all.
+per_row <- function(column, table) {
+  values <- column$values
+  if (is.matrix(values) && ncol(values) == 1) {
+    values <- drop(values)
+  }
+  count <- length(table$row)
+  if (!is.atomic(values) || length(dim(values)) > 1 || !length(values) %in% c(1, count)) {
+    stop_pbsae("argument", c(
+      "{column$what} must be a vector with one value for each of the {count} rows of {.arg {table$name}}.",
+      x = "It is {.cls {class(values)[1]}} of length {length(values)}."
+    ))
+  }
+  if (length(values) == count) values else rep(values, count)
+}
+
+numeric_column <- function(quosure, table, argument) {
+  column <- eval_column(quosure, table, argument)
+  if (!is.null(column)) {
+    column$values <- as_numbers(plain_column(per_row(column, table)), column$what)
+  }
+  column
+}
+
+# An identifier: `values` to compute with, and `raw` to show under `name`.
+id_column <- function(quosure, table, argument) {
+  column <- eval_column(quosure, table, argument)
+  if (!is.null(column)) {
+    column$raw <- if (is.null(column$column)) unname(per_row(column, table)) else table$raw[[column$column]]
+    column$values <- plain_column(per_row(column, table))
+    column$name <- column$column %||% argument
+  }
+  column
+}

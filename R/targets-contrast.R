@@ -1,0 +1,89 @@
+# Linear combinations of targets.
+
+# About what a pair costs in R and in the engine together, beside its covariates.
+bytes_per_pair <- 400
+
+# Replaces any earlier contrast. `signal_ids` keeps the names of what is combined.
+with_contrast <- function(targets, contrast, named = TRUE) {
+  if (is.null(contrast)) {
+    return(targets)
+  }
+  targets$signal_ids <- targets$signal_ids %||% targets$ids
+  labels <- id_labels(targets$signal_ids)
+  parsed <- if (identical(contrast, "pairwise")) pairwise_contrast(labels, ncol(targets$rows$x), named) else matrix_contrast(contrast, labels)
+  targets$rows$contrast <- parsed$rows
+  targets$contrast <- if (identical(contrast, "pairwise")) "pairwise" else "given"
+  targets$ids <- list(contrast = parsed$names)
+  targets$geometry <- NULL
+  targets
+}
+
+all_pairs <- function(count) {
+  later <- rev(seq_len(count - 1))
+  list(first = rep(seq_along(later), later), second = sequence(later, from = seq_along(later) + 1L))
+}
+
+pairwise_contrast <- function(labels, covariates, named) {
+  count <- length(labels)
+  if (count < 2) {
+    stop_pbsae("contrast", "Pairs need at least two targets.")
+  }
+  total <- choose(count, 2)
+  check_memory(total * (bytes_per_pair + 8 * covariates), paste("All", format_count(total), "pairs of", format_count(count), "targets"))
+  pairs <- all_pairs(count)
+  labels <- make.unique(labels)
+  list(
+    rows = list(starts = 2L * (0:total), columns = c(rbind(pairs$first, pairs$second)), values = rep(c(1, -1), total), width = count),
+    names = if (named) paste(labels[pairs$first], "-", labels[pairs$second]) else seq_len(total)
+  )
+}
+
+matrix_contrast <- function(contrast, labels) {
+  if (is.data.frame(contrast)) {
+    contrast <- as.matrix(contrast)
+  }
+  if (!isS4(contrast) && !is.numeric(contrast) && !is.logical(contrast)) {
+    stop_pbsae("contrast", "{.arg contrast} must be a numeric vector or matrix, or \"pairwise\".")
+  }
+  if (!is_matrix(contrast)) {
+    contrast <- matrix(as.vector(contrast), dimnames = list(names(contrast), NULL))
+  }
+  if (ncol(contrast) == 0) {
+    stop_pbsae("contrast", "{.arg contrast} has no columns.")
+  }
+  target <- contrast_targets(rownames(contrast), nrow(contrast), labels)
+  entries <- triplets(contrast)
+  bad <- unique(labels[target[entries$i[!is.finite(entries$x)]]])
+  if (length(bad) > 0) {
+    stop_pbsae("contrast", "{.arg contrast} is NA or infinite for {some(bad)}.")
+  }
+  names <- colnames(contrast) %||% character(ncol(contrast))
+  names <- ifelse(is.na(names) | !nzchar(names), seq_along(names), names)
+  list(rows = sparse_rows(entries$j, target[entries$i], entries$x, ncol(contrast), length(labels)), names = as.character(names))
+}
+
+# Named weights are matched to the targets by name, and the targets left out get 0.
+contrast_targets <- function(names, count, labels) {
+  if (is.null(names) || identical(names, labels)) {
+    if (count != length(labels)) {
+      stop_pbsae("contrast", c(
+        "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
+        i = "Give a row for each target and a column for each contrast, or name the weights by area."
+      ))
+    }
+    return(seq_len(count))
+  }
+  match_labels(names, labels, "contrast", "contrast")
+}
+
+match_labels <- function(names, labels, argument, kind) {
+  unknown <- names[!names %in% labels]
+  if (length(unknown) > 0) {
+    stop_pbsae(kind, c("{.arg {argument}} names unknown areas: {some(unknown)}.", i = "The targets are {some(unique(labels))}."))
+  }
+  unclear <- names[duplicated(names) | names %in% labels[duplicated(labels)]]
+  if (length(unclear) > 0) {
+    stop_pbsae(kind, "These names in {.arg {argument}} are repeated, or fit several targets: {some(unique(unclear))}.")
+  }
+  match(names, labels)
+}

@@ -1,0 +1,139 @@
+# Means over groups of rows, and the means of finite populations.
+
+# `by` as identifiers `ids`, one for each group in order of appearance, and each row's `group`.
+read_by <- function(quosure, base) {
+  if (is.null(quosure)) {
+    return(NULL)
+  }
+  table <- base$whole %||% base$table
+  columns <- Filter(length, lapply(by_columns(quosure, table), id_column, table, "by"))
+  if (length(columns) == 0) {
+    return(NULL)
+  }
+  names(columns) <- make.unique(vapply(columns, function(column) column$name, ""))
+  values <- lapply(columns, function(column) column$values[base$kept])
+  for (name in names(values)) {
+    refuse_rows(is_blank(values[[name]]), base$places, columns[[name]]$what, "is missing")
+  }
+  index <- group_codes(values)$index
+  first <- which(!duplicated(index))
+  named <- vapply(columns, function(column) !is.null(column$column), TRUE)
+  list(group = match(index, index[first]), ids = lapply(columns, function(column) column$raw[base$kept][first]), columns = values[named])
+}
+
+# Several columns are given as c(a, b) or as their names.
+by_columns <- function(quosure, table) {
+  code <- rlang::quo_get_expr(quosure)
+  env <- rlang::quo_get_env(quosure)
+  if (rlang::is_call(code, "c") && all(vapply(code[-1], code_text, "") %in% names(table$columns))) {
+    return(lapply(as.list(code)[-1], rlang::new_quosure, env))
+  }
+  column <- eval_column(quosure, table, "by")
+  names <- column$values
+  several <- is.character(names) && is.null(column$column) && length(names) != length(table$row)
+  if (several && all(names %in% names(table$columns))) lapply(names, rlang::new_quosure, env) else list(quosure)
+}
+
+read_pop_size <- function(quosure, base) {
+  size <- numeric_column(quosure, base$whole %||% base$table, "pop_size")
+  if (!is.null(size)) {
+    size$values <- size$values[base$kept]
+    refuse_rows(!is.finite(size$values) | size$values < 0, base$places, size$what, "is not a count of 0 or more")
+  }
+  size
+}
+
+mean_targets <- function(spec, base, by, size) {
+  rows <- seq_along(base$offset)
+  group <- by$group %||% rows
+  ids <- by$ids %||% base$ids
+  count <- length(ids[[1]])
+  weights <- size$values %||% rep(1, length(rows))
+  totals <- sum_by(weights, group, count)
+  refuse_rows(totals == 0, list(area = id_labels(ids)), size$what, "adds up to 0")
+  weights <- weights / totals[group]
+  finite <- !is.null(size) && !spec$errors$known
+  if (finite || (!spec$errors$known && is.null(base$is_data))) {
+    units <- sampled_units(spec, base, by, group, finite)
+    direct <- list(target = units$target, unit = units$unit, weight = 1 / tabulate(units$target, count)[units$target])
+  } else {
+    direct <- weighted_direct(spec, base, group, weights)
+  }
+  parts <- direct_rows(spec, direct, count)
+  if (finite) {
+    complete <- complete_cells(units, size)
+    weights[complete[units$cells$index]] <- 0
+    share <- 1 / totals[units$target]
+    exact <- complete[units$cell]
+    parts$observed <- sparse_rows(units$target[!exact], units$unit[!exact], share[!exact], count, length(spec$observed))
+    parts$counted <- sparse_rows(units$target[exact], units$unit[exact], share[exact], count, length(spec$observed))
+    parts$counted_offset <- sum_by((share * spec$offset[spec$observed][units$unit])[exact], units$target[exact], count)
+    parts$noise <- pmax(totals - tabulate(units$target, count), 0) / totals^2
+  }
+  parts$average <- sparse_rows(group, rows, weights, count, length(rows))
+  list(rows = parts, ids = ids, geometry = if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group))
+}
+
+# An area-level mean has a direct estimate if all its areas do. Units give the mean of those sampled.
+weighted_direct <- function(spec, base, group, weights) {
+  unsampled <- is.na(base$sample) & weights > 0
+  used <- which(!is.na(base$sample) & !(spec$errors$known & group %in% group[unsampled]))
+  share <- sum_by(weights[used], group[used], max(group))
+  list(target = group[used], unit = base$sample[used], weight = weights[used] / share[group[used]])
+}
+
+direct_rows <- function(spec, direct, count) {
+  offset <- sum_by(direct$weight * spec$offset[spec$observed][direct$unit], direct$target, count)
+  offset[tabulate(direct$target, count) == 0] <- NA
+  list(direct = sparse_rows(direct$target, direct$unit, direct$weight, count, length(spec$observed)), direct_offset = offset)
+}
+
+# Which target each sampled unit belongs to. Units and rows meet in cells: combinations of the
+# grouping columns, and of the `by` columns that `data` has too.
+sampled_units <- function(spec, base, by, group, required) {
+  shared <- intersect(names(by$columns), names(spec$table$columns))
+  own <- c(term_keys(spec), spec$table$columns[shared])
+  theirs <- c(base$keys, by$columns[shared])
+  if (length(own) == 0) {
+    stop_pbsae("unsupported", "Sampled units are matched to a population by grouping columns, and this model has none.")
+  }
+  for (name in shared) {
+    check_codes(theirs[[name]], own[[name]], backtick(name), c(base$table$name, "data"))
+  }
+  cells <- group_codes(theirs)
+  target <- group[match(seq_along(cells$labels), cells$index)]
+  sample <- group_codes(own)
+  cell <- match(sample$labels, cells$labels)[sample$index[spec$observed]]
+  divided <- intersect(cells$index[group != target[cells$index]], cell)
+  if (length(divided) > 0 && required) {
+    stop_pbsae("argument", c(
+      "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned to one target.",
+      i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the area, a group of areas or a column of {.arg data} too."
+    ))
+  }
+  unit <- which(!is.na(cell) & !target[cell] %in% group[cells$index %in% divided])
+  list(unit = unit, target = target[cell[unit]], cell = cell[unit], cells = cells)
+}
+
+# A fully sampled cell's total is its sample's, whatever the table says of its covariates.
+complete_cells <- function(units, size) {
+  cells <- units$cells
+  count <- length(cells$labels)
+  population <- sum_by(size$values, cells$index, count)
+  sample <- tabulate(units$cell, count)
+  short <- population * (1 + 1e-9) < sample
+  refuse_rows(short, list(area = show_keys(cells$labels)), size$what, "is smaller than the sample")
+  population * (1 - 1e-9) <= sample
+}
+
+merge_geometry <- function(geometry, group) {
+  if (!is.null(geometry)) {
+    check_installed("sf", "to keep the geometry")
+    lapply(geometry, function(shapes) do.call(c, unname(lapply(split(shapes, group), sf::st_union))))
+  }
+}
+
+# One name for each target.
+id_labels <- function(ids) {
+  do.call(paste, c(unname(lapply(ids, id_text)), sep = ":"))
+}

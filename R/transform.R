@@ -1,0 +1,60 @@
+# Area-level models on another scale. The engine transforms results back.
+
+transforms <- list(
+  none = list(forward = identity, back = identity, range = c(-Inf, Inf)),
+  log = list(forward = log, back = exp, slope = function(y) 1 / y, range = c(0, Inf)),
+  logit = list(forward = stats::qlogis, back = stats::plogis, slope = function(y) 1 / (y * (1 - y)), range = 0:1),
+  arcsine = list(
+    forward = function(y) asin(sqrt(y)),
+    back = function(z) sin(pmin(pmax(z, 0), pi / 2))^2,
+    slope = function(y) 1 / (2 * sqrt(y * (1 - y))),
+    range = 0:1
+  )
+)
+
+# Under the arcsine, an effective sample size gives the variance on the model's scale.
+errors_from_n_eff <- function(n_eff, transform) {
+  if (transform != "arcsine") {
+    stop_pbsae("argument", "{.arg n_eff} is only for {.code transform = \"arcsine\"}.")
+  }
+  list(known = TRUE, variances = 1 / (4 * n_eff$values), what = n_eff$what, on_model_scale = TRUE)
+}
+
+# Puts the response and its errors on the model's scale, by the delta method.
+transform_spec <- function(spec) {
+  spec$y <- spec$response
+  if (spec$transform == "none") {
+    return(spec)
+  }
+  if (!spec$errors$known || is.null(spec$y)) {
+    stop_pbsae("unsupported", c(
+      "{.arg transform} is for area-level models, with a response and {.arg D} or {.arg n_eff}.",
+      i = "A unit-level model predicts means on the scale of the formula's response."
+    ))
+  }
+  transform <- transforms[[spec$transform]]
+  check_transformable(spec, transform$range)
+  spec$y <- transform$forward(spec$response)
+  if (is.null(spec$errors$on_model_scale)) {
+    slope <- transform$slope(spec$response)
+    spec$errors$variances <- spec$errors$variances * slope^2
+    if (!is.null(spec$errors$covariance)) {
+      scaling <- Matrix::Diagonal(x = ifelse(is.na(slope), 0, slope))
+      spec$errors$covariance <- scaling %*% spec$errors$covariance %*% scaling
+    }
+  }
+  spec
+}
+
+check_transformable <- function(spec, range) {
+  what <- paste0("Under the ", spec$transform, " transform, ", backtick(spec$response_name))
+  y <- spec$response
+  if (range[2] == 1) {
+    refuse_rows(y < 0 | y > 1, spec$places, what, "is outside [0, 1]", "Give rates as proportions, not percentages.")
+  }
+  if (is.null(spec$errors$on_model_scale)) {
+    hint <- "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."
+    problem <- if (range[2] == 1) "is 0 or 1" else "is zero or negative"
+    refuse_rows(y <= 0 | y >= range[2], spec$places, what, problem, hint)
+  }
+}

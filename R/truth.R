@@ -1,0 +1,90 @@
+# The world that pb_coverage() draws from.
+
+# Coverage does not depend on beta, but lengths under a transform and conditional coverage do.
+true_parameters <- function(engine, model, truth, needs_beta) {
+  spec <- model$spec
+  names <- variance_names(spec)
+  truth <- check_truth_names(truth, names, complete = is.null(spec$y))
+  psi <- stats::setNames(numeric(length(names)), names)
+  beta <- numeric(ncol(spec$x))
+  if (needs_beta || length(truth) < length(names)) {
+    fit <- fit_model(engine, model, model$method %||% "adj_reml", resamples = FALSE)
+    report_fit(fit)
+    psi <- fit$variances
+    beta <- fit$coefficients
+  }
+  psi[names(truth)] <- truth
+  check_truth_values(psi, spec)
+  list(psi = psi, beta = beta)
+}
+
+check_truth_names <- function(truth, names, complete) {
+  if (is.null(truth)) {
+    return(numeric())
+  }
+  if (is.list(truth)) {
+    truth <- unlist(truth)
+  }
+  if (!is.numeric(truth) || !all(is.finite(truth)) || !rlang::is_dictionaryish(truth)) {
+    refuse_argument("truth", truth, paste("finite numbers named", toString(backtick(names))))
+  }
+  unknown <- setdiff(names(truth), names)
+  lacking <- if (complete) setdiff(names, names(truth))
+  if (length(c(unknown, lacking)) > 0) {
+    stop_pbsae("argument", c(
+      "{.arg truth} must name this model's variance parameters: {.var {names}}.",
+      x = if (length(unknown) > 0) "It names {.var {unknown}}.",
+      x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
+    ))
+  }
+  truth
+}
+
+check_truth_values <- function(psi, spec) {
+  counts <- lengths(lapply(spec$random, term_variance_names))
+  for (at in seq_along(spec$random)) {
+    own <- psi[sum(counts[seq_len(at - 1)]) + seq_len(counts[at])]
+    if (!is_valid_covariance(own, spec$random[[at]])) {
+      refuse_truth(own)
+    }
+  }
+  errors <- psi[seq_along(psi) > sum(counts)]
+  is_rho <- !is.null(spec$errors$links) & seq_along(errors) == length(errors)
+  if (any(errors[!is_rho] <= 0) || any(abs(errors[is_rho]) >= 1)) {
+    refuse_truth(errors)
+  }
+}
+
+is_valid_covariance <- function(values, term) {
+  if (term$type %in% c("sar", "ar1")) {
+    return(values[1] >= 0 && abs(values[2]) * (term$radius %||% 1) < 1)
+  }
+  covariance <- diag(term_dim(term))
+  covariance[upper.tri(covariance, diag = TRUE)] <- values
+  eigenvalues <- eigen(t(covariance), symmetric = TRUE, only.values = TRUE)$values
+  min(diag(covariance)) >= 0 && min(eigenvalues) >= -1e-10 * max(eigenvalues)
+}
+
+refuse_truth <- function(values) {
+  stop_pbsae("argument", c(
+    "{.arg truth} does not give a valid covariance: {toString(paste(names(values), '=', signif(values, 4)))}.",
+    i = "Variances cannot be negative, and correlations must lie within their range."
+  ))
+}
+
+true_variances <- function(quosure, spec) {
+  column <- numeric_column(quosure, spec$table, "true_D")
+  if (is.null(column)) {
+    return(NULL)
+  }
+  if (!spec$errors$known) {
+    stop_pbsae("argument", "{.arg true_D} needs a model with known variances {.arg D}.")
+  }
+  sampled <- seq_along(spec$offset) %in% spec$observed
+  variances <- check_errors(list(known = TRUE, variances = column$values, what = column$what), sampled, spec$places)$variances
+  if (spec$transform != "none") {
+    variances <- variances * transforms[[spec$transform]]$slope(spec$response)^2
+    refuse_rows(sampled & !is.finite(variances), spec$places, column$what, "has no value on the model's scale")
+  }
+  variances[spec$observed]
+}

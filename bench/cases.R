@@ -1,0 +1,74 @@
+# The data and the timer that the benchmarks share.
+
+library(pbsae)
+
+reference_data <- function(name, ...) {
+  path <- file.path(Sys.getenv("PBSAE_REFERENCE_DIR"), "data", paste0(name, ".csv"))
+  if (file.exists(path)) utils::read.csv(path, ...)
+}
+
+installed <- function(package) {
+  requireNamespace(package, quietly = TRUE)
+}
+
+# The median time of each of `runs`, taken in turns so that drift affects them alike.
+seconds <- function(..., budget = 3) {
+  runs <- list(...)
+  once <- function(run) {
+    start <- Sys.time()
+    suppressWarnings(suppressMessages(run()))
+    as.numeric(Sys.time() - start, units = "secs")
+  }
+  first <- vapply(runs, once, 0)
+  if (sum(first) > 10 * budget) {
+    return(first)
+  }
+  times <- replicate(min(25, max(3, budget %/% sum(first))), vapply(runs, once, 0))
+  stats::setNames(apply(matrix(times, length(runs)), 1, stats::median), names(runs))
+}
+
+print_row <- function(...) {
+  cat("|", paste(c(...), collapse = " | "), "|\n")
+}
+
+print_header <- function(...) {
+  cat("\n")
+  print_row(...)
+  print_row(rep("---", ...length()))
+}
+
+figure <- function(x) {
+  format(signif(x, 3), big.mark = ",", scientific = FALSE, trim = TRUE)
+}
+
+duration <- function(x) {
+  unit <- findInterval(x, c(1e-3, 1)) + 1
+  paste(figure(x * c(1e6, 1e3, 1)[unit]), c("\u00b5s", "ms", "s")[unit])
+}
+
+made_areas <- function(count, covariates = 5) {
+  set.seed(1)
+  x <- matrix(stats::rnorm(count * covariates), count)
+  variance <- exp(stats::rnorm(count))
+  data.frame(y = x[, 1] + stats::rnorm(count, sd = sqrt(1 + variance)), variance, x)
+}
+
+made_units <- function(groups, size) {
+  set.seed(1)
+  group <- sample.int(groups, groups * size, replace = TRUE)
+  x <- stats::rnorm(groups * size)
+  data.frame(group, x, y = x + stats::rnorm(groups)[group] + 3 * stats::rnorm(groups * size))
+}
+
+# Areas on a square lattice, each a neighbour of the four beside it.
+made_lattice <- function(count) {
+  side <- round(sqrt(count))
+  line <- Matrix::bandSparse(side, k = c(-1, 1))
+  neighbours <- line %x% Matrix::Diagonal(side) + Matrix::Diagonal(side) %x% line
+  weights <- Matrix::Diagonal(x = 1 / Matrix::rowSums(neighbours)) %*% neighbours
+  areas <- made_areas(side^2, 1)
+  effects <- Matrix::solve(Matrix::Diagonal(side^2) - 0.6 * weights, stats::rnorm(side^2))
+  areas$y <- as.vector(effects) + stats::rnorm(side^2, sd = sqrt(areas$variance))
+  areas$id <- seq_len(side^2)
+  list(areas = areas, weights = weights)
+}

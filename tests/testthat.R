@@ -1,0 +1,4 @@
+library(testthat)
+library(pbsae)
+
+test_check("pbsae")

@@ -1,0 +1,89 @@
+# Other people's data and results, which stay out of the package.
+reference <- function(name, ...) {
+  folder <- Sys.getenv("PBSAE_REFERENCE_DIR")
+  testthat::skip_if(!nzchar(folder), "PBSAE_REFERENCE_DIR is not set")
+  utils::read.csv(file.path(folder, paste0(name, ".csv")), ...)
+}
+
+reference_variances <- function(case, method = "reml") {
+  table <- reference("reference/variances_sae")
+  table$value[table$case == case & table$method == method]
+}
+
+reference_neighbours <- function(name) {
+  links <- reference(paste0("data/", name, "_neighbours"))
+  areas <- sort(unique(links$from))
+  W <- matrix(0, length(areas), length(areas), dimnames = list(areas, areas))
+  W[cbind(match(links$from, areas), match(links$to, areas))] <- links$weight
+  W
+}
+
+milk_formula <- yi ~ factor(MajorArea)
+corn_formula <- CornHec ~ CornPix + SoyBeansPix + (1 | County)
+paper_design <- data.frame(group = rep(1:5, each = 3), D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))
+
+made_areas <- function(m = 20, seed = 1) {
+  withr::with_seed(seed, {
+    areas <- data.frame(id = sprintf("%05d", 1000 + seq_len(m)), x = rnorm(m), v = exp(rnorm(m, -0.5, 0.7)))
+    areas$region <- rep_len(c("north", "south", "east"), m)
+    areas$size <- sample(50:500, m, replace = TRUE)
+    areas$y <- 10 + areas$x + rnorm(m, sd = sqrt(1.5 + areas$v))
+    areas
+  })
+}
+
+# Unbalanced, with gaps in time, and with effects of every kind that the tests fit.
+made_panel <- function(groups = 10, times = 6, seed = 1) {
+  withr::with_seed(seed, {
+    panel <- expand.grid(t = seq_len(times), g = seq_len(groups))
+    panel <- panel[runif(nrow(panel)) < 0.85 | panel$t == 1, ]
+    n <- nrow(panel)
+    panel$h <- sample(letters[1:6], n, replace = TRUE)
+    panel$x <- rnorm(n)
+    panel$v <- exp(rnorm(n, -1, 0.5))
+    effect <- function(by) rnorm(100)[as.integer(factor(by))]
+    drift <- stats::ave(rnorm(n, sd = 0.6), panel$g, FUN = function(u) stats::filter(u, 0.5, "recursive"))
+    panel$y <- 5 + panel$x + 1.5 * effect(panel$g) + effect(panel$g) * panel$x + effect(panel$h) + drift + rnorm(n, sd = sqrt(panel$v))
+    rownames(panel) <- NULL
+    panel
+  })
+}
+
+# Areas along a line, but for the last, which is an island.
+line_neighbours <- function(m) {
+  W <- 1 * (abs(outer(1:m, 1:m, "-")) == 1)
+  W[m, ] <- W[, m] <- 0
+  dimnames(W) <- list(1:m, 1:m)
+  W / pmax(1, rowSums(W))
+}
+
+quietly <- function(code) {
+  withCallingHandlers(code,
+    pbsae_message = function(condition) invokeRestart("muffleMessage"),
+    pbsae_warning = function(condition) invokeRestart("muffleWarning")
+  )
+}
+
+# Each value, not the mean over values, is within a relative `tolerance`, or that times `scale`.
+expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
+  testthat::expect_length(actual, length(expected))
+  testthat::expect_lte(max(abs(actual - expected) / scale), tolerance, label = paste("The error of", deparse1(substitute(actual))))
+}
+
+expect_between <- function(actual, low, high) {
+  testthat::expect_true(all(actual >= low & actual <= high), info = toString(signif(actual, 4)))
+}
+
+expect_refusal <- function(code, kind, pattern) {
+  error <- testthat::expect_error(code, class = paste0("pbsae_error_", kind))
+  testthat::expect_s3_class(error, "pbsae_error")
+  testthat::expect_match(gsub("\\s+", " ", conditionMessage(error)), pattern)
+}
+
+limits <- function(result) {
+  c(result$lower, result$upper)
+}
+
+half_width <- function(result) {
+  (result$upper - result$lower) / 2
+}

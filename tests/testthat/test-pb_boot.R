@@ -1,0 +1,134 @@
+areas <- made_areas()
+panel <- made_panel()
+boots <- list(
+  pb_boot(y ~ x, areas, D = v, area = id, B = 2000, seed = 1),
+  pb_boot(y ~ x + (x | g), panel, newdata = data.frame(g = 1:12, x = 1), B = 2000, seed = 1)
+)
+
+test_that("a pb_boot gives what the direct call gives", {
+  expect_identical(pb_interval(boots[[1]], level = 0.8), pb_interval(y ~ x, areas, D = v, area = id, B = 2000, seed = 1, level = 0.8))
+  new <- data.frame(g = 40, x = 0)
+  expect_identical(pb_interval(boots[[2]], newdata = new), pb_interval(boots[[2]]$fit, newdata = new, B = 2000, seed = 1))
+  expect_refusal(pb_interval(boots[[1]], B = 10), "argument", "`B` cannot be given")
+})
+
+test_that("quantiles, draws and intervals describe one distribution", {
+  for (boot in boots) {
+    interval <- pb_interval(boot, level = 0.9)
+    expect_equal(as.vector(quantile(boot, c(0.05, 0.5, 0.95))), c(interval$lower, interval$estimate, interval$upper))
+    cutoff <- half_width(interval) / mspe_interval(boot, type = "cox")$se
+    expect_between(mean(t(abs(as.matrix(boot))) < cutoff), 0.89, 0.91)
+    expect_close(colMeans(as.matrix(boot, what = "error")^2), interval$se^2, 0.13)
+  }
+})
+
+test_that("the corrected MSPE is second-order, and the bagged predictor averages the refits", {
+  many <- made_areas(60)
+  boot <- pb_boot(y ~ x, many, D = v, method = "ml", B = 20000, seed = 1)
+  table <- tidy(boot)
+  analytic <- mspe_interval(boot)$se^2
+  expect_close(table$mspe_corrected, analytic, 0.005)
+  expect_gt(max(1 - table$mspe / analytic), 0.02)
+  A <- as.vector(boot$records[, 2, ])
+  fixed <- drop(cbind(1, many$x) %*% coef(boot$fit))
+  expect_equal(table$bagged, fixed + colMeans(A / outer(A, many$v, "+")) * (many$y - fixed))
+  flat <- tidy(pb_boot(y ~ 1, transform(areas[1:5, ], y = 0.01 * x), D = v, seed = 1))
+  expect_true(all(flat$mspe_corrected > 0))
+})
+
+test_that("the general path bags as the dense formula does", {
+  family <- dense_families(panel)$crossed
+  boot <- pb_boot(fit_family(family, panel), B = 11, seed = 1)
+  fixed <- drop(cbind(1, panel$x) %*% coef(boot$fit))
+  each <- sapply(0:10, function(b) {
+    psi <- stats::setNames(boot$records[b %% 8 + 1, -1, b %/% 8 + 1], names(pb_variances(boot)))
+    family$signal(psi) %*% solve(family$signal(psi) + family$errors(psi), panel$y - fixed)
+  })
+  expect_equal(tidy(boot)$bagged, fixed + rowMeans(each))
+})
+
+test_that("a simultaneous region holds the stated share of draws, with equal margins", {
+  for (boot in boots) {
+    region <- pb_interval(boot, simultaneous = TRUE)
+    cutoff <- half_width(region) / mspe_interval(boot, type = "cox")$se
+    expect_between(mean(apply(t(abs(as.matrix(boot))) < cutoff, 2, all)), 0.947, 0.953)
+    margins <- pb_test(boot, null = region$upper)$p.value
+    expect_close(margins, rep(margins[1], nrow(region)), 1e-5)
+    expect_between(margins, 0.05 / nrow(region) * (1 - 1e-5), 0.05)
+  }
+  one <- c(1, rep(0, 19))
+  expect_equal(pb_interval(boots[[1]], contrast = one, simultaneous = TRUE), pb_interval(boots[[1]], contrast = one))
+  # Ten copies of one target are one target, which Bonferroni's bound would not notice.
+  copies <- pb_interval(boots[[1]], contrast = matrix(one, 20, 10), simultaneous = TRUE)
+  expect_close(half_width(copies)[1], half_width(pb_interval(boots[[1]]))[1], 0.08)
+})
+
+test_that("p-values agree with intervals and bounds", {
+  for (boot in boots) {
+    interval <- pb_interval(boot)
+    p <- function(...) pb_test(boot, ...)$p.value
+    expect_close(c(p(null = interval$lower), p(null = interval$upper)), rep(0.05, 2 * nrow(interval)), 1e-5)
+    bound <- quantile(boot, 0.1)[, 1]
+    expect_close(p(null = bound, alternative = "greater"), rep(0.1, nrow(interval)), 1e-5)
+    expect_close(p(null = rev(bound), alternative = "less"), rep(0.9, nrow(interval)), 1e-5)
+    expect_equal(p(null = 10, adjust = "BH"), p.adjust(p(null = 10), "BH"))
+    empirical <- pb_interval(boot, quantiles = "empirical")
+    expect_close(p(null = empirical$upper, quantiles = "empirical"), rep(0.05, nrow(interval)), 0.03)
+  }
+})
+
+test_that("maxT rejects what the region excludes, and lies between no adjustment and Holm's", {
+  boot <- boots[[1]]
+  region <- pb_interval(boot, simultaneous = TRUE)
+  p <- function(null, adjust) pb_test(boot, null = null, adjust = adjust)$p.value
+  expect_lte(p(replace(region$estimate, 3, region$upper[3] + 1e-4), "maxT")[3], 0.05)
+  expect_gt(p(replace(region$estimate, 3, region$upper[3] - 1e-4), "maxT")[3], 0.05)
+  expect_between(p(9, "maxT"), p(9, "none"), p(9, "holm") + 1e-12)
+  expect_refusal(pb_test(boot, null = 1:3), "argument", "20 targets")
+  expect_identical(pb_test(formula = y ~ x, data = areas, D = v, area = id, B = 2000, seed = 1), pb_test(boot))
+})
+
+test_that("rank sets count the areas that are surely above and below", {
+  ranks <- pb_rank(boots[[1]])
+  pairs <- pb_interval(boots[[1]], contrast = "pairwise", simultaneous = TRUE)
+  first <- substr(pairs$contrast, 1, 5)
+  second <- substr(pairs$contrast, 9, 13)
+  count <- function(ids) as.vector(table(factor(ids, areas$id)))
+  expect_equal(ranks$rank_lower, 1 + count(c(first[pairs$lower > 0], second[pairs$upper < 0])))
+  expect_equal(ranks$rank_upper, 20 - count(c(second[pairs$lower > 0], first[pairs$upper < 0])))
+  expect_gt(max(ranks$rank_lower), 1)
+  expect_equal(ranks$rank, rank(ranks$estimate))
+  expect_equal(pb_rank(boots[[1]], decreasing = TRUE)$rank_lower, 21 - ranks$rank_upper)
+})
+
+test_that("the calibration grid agrees with a plain double bootstrap", {
+  # Plain likelihoods on few groups, so that calibration has something to change.
+  fits <- list(pb_fit(y ~ x, areas[1:10, ], D = v, method = "ml"), pb_fit(y ~ x + (1 | h), panel[1:20, ], method = "ml"))
+  for (fit in fits) {
+    boot <- quietly(pb_boot(fit, B = 2000, seed = 1))
+    for (type in c("equal_tailed", "mspe")) {
+      options <- interval_options(0.95, "smooth", FALSE, 1)
+      widths <- function(...) {
+        engine <- new_engine(NULL)
+        half_width(interval_tables(engine, boot, type, modifyList(options, list(...)))[[1]])
+      }
+      expect_close(widths(), widths(grid = FALSE), 0.006)
+      expect_gt(max(abs(widths() / widths(calibrate = 0) - 1)), 0.006)
+    }
+  }
+})
+
+test_that("the calibrated Cox and synthetic intervals are the bootstrap's own", {
+  boot <- boots[[1]]
+  calibrated <- function(type, rounds) mspe_interval(boot$fit, type = type, calibrate = rounds, B = 2000, seed = 1)
+  expect_equal(limits(calibrated("cox", 1)), limits(pb_interval(boot)), tolerance = 1e-6)
+  expect_equal(limits(calibrated("synthetic", 1)), limits(pb_interval(boot, type = "level2")), tolerance = 1e-6)
+  expect_close(half_width(calibrated("cox", 2)), half_width(pb_interval(boot, calibrate = 1)), 0.003)
+  expect_close(half_width(pb_interval(boot, calibrate = 2)), half_width(pb_interval(boot, calibrate = 1)), 0.03)
+})
+
+test_that("general models calibrate once", {
+  boot <- pb_boot(y ~ x + (1 | g) + (1 | h), panel, newdata = panel[1:3, ], B = 200, seed = 1)
+  expect_close(half_width(pb_interval(boot, calibrate = 1)), half_width(pb_interval(boot)), 0.05)
+  expect_refusal(pb_interval(boot, calibrate = 2), "unsupported", "one variance parameter")
+})

@@ -1,0 +1,13 @@
+# Runs the testthat suite against the installed package. An argument filters the files by name.
+
+library(testthat)
+options(cli.progress_show_after = Inf)
+results <- as.data.frame(test_dir(
+  "tests/testthat",
+  filter = if (length(commandArgs(TRUE)) > 0) commandArgs(TRUE)[1],
+  package = "pbsae", load_package = "installed", reporter = "check", stop_on_failure = FALSE
+))
+failed <- sum(results$failed > 0 | results$error | results$warning > 0)
+skipped <- sum(results$skipped)
+cat(sprintf("%d passed, %d failed, %d skipped\n", nrow(results) - failed - skipped, failed, skipped))
+quit(status = failed > 0)
