@@ -5,6 +5,8 @@ TARBALL := pbsae_$(VERSION).tar.gz
 MANIFEST := --manifest-path src/rust/Cargo.toml
 # As in tools/config.R: AVX-512 needs rustc 1.89.
 FEATURES = $(shell rustc --version | awk -F '[ .]' '$$3 >= 89 { print "--features avx512" }')
+# With the flags of src/rust/build.sh, so that the code under test is the code that ships.
+RUST_TESTS = RUSTFLAGS="-C no-vectorize-loops" cargo test $(MANIFEST) --release --locked -p pbsae-engine $(FEATURES)
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
 export CARGO_TARGET_DIR := $(BUILD)/cargo
@@ -29,8 +31,8 @@ test: setup-test test-rust test-r
 
 # The second run takes the path for processors without vector instructions.
 test-rust:
-	cargo test $(MANIFEST) --release --locked -p pbsae-engine $(FEATURES)
-	PBSAE_SIMD=off cargo test $(MANIFEST) --release --locked -p pbsae-engine $(FEATURES)
+	$(RUST_TESTS)
+	PBSAE_SIMD=off $(RUST_TESTS)
 
 test-r: install
 	NOT_CRAN=true Rscript tools/dev/test.R $(FILTER)

@@ -2,7 +2,15 @@
 
 column_arguments <- c("D", "area", "weights", "n_eff", "residual", "by", "pop_size")
 model_arguments <- c(
-  "data", "D", "area", "weights", "n_eff", "residual", "transform", "covariates", "na.action"
+  "data",
+  "D",
+  "area",
+  "weights",
+  "n_eff",
+  "residual",
+  "transform",
+  "covariates",
+  "na.action"
 )
 target_arguments <- c("newdata", "by", "pop_size", "contrast")
 variance_methods <- c("adj_reml", "adj_ml", "reml", "ml", "fh", "pr")
@@ -13,7 +21,7 @@ analytic_types <- c("mspe", "cox", "direct", "synthetic")
 given_arguments <- function(frame = parent.frame()) {
   others <- c("formula", "method", "beta", "floor", "B", "seed", "quantiles")
   given <- list()
-  for (name in intersect(c(others, model_arguments, target_arguments), ls(frame))) {
+  for (name in intersect(c(others, model_arguments, target_arguments), names(frame))) {
     if (eval(call("missing", as.name(name)), frame)) {
       next
     }
@@ -50,10 +58,13 @@ resolve_model <- function(given, needs_response = TRUE) {
   }
   model$floor <- check_floor(given$floor) %||% model$floor
   if (needs_response && is.null(model$spec$y)) {
-    stop_pbsae("formula", c(
-      "The model has no response.",
-      i = "Only {.fn pb_coverage} with {.arg truth} can do without one."
-    ))
+    stop_pbsae(
+      "formula",
+      c(
+        "The model has no response.",
+        i = "Only {.fn pb_coverage} with {.arg truth} can do without one."
+      )
+    )
   }
   model
 }
@@ -74,10 +85,13 @@ read_model <- function(source, given) {
   } else if (inherits(source, "formula")) {
     list(spec = spec_from_formula(source, given))
   } else {
-    stop_pbsae(if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument", c(
-      "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
-      i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'rma.uni')}}."
-    ))
+    stop_pbsae(
+      if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",
+      c(
+        "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
+        i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'rma.uni')}}."
+      )
+    )
   }
 }
 
@@ -87,7 +101,12 @@ interval_options <- function(level, quantiles, simultaneous, calibrate) {
     level = check_share(level, "level", 0.95),
     empirical = check_choice(quantiles, c("smooth", "empirical"), "quantiles") == "empirical",
     simultaneous = check_flag(simultaneous, "simultaneous"),
-    calibrate = check_whole(if (rlang::is_bool(calibrate)) +calibrate else calibrate, "calibrate", 0, 2),
+    calibrate = check_whole(
+      if (rlang::is_bool(calibrate)) +calibrate else calibrate,
+      "calibrate",
+      0,
+      2
+    ),
     grid = TRUE
   )
 }
@@ -100,13 +119,21 @@ replicate_plan <- function(B, seed, mc_tolerance = 0.001, B_max = 1e5) {
   plan <- list(seed = resolve_seed(seed))
   tolerance <- check_share(mc_tolerance, "mc_tolerance", 0.001)
   most <- check_whole(B_max, "B_max", 2)
-  if (identical(B, "auto")) c(plan, B = most, tolerance = tolerance) else c(plan, B = check_whole(B, "B", 2))
+  if (identical(B, "auto")) {
+    c(plan, B = most, tolerance = tolerance)
+  } else {
+    c(plan, B = check_whole(B, "B", 2))
+  }
 }
 
 # Each interval's type and method. A missing method is the model's, or else the type's default.
 parse_intervals <- function(intervals, method) {
   if (!is.character(intervals) || length(intervals) == 0 || anyNA(intervals)) {
-    refuse_argument("intervals", intervals, "a character vector such as c(\"equal_tailed\", \"mspe:reml\")")
+    refuse_argument(
+      "intervals",
+      intervals,
+      "a character vector such as c(\"equal_tailed\", \"mspe:reml\")"
+    )
   }
   types <- sub(":.*", "", intervals)
   defaults <- method %||% ifelse(types %in% bootstrap_types, "adj_reml", "reml")
@@ -119,32 +146,46 @@ parse_intervals <- function(intervals, method) {
 
 # Groups the intervals that share a fit and its replicates. `at` is their places in `intervals`.
 group_intervals <- function(intervals, options) {
-  resamples <- intervals$type %in% bootstrap_types | (options$calibrate > 0 & intervals$type != "direct")
+  resamples <- intervals$type %in%
+    bootstrap_types |
+    (options$calibrate > 0 & intervals$type != "direct")
   key <- paste(intervals$method, resamples)
   lapply(unique(key), function(one) {
     at <- which(key == one)
-    list(at = at, types = intervals$type[at], method = intervals$method[at[1]], resamples = resamples[at[1]])
+    list(
+      at = at,
+      types = intervals$type[at],
+      method = intervals$method[at[1]],
+      resamples = resamples[at[1]]
+    )
   })
 }
 
 check_options_fit <- function(options, B, spec, floor) {
   least <- ceiling(2 / (1 - options$level) - 1 - 1e-8)
   if (options$empirical && !options$simultaneous && B < least) {
-    stop_pbsae("argument", c(
-      "Empirical quantiles at this {.arg level} need {.arg B} of {least} or more, not {B}.",
-      i = "Smooth quantiles have no such limit."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "Empirical quantiles at this {.arg level} need {.arg B} of {least} or more, not {B}.",
+        i = "Smooth quantiles have no such limit."
+      )
+    )
   }
   if (options$calibrate == 2 && !has_one_ratio(spec, floor)) {
-    stop_pbsae("unsupported", c(
-      "{.code calibrate = 2} needs a model with one variance parameter.",
-      i = "An estimated residual variance does not count, unless {.arg floor} is positive."
-    ))
+    stop_pbsae(
+      "unsupported",
+      c(
+        "{.code calibrate = 2} needs a model with one variance parameter.",
+        i = "An estimated residual variance does not count, unless {.arg floor} is positive."
+      )
+    )
   }
 }
 
 has_one_ratio <- function(spec, floor) {
   estimated <- !spec$errors$known
-  length(spec$random) == 1 && length(variance_names(spec)) == 1 + estimated &&
+  length(spec$random) == 1 &&
+    length(variance_names(spec)) == 1 + estimated &&
     !(estimated && isTRUE(floor > 0))
 }

@@ -4,10 +4,13 @@ check_dots <- function(...) {
   }
   given <- ...names()
   if ("vardir" %in% given) {
-    stop_pbsae("argument", c(
-      "There is no argument {.arg vardir}.",
-      i = "Give the sampling variances as {.arg D}."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "There is no argument {.arg vardir}.",
+        i = "Give the sampling variances as {.arg D}."
+      )
+    )
   }
   if (is.null(given) || !all(nzchar(given))) {
     stop_pbsae("argument", "An argument has no name. Later arguments must be given by name.")
@@ -15,15 +18,21 @@ check_dots <- function(...) {
   known <- setdiff(names(formals(sys.function(sys.parent()))), "...")
   distance <- utils::adist(given[1], known, ignore.case = TRUE)
   nearest <- known[which.min(distance)]
-  stop_pbsae("argument", c(
-    "There is no argument {.arg {given[1]}}.",
-    i = if (min(distance) <= 3 && length(nearest) == 1) "Did you mean {.arg {nearest}}?"
-  ))
+  stop_pbsae(
+    "argument",
+    c(
+      "There is no argument {.arg {given[1]}}.",
+      i = if (min(distance) <= 3 && length(nearest) == 1) "Did you mean {.arg {nearest}}?"
+    )
+  )
 }
 
 refuse_argument <- function(name, value, wanted) {
   shown <- if (is.atomic(value) && length(value) <= 3) some(deparse(value), "") else class(value)[1]
-  stop_pbsae("argument", c("{.arg {name}} must be {wanted}.", x = paste0("It is ", escape(shown), ".")))
+  stop_pbsae(
+    "argument",
+    c("{.arg {name}} must be {wanted}.", x = paste0("It is ", escape(shown), "."))
+  )
 }
 
 escape <- function(text) {
@@ -77,7 +86,8 @@ resolve_seed <- function(seed) {
 resolve_threads <- function(threads) {
   checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false") ||
     nzchar(Sys.getenv("_R_CHECK_PACKAGE_NAME_"))
-  threads <- threads %||% getOption("pbsae.threads") %||%
+  threads <- threads %||%
+    getOption("pbsae.threads") %||%
     min(machine_facts()$cores, if (checking) 2 else 1024)
   check_whole(threads, "threads", 1, 1024)
 }
@@ -109,11 +119,14 @@ check_memory <- function(bytes, what) {
 }
 
 refuse_size <- function(bytes, what) {
-  stop_pbsae("too_large", c(
-    "{what} would take {format_bytes(bytes)} of memory.",
-    x = "The limit is {format_bytes(memory_limit())}.",
-    i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
-  ))
+  stop_pbsae(
+    "too_large",
+    c(
+      "{what} would take {format_bytes(bytes)} of memory.",
+      x = "The limit is {format_bytes(memory_limit())}.",
+      i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
+    )
+  )
 }
 
 check_installed <- function(package, purpose) {

@@ -17,11 +17,14 @@ refuse_text <- function(values, what, hint = NULL) {
   filled <- !is_blank(text)
   unreadable <- filled & is.na(suppressWarnings(as.numeric(ascii(text))))
   first <- c(which(unreadable), which(filled), 1L)[1]
-  stop_pbsae("data", c(
-    "{what} is text, not numbers: row {first} holds {some(text[first])}.",
-    i = "Convert it, or read the file again with the right decimal mark and missing-value codes.",
-    i = hint
-  ))
+  stop_pbsae(
+    "data",
+    c(
+      "{what} is text, not numbers: row {first} holds {some(text[first])}.",
+      i = "Convert it, or read the file again with the right decimal mark and missing-value codes.",
+      i = hint
+    )
+  )
 }
 
 as_numbers <- function(values, what) {

@@ -16,10 +16,15 @@ id_text <- function(x) {
 group_codes <- function(columns) {
   for (at in seq_along(columns)) {
     values <- columns[[at]]
+    if (NCOL(values) > 1) {
+      stop_pbsae("data", "{.var {names(columns)[at]}} must be a single column of codes.")
+    }
     distinct <- unique(values)
     text <- id_text(distinct)
     own <- sort(unique(text), method = "radix")
-    own_index <- match(text, own)[if (is.factor(values)) match(unclass(values), unclass(distinct)) else match(values, distinct)]
+    own_index <- match(text, own)[
+      if (is.factor(values)) match(unclass(values), unclass(distinct)) else match(values, distinct)
+    ]
     if (at == 1) {
       index <- own_index
       labels <- own
@@ -27,7 +32,11 @@ group_codes <- function(columns) {
       pair <- (index - 1) * length(own) + own_index - 1
       pairs <- sort(unique(pair))
       index <- match(pair, pairs)
-      labels <- paste(labels[pairs %/% length(own) + 1], own[pairs %% length(own) + 1], sep = "\x1f")
+      labels <- paste(
+        labels[pairs %/% length(own) + 1],
+        own[pairs %% length(own) + 1],
+        sep = "\x1f"
+      )
     }
   }
   list(index = index, labels = labels)
@@ -57,21 +66,33 @@ check_codes <- function(new, known, what, tables, same_type = TRUE) {
   twin <- if (length(unmatched) > 0) match(loose_text(unmatched), loose_text(known_text))
   near <- which(!is.na(twin))
   if (length(near) > 0) {
-    stop_pbsae("codes", c(
-      "Codes in {what} differ between {.arg {tables}} only by type, leading zeros, case or spaces.",
-      x = "{.arg {tables[1]}} has {some(unmatched[near])}.",
-      x = "{.arg {tables[2]}} has {some(known_text[twin[near]])}.",
-      i = "Spell them the same way in both."
-    ))
+    stop_pbsae(
+      "codes",
+      c(
+        "Codes in {what} differ between {.arg {tables}} only by type, leading zeros, case or spaces.",
+        x = "{.arg {tables[1]}} has {some(unmatched[near])}.",
+        x = "{.arg {tables[2]}} has {some(known_text[twin[near]])}.",
+        i = "Spell them the same way in both."
+      )
+    )
   }
   if (same_type && setequal(c(text_or_number(new), text_or_number(known)), c("text", "numbers"))) {
-    stop_pbsae("codes", c(
-      "Codes in {what} differ in type: {text_or_number(new)} in {.arg {tables[1]}}, {text_or_number(known)} in {.arg {tables[2]}}.",
-      i = "Give them one type. Codes read as numbers lose their leading zeros."
-    ))
+    stop_pbsae(
+      "codes",
+      c(
+        "Codes in {what} differ in type: {text_or_number(new)} in {.arg {tables[1]}}, {text_or_number(known)} in {.arg {tables[2]}}.",
+        i = "Give them one type. Codes read as numbers lose their leading zeros."
+      )
+    )
   }
 }
 
 text_or_number <- function(x) {
-  if (is.character(x)) "text" else if (is.numeric(x)) "numbers" else "other"
+  if (is.character(x)) {
+    "text"
+  } else if (is.numeric(x)) {
+    "numbers"
+  } else {
+    "other"
+  }
 }

@@ -2,7 +2,9 @@ stop_pbsae <- function(kind, message, parent = NULL, envir = parent.frame()) {
   cli::cli_abort(
     message,
     class = c(paste0("pbsae_error_", kind), "pbsae_error"),
-    parent = parent, call = user_frame(), .envir = envir
+    parent = parent,
+    call = user_frame(),
+    .envir = envir
   )
 }
 
@@ -10,7 +12,8 @@ warn_pbsae <- function(kind, message, envir = parent.frame()) {
   cli::cli_warn(
     message,
     class = c(paste0("pbsae_warning_", kind), "pbsae_warning"),
-    call = user_frame(), .envir = envir
+    call = user_frame(),
+    .envir = envir
   )
 }
 

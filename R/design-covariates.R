@@ -6,22 +6,37 @@ join_covariates <- function(inputs, given, needed) {
   area <- inputs$area
   lacking <- setdiff(needed, names(inputs$table$columns))
   borrows <- inputs$errors$known && !is.null(area$column) && any(lacking %in% names(given$newdata))
-  name <- if (!is.null(given$covariates)) "covariates" else if (borrows) "newdata"
+  name <- if (!is.null(given$covariates)) {
+    "covariates"
+  } else if (borrows) {
+    "newdata"
+  }
   if (is.null(name)) {
     return(inputs)
   }
   if (is.null(area$column)) {
-    stop_pbsae("argument", "{.arg covariates} is joined by {.arg area}, which must be a column of both tables.")
+    stop_pbsae(
+      "argument",
+      "{.arg covariates} is joined by {.arg area}, which must be a column of both tables."
+    )
   }
   other <- read_table(given[[name]], name)
-  other <- subset_table(other, if (name == "newdata") suppressMessages(filled_rows(other)) else filled_rows(other))
+  other <- subset_table(
+    other,
+    if (name == "newdata") suppressMessages(filled_rows(other)) else filled_rows(other)
+  )
   codes <- other$columns[[check_column_names(area$column, other, "area")]]
   what <- paste(backtick(area$column), "of", backtick(name))
   refuse_rows(is_blank(codes), list(row = other$row), what, "is missing")
   refuse_rows(duplicated(codes), list(area = codes), what, "is duplicated")
   check_codes(area$values, codes, backtick(area$column), c("data", name))
   partner <- match(id_text(area$values), id_text(codes))
-  refuse_rows(is.na(partner), list(area = area$values), backtick(name), "has no row for what `data` holds")
+  refuse_rows(
+    is.na(partner),
+    list(area = area$values),
+    backtick(name),
+    "has no row for what `data` holds"
+  )
 
   unsampled <- if (name == "covariates") setdiff(seq_along(codes), partner)
   joined <- subset_table(other, c(partner, unsampled))
@@ -46,7 +61,13 @@ pad_errors <- function(errors, rows) {
 merge_tables <- function(table, other, key) {
   shared <- setdiff(intersect(names(table$columns), names(other$columns)), key)
   own <- !is.na(table$row)
-  same <- vapply(shared, function(name) identical(id_text(table$columns[[name]][own]), id_text(other$columns[[name]][own])), TRUE)
+  same <- vapply(
+    shared,
+    function(name) {
+      identical(id_text(table$columns[[name]][own]), id_text(other$columns[[name]][own]))
+    },
+    TRUE
+  )
   taken <- setdiff(names(other$columns), shared[!same])
   table$columns[taken] <- other$columns[taken]
   table$raw[taken] <- other$raw[taken]

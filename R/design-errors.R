@@ -9,7 +9,10 @@ read_errors <- function(given, table) {
   sampling <- eval_column(given$D, table, "D")
   weights <- numeric_column(given$weights, table, "weights")
   if (!is.null(sampling) && !is.null(weights)) {
-    stop_pbsae("argument", "Give {.arg D} or {.arg weights}, not both: known variances leave nothing to weight.")
+    stop_pbsae(
+      "argument",
+      "Give {.arg D} or {.arg weights}, not both: known variances leave nothing to weight."
+    )
   }
   if (!is.null(weights)) {
     return(list(known = FALSE, weights = weights$values, what = weights$what))
@@ -20,12 +23,19 @@ read_errors <- function(given, table) {
   if (is_matrix(sampling$values) && ncol(sampling$values) > 1) {
     return(errors_from_matrix(sampling$values, length(table$row), sampling$what))
   }
-  list(known = TRUE, variances = as_numbers(plain_column(per_row(sampling, table)), sampling$what), what = sampling$what)
+  list(
+    known = TRUE,
+    variances = as_numbers(plain_column(per_row(sampling, table)), sampling$what),
+    what = sampling$what
+  )
 }
 
 errors_from_matrix <- function(covariance, size, what) {
   if (any(dim(covariance) != size) || is.character(covariance)) {
-    stop_pbsae("argument", "As a matrix, {what} must be numeric and {size} by {size}, not {nrow(covariance)} by {ncol(covariance)}.")
+    stop_pbsae(
+      "argument",
+      "As a matrix, {what} must be numeric and {size} by {size}, not {nrow(covariance)} by {ncol(covariance)}."
+    )
   }
   covariance <- as_sparse(covariance)
   dimnames(covariance) <- list(NULL, NULL)
@@ -48,11 +58,22 @@ check_errors <- function(errors, sampled, places) {
     refuse_rows(variances < 0, places, errors$what, "is negative")
     refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
     hint <- "An area with no sampling variance needs a missing response too."
-    refuse_rows(is.na(variances) & sampled, places, errors$what, "is missing, though there is a response,", hint)
+    refuse_rows(
+      is.na(variances) & sampled,
+      places,
+      errors$what,
+      "is missing, though there is a response,",
+      hint
+    )
     return(errors)
   }
   weights <- errors$weights %||% rep(1, length(sampled))
-  refuse_rows(sampled & !(is.finite(1 / weights) & is.finite(weights) & weights > 0), places, errors$what, "is not a positive number")
+  refuse_rows(
+    sampled & !(is.finite(1 / weights) & is.finite(weights) & weights > 0),
+    places,
+    errors$what,
+    "is not a positive number"
+  )
   list(known = FALSE, variances = 1 / weights, names = "residual")
 }
 
@@ -65,7 +86,9 @@ invert_errors <- function(errors, observed) {
   errors$covariance <- NULL
   check_symmetric(covariance, errors$what)
   if (!Matrix::isDiagonal(covariance)) {
-    inverse <- inverse_correlation(covariance) %||% inverse_correlation(covariance, error_jitter) %||% refuse_indefinite(errors$what)
+    inverse <- inverse_correlation(covariance) %||%
+      inverse_correlation(covariance, error_jitter) %||%
+      refuse_indefinite(errors$what)
     errors$parts <- list(matrix_rows(inverse))
   }
   errors
@@ -87,10 +110,15 @@ refuse_indefinite <- function(what) {
 # The upper Cholesky factor of the correlations, or NULL if they are not positive definite.
 correlation_root <- function(covariance, jitter = 0) {
   variances <- Matrix::diag(covariance)
-  scaling <- Matrix::Diagonal(x = 1 / sqrt(pmax(variances, 1e-100 * max(variances), .Machine$double.xmin)))
+  scaling <- Matrix::Diagonal(
+    x = 1 / sqrt(pmax(variances, 1e-100 * max(variances), .Machine$double.xmin))
+  )
   correlation <- scaling %*% covariance %*% scaling / (1 + jitter)
   Matrix::diag(correlation) <- 1
-  root <- tryCatch(suppressWarnings(Matrix::chol(Matrix::forceSymmetric(correlation))), error = function(error) NULL)
+  root <- tryCatch(
+    suppressWarnings(Matrix::chol(Matrix::forceSymmetric(correlation))),
+    error = function(error) NULL
+  )
   if (!is.null(root) && isTRUE(min(Matrix::diag(root))^2 > 0.1 * error_jitter)) root
 }
 
@@ -101,11 +129,19 @@ inverse_correlation <- function(covariance, jitter = 0) {
 
 add_error_series <- function(spec, term) {
   if (!is.null(spec$errors$parts)) {
-    stop_pbsae("argument", "{.arg residual} cannot be given when {.arg D} is a full covariance matrix.")
+    stop_pbsae(
+      "argument",
+      "{.arg residual} cannot be given when {.arg D} is a full covariance matrix."
+    )
   }
   repeated <- logical(length(term$index))
   repeated[spec$observed] <- duplicated(term$index[spec$observed])
-  refuse_rows(repeated, spec$places, backtick(code_text(term$time)), "repeats within a group of `residual`")
+  refuse_rows(
+    repeated,
+    spec$places,
+    backtick(code_text(term$time)),
+    "repeats within a group of `residual`"
+  )
   check_repeated(term, spec$observed)
   level <- term$index[spec$observed]
   spec$errors$links <- series_links(term$series[level], term$steps[level], unit_innovation = FALSE)
@@ -118,9 +154,17 @@ engine_errors <- function(spec) {
   variances <- errors$variances[spec$observed]
   if (errors$known && !spec$fay_herriot) {
     positive <- variances[variances > 0]
-    typical <- if (length(positive) > 0) stats::median(positive) else stats::var(spec$y[spec$observed] %||% 0:1)
+    typical <- if (length(positive) > 0) {
+      stats::median(positive)
+    } else {
+      stats::var(spec$y[spec$observed] %||% 0:1)
+    }
     variances <- pmax(variances, error_jitter * typical)
   }
   blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
-  list(variances = variances, residual = errors$links %||% blocks %||% list(structure = "identity"), estimate_scale = !errors$known)
+  list(
+    variances = variances,
+    residual = errors$links %||% blocks %||% list(structure = "identity"),
+    estimate_scale = !errors$known
+  )
 }

@@ -6,21 +6,31 @@ set_fixed <- function(spec, x) {
   decomposition <- qr(sampled)
   rank <- decomposition$rank
   if (nrow(sampled) <= rank) {
-    stop_pbsae("unidentifiable", c(
-      "There must be more sampled areas or units than coefficients.",
-      x = "There {?is/are} {nrow(sampled)}, for {ncol(x)} coefficient{?s}: {some(colnames(x), '`')}."
-    ))
+    stop_pbsae(
+      "unidentifiable",
+      c(
+        "There must be more sampled areas or units than coefficients.",
+        x = "There {cli::qty(nrow(sampled))}{?is/are} {nrow(sampled)}, for {ncol(x)} coefficient{?s}: {some(colnames(x), '`')}."
+      )
+    )
   }
   kept <- sort(decomposition$pivot[seq_len(rank)])
   spec$columns <- list(all = colnames(x), kept = kept)
   if (rank < ncol(x)) {
     aliased <- setdiff(seq_len(ncol(x)), kept)
-    spec$columns$aliases <- qr.coef(decomposition, sampled[, aliased, drop = FALSE])[kept, , drop = FALSE]
+    spec$columns$aliases <- qr.coef(decomposition, sampled[, aliased, drop = FALSE])[
+      kept,
+      ,
+      drop = FALSE
+    ]
     spec$columns$sizes <- apply(abs(sampled[, aliased, drop = FALSE]), 2, max)
   }
   spec$x <- estimable_columns(x, spec$columns, spec$places)
   if (rank < ncol(x)) {
-    inform_pbsae("aliased", "Dropping {length(aliased)} aliased column{?s}: {some(colnames(x)[aliased], '`')}.")
+    inform_pbsae(
+      "aliased",
+      "Dropping {length(aliased)} aliased column{?s}: {some(colnames(x)[aliased], '`')}."
+    )
   }
   if (!spec$errors$known && !is.null(spec$y)) {
     check_variation(decomposition, (spec$y - spec$offset)[spec$observed], spec$response_name)
@@ -38,8 +48,10 @@ estimable_columns <- function(x, columns, places) {
   for (j in seq_len(ncol(aliased))) {
     slack <- 1e-4 * (columns$sizes[j] + abs(kept) %*% abs(columns$aliases[, j]))
     refuse_rows(
-      abs(aliased[, j] - kept %*% columns$aliases[, j]) > slack, places,
-      paste("The effect of", backtick(colnames(aliased)[j])), "cannot be estimated from the sample, but is needed"
+      abs(aliased[, j] - kept %*% columns$aliases[, j]) > slack,
+      places,
+      paste("The effect of", backtick(colnames(aliased)[j])),
+      "cannot be estimated from the sample, but is needed"
     )
   }
   kept
@@ -47,15 +59,16 @@ estimable_columns <- function(x, columns, places) {
 
 check_sampled_levels <- function(recipe, values, observed, places) {
   for (name in names(recipe$levels)) {
-    column <- values[[name]]
-    unseen <- !column %in% unique(column[observed])
-    problem <- paste0("has categories that no sampled row has (", some(unique(column[unseen])), ")")
-    refuse_rows(unseen, places, backtick(name), problem)
+    codes <- unclass(values[[name]])
+    refuse_categories(values[[name]], !codes %in% codes[observed], places, name)
   }
 }
 
 check_variation <- function(decomposition, y, name) {
   if (max(abs(qr.resid(decomposition, y))) <= 1e-13 * sqrt(length(y)) * max(abs(y))) {
-    stop_pbsae("unidentifiable", "The covariates fit {.var {name}} exactly, so there is no variance to estimate.")
+    stop_pbsae(
+      "unidentifiable",
+      "The covariates fit {.var {name}} exactly, so there is no variance to estimate."
+    )
   }
 }

@@ -11,7 +11,8 @@ split_formula <- function(formula) {
 }
 
 has_bar <- function(code) {
-  is.call(code) && !rlang::is_call(code, c("I", "ifelse")) &&
+  any(c("|", "||") %in% all.names(code)) &&
+    !rlang::is_call(code, c("I", "ifelse")) &&
     (rlang::is_call(code, c("|", "||")) || any(vapply(as.list(code)[-1], has_bar, TRUE)))
 }
 
@@ -22,26 +23,38 @@ split_sum <- function(code) {
   if (rlang::is_call(code, "(") && rlang::is_call(code[[2]], c("+", "-", "("))) {
     return(split_sum(code[[2]]))
   }
-  is_sum <- rlang::is_call(code, "+", n = 2) || (rlang::is_call(code, "-", n = 2) && !has_bar(code[[3]]))
+  is_sum <- rlang::is_call(code, "+", n = 2) ||
+    (rlang::is_call(code, "-", n = 2) && !has_bar(code[[3]]))
   if (!is_sum) {
     return(list(random = list(code)))
   }
   left <- split_sum(code[[2]])
   right <- split_sum(code[[3]])
-  fixed <- if (is.null(right$fixed)) left$fixed else as.call(list(code[[1]], left$fixed %||% 1, right$fixed))
+  fixed <- if (is.null(right$fixed)) {
+    left$fixed
+  } else {
+    as.call(list(code[[1]], left$fixed %||% 1, right$fixed))
+  }
   list(fixed = fixed, random = c(left$random, right$random))
 }
 
 refuse_term <- function(code, hint = NULL) {
-  stop_pbsae("unsupported", c(
-    "The term {.code {code_text(code)}} is not supported.",
-    i = hint %||% "Random terms are (x | g), (x || g), sar(1 | area, W) and ar1(0 + time | area)."
-  ))
+  stop_pbsae(
+    "unsupported",
+    c(
+      "The term {.code {code_text(code)}} is not supported.",
+      i = hint %||% "Random terms are (x | g), (x || g), sar(1 | area, W) and ar1(0 + time | area)."
+    )
+  )
 }
 
 # As model.matrix() spells a variable.
 code_text <- function(code) {
-  if (is.name(code)) as.character(code) else paste(deparse(code, width.cutoff = 500L), collapse = " ")
+  if (is.name(code)) {
+    as.character(code)
+  } else {
+    paste(deparse(code, 500L, backtick = TRUE), collapse = " ")
+  }
 }
 
 # A list of terms, each with a `type`, a `label` and the `groups` whose combinations are its levels.
@@ -72,7 +85,13 @@ parse_bar <- function(bar) {
   terms <- lapply(parse_groups(bar[[3]], bar), function(groups) {
     name <- paste(vapply(groups, code_text, ""), collapse = ":")
     lapply(slopes, function(slope) {
-      list(type = "iid", label = paste0("(", code_text(slope), " | ", name, ")"), name = name, groups = groups, slopes = slope)
+      list(
+        type = "iid",
+        label = paste0("(", code_text(slope), " | ", name, ")"),
+        name = name,
+        groups = groups,
+        slopes = slope
+      )
     })
   })
   unlist(terms, recursive = FALSE)
@@ -92,7 +111,11 @@ parse_groups <- function(code, term) {
   outer <- parse_groups(code[[2]], term)
   inner <- parse_groups(code[[3]], term)
   last <- outer[[length(outer)]]
-  if (rlang::is_call(code, "/")) c(outer, lapply(inner, c, last)) else lapply(inner, function(groups) c(last, groups))
+  if (rlang::is_call(code, "/")) {
+    c(outer, lapply(inner, c, last))
+  } else {
+    lapply(inner, function(groups) c(last, groups))
+  }
 }
 
 single_grouping <- function(code) {
@@ -111,7 +134,11 @@ parse_sar <- function(code, env) {
   if (length(groups) > 1) {
     refuse_term(code, "Its areas must be one column.")
   }
-  neighbours <- blaming(eval(code[[3]], env), "formula", "The neighbours in {.fn sar} could not be evaluated.")
+  neighbours <- blaming(
+    eval(code[[3]], env),
+    "formula",
+    "The neighbours in {.fn sar} could not be evaluated."
+  )
   label <- paste0("sar(", code_text(code[[2]]), ")")
   list(type = "sar", label = label, groups = groups, neighbours = neighbours)
 }
@@ -125,13 +152,22 @@ parse_ar1 <- function(code) {
   if (attr(terms, "intercept") == 1 || length(term_variables(terms)) != 1) {
     refuse_term(code, usage)
   }
-  list(type = "ar1", label = code_text(code), groups = single_grouping(code), time = term_variables(terms)[[1]])
+  list(
+    type = "ar1",
+    label = code_text(code),
+    groups = single_grouping(code),
+    time = term_variables(terms)[[1]]
+  )
 }
 
 parse_residual <- function(quosure) {
   code <- rlang::quo_get_expr(quosure)
   if (!has_bar(code) || rlang::is_call(code, "~")) {
-    code <- blaming(rlang::eval_tidy(quosure), "argument", "{.arg residual} could not be evaluated.")
+    code <- blaming(
+      rlang::eval_tidy(quosure),
+      "argument",
+      "{.arg residual} could not be evaluated."
+    )
     if (is.null(code)) {
       return(NULL)
     }
@@ -145,7 +181,11 @@ parse_residual <- function(quosure) {
 
 one_sided_terms <- function(code, data = NULL) {
   formula <- rlang::new_formula(NULL, code, baseenv())
-  blaming(stats::terms(formula, data = data), "formula", "The formula {.code {code_text(code)}} is not valid.")
+  blaming(
+    stats::terms(formula, data = data),
+    "formula",
+    "The formula {.code {code_text(code)}} is not valid."
+  )
 }
 
 term_variables <- function(terms) {

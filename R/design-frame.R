@@ -4,35 +4,55 @@
 # is that variable.
 eval_variables <- function(variables, table, env) {
   check_unambiguous(table, unlist(lapply(variables, all.vars)))
-  Map(function(code, name) {
-    values <- table$columns[[name]]
-    if (is.null(values)) {
-      values <- tryCatch(eval(code, table$columns, env), error = identity, warning = identity)
-    }
-    if (inherits(values, "condition")) {
-      refuse_text_inputs(code, table)
-      message <- "{.var {name}} could not be evaluated in {.arg {table$name}}."
-      values <- blaming(suppressWarnings(eval(code, table$columns, env)), "formula", message)
-    }
-    if (!is.atomic(values) || is.complex(values) || is.raw(values) || NROW(values) != length(table$row)) {
-      stop_pbsae("formula", c(
-        "{.var {name}} must be a column of {.arg {table$name}}, with a number or a category in each row.",
-        x = "It is {.cls {class(values)[1]}} of length {length(values)}."
-      ))
-    }
-    values
-  }, variables, names(variables))
+  Map(
+    function(code, name) {
+      values <- table$columns[[name]]
+      if (is.null(values)) {
+        values <- tryCatch(eval(code, table$columns, env), error = identity, warning = identity)
+      }
+      if (inherits(values, "condition")) {
+        refuse_text_inputs(code, table)
+        message <- "{.var {name}} could not be evaluated in {.arg {table$name}}."
+        values <- blaming(suppressWarnings(eval(code, table$columns, env)), "formula", message)
+      }
+      if (
+        !is.atomic(values) ||
+          is.complex(values) ||
+          is.raw(values) ||
+          NROW(values) != length(table$row)
+      ) {
+        stop_pbsae(
+          "formula",
+          c(
+            "{.var {name}} must be a column of {.arg {table$name}}, with a number or a category in each row.",
+            x = "It is {.cls {class(values)[1]}} of length {length(values)}."
+          )
+        )
+      }
+      values
+    },
+    variables,
+    names(variables)
+  )
 }
 
 # For each variable, the rows where it is missing. A function such as poly() fails on
 # missing values, so then its inputs are looked at.
 missing_by_variable <- function(variables, table, env) {
   inputs <- intersect(unlist(lapply(variables, all.vars)), names(table$columns))
-  blanks <- Filter(any, lapply(table$columns[union(inputs, intersect(names(variables), names(table$columns)))], is_blank))
+  blanks <- Filter(
+    any,
+    lapply(
+      table$columns[union(inputs, intersect(names(variables), names(table$columns)))],
+      is_blank
+    )
+  )
   if (length(blanks) == 0) {
     return(blanks)
   }
-  values <- tryCatch(eval_variables(variables, table, env), pbsae_error_formula = function(error) NULL)
+  values <- tryCatch(eval_variables(variables, table, env), pbsae_error_formula = function(error) {
+    NULL
+  })
   if (is.null(values)) {
     return(blanks)
   }
@@ -51,21 +71,33 @@ check_variables <- function(values, places) {
   for (name in names(values)) {
     value <- unclass(values[[name]])
     bad <- if (is.double(value)) !is.finite(value) else is.na(value)
-    refuse_rows(if (is.matrix(bad)) rowSums(bad) > 0 else bad, places, backtick(name), "is not finite")
+    refuse_rows(
+      if (is.matrix(bad)) rowSums(bad) > 0 else bad,
+      places,
+      backtick(name),
+      "is not finite"
+    )
   }
 }
 
 check_covariates <- function(variables, values, table) {
   for (name in names(Filter(is.name, variables))) {
     if (looks_numeric(values[[name]])) {
-      refuse_text(values[[name]], backtick(name), "If it holds categories, wrap it in factor() in the formula.")
+      refuse_text(
+        values[[name]],
+        backtick(name),
+        "If it holds categories, wrap it in factor() in the formula."
+      )
     }
     labels <- attr(table$raw[[name]], "labels")
     if (is.numeric(values[[name]]) && length(labels) > 2 && all(values[[name]] %in% labels)) {
-      inform_pbsae("labelled", c(
-        "The labelled column {.var {name}} is used as numbers.",
-        i = "If it holds categories, wrap it in factor() in the formula."
-      ))
+      inform_pbsae(
+        "labelled",
+        c(
+          "The labelled column {.var {name}} is used as numbers.",
+          i = "If it holds categories, wrap it in factor() in the formula."
+        )
+      )
     }
   }
 }
@@ -75,35 +107,61 @@ matrix_recipe <- function(terms, values, contrasts = NULL) {
   values <- values[names(term_variables(terms))]
   categorical <- Filter(function(x) is.factor(x) || is.character(x) || is.logical(x), values)
   levels <- lapply(categorical, function(x) {
-    if (is.logical(x)) c("FALSE", "TRUE") else if (is.factor(x)) levels(x)[tabulate(x, nlevels(x)) > 0] else sort(unique(x))
+    if (is.logical(x)) {
+      c("FALSE", "TRUE")
+    } else if (is.factor(x)) {
+      levels(x)[tabulate(x, nlevels(x)) > 0]
+    } else {
+      sort(unique(x))
+    }
   })
   check_width(terms, values, levels)
   for (name in names(levels)) {
     if (length(levels[[name]]) < 2) {
-      stop_pbsae("data", "{.var {name}} has only one category, {some(levels[[name]])}, so it cannot be a covariate.")
+      stop_pbsae(
+        "data",
+        "{.var {name}} has only one category, {some(levels[[name]])}, so it cannot be a covariate."
+      )
     }
     column <- categorical[[name]]
     own <- if (nlevels(column) == length(levels[[name]])) attr(column, "contrasts")
-    contrasts[[name]] <- contrasts[[name]] %||% own %||% getOption("contrasts")[[1 + is.ordered(column)]]
+    contrasts[[name]] <- contrasts[[name]] %||%
+      own %||%
+      getOption("contrasts")[[1 + is.ordered(column)]]
   }
-  list(terms = terms, levels = levels, contrasts = if (length(levels) > 0) as.list(contrasts)[names(levels)])
+  list(
+    terms = terms,
+    levels = levels,
+    contrasts = if (length(levels) > 0) as.list(contrasts)[names(levels)]
+  )
 }
 
 check_width <- function(terms, values, levels) {
-  widths <- vapply(names(values), function(name) max(NCOL(values[[name]]), length(levels[[name]]) - 1), 0)
+  widths <- vapply(
+    names(values),
+    function(name) max(NCOL(values[[name]]), length(levels[[name]]) - 1),
+    0
+  )
   factors <- attr(terms, "factors")
-  width <- if (length(factors) > 0) sum(apply(factors > 0, 2, function(used) prod(widths[used]))) else 0
+  width <- if (length(factors) > 0) {
+    sum(apply(factors > 0, 2, function(used) prod(widths[used])))
+  } else {
+    0
+  }
   check_covariate_count(width + attr(terms, "intercept"), NROW(values[1][[1]]))
 }
 
 check_covariate_count <- function(width, rows) {
   limit <- positive_option("pbsae.max_covariates", 500)
   if (width > limit) {
-    stop_pbsae("too_large", c(
-      "The model has {format_count(width)} columns of covariates, and the limit is {limit}.",
-      i = "A factor with many levels is better as a random term.",
-      i = "To raise the limit, set {.code options(pbsae.max_covariates = )}."
-    ))
+    stop_pbsae(
+      "too_large",
+      c(
+        "The model has {format_count(width)} columns of covariates, and the limit is {limit}.",
+        i = "A factor with many levels is better as a random term.",
+        i = "To raise the limit, set {.code options(pbsae.max_covariates = )}."
+      )
+    )
   }
   check_memory(32 * width * rows, "The covariates")
 }
@@ -112,18 +170,23 @@ recipe_matrix <- function(recipe, values, places) {
   frame <- values[names(term_variables(recipe$terms))]
   for (name in names(frame)) {
     if (name %in% names(recipe$levels)) {
-      frame[[name]] <- factor(as.character(frame[[name]]), recipe$levels[[name]])
-      unknown <- unique(values[[name]][is.na(frame[[name]])])
-      problem <- paste0("has categories that no sampled row has (", some(unknown), ")")
-      refuse_rows(is.na(frame[[name]]), places, backtick(name), problem)
+      frame[[name]] <- as_categories(frame[[name]], recipe$levels[[name]])
+      refuse_categories(values[[name]], is.na(frame[[name]]), places, name)
     } else if (!is.numeric(unclass(frame[[name]])) || is.factor(frame[[name]])) {
       as_numbers(frame[[name]], backtick(name))
     }
   }
-  frame <- structure(frame, names = as.character(names(frame)), class = "data.frame", row.names = c(NA, -length(places$row)), terms = recipe$terms)
+  frame <- structure(
+    frame,
+    names = as.character(names(frame)),
+    class = "data.frame",
+    row.names = c(NA, -length(places$row)),
+    terms = recipe$terms
+  )
   x <- blaming(
     stats::model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts),
-    "formula", "The covariates could not be turned into a matrix."
+    "formula",
+    "The covariates could not be turned into a matrix."
   )
   attributes(x) <- list(dim = dim(x), dimnames = list(NULL, colnames(x)))
   if (!is.finite(sum(x))) {
@@ -132,7 +195,24 @@ recipe_matrix <- function(recipe, values, places) {
   x
 }
 
+as_categories <- function(x, levels) {
+  codes <- if (is.factor(x)) match(levels(x), levels)[x] else match(as.character(x), levels)
+  structure(codes, levels = levels, class = "factor")
+}
+
+refuse_categories <- function(column, unseen, places, name) {
+  refuse_rows(
+    unseen,
+    places,
+    backtick(name),
+    paste0("has categories that no sampled row has (", some(unique(column[unseen])), ")")
+  )
+}
+
 recipe_offset <- function(recipe, values, count) {
   offsets <- values[names(term_variables(recipe$terms))[attr(recipe$terms, "offset")]]
+  if (any(lengths(offsets) != count)) {
+    stop_pbsae("formula", "An offset must be a single column.")
+  }
   Reduce(`+`, Map(as_numbers, offsets, backtick(names(offsets))), numeric(count))
 }

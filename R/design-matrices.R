@@ -2,7 +2,10 @@
 # for its design, so the same engine fits it.
 
 spec_from_matrices <- function(model, given) {
-  refuse_with_fit(given_among(given, setdiff(model_arguments, c("data", "area", "transform"))), "a pb_model")
+  refuse_with_fit(
+    given_among(given, setdiff(model_arguments, c("data", "area", "transform"))),
+    "a pb_model"
+  )
   count <- nrow(model$x)
   table <- read_table(given$data %||% data.frame(row.names = seq_len(count)), "data")
   if (length(table$row) != count) {
@@ -13,7 +16,11 @@ spec_from_matrices <- function(model, given) {
     area <- list(name = "area", values = model$names, raw = model$names)
   }
   inputs <- list(table = table, area = area, errors = model$errors %||% list(known = FALSE))
-  spec <- new_spec(inputs, if (!is.null(model$y)) list(name = "y", values = model$y), given$transform)
+  spec <- new_spec(
+    inputs,
+    if (!is.null(model$y)) list(name = "y", values = model$y),
+    given$transform
+  )
   spec$offset <- numeric(count)
   spec$random <- model$random
   spec <- set_fixed(spec, model$x)
@@ -28,14 +35,26 @@ spec_from_matrices <- function(model, given) {
 }
 
 matrix_term <- function(z, name, in_signal) {
-  list(type = "matrix", label = name, name = name, entries = triplets(z), count = ncol(z), in_signal = in_signal)
+  list(
+    type = "matrix",
+    label = name,
+    name = name,
+    entries = triplets(z),
+    count = ncol(z),
+    in_signal = in_signal
+  )
 }
 
 covariance_root <- function(covariance, name) {
   variances <- Matrix::diag(covariance)
   support <- which(variances > 0)
   inner <- covariance[support, support, drop = FALSE]
-  embed <- Matrix::sparseMatrix(support, seq_along(support), x = sqrt(variances[support]), dims = c(nrow(covariance), length(support)))
+  embed <- Matrix::sparseMatrix(
+    support,
+    seq_along(support),
+    x = sqrt(variances[support]),
+    dims = c(nrow(covariance), length(support))
+  )
   root <- correlation_root(inner)
   if (!is.null(root)) {
     return(embed %*% Matrix::t(root))
@@ -47,7 +66,8 @@ covariance_root <- function(covariance, name) {
     refuse_indefinite(backtick(name))
   }
   kept <- values > 1e-12 * max(values)
-  embed %*% as_sparse(decomposition$vectors[, kept, drop = FALSE] %*% diag(sqrt(values[kept]), sum(kept)))
+  embed %*%
+    as_sparse(decomposition$vectors[, kept, drop = FALSE] %*% diag(sqrt(values[kept]), sum(kept)))
 }
 
 # Components that are positive definite on separate rows make up R. The others act as random
@@ -56,19 +76,38 @@ set_error_components <- function(spec, components) {
   observed <- spec$observed
   sampled <- lapply(components, function(component) component[observed, observed, drop = FALSE])
   supports <- lapply(sampled, function(component) which(Matrix::diag(component) > 0))
-  inverses <- Map(function(component, rows) if (length(rows) > 0) inverse_correlation(component[rows, rows, drop = FALSE]), sampled, supports)
+  inverses <- Map(
+    function(component, rows) {
+      if (length(rows) > 0) inverse_correlation(component[rows, rows, drop = FALSE])
+    },
+    sampled,
+    supports
+  )
   base <- separate_cover(supports, which(!vapply(inverses, is.null, TRUE)), length(observed))
   others <- setdiff(seq_along(components), base)
-  spec$random <- c(spec$random, lapply(others, function(at) {
-    matrix_term(covariance_root(components[[at]], names(components)[at]), names(components)[at], FALSE)
-  }))
+  spec$random <- c(
+    spec$random,
+    lapply(others, function(at) {
+      matrix_term(
+        covariance_root(components[[at]], names(components)[at]),
+        names(components)[at],
+        FALSE
+      )
+    })
+  )
   diagonals <- vapply(components[c(others, base)], Matrix::diag, numeric(length(spec$offset)))
   spec$errors <- list(known = FALSE, names = names(components)[base], diagonals = diagonals)
   spec$errors$variances <- rowSums(diagonals[, length(others) + seq_along(base), drop = FALSE])
   if (length(base) > 1 || !Matrix::isDiagonal(sampled[[base[1]]])) {
     spec$errors$parts <- lapply(base, function(at) {
       entries <- triplets(inverses[[at]])
-      sparse_rows(supports[[at]][entries$i], supports[[at]][entries$j], entries$x, length(observed), length(observed))
+      sparse_rows(
+        supports[[at]][entries$i],
+        supports[[at]][entries$j],
+        entries$x,
+        length(observed),
+        length(observed)
+      )
     })
   }
   spec
@@ -86,7 +125,10 @@ separate_cover <- function(supports, candidates, size) {
       return(chosen)
     }
   }
-  stop_pbsae("unsupported", "Some matrices in {.arg R} must be positive definite on separate rows that together are all the rows.")
+  stop_pbsae(
+    "unsupported",
+    "Some matrices in {.arg R} must be positive definite on separate rows that together are all the rows."
+  )
 }
 
 # The variance components must be linearly independent. Their products with one fixed,
@@ -99,8 +141,14 @@ check_distinct_components <- function(spec, components) {
     effects <- sum_by(entries$x * probe[entries$i], entries$j, term$count)
     sum_by(entries$x * effects[entries$j], entries$i, length(probe))
   })
-  images <- do.call(cbind, c(images, lapply(components, function(component) as.vector(component %*% probe))))
+  images <- do.call(
+    cbind,
+    c(images, lapply(components, function(component) as.vector(component %*% probe)))
+  )
   if (qr(images[spec$observed, , drop = FALSE])$rank < ncol(images)) {
-    stop_pbsae("unidentifiable", "The matrices in {.arg G} and {.arg R} give linearly dependent covariances, so their coefficients cannot be told apart.")
+    stop_pbsae(
+      "unidentifiable",
+      "The matrices in {.arg G} and {.arg R} give linearly dependent covariances, so their coefficients cannot be told apart."
+    )
   }
 }

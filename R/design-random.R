@@ -24,7 +24,14 @@ area_term <- function(area, sorted) {
   index <- integer(length(sorted))
   index[sorted] <- seq_along(sorted)
   keys <- if (!is.null(area)) stats::setNames(list(area$values), area$name)
-  list(type = "area", label = "(1 | area)", name = "A", index = index, count = length(sorted), keys = keys)
+  list(
+    type = "area",
+    label = "(1 | area)",
+    name = "A",
+    index = index,
+    count = length(sorted),
+    keys = keys
+  )
 }
 
 term_dim <- function(term) {
@@ -55,7 +62,13 @@ extend_term <- function(term, values, places) {
       term <- extend_series(term, keys, match(unseen, codes$index), places)
     }
   }
-  list(term = term, rows = list(index = index, values = if (!is.null(term$recipe)) recipe_matrix(term$recipe, values, places)))
+  list(
+    term = term,
+    rows = list(
+      index = index,
+      values = if (!is.null(term$recipe)) recipe_matrix(term$recipe, values, places)
+    )
+  )
 }
 
 extend_areas <- function(term, values, count) {
@@ -74,23 +87,31 @@ extend_areas <- function(term, values, count) {
 # Z at some `rows` of the tables in `loadings`, which hold each term's `index` and `values`.
 random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
   widths <- vapply(terms, function(term) term_dim(term) * term_levels(term), 0)
-  pieces <- Map(function(term, loading, before) {
-    if (term$type == "matrix") {
-      at <- match(term$entries$i, if (!for_targets || term$in_signal) rows)
-      used <- !is.na(at)
-      return(list(at[used], before + term$entries$j[used], term$entries$x[used]))
-    }
-    dim <- term_dim(term)
-    values <- if (is.null(loading$values)) rep(1, length(rows)) else loading$values[rows, ]
-    columns <- as.integer(before) + (loading$index[rows] - 1L) * dim + rep(seq_len(dim), each = length(rows))
-    list(rep(seq_along(rows), dim), columns, as.vector(values))
-  }, terms, loadings, cumsum(widths) - widths)
+  pieces <- Map(
+    function(term, loading, before) {
+      if (term$type == "matrix") {
+        at <- match(term$entries$i, if (!for_targets || term$in_signal) rows)
+        used <- !is.na(at)
+        return(list(at[used], before + term$entries$j[used], term$entries$x[used]))
+      }
+      dim <- term_dim(term)
+      values <- if (is.null(loading$values)) rep(1, length(rows)) else loading$values[rows, ]
+      columns <- as.integer(before) +
+        (loading$index[rows] - 1L) * dim +
+        rep(seq_len(dim), each = length(rows))
+      list(rep(seq_along(rows), dim), columns, as.vector(values))
+    },
+    terms,
+    loadings,
+    cumsum(widths) - widths
+  )
   part <- function(k) c(integer(), unlist(lapply(pieces, `[[`, k), use.names = FALSE))
   sparse_rows(part(1), part(2), part(3), length(rows), sum(widths))
 }
 
 engine_term <- function(term) {
-  structure <- switch(term$type,
+  structure <- switch(
+    term$type,
     sar = list(structure = "sar", weights = term$weights, radius = term$radius),
     ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
     list(structure = "identity")
@@ -101,11 +122,16 @@ engine_term <- function(term) {
 # Names in the order of the engine's parameters: a block's lower triangle goes row by row.
 term_variance_names <- function(term) {
   if (term$type %in% c("sar", "ar1")) {
-    return(paste0(term$type, c(if (term$type == "ar1") "_innovation_variance" else "_variance", "_rho")))
+    return(paste0(
+      term$type,
+      c(if (term$type == "ar1") "_innovation_variance" else "_variance", "_rho")
+    ))
   }
   columns <- colnames(term$values) %||% "(Intercept)"
   own <- ifelse(columns == "(Intercept)", term$name, paste(term$name, columns, sep = "."))
-  unlist(lapply(seq_along(own), function(i) c(sprintf("cov(%s, %s)", own[seq_len(i - 1)], own[i]), own[i])))
+  unlist(lapply(seq_along(own), function(i) {
+    c(sprintf("cov(%s, %s)", own[seq_len(i - 1)], own[i]), own[i])
+  }))
 }
 
 variance_names <- function(spec) {
@@ -118,13 +144,19 @@ check_identifiable <- function(spec) {
   for (term in grouped) {
     levels <- sum(tabulate(term$index[observed]) > 0)
     if (levels < 2) {
-      stop_pbsae("unidentifiable", "The term {.code {term$label}} has a single sampled group, so its variance cannot be estimated.")
+      stop_pbsae(
+        "unidentifiable",
+        "The term {.code {term$label}} has a single sampled group, so its variance cannot be estimated."
+      )
     }
     if (!spec$errors$known && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
-      stop_pbsae("unidentifiable", c(
-        "The term {.code {term$label}} has as many random effects as there are rows.",
-        i = "They cannot be told from the errors unless you give their variances as {.arg D}."
-      ))
+      stop_pbsae(
+        "unidentifiable",
+        c(
+          "The term {.code {term$label}} has as many random effects as there are rows.",
+          i = "They cannot be told from the errors unless you give their variances as {.arg D}."
+        )
+      )
     }
   }
   check_distinct_terms(Filter(function(term) term$type == "iid", grouped), observed)
@@ -137,8 +169,14 @@ check_distinct_terms <- function(terms, observed) {
   partitions <- lapply(terms, function(term) match(term$index[observed], term$index[observed]))
   columns <- lapply(terms, function(term) colnames(term$values) %||% "(Intercept)")
   for (pair in utils::combn(length(terms), 2, simplify = FALSE)) {
-    if (any(columns[[pair[1]]] %in% columns[[pair[2]]]) && identical(partitions[[pair[1]]], partitions[[pair[2]]])) {
-      stop_pbsae("unidentifiable", "The terms {.code {c(terms[[pair[1]]]$label, terms[[pair[2]]]$label)}} give the same groups the same effect.")
+    if (
+      any(columns[[pair[1]]] %in% columns[[pair[2]]]) &&
+        identical(partitions[[pair[1]]], partitions[[pair[2]]])
+    ) {
+      stop_pbsae(
+        "unidentifiable",
+        "The terms {.code {c(terms[[pair[1]]]$label, terms[[pair[2]]]$label)}} give the same groups the same effect."
+      )
     }
   }
 }

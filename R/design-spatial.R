@@ -5,7 +5,10 @@ bind_neighbours <- function(term) {
   graph <- neighbour_graph(term$neighbours)
   term$neighbours <- NULL
   if (anyDuplicated(graph$names)) {
-    stop_pbsae("codes", "{.arg W} names some areas twice: {some(unique(graph$names[duplicated(graph$names)]))}.")
+    stop_pbsae(
+      "codes",
+      "{.arg W} names some areas twice: {some(unique(graph$names[duplicated(graph$names)]))}."
+    )
   }
   if (!all(is.finite(graph$x)) || !any(graph$x != 0)) {
     stop_pbsae("data", "{.arg W} must have finite weights, and at least one that is not 0.")
@@ -15,7 +18,13 @@ bind_neighbours <- function(term) {
   place <- match(graph$names, term$labels)
   size <- length(place)
   sorted <- order(place[graph$i], place[graph$j])
-  term$weights <- sparse_rows(place[graph$i][sorted], place[graph$j][sorted], graph$x[sorted], size, size)
+  term$weights <- sparse_rows(
+    place[graph$i][sorted],
+    place[graph$j][sorted],
+    graph$x[sorted],
+    size,
+    size
+  )
   term$radius <- spectral_radius(graph, size)
   term
 }
@@ -27,11 +36,14 @@ match_neighbours <- function(areas, term, table) {
   index <- match(areas, term$labels)
   if (anyNA(index)) {
     spare <- setdiff(term$labels, areas)
-    stop_pbsae("codes", c(
-      "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: {some(unique(areas[is.na(index)]))}.",
-      i = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
-      i = "Name its rows and columns, or set the {.field region.id} of an {.cls nb}."
-    ))
+    stop_pbsae(
+      "codes",
+      c(
+        "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: {some(unique(areas[is.na(index)]))}.",
+        i = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
+        i = "Name its rows and columns, or set the {.field region.id} of an {.cls nb}."
+      )
+    )
   }
   index
 }
@@ -48,7 +60,9 @@ neighbour_graph <- function(neighbours) {
     refuse_argument("W", neighbours, "a square numeric matrix, or an nb or listw object from spdep")
   }
   graph <- triplets(neighbours)
-  graph$names <- id_text(rownames(neighbours) %||% colnames(neighbours) %||% seq_len(nrow(neighbours)))
+  graph$names <- id_text(
+    rownames(neighbours) %||% colnames(neighbours) %||% seq_len(nrow(neighbours))
+  )
   if (!is.null(colnames(neighbours))) {
     column <- match(id_text(colnames(neighbours)), graph$names)
     if (anyNA(column) || (anyDuplicated(column) && !anyDuplicated(graph$names))) {

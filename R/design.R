@@ -21,7 +21,12 @@ spec_from_formula <- function(formula, given, known = list()) {
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
   spec$formula <- formula
-  spec$variables <- Map(function(code, value, name) known$variables[[name]] %||% stats::makepredictcall(value, code), variables, values, names(variables))
+  spec$variables <- Map(
+    function(code, value, name) known$variables[[name]] %||% stats::makepredictcall(value, code),
+    variables,
+    values,
+    names(variables)
+  )
   spec$recipe <- matrix_recipe(terms, values, known$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   spec$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
@@ -46,7 +51,10 @@ other_columns <- function(inputs, parts, given) {
   })
   keys <- lapply(parts$random, function(term) names(key_variables(term)))
   used <- c(all.vars(parts$response), unlist(arguments), unlist(keys), inputs$area$name)
-  list2DF(lapply(inputs$table$columns[setdiff(names(inputs$table$columns), used)], function(column) NA))
+  list2DF(lapply(
+    inputs$table$columns[setdiff(names(inputs$table$columns), used)],
+    function(column) NA
+  ))
 }
 
 # The table, and the arguments that have a value for each of its rows.
@@ -58,7 +66,11 @@ read_inputs <- function(formula, parts, given) {
   if (inherits(given$data, "svyby")) {
     given <- with_svyby_defaults(given, parts$response)
   }
-  inputs <- list(table = table, area = id_column(given$area, table, "area"), errors = read_errors(given, table))
+  inputs <- list(
+    table = table,
+    area = id_column(given$area, table, "area"),
+    errors = read_errors(given, table)
+  )
   n_eff <- numeric_column(given$n_eff, table, "n_eff")
   if (!is.null(n_eff)) {
     inputs$errors <- errors_from_n_eff(n_eff, given$transform %||% "none")
@@ -72,7 +84,8 @@ read_inputs <- function(formula, parts, given) {
 
 # Vectors that the formula finds outside the table become columns, so that they follow its rows.
 adopt_variables <- function(table, formula) {
-  for (name in setdiff(all.vars(formula), c(names(table$columns), spatial_arguments(formula)))) {
+  outside <- setdiff(all.vars(formula), names(table$columns))
+  for (name in outside[!outside %in% if (length(outside) > 0) spatial_arguments(formula)]) {
     values <- get0(name, rlang::f_env(formula))
     if (is.atomic(values) && NROW(values) == length(table$row)) {
       table$raw[[name]] <- values
@@ -83,7 +96,11 @@ adopt_variables <- function(table, formula) {
 }
 
 spatial_arguments <- function(code) {
-  if (rlang::is_call(code, "sar", n = 2)) all.vars(code[[3]]) else if (is.call(code)) unlist(lapply(as.list(code), spatial_arguments))
+  if (rlang::is_call(code, "sar", n = 2)) {
+    all.vars(code[[3]])
+  } else if (is.call(code)) {
+    unlist(lapply(as.list(code), spatial_arguments))
+  }
 }
 
 subset_inputs <- function(inputs, rows) {
@@ -112,18 +129,35 @@ complete_inputs <- function(inputs, variables, keys, env, na_action) {
   }
   lost <- Reduce(`|`, blanks)
   if (!omit || all(lost)) {
-    refuse_missing(blanks, places, inputs$table, if (!omit) "To leave such rows out, use na.action = na.omit.")
+    refuse_missing(
+      blanks,
+      places,
+      inputs$table,
+      if (!omit) "To leave such rows out, use na.action = na.omit."
+    )
   }
-  inform_pbsae("dropped", "Dropping {name_rows(places, which(lost))}, where {.var {names(blanks)}} {?is/are} missing.")
+  inform_pbsae(
+    "dropped",
+    "Dropping {name_rows(places, which(lost))}, where {.var {names(blanks)}} {?is/are} missing."
+  )
   subset_inputs(inputs, which(!lost))
 }
 
 omits_missing <- function(na_action) {
-  is_one_of <- function(names) any(vapply(names, function(name) identical(na_action, name) || identical(na_action, getExportedValue("stats", name)), TRUE))
+  is_one_of <- function(names) {
+    any(vapply(
+      names,
+      function(name) {
+        identical(na_action, name) || identical(na_action, getExportedValue("stats", name))
+      },
+      TRUE
+    ))
+  }
   if (is.null(na_action) || is_one_of("na.fail")) {
     return(FALSE)
   }
-  is_one_of(c("na.omit", "na.exclude")) || refuse_argument("na.action", na_action, "na.fail or na.omit")
+  is_one_of(c("na.omit", "na.exclude")) ||
+    refuse_argument("na.action", na_action, "na.fail or na.omit")
 }
 
 read_response <- function(code, table, env) {
@@ -138,7 +172,12 @@ read_response <- function(code, table, env) {
   values <- as_numbers(values, paste("The response", backtick(name)))
   if (is.call(code) && any(is.nan(values))) {
     inputs <- lapply(table$columns[intersect(all.vars(code), names(table$columns))], is_blank)
-    refuse_rows(is.nan(values) & !Reduce(`|`, inputs, FALSE), list(row = table$row), paste("The response", backtick(name)), "is undefined")
+    refuse_rows(
+      is.nan(values) & !Reduce(`|`, inputs, FALSE),
+      list(row = table$row),
+      paste("The response", backtick(name)),
+      "is undefined"
+    )
   }
   list(name = name, values = values)
 }
@@ -155,12 +194,23 @@ new_spec <- function(inputs, response, transform) {
     stop_pbsae("data", "{if (is.null(response)) errors$what else what} is missing in every row.")
   }
   if (!is.null(errors$on_model_scale)) {
-    refuse_rows(sampled & !(is.finite(errors$variances) & errors$variances > 0), places, errors$what, "is not a positive number")
+    refuse_rows(
+      sampled & !(is.finite(errors$variances) & errors$variances > 0),
+      places,
+      errors$what,
+      "is not a positive number"
+    )
   }
   transform_spec(list(
-    table = inputs$table, places = places, observed = which(sampled), response = response$values,
-    response_name = response$name, errors = check_errors(errors, sampled, places), beta = "gls",
-    transform = check_choice(transform %||% "none", names(transforms), "transform"), area_name = inputs$area$name
+    table = inputs$table,
+    places = places,
+    observed = which(sampled),
+    response = response$values,
+    response_name = response$name,
+    errors = check_errors(errors, sampled, places),
+    beta = "gls",
+    transform = check_choice(transform %||% "none", names(transforms), "transform"),
+    area_name = inputs$area$name
   ))
 }
 
@@ -170,16 +220,29 @@ set_random <- function(spec, parts, values, area) {
   implicit <- length(spec$random) == 0 && spec$errors$known
   if (implicit) {
     if (!is.null(area)) {
-      refuse_rows(duplicated(area$values), spec$places, area$what, "is duplicated", "A Fay-Herriot model has one row for each area.")
+      refuse_rows(
+        duplicated(area$values),
+        spec$places,
+        area$what,
+        "is duplicated",
+        "A Fay-Herriot model has one row for each area."
+      )
     }
     spec$random <- list(area_term(area, canonical_order(spec, seq_along(spec$places$row), series)))
     spec$observed <- spec$observed[order(spec$random[[1]]$index[spec$observed])]
   } else if (length(spec$random) == 0 && is.null(series)) {
-    stop_pbsae("unidentifiable", c(
-      "The model has no random part.",
-      i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
-    ))
-  } else if (length(variance_names(spec)) > 2 || !is.null(c(series, spec$errors$covariance)) || spec$errors$known) {
+    stop_pbsae(
+      "unidentifiable",
+      c(
+        "The model has no random part.",
+        i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
+      )
+    )
+  } else if (
+    length(variance_names(spec)) > 2 ||
+      !is.null(c(series, spec$errors$covariance)) ||
+      spec$errors$known
+  ) {
     # One random intercept is drawn through sufficient statistics, which need no order.
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
@@ -199,16 +262,24 @@ canonical_order <- function(spec, rows, series) {
   columns <- function(x) lapply(seq_len(NCOL(x)), function(j) x[rows, j])
   terms <- c(spec$random, if (!is.null(series)) list(series))
   keys <- c(
-    lapply(terms, function(term) term$index[rows]), list(spec$errors$variances[rows]), columns(spec$x),
-    unlist(lapply(terms, function(term) if (!is.null(term$values)) columns(term$values)), recursive = FALSE),
-    list(spec$offset[rows]), if (!is.null(spec$y)) list(spec$y[rows])
+    lapply(terms, function(term) term$index[rows]),
+    list(spec$errors$variances[rows]),
+    columns(spec$x),
+    unlist(
+      lapply(terms, function(term) if (!is.null(term$values)) columns(term$values)),
+      recursive = FALSE
+    ),
+    list(spec$offset[rows]),
+    if (!is.null(spec$y)) list(spec$y[rows])
   )
   rows[do.call(order, c(keys, method = "radix"))]
 }
 
 is_fay_herriot <- function(spec) {
   errors <- spec$errors
-  if (!errors$known || !is.null(c(errors$parts, errors$links)) || length(variance_names(spec)) != 1) {
+  if (
+    !errors$known || !is.null(c(errors$parts, errors$links)) || length(variance_names(spec)) != 1
+  ) {
     return(FALSE)
   }
   if (spec$random[[1]]$type == "area") {
@@ -223,7 +294,9 @@ row_ids <- function(spec, area, values, table) {
   if (!is.null(area)) {
     return(stats::setNames(list(area$raw), area$name))
   }
-  names <- unique(unlist(lapply(spec$random, function(term) rev(names(term$keys)[names(term$keys) != code_text(term$time)]))))
+  names <- unique(unlist(lapply(spec$random, function(term) {
+    rev(names(term$keys)[names(term$keys) != code_text(term$time)])
+  })))
   names <- unique(c(names, unlist(lapply(spec$random, function(term) names(term$keys)))))
   if (length(names) == 0) {
     return(list(row = table$row))
@@ -233,7 +306,10 @@ row_ids <- function(spec, area, values, table) {
 
 engine_design <- function(spec) {
   c(
-    list(x = spec$x[spec$observed, , drop = FALSE], z = random_rows(spec$random, spec$random, spec$observed)),
+    list(
+      x = spec$x[spec$observed, , drop = FALSE],
+      z = random_rows(spec$random, spec$random, spec$observed)
+    ),
     list(terms = lapply(spec$random, engine_term), ols = spec$beta == "ols"),
     engine_errors(spec)
   )

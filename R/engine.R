@@ -32,8 +32,12 @@ load_engine <- function(engine, spec, targets = NULL) {
 }
 
 task_labels <- c(
-  model = "Preparing the model", targets = "Preparing the targets", fit = "Fitting",
-  refit = "Refitting replicates", coverage = "Simulating surveys", simulate = "Simulating"
+  model = "Preparing the model",
+  targets = "Preparing the targets",
+  fit = "Fitting",
+  refit = "Refitting replicates",
+  coverage = "Simulating surveys",
+  simulate = "Simulating"
 )
 
 # Runs a task while R stays free to draw a progress bar and to take an interrupt.
@@ -60,36 +64,54 @@ run_task <- function(engine, task, arguments, threads = engine$threads) {
 }
 
 memory_uses <- c(
-  model = "The model's matrices", factor = "The factor of the model's equations",
-  targets = "The targets", replicates = "The replicates", draws = "The draws",
-  calibration = "Calibration", results = "The results", threads = "The threads"
+  model = "The model's matrices",
+  factor = "The factor of the model's equations",
+  targets = "The targets",
+  replicates = "The replicates",
+  draws = "The draws",
+  calibration = "Calibration",
+  results = "The results",
+  threads = "The threads"
 )
 
 raise_failure <- function(failure, spec) {
-  switch(failure$failure,
+  switch(
+    failure$failure,
     too_large = refuse_size(failure$bytes, memory_uses[[failure$what]]),
-    no_memory = stop_pbsae("too_large", c(
-      "{memory_uses[[failure$what]]} would take {format_bytes(failure$bytes)} of memory.",
-      x = "The system refused that much."
-    )),
-    unidentifiable = stop_pbsae("unidentifiable", c(
-      "The variance of the term {.code {spec$random[[failure$term]]$label}} cannot be estimated.",
-      i = "The fixed effects absorb the term, or its own columns are collinear."
-    )),
-    not_converged = stop_pbsae("convergence", c(
-      "The variance parameters could not be estimated.",
-      i = "Check that the response varies within groups, and that no value is wildly out of scale."
-    )),
+    no_memory = stop_pbsae(
+      "too_large",
+      c(
+        "{memory_uses[[failure$what]]} would take {format_bytes(failure$bytes)} of memory.",
+        x = "The system refused that much."
+      )
+    ),
+    unidentifiable = stop_pbsae(
+      "unidentifiable",
+      c(
+        "The variance of the term {.code {spec$random[[failure$term]]$label}} cannot be estimated.",
+        i = "The fixed effects absorb the term, or its own columns are collinear."
+      )
+    ),
+    not_converged = stop_pbsae(
+      "convergence",
+      c(
+        "The variance parameters could not be estimated.",
+        i = "Check that the response varies within groups, and that no value is wildly out of scale."
+      )
+    ),
     replicates = refuse_failures(failure$failed, failure$count, "replicates"),
     stop_pbsae("internal", c("The engine failed: {failure$text}.", i = "This is a bug in pbsae."))
   )
 }
 
 refuse_failures <- function(failed, count, what) {
-  stop_pbsae("convergence", c(
-    "{failed} of {count} {what} could not be refitted, which is more than 10%.",
-    i = "The model may be too rich for these data."
-  ))
+  stop_pbsae(
+    "convergence",
+    c(
+      "{failed} of {count} {what} could not be refitted, which is more than 10%.",
+      i = "The model may be too rich for these data."
+    )
+  )
 }
 
 report_failures <- function(failed, count, what) {
@@ -105,9 +127,12 @@ report_failures <- function(failed, count, what) {
 
 check_finite <- function(...) {
   if (!all(vapply(list(...), function(values) all(is.finite(values)), TRUE))) {
-    stop_pbsae("numerical", c(
-      "The results are too large or too ill-conditioned to compute.",
-      i = "Check the scales of the response, the covariates and {.arg D}."
-    ))
+    stop_pbsae(
+      "numerical",
+      c(
+        "The results are too large or too ill-conditioned to compute.",
+        i = "Check the scales of the response, the covariates and {.arg D}."
+      )
+    )
   }
 }

@@ -49,13 +49,26 @@ logLik.pb_fit <- function(object, ...) {
   if (endsWith(object$method, "reml")) {
     deviance <- deviance + object$log_det_information - width * log(2 * pi)
   }
-  structure(-deviance / 2, nobs = count, nall = count, df = width + length(object$variances), class = "logLik")
+  structure(
+    -deviance / 2,
+    nobs = count,
+    nall = count,
+    df = width + length(object$variances),
+    class = "logLik"
+  )
 }
 
 #' @rdname pb_fit-methods
 #' @inheritParams pb_interval
 #' @export
-predict.pb_fit <- function(object, newdata = NULL, ..., by = NULL, pop_size = NULL, contrast = NULL) {
+predict.pb_fit <- function(
+  object,
+  newdata = NULL,
+  ...,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL
+) {
   check_dots(...)
   targets <- make_targets(check_format(object)$spec, given_arguments())
   stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
@@ -93,16 +106,34 @@ simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_dots(...)
   spec <- check_format(object)$spec
   seed <- resolve_seed(seed)
-  drawn <- simulate_surveys(spec, object$variances, object$coefficients, check_whole(nsim, "nsim", 1), seed)
+  drawn <- simulate_surveys(
+    spec,
+    object$variances,
+    object$coefficients,
+    check_whole(nsim, "nsim", 1),
+    seed
+  )
   responses <- transforms[[spec$transform]]$back(drawn$y)
   structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
 }
 
 # The surveys that pb_coverage() draws with this seed: each one's `y`, `truth` and bootstrap `seed`.
-simulate_surveys <- function(spec, psi, beta, runs, seed, targets = make_targets(spec, emptyenv()), effects = "normal") {
+simulate_surveys <- function(
+  spec,
+  psi,
+  beta,
+  runs,
+  seed,
+  targets = make_targets(spec, emptyenv()),
+  effects = "normal"
+) {
   engine <- new_engine(1)
   load_engine(engine, spec, targets)
-  drawn <- run_task(engine, "simulate", list(psi = psi, beta = beta, effects = effects, seed = seed, runs = runs))
+  drawn <- run_task(
+    engine,
+    "simulate",
+    list(psi = psi, beta = beta, effects = effects, seed = seed, runs = runs)
+  )
   y <- matrix(NA_real_, length(spec$offset), runs)
   y[spec$observed, ] <- drawn$y
   list(y = y + spec$offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
@@ -119,21 +150,37 @@ print.pb_fit <- function(x, digits = 4, ...) {
 }
 
 method_labels <- c(
-  adj_reml = "adjusted REML", adj_ml = "adjusted ML", reml = "REML", ml = "ML",
-  fh = "Fay and Herriot's moments", pr = "Prasad and Rao's moments"
+  adj_reml = "adjusted REML",
+  adj_ml = "adjusted ML",
+  reml = "REML",
+  ml = "ML",
+  fh = "Fay and Herriot's moments",
+  pr = "Prasad and Rao's moments"
 )
 
 print_heading <- function(fit, digits) {
   spec <- fit$spec
   unsampled <- length(spec$offset) - nobs(fit)
   groups <- Filter(function(term) term$type == "iid", spec$random)
-  groups <- unique(vapply(groups, function(term) paste(format_count(length(unique(term$index[spec$observed]))), "groups of", term$name), ""))
+  groups <- unique(vapply(
+    groups,
+    function(term) {
+      paste(format_count(length(unique(term$index[spec$observed]))), "groups of", term$name)
+    },
+    ""
+  ))
   sizes <- c(
     paste(format_count(nobs(fit)), if (spec$fay_herriot) "sampled areas" else "observations"),
-    if (unsampled > 0) paste(format_count(unsampled), "unsampled"), groups
+    if (unsampled > 0) paste(format_count(unsampled), "unsampled"),
+    groups
   )
   writeLines(c(
-    paste0(if (spec$fay_herriot) "Fay-Herriot model" else "Linear mixed model", ", fitted by ", method_labels[[fit$method]], if (spec$beta == "ols") " and OLS"),
+    paste0(
+      if (spec$fay_herriot) "Fay-Herriot model" else "Linear mixed model",
+      ", fitted by ",
+      method_labels[[fit$method]],
+      if (spec$beta == "ols") " and OLS"
+    ),
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$transform != "none") paste("Scale:", spec$transform),
     paste("Data:", toString(sizes)),

@@ -30,20 +30,31 @@ summary.pb_fit <- function(object, ...) {
   outlying <- which(abs(areas$residual) > bound)
   outlying <- outlying[order(-abs(areas$residual[outlying]))]
   se <- sqrt(diag(object$covariance))
-  spread <- function(x) stats::setNames(quantile(x[is.finite(x)], c(0, 0.5, 1)), c("min", "median", "max"))
-  structure(class = "summary.pb_fit", list(
-    fit = object,
-    coefficients = cbind(Estimate = object$coefficients, `Std. Error` = se, `z value` = object$coefficients / se),
-    shrinkage = spread(areas$shrinkage[!is.na(areas$direct_variance)]),
-    gain = spread(areas$direct_variance / areas$mspe),
-    normality = normality,
-    outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
-  ))
+  spread <- function(x) {
+    stats::setNames(quantile(x[is.finite(x)], c(0, 0.5, 1)), c("min", "median", "max"))
+  }
+  structure(
+    class = "summary.pb_fit",
+    list(
+      fit = object,
+      coefficients = cbind(
+        Estimate = object$coefficients,
+        `Std. Error` = se,
+        `z value` = object$coefficients / se
+      ),
+      shrinkage = spread(areas$shrinkage[!is.na(areas$direct_variance)]),
+      gain = spread(areas$direct_variance / areas$mspe),
+      normality = normality,
+      outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
+    )
+  )
 }
 
 summary_groups <- function(spec) {
   term <- spec$random[1][[1]]
-  if (!spec$errors$known && !is.null(term$groups)) show_keys(row_keys(term$keys[seq_along(term$groups)]))
+  if (!spec$errors$known && !is.null(term$groups)) {
+    show_keys(row_keys(term$keys[seq_along(term$groups)]))
+  }
 }
 
 # For each row, or for the mean of each of `groups`, on the model's scale.
@@ -53,16 +64,26 @@ diagnose <- function(fit, groups = NULL) {
   engine <- new_engine(1)
   boot <- list(fit = fit, targets = targets)
   predicted <- analyse(engine, boot, "predict")
-  tables <- interval_tables(engine, boot, c("mspe", "direct"), interval_options(0.95, "smooth", FALSE, 0))
+  tables <- interval_tables(
+    engine,
+    boot,
+    c("mspe", "direct"),
+    interval_options(0.95, "smooth", FALSE, 0)
+  )
   direct <- no_nan(tables[[2]]$direct)
   direct_variance <- ifelse(is.na(direct), NA, error_variances(fit) %||% tables[[2]]$se^2)
   # The direct estimate's error is the sum of the residual and the predictor's error, which are independent.
   variance <- direct_variance - predicted$g1 - predicted$g2
-  variance[which(variance <= 1e-9 * direct_variance | direct_variance <= 1e-12 * predicted$prior)] <- NA
+  variance[which(
+    variance <= 1e-9 * direct_variance | direct_variance <= 1e-12 * predicted$prior
+  )] <- NA
   list(
-    label = id_labels(targets$ids), fitted = predicted$estimate, residual = (direct - predicted$estimate) / sqrt(variance),
+    label = id_labels(targets$ids),
+    fitted = predicted$estimate,
+    residual = (direct - predicted$estimate) / sqrt(variance),
     shrinkage = ifelse(predicted$prior > 0, predicted$g1 / predicted$prior, 1),
-    direct_variance = direct_variance, mspe = tables[[1]]$se^2
+    direct_variance = direct_variance,
+    mspe = tables[[1]]$se^2
   )
 }
 
@@ -79,7 +100,9 @@ normality_of <- function(residuals, level) {
   tested <- residuals[round(seq(1, length(residuals), length.out = min(5000, length(residuals))))]
   testable <- length(tested) >= 3 && diff(range(tested)) > 1e-8
   tibble::tibble(
-    residuals = level, skewness = no_nan(mean(standard^3)), kurtosis = no_nan(mean(standard^4) - 3),
+    residuals = level,
+    skewness = no_nan(mean(standard^3)),
+    kurtosis = no_nan(mean(standard^4) - 3),
     p.value = if (testable) stats::shapiro.test(tested)$p.value else NA_real_
   )
 }
@@ -90,18 +113,31 @@ print.summary.pb_fit <- function(x, digits = 4, ...) {
   cat("\nCoefficients:\n")
   stats::printCoefmat(x$coefficients, digits = digits)
   cat("\nAcross the sampled areas:\n")
-  print(round(rbind(`Shrinkage to the regression` = x$shrinkage, `Direct variance / MSPE` = x$gain), 2))
+  print(round(
+    rbind(`Shrinkage to the regression` = x$shrinkage, `Direct variance / MSPE` = x$gain),
+    2
+  ))
   normality <- x$normality
   outliers <- sprintf("%s (%+.1f)", x$outliers$area, x$outliers$residual)
   writeLines(c(
-    "", "Normality of the standardised residuals:",
+    "",
+    "Normality of the standardised residuals:",
     sprintf(
-      "  %s: skewness %.2f, excess kurtosis %.2f, Shapiro-Wilk p-value %s", normality$residuals,
-      normality$skewness, normality$kurtosis, vapply(normality$p.value, format.pval, "", digits = 2, eps = 0.001)
+      "  %s: skewness %.2f, excess kurtosis %.2f, Shapiro-Wilk p-value %s",
+      normality$residuals,
+      normality$skewness,
+      normality$kurtosis,
+      vapply(normality$p.value, format.pval, "", digits = 2, eps = 0.001)
     ),
-    strwrap(paste("Outlying areas:", if (length(outliers) > 0) some(outliers, "") else "none"), exdent = 2),
+    strwrap(
+      paste("Outlying areas:", if (length(outliers) > 0) some(outliers, "") else "none"),
+      exdent = 2
+    ),
     if (any(normality$p.value < 0.01, na.rm = TRUE) || length(outliers) > 0) {
-      c("The intervals rest on normality, which is in doubt here. Try other covariates or", "another scale, and see pb_coverage(effects = ).")
+      c(
+        "The intervals rest on normality, which is in doubt here. Try other covariates or",
+        "another scale, and see pb_coverage(effects = )."
+      )
     }
   ))
   invisible(x)

@@ -37,7 +37,9 @@ tidy.pb_fit <- function(x, effects = "fixed", conf.int = FALSE, conf.level = 0.9
   se <- unname(c(numeric(), if ("fixed" %in% effects) sqrt(diag(vcov(x))))[seq_along(estimates)])
   table <- tibble::tibble(
     effect = if ("ran_pars" %in% effects) ifelse(is.na(se), "ran_pars", "fixed"),
-    term = as.character(names(estimates)), estimate = unname(estimates), std.error = se
+    term = as.character(names(estimates)),
+    estimate = unname(estimates),
+    std.error = se
   )
   table$statistic <- table$estimate / se
   table$p.value <- 2 * stats::pnorm(-abs(table$statistic))
@@ -52,7 +54,13 @@ tidy.pb_fit <- function(x, effects = "fixed", conf.int = FALSE, conf.level = 0.9
 #' @rdname tidy.pb_fit
 #' @export
 glance.pb_fit <- function(x, ...) {
-  columns <- list(nobs = nobs(x), method = x$method, logLik = as.numeric(logLik(x)), AIC = stats::AIC(x), BIC = stats::BIC(x))
+  columns <- list(
+    nobs = nobs(x),
+    method = x$method,
+    logLik = as.numeric(logLik(x)),
+    AIC = stats::AIC(x),
+    BIC = stats::BIC(x)
+  )
   columns <- c(columns, x$variances)
   tibble::new_tibble(stats::setNames(columns, make.unique(names(columns), sep = "_")), nrow = 1L)
 }
@@ -64,11 +72,21 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
   columns <- list(.fitted = unname(predict(x, newdata)))
   if (is.null(newdata)) {
     rows <- diagnose(x)
-    columns <- c(columns, list(.resid = spec$response - columns$.fitted, .std.resid = rows$residual, .shrinkage = rows$shrinkage))
+    columns <- c(
+      columns,
+      list(
+        .resid = spec$response - columns$.fitted,
+        .std.resid = rows$residual,
+        .shrinkage = rows$shrinkage
+      )
+    )
     table <- spec$table
   } else {
     table <- read_table(newdata, "newdata")
     table <- subset_table(table, suppressMessages(filled_rows(table)))
   }
-  new_result(list(ids = table$raw[!names(table$raw) %in% names(columns)], geometry = table$geometry), columns)
+  new_result(
+    list(ids = table$raw[!names(table$raw) %in% names(columns)], geometry = table$geometry),
+    columns
+  )
 }

@@ -11,10 +11,13 @@ with_svyby_defaults <- function(given, response) {
     given$D <- rlang::new_quosure(svyby_variance(data, response, description), baseenv())
     zero <- which(rlang::eval_tidy(given$D, data) == 0)
     if (length(zero) > 0) {
-      warn_pbsae("data", c(
-        "The standard error is 0 in {name_rows(list(area = data[[1]]), zero)}, so the direct estimate is taken as exact.",
-        i = "If that is because one unit was sampled, give a smoothed variance as {.arg D}."
-      ))
+      warn_pbsae(
+        "data",
+        c(
+          "The standard error is 0 in {name_rows(list(area = data[[1]]), zero)}, so the direct estimate is taken as exact.",
+          i = "If that is because one unit was sampled, give a smoothed variance as {.arg D}."
+        )
+      )
     }
   }
   given
@@ -32,8 +35,11 @@ svyby_variance <- function(data, response, description) {
       return(if (length(se) > 0) call("^", as.name(se[1]), 2) else as.name(variance[1]))
     }
   }
-  stop_pbsae("argument", c(
-    "This {.fn svyby} result has no standard error for the response.",
-    i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or give {.arg D}."
-  ))
+  stop_pbsae(
+    "argument",
+    c(
+      "This {.fn svyby} result has no standard error for the response.",
+      i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or give {.arg D}."
+    )
+  )
 }

@@ -33,11 +33,32 @@
 #' # The expected largest error over all counties
 #' mean(apply(abs(as.matrix(boot, what = "error")), 1, max))
 #' @export
-pb_boot <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "adj_reml",
-                    beta = "gls", floor = NULL, weights = NULL, residual = NULL, transform = "none",
-                    n_eff = NULL, covariates = NULL, na.action = na.fail, newdata = NULL, by = NULL,
-                    pop_size = NULL, contrast = NULL, B = 1000, quantiles = "smooth",
-                    mc_tolerance = 0.001, B_max = 1e5, seed = NULL, threads = NULL) {
+pb_boot <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  area = NULL,
+  method = "adj_reml",
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  B = 1000,
+  quantiles = "smooth",
+  mc_tolerance = 0.001,
+  B_max = 1e5,
+  seed = NULL,
+  threads = NULL
+) {
   check_dots(...)
   given <- given_arguments()
   engine <- new_engine(threads)
@@ -59,7 +80,11 @@ reuse_boot <- function(engine, given) {
   boot <- check_format(given$formula)
   fixed <- c(model_arguments, "method", "beta", "floor", "B", "seed")
   refuse_with_fit(given_among(given, fixed), "a pb_boot, whose replicates are already drawn")
-  boot$quantiles <- check_choice(given$quantiles %||% boot$quantiles, c("smooth", "empirical"), "quantiles")
+  boot$quantiles <- check_choice(
+    given$quantiles %||% boot$quantiles,
+    c("smooth", "empirical"),
+    "quantiles"
+  )
   targets <- resolve_targets(boot$fit$spec, given)
   if (identical(targets$random, boot$targets$random)) {
     boot$targets <- targets
@@ -75,9 +100,18 @@ reuse_boot <- function(engine, given) {
 print.pb_boot <- function(x, ...) {
   check_format(x)
   cat(
-    "Parametric bootstrap: ", format_count(x$B), " replicates, ", format_count(target_count(x$targets)),
-    " targets, seed ", format(x$seed, scientific = FALSE), "\n",
-    "Replicates that failed: ", x$failed, "; with a variance on its bound: ", x$at_bound, "\n\n",
+    "Parametric bootstrap: ",
+    format_count(x$B),
+    " replicates, ",
+    format_count(target_count(x$targets)),
+    " targets, seed ",
+    format(x$seed, scientific = FALSE),
+    "\n",
+    "Replicates that failed: ",
+    x$failed,
+    "; with a variance on its bound: ",
+    x$at_bound,
+    "\n\n",
     sep = ""
   )
   print(x$fit, ...)
@@ -88,7 +122,13 @@ print.pb_boot <- function(x, ...) {
 #' @param probs Probabilities: a numeric vector strictly between 0 and 1.
 #' @importFrom stats quantile
 #' @export
-quantile.pb_boot <- function(x, probs = c(0.025, 0.5, 0.975), ..., quantiles = x$quantiles, threads = NULL) {
+quantile.pb_boot <- function(
+  x,
+  probs = c(0.025, 0.5, 0.975),
+  ...,
+  quantiles = x$quantiles,
+  threads = NULL
+) {
   check_dots(...)
   check_format(x)
   if (length(probs) == 0) {
@@ -115,7 +155,10 @@ as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
 }
 
 joint_draws <- function(boot, targets, studentise, threads = NULL) {
-  check_memory(16 * boot$B * length(targets), paste("A", format_count(boot$B), "by", format_count(length(targets)), "matrix of draws"))
+  check_memory(
+    16 * boot$B * length(targets),
+    paste("A", format_count(boot$B), "by", format_count(length(targets)), "matrix of draws")
+  )
   engine <- new_engine(threads)
   draws <- analyse(engine, boot, "draws", list(order = targets, studentise = studentise))
   dim(draws) <- c(boot$B - boot$failed, length(targets))

@@ -38,14 +38,39 @@
 #'   D = D, true_D = 2 * D, truth = c(A = 1), runs = 500, B = 200, seed = 1
 #' ))
 #' @export
-pb_coverage <- function(formula, data = NULL, D = NULL, ..., truth = NULL,
-                        intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
-                        runs = 1000, B = 1000, true_D = NULL, effects = "normal",
-                        conditional = FALSE, area = NULL, method = NULL, beta = "gls", floor = NULL,
-                        weights = NULL, residual = NULL, transform = "none", n_eff = NULL,
-                        covariates = NULL, na.action = na.fail, newdata = NULL, by = NULL,
-                        pop_size = NULL, contrast = NULL, level = 0.95, quantiles = "smooth",
-                        simultaneous = FALSE, calibrate = 0, seed = NULL, threads = NULL) {
+pb_coverage <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  truth = NULL,
+  intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
+  runs = 1000,
+  B = 1000,
+  true_D = NULL,
+  effects = "normal",
+  conditional = FALSE,
+  area = NULL,
+  method = NULL,
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  level = 0.95,
+  quantiles = "smooth",
+  simultaneous = FALSE,
+  calibrate = 0,
+  seed = NULL,
+  threads = NULL
+) {
   check_dots(...)
   given <- given_arguments()
   options <- interval_options(level, quantiles, simultaneous, calibrate)
@@ -63,31 +88,61 @@ pb_coverage <- function(formula, data = NULL, D = NULL, ..., truth = NULL,
   }
   groups <- group_intervals(intervals, options)
   analyses <- lapply(groups, function(group) {
-    list(types = group$types, estimator = new_estimator(spec, group$method, model$floor, group$resamples))
+    list(
+      types = group$types,
+      estimator = new_estimator(spec, group$method, model$floor, group$resamples)
+    )
   })
-  world <- true_parameters(engine, model, truth, needs_beta = conditional || spec$transform != "none")
-  arguments <- c(options, world, list(
-    analyses = analyses, B = B, effects = effects, transform = spec$transform, seed = resolve_seed(seed),
-    true_variances = true_variances(rlang::enquo(true_D), spec), given = if (conditional) engine_response(spec)
-  ))
+  world <- true_parameters(
+    engine,
+    model,
+    truth,
+    needs_beta = conditional || spec$transform != "none"
+  )
+  arguments <- c(
+    options,
+    world,
+    list(
+      analyses = analyses,
+      B = B,
+      effects = effects,
+      transform = spec$transform,
+      seed = resolve_seed(seed),
+      true_variances = true_variances(rlang::enquo(true_D), spec),
+      given = if (conditional) engine_response(spec)
+    )
+  )
   load_engine(engine, spec, targets)
   sums <- tally_runs(engine, arguments, runs, target_count(targets) * length(intervals$type))
   report_failures(sums$failed_runs, runs, "simulated surveys")
   report_failures(sums$failed_replicates, sums$replicates, "replicates")
   place <- order(unlist(lapply(groups, `[[`, "at")))
-  coverage_result(spec, targets, intervals, sums, place, runs - sums$failed_runs, options, world$psi)
+  coverage_result(
+    spec,
+    targets,
+    intervals,
+    sums,
+    place,
+    runs - sums$failed_runs,
+    options,
+    world$psi
+  )
 }
 
 check_conditional <- function(spec, given, effects, options) {
   obstacles <- c(
     "a model other than Fay-Herriot" = !spec$fay_herriot,
     "a formula with no response" = is.null(spec$y),
-    "targets other than the rows of `data`" = length(given_among(given, target_arguments)) > 0 || inherits(given$formula, "pb_boot"),
+    "targets other than the rows of `data`" = length(given_among(given, target_arguments)) > 0 ||
+      inherits(given$formula, "pb_boot"),
     "effects that are not normal" = effects != "normal",
     "simultaneous intervals" = options$simultaneous
   )
   if (any(obstacles)) {
-    stop_pbsae("unsupported", "{.code conditional = TRUE} does not work with {names(which(obstacles))}.")
+    stop_pbsae(
+      "unsupported",
+      "{.code conditional = TRUE} does not work with {names(which(obstacles))}."
+    )
   }
 }
 
@@ -96,13 +151,17 @@ check_conditional <- function(spec, given, effects, options) {
 tally_runs <- function(engine, arguments, runs, cells) {
   count <- max(1, min(runs, 256, floor(2^24 / cells)))
   ends <- round(seq(0, runs, length.out = count + 1))
-  blocks <- function(piece) list(from = ends[(piece$from + 1):piece$to], to = ends[(piece$from + 1):piece$to + 1])
+  blocks <- function(piece) {
+    list(from = ends[(piece$from + 1):piece$to], to = ends[(piece$from + 1):piece$to + 1])
+  }
   pieces <- if (has_workers()) {
     run_on_workers(engine, "coverage", arguments, lapply(share_out(0, count), blocks))
   } else {
     list(run_task(engine, "coverage", c(arguments, blocks(list(from = 0, to = count)))))
   }
-  lapply(stats::setNames(nm = names(pieces[[1]])), function(name) rowSums(matrix(unlist(lapply(pieces, `[[`, name)), ncol = count)))
+  lapply(stats::setNames(nm = names(pieces[[1]])), function(name) {
+    rowSums(matrix(unlist(lapply(pieces, `[[`, name)), ncol = count))
+  })
 }
 
 # `place` is where the engine put each of `intervals`.
@@ -111,8 +170,11 @@ coverage_result <- function(spec, targets, intervals, sums, place, runs, options
   mean_of <- function(sum) no_nan(as.vector(matrix(sum, count)[, place]) / runs)
   coverage <- mean_of(sums$covered)
   columns <- list(
-    type = rep(intervals$type, each = count), method = rep(shown_methods(intervals, spec), each = count),
-    coverage = coverage, coverage_se = sqrt(coverage * (1 - coverage) / runs), length = mean_of(sums$length)
+    type = rep(intervals$type, each = count),
+    method = rep(shown_methods(intervals, spec), each = count),
+    coverage = coverage,
+    coverage_se = sqrt(coverage * (1 - coverage) / runs),
+    length = mean_of(sums$length)
   )
   if (options$simultaneous) {
     columns$joint_coverage <- rep(sums$jointly_covered[place] / runs, each = count)
@@ -131,12 +193,20 @@ summary.pb_coverage <- function(object, ...) {
   interval <- interval_names(object)
   first <- !duplicated(interval)
   over_targets <- function(values, summarise) {
-    vapply(split(values, interval), function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE), 0, USE.NAMES = FALSE)
+    vapply(
+      split(values, interval),
+      function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE),
+      0,
+      USE.NAMES = FALSE
+    )
   }
   tibble::tibble(
-    type = object$type[first], method = object$method[first],
-    coverage = over_targets(object$coverage, mean), min_coverage = over_targets(object$coverage, min),
-    max_coverage = over_targets(object$coverage, max), length = over_targets(object$length, mean),
+    type = object$type[first],
+    method = object$method[first],
+    coverage = over_targets(object$coverage, mean),
+    min_coverage = over_targets(object$coverage, min),
+    max_coverage = over_targets(object$coverage, max),
+    length = over_targets(object$length, mean),
     joint_coverage = object[["joint_coverage"]][first]
   )
 }

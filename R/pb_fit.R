@@ -26,8 +26,8 @@
 #' @section Zero variances:
 #' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
 #' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
-#' (Li and Lahiri 2010), or in general times each term's variance over the residual variance. A
-#' term with two degrees of freedom or fewer gets no such factor, and a message.
+#' (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
+#' effects) over the residual variance. A term with two degrees of freedom or fewer gets no such factor, and a message.
 #'
 #' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
 #' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
@@ -72,9 +72,22 @@
 #'
 #' pb_fit(api ~ meals + ell + (1 | county), ca_schools, method = "reml")
 #' @export
-pb_fit <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "adj_reml",
-                   beta = "gls", floor = NULL, weights = NULL, residual = NULL, transform = "none",
-                   n_eff = NULL, covariates = NULL, na.action = na.fail) {
+pb_fit <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  area = NULL,
+  method = "adj_reml",
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail
+) {
   check_dots(...)
   model <- resolve_model(given_arguments())
   engine <- new_engine(1)
@@ -83,16 +96,15 @@ pb_fit <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "a
   fit
 }
 
-# The powers of the adjustment factors of correlated terms, chosen by their coverage:
-# see vignette("coverage").
-adjustment_powers <- list(block_power = 1, rho_power = 0)
+# A correlated term is adjusted by its determinant to this power: see vignette("coverage").
+block_power <- 1
 
 # The engine takes a missing floor as the automatic one.
 new_estimator <- function(spec, method, floor, resamples) {
   if (method %in% c("fh", "pr") && !spec$fay_herriot) {
     stop_pbsae("unsupported", "{.code method = \"{method}\"} is only for Fay-Herriot models.")
   }
-  c(list(method = method, floor = floor %||% if (!resamples) 0), adjustment_powers)
+  list(method = method, floor = floor %||% if (!resamples) 0, block_power = block_power)
 }
 
 fit_model <- function(engine, model, method, resamples) {
@@ -103,35 +115,59 @@ fit_model <- function(engine, model, method, resamples) {
     return(model$fit)
   }
   load_engine(engine, spec)
-  fit <- run_task(engine, "fit", list(y = engine_response(spec), estimator = estimator), threads = 1)
+  fit <- run_task(
+    engine,
+    "fit",
+    list(y = engine_response(spec), estimator = estimator),
+    threads = 1
+  )
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
   names <- colnames(spec$x)
-  structure(class = "pb_fit", list(
-    format = object_format, spec = spec, method = method, floor = model$floor, estimator = estimator,
-    variances = stats::setNames(fit$psi, variance_names(spec)),
-    coefficients = stats::setNames(fit$beta, names),
-    covariance = matrix(fit$covariance, length(names), dimnames = list(names, names)),
-    effects = fit$effects, deviance = fit$deviance, log_det_information = fit$log_det_information,
-    at_bound = fit$at_bound == 1, adjusted = fit$adjusted == 1
-  ))
+  structure(
+    class = "pb_fit",
+    list(
+      format = object_format,
+      spec = spec,
+      method = method,
+      floor = model$floor,
+      estimator = estimator,
+      variances = stats::setNames(fit$psi, variance_names(spec)),
+      coefficients = stats::setNames(fit$beta, names),
+      covariance = matrix(fit$covariance, length(names), dimnames = list(names, names)),
+      effects = fit$effects,
+      deviance = fit$deviance,
+      log_det_information = fit$log_det_information,
+      at_bound = fit$at_bound == 1,
+      adjusted = fit$adjusted == 1
+    )
+  )
 }
 
 # The automatic floor applies only to terms without an adjustment.
 fit_serves <- function(fit, spec, estimator, floor) {
-  !is.null(fit) && fit$spec$beta == spec$beta && fit$method == estimator$method &&
-    identical(fit$floor, floor) && (identical(fit$estimator, estimator) || all(fit$adjusted))
+  !is.null(fit) &&
+    fit$spec$beta == spec$beta &&
+    fit$method == estimator$method &&
+    identical(fit$floor, floor) &&
+    (identical(fit$estimator, estimator) || all(fit$adjusted))
 }
 
 report_fit <- function(fit, resamples = FALSE) {
   if (startsWith(fit$method, "adj_") && !all(fit$adjusted)) {
     terms <- vapply(fit$spec$random[!fit$adjusted], function(term) term$label, "")
-    inform_pbsae("adjustment", "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} no adjustment.")
+    inform_pbsae(
+      "adjustment",
+      "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} no adjustment."
+    )
   }
   if (fit$at_bound && !isTRUE(fit$floor > 0) && !resamples) {
-    inform_pbsae("boundary", c(
-      "A variance is estimated as zero, or a correlation as perfect.",
-      i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} avoids that."
-    ))
+    inform_pbsae(
+      "boundary",
+      c(
+        "A variance is estimated as zero, or a correlation as perfect.",
+        i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} avoids that."
+      )
+    )
   }
 }
 

@@ -74,13 +74,36 @@
 #'   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
 #' )
 #' @export
-pb_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "adj_reml",
-                        beta = "gls", floor = NULL, weights = NULL, residual = NULL,
-                        transform = "none", n_eff = NULL, covariates = NULL, na.action = na.fail,
-                        newdata = NULL, by = NULL, pop_size = NULL, contrast = NULL,
-                        type = "equal_tailed", level = 0.95, B = 1000, quantiles = "smooth",
-                        simultaneous = FALSE, calibrate = 0, mc_tolerance = 0.001, B_max = 1e5,
-                        seed = NULL, threads = NULL) {
+pb_interval <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  area = NULL,
+  method = "adj_reml",
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  type = "equal_tailed",
+  level = 0.95,
+  B = 1000,
+  quantiles = "smooth",
+  simultaneous = FALSE,
+  calibrate = 0,
+  mc_tolerance = 0.001,
+  B_max = 1e5,
+  seed = NULL,
+  threads = NULL
+) {
   check_dots(...)
   given <- given_arguments()
   type <- check_choice(type, bootstrap_types, "type")
@@ -91,7 +114,14 @@ pb_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method
     check_options_fit(options, boot$B, boot$fit$spec, boot$fit$floor)
     tables <- interval_tables(engine, boot, type, options)
     intervals <- list(type = type, method = boot$fit$method)
-    return(interval_result(boot$fit$spec, boot$targets, intervals, tables, options$level, list(boot)))
+    return(interval_result(
+      boot$fit$spec,
+      boot$targets,
+      intervals,
+      tables,
+      options$level,
+      list(boot)
+    ))
   }
   options <- interval_options(level, quantiles, simultaneous, calibrate)
   make_intervals(engine, given, type, options, replicate_plan(B, seed, mc_tolerance, B_max))
@@ -122,12 +152,35 @@ pb_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method
 #'   D = variance, area = county, type = "cox", method = "adj_reml", calibrate = 1, seed = 1
 #' )
 #' @export
-mspe_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, method = "reml",
-                          beta = "gls", floor = NULL, weights = NULL, residual = NULL,
-                          transform = "none", n_eff = NULL, covariates = NULL, na.action = na.fail,
-                          newdata = NULL, by = NULL, pop_size = NULL, contrast = NULL,
-                          type = "mspe", level = 0.95, simultaneous = FALSE, calibrate = 0,
-                          B = 1000, mc_tolerance = 0.001, B_max = 1e5, seed = NULL, threads = NULL) {
+mspe_interval <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  area = NULL,
+  method = "reml",
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  type = "mspe",
+  level = 0.95,
+  simultaneous = FALSE,
+  calibrate = 0,
+  B = 1000,
+  mc_tolerance = 0.001,
+  B_max = 1e5,
+  seed = NULL,
+  threads = NULL
+) {
   check_dots(...)
   given <- given_arguments()
   type <- check_choice(type, analytic_types, "type")
@@ -150,14 +203,36 @@ mspe_interval <- function(formula, data = NULL, D = NULL, ..., area = NULL, meth
 #' compared <- pb_compare(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
 #' tapply(compared$upper - compared$lower, compared$type, mean, na.rm = TRUE)
 #' @export
-pb_compare <- function(formula, data = NULL, D = NULL, ...,
-                       intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
-                       area = NULL, method = NULL, beta = "gls", floor = NULL, weights = NULL,
-                       residual = NULL, transform = "none", n_eff = NULL, covariates = NULL,
-                       na.action = na.fail, newdata = NULL, by = NULL, pop_size = NULL,
-                       contrast = NULL, level = 0.95, B = 1000, quantiles = "smooth",
-                       simultaneous = FALSE, calibrate = 0, mc_tolerance = 0.001, B_max = 1e5,
-                       seed = NULL, threads = NULL) {
+pb_compare <- function(
+  formula,
+  data = NULL,
+  D = NULL,
+  ...,
+  intervals = c("equal_tailed", "mspe:reml", "cox:reml", "direct"),
+  area = NULL,
+  method = NULL,
+  beta = "gls",
+  floor = NULL,
+  weights = NULL,
+  residual = NULL,
+  transform = "none",
+  n_eff = NULL,
+  covariates = NULL,
+  na.action = na.fail,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  level = 0.95,
+  B = 1000,
+  quantiles = "smooth",
+  simultaneous = FALSE,
+  calibrate = 0,
+  mc_tolerance = 0.001,
+  B_max = 1e5,
+  seed = NULL,
+  threads = NULL
+) {
   check_dots(...)
   given <- given_arguments()
   options <- interval_options(level, quantiles, simultaneous, calibrate)
@@ -178,11 +253,22 @@ make_intervals <- function(engine, given, intervals, options, plan) {
       report_fit(fit, group$resamples)
     }
     if (group$resamples) {
-      drawn <- draw_boot(engine, new_boot(fit, targets, plan$seed, options$empirical), plan, group$types, options)
+      drawn <- draw_boot(
+        engine,
+        new_boot(fit, targets, plan$seed, options$empirical),
+        plan,
+        group$types,
+        options
+      )
       boots <- c(boots, list(drawn$boot))
       tables[group$at] <- drawn$tables
     } else {
-      tables[group$at] <- interval_tables(engine, list(fit = fit, targets = targets), group$types, options)
+      tables[group$at] <- interval_tables(
+        engine,
+        list(fit = fit, targets = targets),
+        group$types,
+        options
+      )
     }
   }
   interval_result(model$spec, targets, intervals, tables, options$level, boots)

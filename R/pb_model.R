@@ -35,16 +35,37 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
   if (missing(y) || missing(X)) {
     stop_pbsae("argument", "{.fn pb_model} needs {.arg y} and {.arg X}.")
   }
-  X <- as.matrix(check_matrix(if (is.data.frame(X) || is.vector(X)) as.matrix(X) else X, "X", c(length(y %||% seq_len(NROW(X))), NCOL(X))))
+  X <- as.matrix(check_matrix(
+    if (is.data.frame(X) || is.vector(X)) as.matrix(X) else X,
+    "X",
+    c(length(y %||% seq_len(NROW(X))), NCOL(X))
+  ))
   count <- nrow(X)
   check_covariate_count(ncol(X), count)
-  dimnames(X) <- list(NULL, ifelse(nzchar(colnames(X) %||% character(ncol(X))), colnames(X), paste0("X", seq_len(ncol(X)))))
+  dimnames(X) <- list(
+    NULL,
+    ifelse(nzchar(colnames(X) %||% character(ncol(X))), colnames(X), paste0("X", seq_len(ncol(X))))
+  )
   Z <- check_matrix(Z %||% Matrix::Diagonal(count), "Z", c(count, NCOL(Z %||% diag(0, 0, count))))
   G <- check_components(G %||% Matrix::Diagonal(ncol(Z)), "G", ncol(Z))
-  random <- Map(function(component, name) matrix_term(Z %*% covariance_root(component, name), name, TRUE), G, names(G))
-  model <- list(format = object_format, y = if (!is.null(y)) as_numbers(plain_column(y), "`y`"), names = names(y), x = X, random = unname(random))
+  random <- Map(
+    function(component, name) matrix_term(Z %*% covariance_root(component, name), name, TRUE),
+    G,
+    names(G)
+  )
+  model <- list(
+    format = object_format,
+    y = if (!is.null(y)) as_numbers(plain_column(y), "`y`"),
+    names = names(y),
+    x = X,
+    random = unname(random)
+  )
   if (is.null(R) || (is.list(R) && !is.data.frame(R))) {
-    model$components <- check_components(R %||% list(residual = Matrix::Diagonal(count)), "R", count)
+    model$components <- check_components(
+      R %||% list(residual = Matrix::Diagonal(count)),
+      "R",
+      count
+    )
   } else if (is_matrix(R)) {
     model$errors <- errors_from_matrix(R, count, "`R`")
   } else {
@@ -61,8 +82,14 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
 print.pb_model <- function(x, ...) {
   spec <- suppressMessages(spec_from_matrices(check_format(x), emptyenv()))
   cat(
-    "Linear mixed model from matrices: ", format_count(nrow(spec$x)), " rows, ", ncol(spec$x), " coefficients\n",
-    "Variance parameters: ", toString(variance_names(spec)), "\n",
+    "Linear mixed model from matrices: ",
+    format_count(nrow(spec$x)),
+    " rows, ",
+    ncol(spec$x),
+    " coefficients\n",
+    "Variance parameters: ",
+    toString(variance_names(spec)),
+    "\n",
     sep = ""
   )
   invisible(x)
@@ -73,7 +100,10 @@ check_matrix <- function(matrix, name, size) {
     refuse_argument(name, matrix, "a numeric matrix")
   }
   if (any(dim(matrix) != size) || size[1] == 0) {
-    stop_pbsae("argument", "{.arg {name}} must be {size[1]} by {size[2]}, and not empty; it is {nrow(matrix)} by {ncol(matrix)}.")
+    stop_pbsae(
+      "argument",
+      "{.arg {name}} must be {size[1]} by {size[2]}, and not empty; it is {nrow(matrix)} by {ncol(matrix)}."
+    )
   }
   matrix <- as_sparse(matrix)
   if (!all(is.finite(matrix@x))) {
@@ -91,13 +121,20 @@ check_components <- function(components, name, size) {
   }
   own <- rlang::names2(components)
   names(components) <- ifelse(nzchar(own), own, paste0(name, seq_along(components)))
-  Map(function(component, label) {
-    component <- check_matrix(component, label, c(size, size))
-    dimnames(component) <- list(NULL, NULL)
-    check_symmetric(component, backtick(label))
-    if (any(Matrix::diag(component) <= 0 & Matrix::rowSums(abs(component)) > 0) || length(component@x) == 0) {
-      refuse_indefinite(backtick(label))
-    }
-    component
-  }, components, names(components))
+  Map(
+    function(component, label) {
+      component <- check_matrix(component, label, c(size, size))
+      dimnames(component) <- list(NULL, NULL)
+      check_symmetric(component, backtick(label))
+      if (
+        any(Matrix::diag(component) <= 0 & Matrix::rowSums(abs(component)) > 0) ||
+          length(component@x) == 0
+      ) {
+        refuse_indefinite(backtick(label))
+      }
+      component
+    },
+    components,
+    names(components)
+  )
 }

@@ -26,7 +26,10 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
     targets$ids <- targets$signal_ids
     targets$rows$contrast <- NULL
   } else if (!is.null(targets$contrast)) {
-    stop_pbsae("contrast", "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}.")
+    stop_pbsae(
+      "contrast",
+      "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}."
+    )
   }
   count <- target_count(targets)
   differences <- boot
@@ -43,9 +46,16 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   lower <- 1L + if (decreasing) below else above
   upper <- count - if (decreasing) above else below
   rank <- rank(if (decreasing) -areas$estimate else areas$estimate, ties.method = "min")
-  new_result(targets, list(
-    direct = no_nan(areas$direct), estimate = areas$estimate, rank = rank,
-    rank_lower = pmin(lower, rank), rank_upper = pmax(upper, rank),
-    level = rep(options$level, count), method = rep(boot$fit$method, count)
-  ))
+  new_result(
+    targets,
+    list(
+      direct = no_nan(areas$direct),
+      estimate = areas$estimate,
+      rank = rank,
+      rank_lower = pmin(lower, rank),
+      rank_upper = pmax(upper, rank),
+      level = rep(options$level, count),
+      method = rep(boot$fit$method, count)
+    )
+  )
 }

@@ -24,7 +24,15 @@
 #' tests <- pb_test(boot, null = 700, alternative = "greater", adjust = "maxT")
 #' tests[tests$p.value < 0.05, ]
 #' @export
-pb_test <- function(x, ..., null = 0, alternative = "two.sided", adjust = "none", threads = NULL, formula = x) {
+pb_test <- function(
+  x,
+  ...,
+  null = 0,
+  alternative = "two.sided",
+  adjust = "none",
+  threads = NULL,
+  formula = x
+) {
   check_choice(alternative, c("two.sided", "less", "greater"), "alternative")
   check_choice(adjust, c("maxT", stats::p.adjust.methods), "adjust")
   if (!is.numeric(null) || length(null) == 0 || !all(is.finite(null))) {
@@ -33,30 +41,51 @@ pb_test <- function(x, ..., null = 0, alternative = "two.sided", adjust = "none"
   boot <- pb_boot(if (!missing(x) || !missing(formula)) formula, ..., threads = threads)
   null <- null_for_targets(null, boot)
   engine <- new_engine(threads)
-  tests <- analyse(engine, boot, "test", list(
-    null = transforms[[boot$fit$spec$transform]]$forward(null), alternative = alternative,
-    empirical = boot$quantiles == "empirical" && adjust != "maxT", max_t = adjust == "maxT"
-  ))
+  tests <- analyse(
+    engine,
+    boot,
+    "test",
+    list(
+      null = transforms[[boot$fit$spec$transform]]$forward(null),
+      alternative = alternative,
+      empirical = boot$quantiles == "empirical" && adjust != "maxT",
+      max_t = adjust == "maxT"
+    )
+  )
   check_finite(tests$estimate, tests$p.value)
   each <- function(value) rep(value, length(null))
-  new_result(boot$targets, list(
-    direct = no_nan(tests$direct), estimate = tests$estimate, null = null, statistic = tests$statistic,
-    p.value = if (adjust == "maxT") tests$p.value else stats::p.adjust(tests$p.value, adjust),
-    alternative = each(alternative), adjust = each(adjust), method = each(boot$fit$method)
-  ))
+  new_result(
+    boot$targets,
+    list(
+      direct = no_nan(tests$direct),
+      estimate = tests$estimate,
+      null = null,
+      statistic = tests$statistic,
+      p.value = if (adjust == "maxT") tests$p.value else stats::p.adjust(tests$p.value, adjust),
+      alternative = each(alternative),
+      adjust = each(adjust),
+      method = each(boot$fit$method)
+    )
+  )
 }
 
 null_for_targets <- function(null, boot) {
   count <- target_count(boot$targets)
   if (!length(null) %in% c(1, count)) {
-    stop_pbsae("argument", "{.arg null} must have one value, or one for each of the {count} targets, not {length(null)}.")
+    stop_pbsae(
+      "argument",
+      "{.arg null} must have one value, or one for each of the {count} targets, not {length(null)}."
+    )
   }
   if (length(null) > 1 && !is.null(names(null))) {
     null <- null[order(match_labels(names(null), id_labels(boot$targets$ids), "null", "argument"))]
   }
   transform <- boot$fit$spec$transform
   if (!all(is.finite(suppressWarnings(transforms[[transform]]$forward(null))))) {
-    stop_pbsae("argument", "{.arg null} is outside the range of {.code transform = \"{transform}\"}.")
+    stop_pbsae(
+      "argument",
+      "{.arg null} is outside the range of {.code transform = \"{transform}\"}."
+    )
   }
   rep_len(as.numeric(null), count)
 }

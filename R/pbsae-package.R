@@ -34,10 +34,13 @@ object_format <- 1L
 
 check_format <- function(object) {
   if (!identical(object$format, object_format)) {
-    stop_pbsae("format", c(
-      "This {.cls {class(object)[1]}} has a format that this version of pbsae cannot read.",
-      i = "If a later version saved it, update pbsae."
-    ))
+    stop_pbsae(
+      "format",
+      c(
+        "This {.cls {class(object)[1]}} has a format that this version of pbsae cannot read.",
+        i = "If a later version saved it, update pbsae."
+      )
+    )
   }
   invisible(object)
 }

@@ -42,7 +42,13 @@ colour_scale <- function(groups) {
 check_plot_columns <- function(object, columns) {
   lacking <- setdiff(columns, names(object))
   if (length(lacking) > 0 || nrow(object) == 0) {
-    stop_pbsae("argument", c("There is nothing to plot.", x = if (length(lacking) > 0) "The table lacks {.var {lacking}}."))
+    stop_pbsae(
+      "argument",
+      c(
+        "There is nothing to plot.",
+        x = if (length(lacking) > 0) "The table lacks {.var {lacking}}."
+      )
+    )
   }
 }
 
@@ -52,7 +58,10 @@ autoplot.pb_intervals <- function(object, ...) {
   check_plot_columns(object, c("direct", "estimate", "lower", "upper", "level", "type", "method"))
   columns <- as.list(object)
   ids <- columns[seq_len(match("direct", names(columns)) - 1)]
-  data <- data.frame(columns[c("direct", "estimate", "lower", "upper")], interval = interval_names(object))
+  data <- data.frame(
+    columns[c("direct", "estimate", "lower", "upper")],
+    interval = interval_names(object)
+  )
   label <- if (length(ids) > 0) id_labels(ids) else character(nrow(data))
   data$target <- stats::ave(label, data$interval, FUN = make.unique)
   data <- data[!is.na(data$estimate), ]
@@ -82,8 +91,15 @@ direct_points <- function(data, mapping, ...) {
 plot_named_intervals <- function(data, title) {
   new_plot(data, y = .data$target) +
     ggplot2::geom_pointrange(
-      ggplot2::aes(x = .data$estimate, xmin = .data$lower, xmax = .data$upper, colour = .data$interval),
-      position = ggplot2::position_dodge(0.7), size = 0.15, orientation = "y"
+      ggplot2::aes(
+        x = .data$estimate,
+        xmin = .data$lower,
+        xmax = .data$upper,
+        colour = .data$interval
+      ),
+      position = ggplot2::position_dodge(0.7),
+      size = 0.15,
+      orientation = "y"
     ) +
     direct_points(data, ggplot2::aes(x = .data$direct, shape = "direct estimate")) +
     colour_scale(data$interval) +
@@ -92,8 +108,16 @@ plot_named_intervals <- function(data, title) {
 
 plot_band <- function(data, title) {
   new_plot(data, x = as.integer(.data$target)) +
-    ggplot2::geom_linerange(ggplot2::aes(ymin = .data$lower, ymax = .data$upper), colour = "#9CC7E0") +
-    direct_points(data, ggplot2::aes(y = .data$direct, shape = "direct estimate"), size = 0.4, alpha = 0.5) +
+    ggplot2::geom_linerange(
+      ggplot2::aes(ymin = .data$lower, ymax = .data$upper),
+      colour = "#9CC7E0"
+    ) +
+    direct_points(
+      data,
+      ggplot2::aes(y = .data$direct, shape = "direct estimate"),
+      size = 0.4,
+      alpha = 0.5
+    ) +
     ggplot2::geom_line(ggplot2::aes(y = .data$estimate, colour = .data$interval)) +
     colour_scale(data$interval) +
     ggplot2::labs(x = "Targets, in order of their estimates", y = paste("Estimate and", title))
@@ -108,7 +132,10 @@ plot_lengths <- function(data, title) {
     colour_scale(data$interval) +
     ggplot2::expand_limits(y = 0) +
     ggplot2::guides(colour = ggplot2::guide_legend(override.aes = list(size = 2))) +
-    ggplot2::labs(x = paste0("Targets, in order of their length under ", first$interval[1]), y = paste("Length of the", title))
+    ggplot2::labs(
+      x = paste0("Targets, in order of their length under ", first$interval[1]),
+      y = paste("Length of the", title)
+    )
 }
 
 #' @rdname plots
@@ -119,13 +146,25 @@ autoplot.pb_fit <- function(object, ...) {
   residual <- rows$residual[used]
   panels <- c("Against normal quantiles", "Against predictions")
   data <- data.frame(
-    panel = factor(rep(panels, each = length(residual)), panels), residual = rep(residual, 2),
-    x = c(stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")], rows$fitted[used])
+    panel = factor(rep(panels, each = length(residual)), panels),
+    residual = rep(residual, 2),
+    x = c(
+      stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")],
+      rows$fitted[used]
+    )
   )
   guides <- data.frame(panel = factor(panels, panels), slope = 1:0)
   new_plot(data, x = .data$x, y = .data$residual) +
-    ggplot2::geom_abline(ggplot2::aes(intercept = 0, slope = .data$slope), guides, colour = "grey55") +
-    ggplot2::geom_point(colour = plot_colours[1], size = if (sum(used) > 500) 0.5 else 1.5, alpha = 0.7) +
+    ggplot2::geom_abline(
+      ggplot2::aes(intercept = 0, slope = .data$slope),
+      guides,
+      colour = "grey55"
+    ) +
+    ggplot2::geom_point(
+      colour = plot_colours[1],
+      size = if (sum(used) > 500) 0.5 else 1.5,
+      alpha = 0.7
+    ) +
     ggplot2::facet_wrap("panel", scales = "free_x") +
     ggplot2::labs(x = NULL, y = "Standardised residual")
 }
@@ -135,14 +174,23 @@ autoplot.pb_fit <- function(object, ...) {
 autoplot.pb_boot <- function(object, area = 1, ...) {
   check_dots(...)
   labels <- id_labels(check_format(object)$targets$ids)
-  target <- if (rlang::is_string(area)) match_labels(area, make.unique(labels), "area", "argument") else check_whole(area, "area", 1, length(labels))
+  target <- if (rlang::is_string(area)) {
+    match_labels(area, make.unique(labels), "area", "argument")
+  } else {
+    check_whole(area, "area", 1, length(labels))
+  }
   pivots <- joint_draws(object, target, studentise = TRUE)[, 1]
   reach <- max(4, quantile(abs(pivots), 0.99))
   grid <- seq(-reach, reach, length.out = 201)
   normal <- data.frame(pivot = grid, density = stats::dnorm(grid), law = factor("standard normal"))
   # Bars are shares of all draws, so leaving the far tails out of view does not inflate them.
   width <- reach / 20
-  bars <- data.frame(pivot = width * (-19.5:19.5), density = tabulate(ceiling(pivots[abs(pivots) < reach] / width) + 20, 40) / length(pivots) / width)
+  bars <- data.frame(
+    pivot = width * (-19.5:19.5),
+    density = tabulate(ceiling(pivots[abs(pivots) < reach] / width) + 20, 40) /
+      length(pivots) /
+      width
+  )
   new_plot(bars, x = .data$pivot, y = .data$density) +
     ggplot2::geom_col(ggplot2::aes(fill = "bootstrap"), width = width, colour = "white") +
     ggplot2::geom_line(ggplot2::aes(colour = .data$law), normal) +
@@ -155,7 +203,11 @@ autoplot.pb_boot <- function(object, area = 1, ...) {
 #' @exportS3Method ggplot2::autoplot
 autoplot.pb_coverage <- function(object, ...) {
   check_plot_columns(object, c("type", "method", "coverage", "length"))
-  data <- data.frame(coverage = 100 * object$coverage, length = object$length, interval = interval_names(object))
+  data <- data.frame(
+    coverage = 100 * object$coverage,
+    length = object$length,
+    interval = interval_names(object)
+  )
   data <- data[!is.na(data$coverage), ]
   nominal <- if (!"joint_coverage" %in% names(object)) 100 * attr(object, "level")
   new_plot(data, x = .data$length, y = .data$coverage, colour = .data$interval) +

@@ -11,25 +11,45 @@ grow_boot <- function(engine, boot, B) {
   arguments <- list(psi = fit$variances, estimator = fit$estimator, seed = boot$seed)
   load_engine(engine, fit$spec, boot$targets)
   chunks <- c(ceiling(boot$B / chunk_size), ceiling(B / chunk_size))
-  records <- c(boot$records, if (chunks[2] > chunks[1]) refit_chunks(engine, arguments, chunks))
-  boot$records <- array(records, c(chunk_size, length(records) / chunk_size / chunks[2], chunks[2]))
-  status <- boot$records[, 1, ][seq_len(B)]
+  records <- if (chunks[2] > chunks[1]) refit_chunks(engine, arguments, chunks)
+  if (boot$B > 0) {
+    records <- c(boot$records, records)
+  }
+  dim(records) <- c(chunk_size, length(records) / chunk_size / chunks[2], chunks[2])
+  boot$records <- records
+  status <- records[, 1, ][seq_len(B)]
   boot[c("B", "failed", "at_bound")] <- list(B, sum(status == 2) + 0, sum(status == 1) + 0)
   boot
 }
 
 new_boot <- function(fit, targets, seed, empirical) {
   quantiles <- if (empirical) "empirical" else "smooth"
-  structure(list(format = object_format, fit = fit, targets = targets, seed = seed, quantiles = quantiles, B = 0), class = "pb_boot")
+  structure(
+    list(
+      format = object_format,
+      fit = fit,
+      targets = targets,
+      seed = seed,
+      quantiles = quantiles,
+      B = 0
+    ),
+    class = "pb_boot"
+  )
 }
 
 # Draws as `plan` says, and returns the `boot` with the `tables` of its intervals.
 # With a tolerance, B grows until every end point is that precise.
 draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
-  B <- if (is.null(plan$tolerance)) plan$B else min(plan$B, max(200, if (options$empirical) 20 / (1 - options$level)))
+  B <- if (is.null(plan$tolerance)) {
+    plan$B
+  } else {
+    min(plan$B, max(200, if (options$empirical) 20 / (1 - options$level)))
+  }
   repeat {
     boot <- grow_boot(engine, boot, ceiling(B))
-    tables <- if (needs_tables || !is.null(plan$tolerance)) interval_tables(engine, boot, types, options)
+    tables <- if (needs_tables || !is.null(plan$tolerance)) {
+      interval_tables(engine, boot, types, options)
+    }
     excess <- if (is.null(plan$tolerance)) 0 else worst_precision(tables) / plan$tolerance
     if (excess <= 1 || B >= plan$B) {
       break
@@ -37,17 +57,22 @@ draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
     B <- min(plan$B, B * min(20, 1.2 * excess^2))
   }
   if (excess > 1) {
-    warn_pbsae("precision", c(
-      "At {.arg B_max} = {format_count(plan$B)} replicates, the largest {.var mc_se} is still {signif(excess, 2)} times {.arg mc_tolerance}.",
-      i = "Raise one of them."
-    ))
+    warn_pbsae(
+      "precision",
+      c(
+        "At {.arg B_max} = {format_count(plan$B)} replicates, the largest {.var mc_se} is still {signif(excess, 2)} times {.arg mc_tolerance}.",
+        i = "Raise one of them."
+      )
+    )
   }
   report_boot(boot)
   list(boot = boot, tables = tables)
 }
 
 worst_precision <- function(tables) {
-  shares <- unlist(lapply(tables, function(table) table$mc_se / (0.5 * (table$upper - table$lower))))
+  shares <- unlist(lapply(tables, function(table) {
+    table$mc_se / (0.5 * (table$upper - table$lower))
+  }))
   max(0, shares, na.rm = TRUE)
 }
 
@@ -59,25 +84,38 @@ report_boot <- function(boot) {
     return(invisible())
   }
   bound <- if (is.null(fit$floor)) "on its automatic floor" else "zero"
-  warn_pbsae("floor", c(
-    "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% of the replicates.",
-    i = "The intervals depend on that bound, and their coverage may be off.",
-    i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} needs no bound."
-  ))
+  warn_pbsae(
+    "floor",
+    c(
+      "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% of the replicates.",
+      i = "The intervals depend on that bound, and their coverage may be off.",
+      i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} needs no bound."
+    )
+  )
 }
 
 # What a task needs to know of a fit, and of its replicates if `boot` has any.
 analysis_arguments <- function(boot) {
   fit <- boot$fit
   list(
-    y = engine_response(fit$spec), psi = fit$variances, estimator = fit$estimator,
-    transform = fit$spec$transform, seed = boot$seed %||% 0, records = boot$records, B = boot$B
+    y = engine_response(fit$spec),
+    psi = fit$variances,
+    estimator = fit$estimator,
+    transform = fit$spec$transform,
+    seed = boot$seed %||% 0,
+    records = boot$records,
+    B = boot$B
   )
 }
 
 analyse <- function(engine, boot, task, arguments = list()) {
   load_engine(engine, boot$fit$spec, boot$targets)
-  run_task(engine, task, c(analysis_arguments(boot), arguments), if (is.null(boot$records)) 1 else engine$threads)
+  run_task(
+    engine,
+    task,
+    c(analysis_arguments(boot), arguments),
+    if (is.null(boot$records)) 1 else engine$threads
+  )
 }
 
 # The engine's columns for each of `types`.
@@ -85,7 +123,12 @@ interval_tables <- function(engine, boot, types, options) {
   count <- target_count(boot$targets)
   arguments <- c(options, list(types = types))
   # Areas of a Fay-Herriot model are replayed one by one, so workers can share them too.
-  if (isTRUE(engine$spread) && boot$fit$spec$fay_herriot && !options$simultaneous && !is.null(boot$records)) {
+  if (
+    isTRUE(engine$spread) &&
+      boot$fit$spec$fay_herriot &&
+      !options$simultaneous &&
+      !is.null(boot$records)
+  ) {
     orders <- lapply(share_out(0, count), function(piece) list(order = (piece$from + 1):piece$to))
     pieces <- run_on_workers(engine, "intervals", c(analysis_arguments(boot), arguments), orders)
   } else {

@@ -2,13 +2,18 @@
 
 new_result <- function(targets, columns, class = NULL, ...) {
   count <- length(columns[[1]])
-  repeated <- function(values) if (NROW(values) == count) values else take_rows(values, rep_len(seq_len(NROW(values)), count))
+  repeated <- function(values) {
+    if (NROW(values) == count) values else take_rows(values, rep_len(seq_len(NROW(values)), count))
+  }
   ids <- lapply(targets$ids, repeated)
   clashes <- names(ids) %in% names(columns)
   if (any(clashes)) {
     old <- names(ids)[clashes]
     names(ids)[clashes] <- paste0(old, "_id")
-    inform_pbsae("renamed", "Results have a column {.var {old}} of their own, so yours is {.var {names(ids)[clashes]}}.")
+    inform_pbsae(
+      "renamed",
+      "Results have a column {.var {old}} of their own, so yours is {.var {names(ids)[clashes]}}."
+    )
   }
   result <- tibble::new_tibble(c(ids, columns, lapply(targets$geometry, repeated)), nrow = count)
   if (!is.null(targets$geometry)) {
@@ -42,8 +47,19 @@ interval_result <- function(spec, targets, intervals, tables, level, boots) {
   if (any(absent)) {
     columns$se[absent] <- NA
   }
-  do.call(check_finite, lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values))
-  columns <- c(columns, list(level = rep(level, length(absent)), type = each(intervals$type), method = each(shown_methods(intervals, spec)), mc_se = column("mc_se")))
+  do.call(
+    check_finite,
+    lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values)
+  )
+  columns <- c(
+    columns,
+    list(
+      level = rep(level, length(absent)),
+      type = each(intervals$type),
+      method = each(shown_methods(intervals, spec)),
+      mc_se = column("mc_se")
+    )
+  )
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
   new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
 }

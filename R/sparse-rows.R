@@ -18,9 +18,18 @@ is_matrix <- function(x) {
 as_sparse <- function(x) {
   if (is.matrix(x)) {
     at <- which(x != 0 | is.na(x), arr.ind = TRUE)
-    return(Matrix::sparseMatrix(at[, 1], at[, 2], x = as.numeric(x[at]), dims = dim(x), dimnames = dimnames(x)))
+    return(Matrix::sparseMatrix(
+      at[, 1],
+      at[, 2],
+      x = as.numeric(x[at]),
+      dims = dim(x),
+      dimnames = dimnames(x)
+    ))
   }
-  Matrix::drop0(methods::as(methods::as(methods::as(x, "dMatrix"), "generalMatrix"), "CsparseMatrix"))
+  Matrix::drop0(methods::as(
+    methods::as(methods::as(x, "dMatrix"), "generalMatrix"),
+    "CsparseMatrix"
+  ))
 }
 
 # The non-zero entries of any matrix, by column.

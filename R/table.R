@@ -17,7 +17,14 @@ read_table <- function(data, name) {
   }
   twice <- unique(names(raw)[duplicated(names(raw))])
   raw <- raw[!duplicated(names(raw))]
-  list(name = name, columns = lapply(raw, plain_column), raw = raw, row = seq_len(nrow(data)), geometry = geometry, twice = twice)
+  list(
+    name = name,
+    columns = lapply(raw, plain_column),
+    raw = raw,
+    row = seq_len(nrow(data)),
+    geometry = geometry,
+    twice = twice
+  )
 }
 
 plain_column <- function(x) {
@@ -78,7 +85,10 @@ filled_rows <- function(table) {
     stop_pbsae("data", "Every row of {.arg {table$name}} is empty.")
   }
   if (length(empty) > 0) {
-    inform_pbsae("dropped", "Ignoring {length(empty)} empty row{?s} of {.arg {table$name}}: {some(empty, '')}.")
+    inform_pbsae(
+      "dropped",
+      "Ignoring {length(empty)} empty row{?s} of {.arg {table$name}}: {some(empty, '')}."
+    )
   }
   if (length(empty) > 0) table$row[-empty] else table$row
 }
@@ -101,22 +111,36 @@ eval_column <- function(quosure, table, argument) {
   values <- tryCatch(rlang::eval_tidy(quosure, table$columns), error = identity, warning = identity)
   if (inherits(values, "condition")) {
     refuse_text_inputs(code, table)
-    values <- blaming(rlang::eval_tidy(quosure, table$columns), "argument", "{.arg {argument}} could not be evaluated in {.arg {table$name}}.")
+    values <- blaming(
+      rlang::eval_tidy(quosure, table$columns),
+      "argument",
+      "{.arg {argument}} could not be evaluated in {.arg {table$name}}."
+    )
   }
   column <- if (is.name(code)) intersect(as.character(code), names(table$columns))
   if (length(column) == 0 && rlang::is_string(values)) {
     column <- check_column_names(values, table, argument)
     values <- table$columns[[column]]
   }
-  label <- if (length(column) == 1) column else if (is.language(code)) strtrim(code_text(code), 60)
-  what <- paste0(backtick(argument), if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")"))
+  label <- if (length(column) == 1) {
+    column
+  } else if (is.language(code)) {
+    strtrim(code_text(code), 60)
+  }
+  what <- paste0(
+    backtick(argument),
+    if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")")
+  )
   if (!is.null(values)) list(values = values, column = if (length(column) == 1) column, what = what)
 }
 
 check_column_names <- function(names, table, argument) {
   unknown <- setdiff(names, names(table$columns))
   if (length(unknown) > 0) {
-    stop_pbsae("argument", "{.arg {argument}} names {.var {unknown}}, which {.arg {table$name}} lacks.")
+    stop_pbsae(
+      "argument",
+      "{.arg {argument}} names {.var {unknown}}, which {.arg {table$name}} lacks."
+    )
   }
   names
 }
@@ -129,10 +153,13 @@ per_row <- function(column, table) {
   }
   count <- length(table$row)
   if (!is.atomic(values) || length(dim(values)) > 1 || !length(values) %in% c(1, count)) {
-    stop_pbsae("argument", c(
-      "{column$what} must be a vector with one value for each of the {count} rows of {.arg {table$name}}.",
-      x = "It is {.cls {class(values)[1]}} of length {length(values)}."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "{column$what} must be a vector with one value for each of the {count} rows of {.arg {table$name}}.",
+        x = "It is {.cls {class(values)[1]}} of length {length(values)}."
+      )
+    )
   }
   if (length(values) == count) values else rep(values, count)
 }
@@ -149,7 +176,11 @@ numeric_column <- function(quosure, table, argument) {
 id_column <- function(quosure, table, argument) {
   column <- eval_column(quosure, table, argument)
   if (!is.null(column)) {
-    column$raw <- if (is.null(column$column)) unname(per_row(column, table)) else table$raw[[column$column]]
+    column$raw <- if (is.null(column$column)) {
+      unname(per_row(column, table))
+    } else {
+      table$raw[[column$column]]
+    }
     column$values <- plain_column(per_row(column, table))
     column$name <- column$column %||% argument
   }

@@ -10,7 +10,11 @@ with_contrast <- function(targets, contrast, named = TRUE) {
   }
   targets$signal_ids <- targets$signal_ids %||% targets$ids
   labels <- id_labels(targets$signal_ids)
-  parsed <- if (identical(contrast, "pairwise")) pairwise_contrast(labels, ncol(targets$rows$x), named) else matrix_contrast(contrast, labels)
+  parsed <- if (identical(contrast, "pairwise")) {
+    pairwise_contrast(labels, ncol(targets$rows$x), named)
+  } else {
+    matrix_contrast(contrast, labels)
+  }
   targets$rows$contrast <- parsed$rows
   targets$contrast <- if (identical(contrast, "pairwise")) "pairwise" else "given"
   targets$ids <- list(contrast = parsed$names)
@@ -29,11 +33,19 @@ pairwise_contrast <- function(labels, covariates, named) {
     stop_pbsae("contrast", "Pairs need at least two targets.")
   }
   total <- choose(count, 2)
-  check_memory(total * (bytes_per_pair + 8 * covariates), paste("All", format_count(total), "pairs of", format_count(count), "targets"))
+  check_memory(
+    total * (bytes_per_pair + 8 * covariates),
+    paste("All", format_count(total), "pairs of", format_count(count), "targets")
+  )
   pairs <- all_pairs(count)
   labels <- make.unique(labels)
   list(
-    rows = list(starts = 2L * (0:total), columns = c(rbind(pairs$first, pairs$second)), values = rep(c(1, -1), total), width = count),
+    rows = list(
+      starts = 2L * (0:total),
+      columns = c(rbind(pairs$first, pairs$second)),
+      values = rep(c(1, -1), total),
+      width = count
+    ),
     names = if (named) paste(labels[pairs$first], "-", labels[pairs$second]) else seq_len(total)
   )
 }
@@ -59,17 +71,23 @@ matrix_contrast <- function(contrast, labels) {
   }
   names <- colnames(contrast) %||% character(ncol(contrast))
   names <- ifelse(is.na(names) | !nzchar(names), seq_along(names), names)
-  list(rows = sparse_rows(entries$j, target[entries$i], entries$x, ncol(contrast), length(labels)), names = as.character(names))
+  list(
+    rows = sparse_rows(entries$j, target[entries$i], entries$x, ncol(contrast), length(labels)),
+    names = as.character(names)
+  )
 }
 
 # Named weights are matched to the targets by name, and the targets left out get 0.
 contrast_targets <- function(names, count, labels) {
   if (is.null(names) || identical(names, labels)) {
     if (count != length(labels)) {
-      stop_pbsae("contrast", c(
-        "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
-        i = "Give a row for each target and a column for each contrast, or name the weights by area."
-      ))
+      stop_pbsae(
+        "contrast",
+        c(
+          "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
+          i = "Give a row for each target and a column for each contrast, or name the weights by area."
+        )
+      )
     }
     return(seq_len(count))
   }
@@ -79,11 +97,20 @@ contrast_targets <- function(names, count, labels) {
 match_labels <- function(names, labels, argument, kind) {
   unknown <- names[!names %in% labels]
   if (length(unknown) > 0) {
-    stop_pbsae(kind, c("{.arg {argument}} names unknown areas: {some(unknown)}.", i = "The targets are {some(unique(labels))}."))
+    stop_pbsae(
+      kind,
+      c(
+        "{.arg {argument}} names unknown areas: {some(unknown)}.",
+        i = "The targets are {some(unique(labels))}."
+      )
+    )
   }
   unclear <- names[duplicated(names) | names %in% labels[duplicated(labels)]]
   if (length(unclear) > 0) {
-    stop_pbsae(kind, "These names in {.arg {argument}} are repeated, or fit several targets: {some(unique(unclear))}.")
+    stop_pbsae(
+      kind,
+      "These names in {.arg {argument}} are repeated, or fit several targets: {some(unique(unclear))}."
+    )
   }
   match(names, labels)
 }

@@ -18,7 +18,11 @@ read_by <- function(quosure, base) {
   index <- group_codes(values)$index
   first <- which(!duplicated(index))
   named <- vapply(columns, function(column) !is.null(column$column), TRUE)
-  list(group = match(index, index[first]), ids = lapply(columns, function(column) column$raw[base$kept][first]), columns = values[named])
+  list(
+    group = match(index, index[first]),
+    ids = lapply(columns, function(column) column$raw[base$kept][first]),
+    columns = values[named]
+  )
 }
 
 # Several columns are given as c(a, b) or as their names.
@@ -31,14 +35,23 @@ by_columns <- function(quosure, table) {
   column <- eval_column(quosure, table, "by")
   names <- column$values
   several <- is.character(names) && is.null(column$column) && length(names) != length(table$row)
-  if (several && all(names %in% names(table$columns))) lapply(names, rlang::new_quosure, env) else list(quosure)
+  if (several && all(names %in% names(table$columns))) {
+    lapply(names, rlang::new_quosure, env)
+  } else {
+    list(quosure)
+  }
 }
 
 read_pop_size <- function(quosure, base) {
   size <- numeric_column(quosure, base$whole %||% base$table, "pop_size")
   if (!is.null(size)) {
     size$values <- size$values[base$kept]
-    refuse_rows(!is.finite(size$values) | size$values < 0, base$places, size$what, "is not a count of 0 or more")
+    refuse_rows(
+      !is.finite(size$values) | size$values < 0,
+      base$places,
+      size$what,
+      "is not a count of 0 or more"
+    )
   }
   size
 }
@@ -55,7 +68,11 @@ mean_targets <- function(spec, base, by, size) {
   finite <- !is.null(size) && !spec$errors$known
   if (finite || (!spec$errors$known && is.null(base$is_data))) {
     units <- sampled_units(spec, base, by, group, finite)
-    direct <- list(target = units$target, unit = units$unit, weight = 1 / tabulate(units$target, count)[units$target])
+    direct <- list(
+      target = units$target,
+      unit = units$unit,
+      weight = 1 / tabulate(units$target, count)[units$target]
+    )
   } else {
     direct <- weighted_direct(spec, base, group, weights)
   }
@@ -65,13 +82,33 @@ mean_targets <- function(spec, base, by, size) {
     weights[complete[units$cells$index]] <- 0
     share <- 1 / totals[units$target]
     exact <- complete[units$cell]
-    parts$observed <- sparse_rows(units$target[!exact], units$unit[!exact], share[!exact], count, length(spec$observed))
-    parts$counted <- sparse_rows(units$target[exact], units$unit[exact], share[exact], count, length(spec$observed))
-    parts$counted_offset <- sum_by((share * spec$offset[spec$observed][units$unit])[exact], units$target[exact], count)
+    parts$observed <- sparse_rows(
+      units$target[!exact],
+      units$unit[!exact],
+      share[!exact],
+      count,
+      length(spec$observed)
+    )
+    parts$counted <- sparse_rows(
+      units$target[exact],
+      units$unit[exact],
+      share[exact],
+      count,
+      length(spec$observed)
+    )
+    parts$counted_offset <- sum_by(
+      (share * spec$offset[spec$observed][units$unit])[exact],
+      units$target[exact],
+      count
+    )
     parts$noise <- pmax(totals - tabulate(units$target, count), 0) / totals^2
   }
   parts$average <- sparse_rows(group, rows, weights, count, length(rows))
-  list(rows = parts, ids = ids, geometry = if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group))
+  list(
+    rows = parts,
+    ids = ids,
+    geometry = if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group)
+  )
 }
 
 # An area-level mean has a direct estimate if all its areas do. Units give the mean of those sampled.
@@ -85,7 +122,10 @@ weighted_direct <- function(spec, base, group, weights) {
 direct_rows <- function(spec, direct, count) {
   offset <- sum_by(direct$weight * spec$offset[spec$observed][direct$unit], direct$target, count)
   offset[tabulate(direct$target, count) == 0] <- NA
-  list(direct = sparse_rows(direct$target, direct$unit, direct$weight, count, length(spec$observed)), direct_offset = offset)
+  list(
+    direct = sparse_rows(direct$target, direct$unit, direct$weight, count, length(spec$observed)),
+    direct_offset = offset
+  )
 }
 
 # Which target each sampled unit belongs to. Units and rows meet in cells: combinations of the
@@ -95,7 +135,10 @@ sampled_units <- function(spec, base, by, group, required) {
   own <- c(term_keys(spec), spec$table$columns[shared])
   theirs <- c(base$keys, by$columns[shared])
   if (length(own) == 0) {
-    stop_pbsae("unsupported", "Sampled units are matched to a population by grouping columns, and this model has none.")
+    stop_pbsae(
+      "unsupported",
+      "Sampled units are matched to a population by grouping columns, and this model has none."
+    )
   }
   for (name in shared) {
     check_codes(theirs[[name]], own[[name]], backtick(name), c(base$table$name, "data"))
@@ -106,10 +149,13 @@ sampled_units <- function(spec, base, by, group, required) {
   cell <- match(sample$labels, cells$labels)[sample$index[spec$observed]]
   divided <- intersect(cells$index[group != target[cells$index]], cell)
   if (length(divided) > 0 && required) {
-    stop_pbsae("argument", c(
-      "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned to one target.",
-      i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the area, a group of areas or a column of {.arg data} too."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned to one target.",
+        i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the area, a group of areas or a column of {.arg data} too."
+      )
+    )
   }
   unit <- which(!is.na(cell) & !target[cell] %in% group[cells$index %in% divided])
   list(unit = unit, target = target[cell[unit]], cell = cell[unit], cells = cells)
@@ -129,7 +175,9 @@ complete_cells <- function(units, size) {
 merge_geometry <- function(geometry, group) {
   if (!is.null(geometry)) {
     check_installed("sf", "to keep the geometry")
-    lapply(geometry, function(shapes) do.call(c, unname(lapply(split(shapes, group), sf::st_union))))
+    lapply(geometry, function(shapes) {
+      do.call(c, unname(lapply(split(shapes, group), sf::st_union)))
+    })
   }
 }
 

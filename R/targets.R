@@ -10,13 +10,24 @@ make_targets <- function(spec, given, newdata = given$newdata) {
     refuse_transformed(spec)
   }
   if (!is.null(size) && is.null(by) && !finite) {
-    stop_pbsae("argument", c(
-      "In an area-level model, {.arg pop_size} weights the rows within {.arg by}, which is not given.",
-      i = "For one overall mean, use {.code by = 1}."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "In an area-level model, {.arg pop_size} weights the rows within {.arg by}, which is not given.",
+        i = "For one overall mean, use {.code by = 1}."
+      )
+    )
   }
-  rows <- list(x = base$x, z = random_rows(base$random, base$loadings, seq_along(base$offset), for_targets = TRUE), offset = base$offset)
-  targets <- if (is.null(by) && !finite) row_targets(spec, base) else mean_targets(spec, base, by, size)
+  rows <- list(
+    x = base$x,
+    z = random_rows(base$random, base$loadings, seq_along(base$offset), for_targets = TRUE),
+    offset = base$offset
+  )
+  targets <- if (is.null(by) && !finite) {
+    row_targets(spec, base)
+  } else {
+    mean_targets(spec, base, by, size)
+  }
   targets$rows <- c(rows, targets$rows)
   targets$random <- base$random
   targets$newdata <- newdata
@@ -25,10 +36,13 @@ make_targets <- function(spec, given, newdata = given$newdata) {
 
 refuse_transformed <- function(spec) {
   if (spec$transform != "none") {
-    stop_pbsae("unsupported", c(
-      "Means and contrasts of areas cannot be computed with {.code transform = \"{spec$transform}\"}.",
-      i = "They are not linear on the model's scale. Fit the model without {.arg transform} for them."
-    ))
+    stop_pbsae(
+      "unsupported",
+      c(
+        "Means and contrasts of areas cannot be computed with {.code transform = \"{spec$transform}\"}.",
+        i = "They are not linear on the model's scale. Fit the model without {.arg transform} for them."
+      )
+    )
   }
 }
 
@@ -37,7 +51,16 @@ data_rows <- function(spec) {
   sample <- rep(NA_integer_, length(spec$offset))
   sample[spec$observed] <- seq_along(spec$observed)
   own <- spec[c("table", "places", "ids", "x", "offset", "random")]
-  c(own, list(loadings = spec$random, sample = sample, keys = term_keys(spec), kept = seq_along(sample), is_data = TRUE))
+  c(
+    own,
+    list(
+      loadings = spec$random,
+      sample = sample,
+      keys = term_keys(spec),
+      kept = seq_along(sample),
+      is_data = TRUE
+    )
+  )
 }
 
 term_keys <- function(spec) {
@@ -47,7 +70,10 @@ term_keys <- function(spec) {
 
 new_rows <- function(spec, newdata) {
   if (is.null(spec$formula)) {
-    stop_pbsae("unsupported", "A {.fn pb_model} has no {.arg newdata}. Add rows with a missing response instead.")
+    stop_pbsae(
+      "unsupported",
+      "A {.fn pb_model} has no {.arg newdata}. Add rows with a missing response instead."
+    )
   }
   whole <- read_table(newdata, "newdata")
   kept <- filled_rows(whole)
@@ -65,10 +91,16 @@ new_rows <- function(spec, newdata) {
   extended <- lapply(spec$random, extend_term, values, places)
   keys <- values[names(term_keys(spec))]
   list(
-    table = table, whole = whole, kept = kept, places = places, ids = row_ids(spec, area, values, table), keys = keys,
+    table = table,
+    whole = whole,
+    kept = kept,
+    places = places,
+    ids = row_ids(spec, area, values, table),
+    keys = keys,
     x = estimable_columns(recipe_matrix(spec$recipe, values, places), spec$columns, places),
     offset = recipe_offset(spec$recipe, values, length(kept)),
-    random = lapply(extended, `[[`, "term"), loadings = lapply(extended, `[[`, "rows"),
+    random = lapply(extended, `[[`, "term"),
+    loadings = lapply(extended, `[[`, "rows"),
     sample = matching_sample(spec, keys, length(kept))
   )
 }
@@ -80,14 +112,22 @@ new_areas <- function(spec, table) {
     return(NULL)
   }
   check_column_names(name, table, "area")
-  refuse_rows(is_blank(table$columns[[name]]), list(row = table$row), paste(backtick(name), "of `newdata`"), "is missing")
+  refuse_rows(
+    is_blank(table$columns[[name]]),
+    list(row = table$row),
+    paste(backtick(name), "of `newdata`"),
+    "is missing"
+  )
   list(name = name, values = table$columns[[name]], raw = table$raw[[name]])
 }
 
 # The variables of the signal. Each column that they used in `data` must be in `newdata`.
 target_variables <- function(spec, table) {
   recipes <- c(list(spec$recipe), lapply(spec$random, function(term) term$recipe))
-  used <- c(unlist(lapply(recipes, function(recipe) names(term_variables(recipe$terms)))), names(term_keys(spec)))
+  used <- c(
+    unlist(lapply(recipes, function(recipe) names(term_variables(recipe$terms)))),
+    names(term_keys(spec))
+  )
   variables <- spec$variables[names(spec$variables) %in% used]
   inputs <- unlist(lapply(variables[!names(variables) %in% names(table$columns)], all.vars))
   lacking <- setdiff(intersect(inputs, names(spec$table$columns)), names(table$columns))
@@ -108,8 +148,18 @@ matching_sample <- function(spec, keys, count) {
 
 row_targets <- function(spec, base) {
   sampled <- which(!is.na(base$sample))
-  direct <- sparse_rows(sampled, base$sample[sampled], 1, length(base$sample), length(spec$observed))
-  list(rows = list(direct = direct, direct_offset = spec$offset[spec$observed][base$sample]), ids = base$ids, geometry = base$table$geometry)
+  direct <- sparse_rows(
+    sampled,
+    base$sample[sampled],
+    1,
+    length(base$sample),
+    length(spec$observed)
+  )
+  list(
+    rows = list(direct = direct, direct_offset = spec$offset[spec$observed][base$sample]),
+    ids = base$ids,
+    geometry = base$table$geometry
+  )
 }
 
 # The targets that the arguments name. A `pb_boot` keeps its own, or its rows, unless told otherwise.

@@ -3,7 +3,12 @@
 transforms <- list(
   none = list(forward = identity, back = identity, range = c(-Inf, Inf)),
   log = list(forward = log, back = exp, slope = function(y) 1 / y, range = c(0, Inf)),
-  logit = list(forward = stats::qlogis, back = stats::plogis, slope = function(y) 1 / (y * (1 - y)), range = 0:1),
+  logit = list(
+    forward = stats::qlogis,
+    back = stats::plogis,
+    slope = function(y) 1 / (y * (1 - y)),
+    range = 0:1
+  ),
   arcsine = list(
     forward = function(y) asin(sqrt(y)),
     back = function(z) sin(pmin(pmax(z, 0), pi / 2))^2,
@@ -27,10 +32,13 @@ transform_spec <- function(spec) {
     return(spec)
   }
   if (!spec$errors$known || is.null(spec$y)) {
-    stop_pbsae("unsupported", c(
-      "{.arg transform} is for area-level models, with a response and {.arg D} or {.arg n_eff}.",
-      i = "A unit-level model predicts means on the scale of the formula's response."
-    ))
+    stop_pbsae(
+      "unsupported",
+      c(
+        "{.arg transform} is for area-level models, with a response and {.arg D} or {.arg n_eff}.",
+        i = "A unit-level model predicts means on the scale of the formula's response."
+      )
+    )
   }
   transform <- transforms[[spec$transform]]
   check_transformable(spec, transform$range)
@@ -50,7 +58,13 @@ check_transformable <- function(spec, range) {
   what <- paste0("Under the ", spec$transform, " transform, ", backtick(spec$response_name))
   y <- spec$response
   if (range[2] == 1) {
-    refuse_rows(y < 0 | y > 1, spec$places, what, "is outside [0, 1]", "Give rates as proportions, not percentages.")
+    refuse_rows(
+      y < 0 | y > 1,
+      spec$places,
+      what,
+      "is outside [0, 1]",
+      "Give rates as proportions, not percentages."
+    )
   }
   if (is.null(spec$errors$on_model_scale)) {
     hint <- "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."

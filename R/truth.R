@@ -31,11 +31,14 @@ check_truth_names <- function(truth, names, complete) {
   unknown <- setdiff(names(truth), names)
   lacking <- if (complete) setdiff(names, names(truth))
   if (length(c(unknown, lacking)) > 0) {
-    stop_pbsae("argument", c(
-      "{.arg truth} must name this model's variance parameters: {.var {names}}.",
-      x = if (length(unknown) > 0) "It names {.var {unknown}}.",
-      x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
-    ))
+    stop_pbsae(
+      "argument",
+      c(
+        "{.arg truth} must name this model's variance parameters: {.var {names}}.",
+        x = if (length(unknown) > 0) "It names {.var {unknown}}.",
+        x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
+      )
+    )
   }
   truth
 }
@@ -66,10 +69,13 @@ is_valid_covariance <- function(values, term) {
 }
 
 refuse_truth <- function(values) {
-  stop_pbsae("argument", c(
-    "{.arg truth} does not give a valid covariance: {toString(paste(names(values), '=', signif(values, 4)))}.",
-    i = "Variances cannot be negative, and correlations must lie within their range."
-  ))
+  stop_pbsae(
+    "argument",
+    c(
+      "{.arg truth} does not give a valid covariance: {toString(paste(names(values), '=', signif(values, 4)))}.",
+      i = "Variances cannot be negative, and correlations must lie within their range."
+    )
+  )
 }
 
 true_variances <- function(quosure, spec) {
@@ -81,10 +87,19 @@ true_variances <- function(quosure, spec) {
     stop_pbsae("argument", "{.arg true_D} needs a model with known variances {.arg D}.")
   }
   sampled <- seq_along(spec$offset) %in% spec$observed
-  variances <- check_errors(list(known = TRUE, variances = column$values, what = column$what), sampled, spec$places)$variances
+  variances <- check_errors(
+    list(known = TRUE, variances = column$values, what = column$what),
+    sampled,
+    spec$places
+  )$variances
   if (spec$transform != "none") {
     variances <- variances * transforms[[spec$transform]]$slope(spec$response)^2
-    refuse_rows(sampled & !is.finite(variances), spec$places, column$what, "has no value on the model's scale")
+    refuse_rows(
+      sampled & !is.finite(variances),
+      spec$places,
+      column$what,
+      "has no value on the model's scale"
+    )
   }
   variances[spec$observed]
 }

@@ -17,7 +17,9 @@ share_out <- function(from, to) {
 
 # The records of a range of chunks. The first few are timed here, to see if workers would pay.
 refit_chunks <- function(engine, arguments, chunks) {
-  here <- function(from, to) if (to > from) run_task(engine, "refit", c(arguments, from = from, to = to))
+  here <- function(from, to) {
+    if (to > from) run_task(engine, "refit", c(arguments, from = from, to = to))
+  }
   if (!has_workers()) {
     return(here(chunks[1], chunks[2]))
   }
@@ -25,15 +27,23 @@ refit_chunks <- function(engine, arguments, chunks) {
   seconds <- system.time(first <- here(chunks[1], trial), gcFirst = FALSE)[["elapsed"]]
   expected <- seconds * (chunks[2] - trial) / (trial - chunks[1])
   engine$spread <- trial < chunks[2] && expected >= positive_option("pbsae.future_seconds", 5)
-  rest <- if (engine$spread) run_on_workers(engine, "refit", arguments, share_out(trial, chunks[2])) else here(trial, chunks[2])
+  rest <- if (engine$spread) {
+    run_on_workers(engine, "refit", arguments, share_out(trial, chunks[2]))
+  } else {
+    here(trial, chunks[2])
+  }
   c(first, unlist(rest))
 }
 
 # Runs the task once for each of `pieces`, with the engine's model and targets.
 run_on_workers <- function(engine, task, arguments, pieces) {
   shared <- list(
-    design = engine_design(engine$spec), rows = if (task != "refit") engine$rows, task = task,
-    arguments = arguments, memory_limit = engine$memory_limit, version = utils::packageVersion("pbsae"),
+    design = engine_design(engine$spec),
+    rows = if (task != "refit") engine$rows,
+    task = task,
+    arguments = arguments,
+    memory_limit = engine$memory_limit,
+    version = utils::packageVersion("pbsae"),
     labels = list(random = lapply(engine$spec$random, `[`, "label"))
   )
   results <- vector("list", length(pieces))
@@ -42,7 +52,10 @@ run_on_workers <- function(engine, task, arguments, pieces) {
   bar <- cli::cli_progress_bar("Running on workers", total = length(pieces), auto_terminate = FALSE)
   while (length(waiting) + length(running) > 0) {
     if (length(waiting) > 0 && length(running) < worker_count()) {
-      running[[as.character(waiting[1])]] <- from_workers(launch_piece(shared, pieces[[waiting[1]]]))
+      running[[as.character(waiting[1])]] <- from_workers(launch_piece(
+        shared,
+        pieces[[waiting[1]]]
+      ))
       waiting <- waiting[-1]
     } else {
       Sys.sleep(0.02)
@@ -62,7 +75,14 @@ launch_piece <- function(shared, piece) {
   old <- options(future.globals.maxSize = Inf)
   on.exit(options(old))
   globals <- list(work = work_on_piece, shared = shared, piece = piece)
-  future::future(quote(work(shared, piece)), substitute = FALSE, envir = baseenv(), globals = globals, packages = "pbsae", seed = NULL)
+  future::future(
+    quote(work(shared, piece)),
+    substitute = FALSE,
+    envir = baseenv(),
+    globals = globals,
+    packages = "pbsae",
+    seed = NULL
+  )
 }
 
 from_workers <- function(code) {
@@ -71,10 +91,14 @@ from_workers <- function(code) {
     rlang::cnd_signal(value)
   }
   if (inherits(value, "error")) {
-    stop_pbsae("worker", parent = value, c(
-      "A worker failed or died, so there is no result.",
-      i = "Check that each worker has pbsae installed and enough memory, then set the plan again."
-    ))
+    stop_pbsae(
+      "worker",
+      parent = value,
+      c(
+        "A worker failed or died, so there is no result.",
+        i = "Check that each worker has pbsae installed and enough memory, then set the plan again."
+      )
+    )
   }
   value[[1]]
 }
@@ -82,7 +106,10 @@ from_workers <- function(code) {
 # availableCores() is the worker's own share: 1 under multisession, or what Slurm granted.
 work_on_piece <- function(shared, piece) {
   if (utils::packageVersion("pbsae") != shared$version) {
-    stop_pbsae("worker", "A worker has pbsae {utils::packageVersion('pbsae')}, not {shared$version}.")
+    stop_pbsae(
+      "worker",
+      "A worker has pbsae {utils::packageVersion('pbsae')}, not {shared$version}."
+    )
   }
   engine <- new_engine(min(future::availableCores()[[1]], resolve_threads(NULL)))
   engine$memory_limit <- shared$memory_limit

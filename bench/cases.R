@@ -50,6 +50,7 @@ made_areas <- function(count, covariates = 5) {
   set.seed(1)
   x <- matrix(stats::rnorm(count * covariates), count)
   variance <- exp(stats::rnorm(count))
+  colnames(x) <- paste0("X", seq_len(covariates))
   data.frame(y = x[, 1] + stats::rnorm(count, sd = sqrt(1 + variance)), variance, x)
 }
 

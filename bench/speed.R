@@ -20,12 +20,31 @@ on_milk <- function(B = 1000, threads = 1, ...) {
   pb_interval(yi ~ factor(MajorArea), milk, D = SD^2, B = B, seed = 1, threads = threads, ...)
 }
 on_counties <- function(B = 1000, threads = 1, ...) {
-  pb_interval(poverty ~ no_diploma + over_65 + single_parent + no_vehicle + mobile_homes, counties, D = (poverty_moe / 1.645)^2, B = B, seed = 1, threads = threads, ...)
+  pb_interval(
+    poverty ~ no_diploma + over_65 + single_parent + no_vehicle + mobile_homes,
+    counties,
+    D = (poverty_moe / 1.645)^2,
+    B = B,
+    seed = 1,
+    threads = threads,
+    ...
+  )
 }
 table_one <- function(threads) {
   design <- data.frame(D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))
   intervals <- c("cox:pr", "mspe:fh", "mspe:pr", "equal_tailed:fh", "shortest:fh")
-  pb_coverage(~1, design, D = D, truth = c(A = 1), intervals = intervals, floor = 0.1, quantiles = "empirical", runs = 10000, seed = 1, threads = threads)
+  pb_coverage(
+    ~1,
+    design,
+    D = D,
+    truth = c(A = 1),
+    intervals = intervals,
+    floor = 0.1,
+    quantiles = "empirical",
+    runs = 10000,
+    seed = 1,
+    threads = threads
+  )
 }
 
 print_header("case", "pbsae", "against", "its time", "ratio")
@@ -35,25 +54,48 @@ against <- function(name, ours, peer_name, peer) {
 }
 if (wanted("counties, B = 1,000", counties)) {
   against("counties, B = 1,000", on_counties, "`rnorm(m * B)`", function() rnorm(3142 * 1000))
-  against("counties, simultaneous", function() on_counties(simultaneous = TRUE), "the plain call", on_counties)
+  against(
+    "counties, simultaneous",
+    function() on_counties(simultaneous = TRUE),
+    "the plain call",
+    on_counties
+  )
 }
 if (wanted("milk, B = 10,000", milk)) {
-  against("milk, B = 10,000", function() on_milk(10000), "`rnorm(m * B)`", function() rnorm(43 * 10000))
+  against("milk, B = 10,000", function() on_milk(10000), "`rnorm(m * B)`", function() {
+    rnorm(43 * 10000)
+  })
   against("milk, `calibrate = 1`", function() on_milk(calibrate = 1), "the plain call", on_milk)
 }
 if (wanted("milk, analytic peer", milk, installed("sae"))) {
-  against("milk, B = 1,000", on_milk, "one `sae::mseFH()`", function() sae::mseFH(yi ~ factor(MajorArea), variance, data = transform(milk, variance = SD^2)))
+  against("milk, B = 1,000", on_milk, "one `sae::mseFH()`", function() {
+    sae::mseFH(yi ~ factor(MajorArea), variance, data = transform(milk, variance = SD^2))
+  })
 }
 if (wanted("Table 1")) {
-  against("Table 1, two threads", function() table_one(2), "its 150 million normals", function() for (i in 1:150) rnorm(1e6))
+  against("Table 1, two threads", function() table_one(2), "its 150 million normals", function() {
+    for (i in 1:150) {
+      rnorm(1e6)
+    }
+  })
 }
 if (wanted("2 million rows", installed("lme4"))) {
   units <- made_units(1000, 2000)
   means <- data.frame(group = 1:1000, x = 0, size = 1e5)
   against(
     "2 million rows, 1,000 area means",
-    function() pb_interval(y ~ x + (1 | group), units, newdata = means, pop_size = size, seed = 1, threads = 1),
-    "one `lmer()` fit", function() lme4::lmer(y ~ x + (1 | group), units)
+    function() {
+      pb_interval(
+        y ~ x + (1 | group),
+        units,
+        newdata = means,
+        pop_size = size,
+        seed = 1,
+        threads = 1
+      )
+    },
+    "one `lmer()` fit",
+    function() lme4::lmer(y ~ x + (1 | group), units)
   )
   rm(units)
 }
@@ -62,9 +104,18 @@ print_header("case", "B", "pbsae, per replicate", "peer", "its time", "times fas
 long_calls <- list()
 per_replicate <- function(name, B, ours, peer_name, peer_count, peer) {
   time <- seconds(function() ours(B, 1), function() peer(peer_count)) / c(B, peer_count)
-  print_row(name, figure(B), duration(time[1]), peer_name, duration(time[2]), figure(time[2] / time[1]))
+  print_row(
+    name,
+    figure(B),
+    duration(time[1]),
+    peer_name,
+    duration(time[2]),
+    figure(time[2] / time[1])
+  )
   long <- max(B, ceiling(1.5 / time[1]))
-  long_calls[[paste0(name, ", B = ", figure(signif(long, 2)))]] <<- function(threads) ours(signif(long, 2), threads)
+  long_calls[[paste0(name, ", B = ", figure(signif(long, 2)))]] <<- function(threads) {
+    ours(signif(long, 2), threads)
+  }
 }
 against_bootmer <- function(name, formula, data, package, B, peer_count, by = NULL) {
   if (wanted(name, installed("lme4"), installed(package))) {
@@ -72,34 +123,86 @@ against_bootmer <- function(name, formula, data, package, B, peer_count, by = NU
     rows <- if (is.null(by)) seq_len(nrow(data)) else which(!duplicated(data[[by]]))
     targets <- data[utils::head(rows, 200), ]
     fit <- lme4::lmer(formula, data)
-    ours <- function(B, threads) pb_interval(formula, data, newdata = targets, B = B, seed = 1, threads = threads)
+    ours <- function(B, threads) {
+      pb_interval(formula, data, newdata = targets, B = B, seed = 1, threads = threads)
+    }
     # The peer only refits: it is spared the predictions.
-    per_replicate(name, B, ours, "`bootMer()`", peer_count, function(count) lme4::bootMer(fit, lme4::fixef, count))
+    per_replicate(name, B, ours, "`bootMer()`", peer_count, function(count) {
+      lme4::bootMer(fit, lme4::fixef, count)
+    })
   }
 }
 corn <- reference_data("corn")
 if (wanted("corn", corn, installed("sae"))) {
   means <- reference_data("corn_counties")
   formula <- CornHec ~ CornPix + SoyBeansPix + (1 | County)
-  ours <- function(B, threads) pb_interval(formula, corn, newdata = means, pop_size = N, B = B, seed = 1, threads = threads)
+  ours <- function(B, threads) {
+    pb_interval(formula, corn, newdata = means, pop_size = N, B = B, seed = 1, threads = threads)
+  }
   per_replicate("corn", 10000, ours, "`sae::pbmseBHF()`", 100, function(count) {
-    utils::capture.output(sae::pbmseBHF(CornHec ~ CornPix + SoyBeansPix, County, meanxpop = means[c(1, 4, 5)], popnsize = means[c(1, 3)], B = count, data = corn))
+    utils::capture.output(sae::pbmseBHF(
+      CornHec ~ CornPix + SoyBeansPix,
+      County,
+      meanxpop = means[c(1, 4, 5)],
+      popnsize = means[c(1, 3)],
+      B = count,
+      data = corn
+    ))
   })
 }
-against_bootmer("Hsb82", mAch ~ ses + minrty + sx + sector + (1 | school), "Hsb82", "mlmRev", 10000, 100, "school")
+against_bootmer(
+  "Hsb82",
+  mAch ~ ses + minrty + sx + sector + (1 | school),
+  "Hsb82",
+  "mlmRev",
+  10000,
+  100,
+  "school"
+)
 against_bootmer("sleepstudy", Reaction ~ Days + (Days | Subject), "sleepstudy", "lme4", 10000, 200)
-against_bootmer("Penicillin", diameter ~ (1 | plate) + (1 | sample), "Penicillin", "lme4", 10000, 200)
-against_bootmer("Chem97", score ~ gcsecnt + (1 | school) + (1 | lea), "Chem97", "mlmRev", 1000, 10, "school")
-against_bootmer("InstEval", y ~ service + (1 | s) + (1 | d) + (1 | dept), "InstEval", "lme4", 200, 3, "d")
+against_bootmer(
+  "Penicillin",
+  diameter ~ (1 | plate) + (1 | sample),
+  "Penicillin",
+  "lme4",
+  10000,
+  200
+)
+against_bootmer(
+  "Chem97",
+  score ~ gcsecnt + (1 | school) + (1 | lea),
+  "Chem97",
+  "mlmRev",
+  1000,
+  10,
+  "school"
+)
+against_bootmer(
+  "InstEval",
+  y ~ service + (1 | s) + (1 | d) + (1 | dept),
+  "InstEval",
+  "lme4",
+  200,
+  3,
+  "d"
+)
 grapes <- reference_data("grapes")
 if (wanted("grapes", grapes, installed("sae"))) {
   W <- matrix(0, 274, 274)
   links <- reference_data("grapes_neighbours")
   W[cbind(links$from, links$to)] <- links$weight
   formula <- grapehect ~ area + workdays - 1 + sar(1 | id, W)
-  ours <- function(B, threads) pb_interval(formula, grapes, D = var, B = B, seed = 1, threads = threads)
+  ours <- function(B, threads) {
+    pb_interval(formula, grapes, D = var, B = B, seed = 1, threads = threads)
+  }
   per_replicate("grapes", 1000, ours, "`sae::pbmseSFH()`", 20, function(count) {
-    utils::capture.output(sae::pbmseSFH(grapehect ~ area + workdays - 1, var, W, B = count, data = grapes))
+    utils::capture.output(sae::pbmseSFH(
+      grapehect ~ area + workdays - 1,
+      var,
+      W,
+      B = count,
+      data = grapes
+    ))
   })
 }
 

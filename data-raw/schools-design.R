@@ -36,10 +36,12 @@ summarise_counties <- function(sample, population, variances = "smoothed") {
   sampled <- tabulate(match(sample$county, county), length(county))
   own <- by_county(sample, sample$api, stats::var)
   df <- pmax(sampled - 1, 0)
-  within <- switch(variances,
+  within <- switch(
+    variances,
     smoothed = stats::predict(
       stats::glm(pmax(own, 1) ~ log(schools), stats::Gamma("log"), weights = df),
-      data.frame(schools), type = "response"
+      data.frame(schools),
+      type = "response"
     ),
     pooled = stats::weighted.mean(own, df, na.rm = TRUE),
     true = by_county(population, population$api, stats::var)

@@ -21,8 +21,8 @@ are learning English (integer).}
 \describe{
 \item{county}{Its name (character).}
 \item{api}{The direct estimate: the sampled schools' mean (numeric; \code{NA} if unsampled).}
-\item{variance}{Its sampling variance, from one within-county variance pooled over all
-counties, with the finite-population correction (numeric).}
+\item{variance}{Its sampling variance, with the finite-population correction (numeric). The
+within-county variances are smoothed by a regression on the county's size.}
 \item{sampled, schools}{The numbers of schools in the sample and in the county (integer).}
 \item{meals, ell}{The means over all its schools (numeric).}
 \item{true_api}{The mean of \code{api} over all its schools (numeric).}
@@ -39,7 +39,8 @@ ca_counties
 }
 \description{
 Real data with a known truth. \code{ca_schools} is a sample from the 6,194 California schools with
-100 students or more, stratified by county: one school in 20, and at least two. Four small
+100 students or more, stratified by county: one school in ten, and at least five, but never
+all. Four small
 counties, chosen at random, are left unsampled. \code{ca_counties} is the same survey by county.
 }
 \examples{

@@ -43,7 +43,7 @@ pb_boot(
   threads = NULL
 )
 
-as.matrix.pb_boot(x, what = "pivot", ..., threads = NULL)
+\method{as.matrix}{pb_boot}(x, what = "pivot", ..., threads = NULL)
 
 \method{tidy}{pb_boot}(x, ..., threads = NULL)
 

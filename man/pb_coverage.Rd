@@ -39,7 +39,7 @@ pb_coverage(
   threads = NULL
 )
 
-summary.pb_coverage(object, ...)
+\method{summary}{pb_coverage}(object, ...)
 }
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},

@@ -36,7 +36,7 @@
 
 \method{simulate}{pb_fit}(object, nsim = 1, seed = NULL, ...)
 
-print.pb_fit(x, digits = 4, ...)
+\method{print}{pb_fit}(x, digits = 4, ...)
 }
 \arguments{
 \item{object, x}{A \code{pb_fit}.}

@@ -4,7 +4,7 @@
 \alias{summary.pb_fit}
 \title{Summarise and check a fit}
 \usage{
-summary.pb_fit(object, ...)
+\method{summary}{pb_fit}(object, ...)
 }
 \arguments{
 \item{object}{A \code{pb_fit}.}

@@ -5,8 +5,12 @@ oldest <- sub(".*rustc >= ([0-9.]+).*", "\\1", requirements)
 
 refuse <- function(problem) {
   message(
-    "\n", problem, "\n",
-    "pbsae needs the Rust toolchain (cargo and rustc), version ", oldest, " or later.\n",
+    "\n",
+    problem,
+    "\n",
+    "pbsae needs the Rust toolchain (cargo and rustc), version ",
+    oldest,
+    " or later.\n",
     "Install it from https://www.rust-lang.org/tools/install, or run `rustup update`.\n",
     "Some systems package it: cargo-web on Debian 12, cargo on Fedora, rust in Homebrew.\n"
   )

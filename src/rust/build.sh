@@ -9,6 +9,9 @@ if [ -f rust/vendor.tar.xz ]; then
   CARGO_HOME="$(pwd)/.cargo"
   export CARGO_HOME
 fi
+# Kernels are already eight wide. Widening their loops again only adds shuffles.
+RUSTFLAGS="${RUSTFLAGS:+$RUSTFLAGS }-C no-vectorize-loops"
+export RUSTFLAGS
 cargo --version
 rustc --version
 cargo build --lib --release --locked --manifest-path rust/Cargo.toml "$@"

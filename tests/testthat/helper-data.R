@@ -24,7 +24,11 @@ paper_design <- data.frame(group = rep(1:5, each = 3), D = rep(c(4, 0.6, 0.5, 0.
 
 made_areas <- function(m = 20, seed = 1) {
   withr::with_seed(seed, {
-    areas <- data.frame(id = sprintf("%05d", 1000 + seq_len(m)), x = rnorm(m), v = exp(rnorm(m, -0.5, 0.7)))
+    areas <- data.frame(
+      id = sprintf("%05d", 1000 + seq_len(m)),
+      x = rnorm(m),
+      v = exp(rnorm(m, -0.5, 0.7))
+    )
     areas$region <- rep_len(c("north", "south", "east"), m)
     areas$size <- sample(50:500, m, replace = TRUE)
     areas$y <- 10 + areas$x + rnorm(m, sd = sqrt(1.5 + areas$v))
@@ -42,8 +46,16 @@ made_panel <- function(groups = 10, times = 6, seed = 1) {
     panel$x <- rnorm(n)
     panel$v <- exp(rnorm(n, -1, 0.5))
     effect <- function(by) rnorm(100)[as.integer(factor(by))]
-    drift <- stats::ave(rnorm(n, sd = 0.6), panel$g, FUN = function(u) stats::filter(u, 0.5, "recursive"))
-    panel$y <- 5 + panel$x + 1.5 * effect(panel$g) + effect(panel$g) * panel$x + effect(panel$h) + drift + rnorm(n, sd = sqrt(panel$v))
+    drift <- stats::ave(rnorm(n, sd = 0.6), panel$g, FUN = function(u) {
+      stats::filter(u, 0.5, "recursive")
+    })
+    panel$y <- 5 +
+      panel$x +
+      1.5 * effect(panel$g) +
+      effect(panel$g) * panel$x +
+      effect(panel$h) +
+      drift +
+      rnorm(n, sd = sqrt(panel$v))
     rownames(panel) <- NULL
     panel
   })
@@ -58,7 +70,8 @@ line_neighbours <- function(m) {
 }
 
 quietly <- function(code) {
-  withCallingHandlers(code,
+  withCallingHandlers(
+    code,
     pbsae_message = function(condition) invokeRestart("muffleMessage"),
     pbsae_warning = function(condition) invokeRestart("muffleWarning")
   )
@@ -67,7 +80,11 @@ quietly <- function(code) {
 # Each value, not the mean over values, is within a relative `tolerance`, or that times `scale`.
 expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
   testthat::expect_length(actual, length(expected))
-  testthat::expect_lte(max(abs(actual - expected) / scale), tolerance, label = paste("The error of", deparse1(substitute(actual))))
+  testthat::expect_lte(
+    max(abs(actual - expected) / scale),
+    tolerance,
+    label = paste("The error of", deparse1(substitute(actual)))
+  )
 }
 
 expect_between <- function(actual, low, high) {

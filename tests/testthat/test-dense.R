@@ -13,7 +13,11 @@ test_that("every structure's predictions, variances and likelihood are the dense
       expect_close(rows$estimate, dense$mean, 1e-7, 1)
       expect_close(rows$se^2, diag(dense$g1), 1e-7)
       expect_close(vcov(fit), dense$vcov, 1e-7, max(dense$vcov))
-      expect_close(quietly(mspe_interval(fit, type = "synthetic"))$se^2, diag(family$signal(psi)), 1e-7)
+      expect_close(
+        quietly(mspe_interval(fit, type = "synthetic"))$se^2,
+        diag(family$signal(psi)),
+        1e-7
+      )
       combined <- quietly(mspe_interval(fit, type = "cox", contrast = contrast))
       expect_close(combined$estimate, drop(dense$mean %*% contrast), 1e-6, 1)
       expect_close(combined$se^2, diag(t(contrast) %*% dense$g1 %*% contrast), 1e-7)
@@ -28,7 +32,9 @@ test_that("REML estimates maximise the dense likelihood", {
   panel <- made_panel(12, 7, seed = 5)
   for (family in dense_families(panel)) {
     psi <- pb_variances(fit_family(family, panel, method = "reml"))
-    height <- function(psi) dense_blup(panel$y, cbind(1, panel$x), family$signal(psi), family$errors(psi))$reml
+    height <- function(psi) {
+      dense_blup(panel$y, cbind(1, panel$x), family$signal(psi), family$errors(psi))$reml
+    }
     for (factor in c(0.998, 1.002)) {
       nearby <- vapply(seq_along(psi), function(i) height(replace(psi, i, psi[i] * factor)), 0)
       expect_lte(max(nearby), height(psi))
@@ -43,14 +49,23 @@ test_that("adjusted estimates maximise the dense likelihood times their factor",
     fay_herriot = function(psi) psi[1],
     nested = function(psi) psi[1] / psi[2],
     crossed = function(psi) psi[1] * psi[2] / psi[3]^2,
-    block = function(psi) ((psi[1] * psi[3] - psi[2]^2) / psi[4]^2)^adjustment_powers$block_power,
-    spatial = function(psi) psi[1] / psi[3] * (1 - psi[2]^2)^adjustment_powers$rho_power
+    block = function(psi) (psi[1] * psi[3] - psi[2]^2) / psi[4]^2,
+    spatial = function(psi) psi[1] / psi[3]
   )
   for (name in names(factors)) {
     family <- families[[name]]
     psi <- pb_variances(fit_family(family, panel))
-    height <- function(psi) dense_blup(panel$y, cbind(1, panel$x), family$signal(psi), family$errors(psi))$reml + log(factors[[name]](psi))
-    slopes <- vapply(seq_along(psi), function(i) (height(replace(psi, i, psi[i] * 1.0001)) - height(replace(psi, i, psi[i] * 0.9999))) / 2e-4, 0)
+    height <- function(psi) {
+      dense_blup(panel$y, cbind(1, panel$x), family$signal(psi), family$errors(psi))$reml +
+        log(factors[[name]](psi))
+    }
+    slopes <- vapply(
+      seq_along(psi),
+      function(i) {
+        (height(replace(psi, i, psi[i] * 1.0001)) - height(replace(psi, i, psi[i] * 0.9999))) / 2e-4
+      },
+      0
+    )
     expect_lt(max(abs(slopes)), 1e-4)
   }
 })
@@ -62,7 +77,14 @@ test_that("second-order MSPEs are the dense ones, with each estimator's bias", {
   compare <- function(name, method, score) {
     fit <- fit_family(families[[name]], panel, method = method)
     psi <- pb_variances(fit)
-    dense <- dense_mspe(panel$y, cbind(1, panel$x), families[[name]], psi, function(ml) score(ml, psi), !name %in% closed_form)
+    dense <- dense_mspe(
+      panel$y,
+      cbind(1, panel$x),
+      families[[name]],
+      psi,
+      function(ml) score(ml, psi),
+      !name %in% closed_form
+    )
     expect_close(mspe_interval(fit)$se^2, dense, if (name %in% closed_form) 1e-5 else 1e-3)
   }
   for (name in names(families)) {
@@ -96,7 +118,12 @@ test_that("the bootstrap's errors have the dense covariance when the variances a
     expected <- (dense$g1 + dense$g2)[rows, rows]
     boot <- pb_boot(fit, contrast = diag(nrow(panel))[, rows], B = 4000, seed = 1)
     # Four standard errors are 9%, and estimating the variances adds a few more.
-    expect_close(cov(as.matrix(boot, "error")), expected, 0.12, sqrt(outer(diag(expected), diag(expected))))
+    expect_close(
+      cov(as.matrix(boot, "error")),
+      expected,
+      0.12,
+      sqrt(outer(diag(expected), diag(expected)))
+    )
   }
 })
 

@@ -2,12 +2,23 @@ skip_if_not_installed("lme4")
 
 expect_like_lmer <- function(formula, data, methods = c("reml", "ml")) {
   for (method in methods) {
-    control <- lme4::lmerControl(calc.derivs = FALSE, optCtrl = list(ftol_abs = 1e-10, xtol_abs = 1e-10))
-    theirs <- suppressMessages(lme4::lmer(formula, data, REML = method == "reml", control = control))
+    control <- lme4::lmerControl(
+      calc.derivs = FALSE,
+      optCtrl = list(ftol_abs = 1e-10, xtol_abs = 1e-10)
+    )
+    theirs <- suppressMessages(lme4::lmer(
+      formula,
+      data,
+      REML = method == "reml",
+      control = control
+    ))
     ours <- suppressMessages(pb_fit(formula, data, method = method))
     testthat::expect_gte(as.numeric(logLik(ours) - logLik(theirs)), -1e-5)
     testthat::expect_equal(AIC(ours), AIC(theirs), tolerance = 1e-6)
-    testthat::expect_lt(max(abs(fitted(ours) - fitted(theirs))), 1e-4 * sd(lme4::getME(theirs, "y")))
+    testthat::expect_lt(
+      max(abs(fitted(ours) - fitted(theirs))),
+      1e-4 * sd(lme4::getME(theirs, "y"))
+    )
     testthat::expect_equal(vcov(ours), as.matrix(vcov(theirs)), tolerance = 1e-3)
   }
 }
@@ -32,8 +43,14 @@ test_that("an lmerMod keeps its estimator, weights, offsets, contrasts and dropp
   panel <- made_panel()
   panel$x[4] <- panel$y[7] <- NA
   panel$region <- panel$g %% 2
-  theirs <- lme4::lmer(y ~ x + h + poly(t, 2) + offset(v) + (1 | g), panel,
-    weights = 1 / v, offset = t / 3, REML = FALSE, subset = g < 10, contrasts = list(h = "contr.sum")
+  theirs <- lme4::lmer(
+    y ~ x + h + poly(t, 2) + offset(v) + (1 | g),
+    panel,
+    weights = 1 / v,
+    offset = t / 3,
+    REML = FALSE,
+    subset = g < 10,
+    contrasts = list(h = "contr.sum")
   )
   ours <- pb_fit(theirs)
   expect_identical(ours$method, "ml")
@@ -49,12 +66,19 @@ test_that("what cannot be represented is refused by name", {
   binomial <- lme4::glmer(cbind(incidence, size - incidence) ~ 1 + (1 | herd), lme4::cbpp, binomial)
   expect_refusal(pb_interval(binomial), "unsupported", "glmerMod")
   expect_refusal(pb_interval(lm(y ~ x, made_areas())), "unsupported", "<lm>")
-  expect_refusal(pb_fit(Reaction ~ cs(Days | Subject), lme4::sleepstudy), "unsupported", "cs\\(Days")
+  expect_refusal(
+    pb_fit(Reaction ~ cs(Days | Subject), lme4::sleepstudy),
+    "unsupported",
+    "cs\\(Days"
+  )
 })
 
 test_that("singular fits give finite intervals of a sensible length", {
   for (arguments in list(list(), list(method = "reml"), list(method = "reml", floor = 0))) {
-    result <- quietly(do.call(pb_interval, c(list(Yield ~ (1 | Batch), lme4::Dyestuff2, seed = 1), arguments)))
+    result <- quietly(do.call(
+      pb_interval,
+      c(list(Yield ~ (1 | Batch), lme4::Dyestuff2, seed = 1), arguments)
+    ))
     # From the grand mean's standard error to the SD of a single yield, each doubled.
     expect_between(half_width(result), 2 * 3.7 / sqrt(30), 2 * 3.7)
   }
@@ -65,7 +89,14 @@ test_that("AR(1) errors are nlme's, with gaps in time", {
   panel <- made_panel(15, 8)
   for (method in c("REML", "ML")) {
     control <- nlme::lmeControl(msTol = 1e-12, tolerance = 1e-10)
-    theirs <- nlme::lme(y ~ x, panel, ~ 1 | g, nlme::corAR1(0.1, ~ t | g), method = method, control = control)
+    theirs <- nlme::lme(
+      y ~ x,
+      panel,
+      ~ 1 | g,
+      nlme::corAR1(0.1, ~ t | g),
+      method = method,
+      control = control
+    )
     ours <- pb_fit(y ~ x + (1 | g), panel, residual = ar1(0 + t | g), method = tolower(method))
     expect_between(as.numeric(logLik(ours) - logLik(theirs)), -1e-5, 1e-4)
     expect_close(fitted(ours), as.vector(fitted(theirs)), 1e-4, sd(panel$y))

@@ -17,7 +17,14 @@ test_that("known covariances give rma.mv()'s fit", {
   panel <- made_panel(12)
   V <- dense_families(panel)$full$arguments$D
   for (method in c("REML", "ML")) {
-    theirs <- metafor::rma.mv(y ~ x, V, random = list(~ 1 | g, ~ 1 | h), data = panel, method = method, control = list(REMLf = FALSE))
+    theirs <- metafor::rma.mv(
+      y ~ x,
+      V,
+      random = list(~ 1 | g, ~ 1 | h),
+      data = panel,
+      method = method,
+      control = list(REMLf = FALSE)
+    )
     ours <- pb_fit(y ~ x + (1 | g) + (1 | h), panel, D = V, method = tolower(method))
     effects <- metafor::ranef(theirs)
     expected <- fitted(theirs) + effects$g[as.character(panel$g), 1] + effects$h[panel$h, 1]
@@ -29,7 +36,15 @@ test_that("known covariances give rma.mv()'s fit", {
 test_that("an rma.uni keeps its estimator, labels and dropped rows", {
   areas <- made_areas()
   areas$x[3] <- NA
-  theirs <- suppressWarnings(metafor::rma(y, v, mods = ~ x + region, data = areas, method = "PM", slab = id, control = tight))
+  theirs <- suppressWarnings(metafor::rma(
+    y,
+    v,
+    mods = ~ x + region,
+    data = areas,
+    method = "PM",
+    slab = id,
+    control = tight
+  ))
   result <- mspe_interval(theirs)
   expect_identical(result$slab, areas$id[-3])
   expect_identical(unique(result$method), "fh")
@@ -42,5 +57,9 @@ test_that("metafor's other models are refused by name", {
   areas <- made_areas()
   expect_refusal(pb_fit(metafor::rma(y, v, data = areas, method = "DL")), "unsupported", "DL")
   expect_refusal(pb_fit(metafor::rma(y, v, weights = size, data = areas)), "unsupported", "weights")
-  expect_refusal(pb_fit(metafor::rma.mv(y, v, random = ~ 1 | id, data = areas)), "unsupported", "rma.mv")
+  expect_refusal(
+    pb_fit(metafor::rma.mv(y, v, random = ~ 1 | id, data = areas)),
+    "unsupported",
+    "rma.mv"
+  )
 })

@@ -6,16 +6,25 @@ boots <- list(
 )
 
 test_that("a pb_boot gives what the direct call gives", {
-  expect_identical(pb_interval(boots[[1]], level = 0.8), pb_interval(y ~ x, areas, D = v, area = id, B = 2000, seed = 1, level = 0.8))
+  expect_identical(
+    pb_interval(boots[[1]], level = 0.8),
+    pb_interval(y ~ x, areas, D = v, area = id, B = 2000, seed = 1, level = 0.8)
+  )
   new <- data.frame(g = 40, x = 0)
-  expect_identical(pb_interval(boots[[2]], newdata = new), pb_interval(boots[[2]]$fit, newdata = new, B = 2000, seed = 1))
+  expect_identical(
+    pb_interval(boots[[2]], newdata = new),
+    pb_interval(boots[[2]]$fit, newdata = new, B = 2000, seed = 1)
+  )
   expect_refusal(pb_interval(boots[[1]], B = 10), "argument", "`B` cannot be given")
 })
 
 test_that("quantiles, draws and intervals describe one distribution", {
   for (boot in boots) {
     interval <- pb_interval(boot, level = 0.9)
-    expect_equal(as.vector(quantile(boot, c(0.05, 0.5, 0.95))), c(interval$lower, interval$estimate, interval$upper))
+    expect_equal(
+      as.vector(quantile(boot, c(0.05, 0.5, 0.95))),
+      c(interval$lower, interval$estimate, interval$upper)
+    )
     cutoff <- half_width(interval) / mspe_interval(boot, type = "cox")$se
     expect_between(mean(t(abs(as.matrix(boot))) < cutoff), 0.89, 0.91)
     expect_close(colMeans(as.matrix(boot, what = "error")^2), interval$se^2, 0.13)
@@ -57,7 +66,10 @@ test_that("a simultaneous region holds the stated share of draws, with equal mar
     expect_between(margins, 0.05 / nrow(region) * (1 - 1e-5), 0.05)
   }
   one <- c(1, rep(0, 19))
-  expect_equal(pb_interval(boots[[1]], contrast = one, simultaneous = TRUE), pb_interval(boots[[1]], contrast = one))
+  expect_equal(
+    pb_interval(boots[[1]], contrast = one, simultaneous = TRUE),
+    pb_interval(boots[[1]], contrast = one)
+  )
   # Ten copies of one target are one target, which Bonferroni's bound would not notice.
   copies <- pb_interval(boots[[1]], contrast = matrix(one, 20, 10), simultaneous = TRUE)
   expect_close(half_width(copies)[1], half_width(pb_interval(boots[[1]]))[1], 0.08)
@@ -67,13 +79,21 @@ test_that("p-values agree with intervals and bounds", {
   for (boot in boots) {
     interval <- pb_interval(boot)
     p <- function(...) pb_test(boot, ...)$p.value
-    expect_close(c(p(null = interval$lower), p(null = interval$upper)), rep(0.05, 2 * nrow(interval)), 1e-5)
+    expect_close(
+      c(p(null = interval$lower), p(null = interval$upper)),
+      rep(0.05, 2 * nrow(interval)),
+      1e-5
+    )
     bound <- quantile(boot, 0.1)[, 1]
     expect_close(p(null = bound, alternative = "greater"), rep(0.1, nrow(interval)), 1e-5)
     expect_close(p(null = rev(bound), alternative = "less"), rep(0.9, nrow(interval)), 1e-5)
     expect_equal(p(null = 10, adjust = "BH"), p.adjust(p(null = 10), "BH"))
     empirical <- pb_interval(boot, quantiles = "empirical")
-    expect_close(p(null = empirical$upper, quantiles = "empirical"), rep(0.05, nrow(interval)), 0.03)
+    expect_close(
+      p(null = empirical$upper, quantiles = "empirical"),
+      rep(0.05, nrow(interval)),
+      0.03
+    )
   }
 })
 
@@ -85,7 +105,10 @@ test_that("maxT rejects what the region excludes, and lies between no adjustment
   expect_gt(p(replace(region$estimate, 3, region$upper[3] - 1e-4), "maxT")[3], 0.05)
   expect_between(p(9, "maxT"), p(9, "none"), p(9, "holm") + 1e-12)
   expect_refusal(pb_test(boot, null = 1:3), "argument", "20 targets")
-  expect_identical(pb_test(formula = y ~ x, data = areas, D = v, area = id, B = 2000, seed = 1), pb_test(boot))
+  expect_identical(
+    pb_test(formula = y ~ x, data = areas, D = v, area = id, B = 2000, seed = 1),
+    pb_test(boot)
+  )
 })
 
 test_that("rank sets count the areas that are surely above and below", {
@@ -102,10 +125,14 @@ test_that("rank sets count the areas that are surely above and below", {
 })
 
 test_that("the calibration grid agrees with a plain double bootstrap", {
+  skip_on_cran()
   # Plain likelihoods on few groups, so that calibration has something to change.
-  fits <- list(pb_fit(y ~ x, areas[1:10, ], D = v, method = "ml"), pb_fit(y ~ x + (1 | h), panel[1:20, ], method = "ml"))
+  fits <- list(
+    pb_fit(y ~ x, areas[1:10, ], D = v, method = "ml"),
+    pb_fit(y ~ x + (1 | h), panel[1:20, ], method = "ml")
+  )
   for (fit in fits) {
-    boot <- quietly(pb_boot(fit, B = 2000, seed = 1))
+    boot <- quietly(pb_boot(fit, B = 16000, seed = 1))
     for (type in c("equal_tailed", "mspe")) {
       options <- interval_options(0.95, "smooth", FALSE, 1)
       widths <- function(...) {
@@ -120,11 +147,25 @@ test_that("the calibration grid agrees with a plain double bootstrap", {
 
 test_that("the calibrated Cox and synthetic intervals are the bootstrap's own", {
   boot <- boots[[1]]
-  calibrated <- function(type, rounds) mspe_interval(boot$fit, type = type, calibrate = rounds, B = 2000, seed = 1)
+  calibrated <- function(type, rounds) {
+    mspe_interval(boot$fit, type = type, calibrate = rounds, B = 2000, seed = 1)
+  }
   expect_equal(limits(calibrated("cox", 1)), limits(pb_interval(boot)), tolerance = 1e-6)
-  expect_equal(limits(calibrated("synthetic", 1)), limits(pb_interval(boot, type = "level2")), tolerance = 1e-6)
-  expect_close(half_width(calibrated("cox", 2)), half_width(pb_interval(boot, calibrate = 1)), 0.003)
-  expect_close(half_width(pb_interval(boot, calibrate = 2)), half_width(pb_interval(boot, calibrate = 1)), 0.03)
+  expect_equal(
+    limits(calibrated("synthetic", 1)),
+    limits(pb_interval(boot, type = "level2")),
+    tolerance = 1e-6
+  )
+  expect_close(
+    half_width(calibrated("cox", 2)),
+    half_width(pb_interval(boot, calibrate = 1)),
+    0.003
+  )
+  expect_close(
+    half_width(pb_interval(boot, calibrate = 2)),
+    half_width(pb_interval(boot, calibrate = 1)),
+    0.03
+  )
 })
 
 test_that("general models calibrate once", {

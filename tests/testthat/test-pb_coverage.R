@@ -1,5 +1,9 @@
 by_group <- function(study, column) {
-  as.vector(tapply(study[[column]], list(rep_len(paper_design$group, nrow(study)), interval_names(study)), mean))
+  as.vector(tapply(
+    study[[column]],
+    list(rep_len(paper_design$group, nrow(study)), interval_names(study)),
+    mean
+  ))
 }
 paper_intervals <- c("cox:pr", "mspe:fh", "mspe:pr", "equal_tailed:fh", "shortest:fh")
 paper_table <- function(number, intervals) {
@@ -16,15 +20,34 @@ test_that("the simulator agrees with a plain loop over the users' verbs", {
     list(formula = y ~ x + (1 | g) + (1 | h), simultaneous = TRUE)
   )
   for (case in cases) {
-    call <- function(verb, data, ...) quietly(do.call(verb, c(case[names(case) %in% names(formals(verb))], list(data = data, ...))))
-    study <- call(pb_coverage, panel, intervals = c("shortest:ml", "mspe", "equal_tailed"), runs = 12, B = 60, level = 0.7, seed = 4)
+    call <- function(verb, data, ...) {
+      quietly(do.call(verb, c(case[names(case) %in% names(formals(verb))], list(data = data, ...))))
+    }
+    study <- call(
+      pb_coverage,
+      panel,
+      intervals = c("shortest:ml", "mspe", "equal_tailed"),
+      runs = 12,
+      B = 60,
+      level = 0.7,
+      seed = 4
+    )
     boot <- call(pb_boot, panel, B = 80, seed = 1)
     surveys <- simulate_surveys(boot$fit$spec, pb_variances(boot), c(0, 0), 12, 4, boot$targets)
     loop <- lapply(1:12, function(run) {
       data <- transform(panel, y = surveys$y[, run])
-      bootstrap <- function(...) call(pb_interval, data, B = 60, level = 0.7, seed = surveys$seed[run], ...)
-      result <- rbind(bootstrap(type = "shortest", method = "ml"), call(mspe_interval, data, level = 0.7), bootstrap())
-      cbind(result$lower <= surveys$truth[, run] & surveys$truth[, run] <= result$upper, result$upper - result$lower)
+      bootstrap <- function(...) {
+        call(pb_interval, data, B = 60, level = 0.7, seed = surveys$seed[run], ...)
+      }
+      result <- rbind(
+        bootstrap(type = "shortest", method = "ml"),
+        call(mspe_interval, data, level = 0.7),
+        bootstrap()
+      )
+      cbind(
+        result$lower <= surveys$truth[, run] & surveys$truth[, run] <= result$upper,
+        result$upper - result$lower
+      )
     })
     expect_equal(cbind(study$coverage, study$length), Reduce(`+`, loop) / 12, tolerance = 1e-6)
   }
@@ -48,7 +71,18 @@ test_that("simulated surveys have the model's covariance, and effects have the s
 })
 
 test_that("direct intervals cover as the normal law says, with the right D or a wrong one", {
-  run <- function(...) pb_coverage(~1, paper_design, D = D, truth = c(A = 1), intervals = "direct", runs = 4000, seed = 1, ...)
+  run <- function(...) {
+    pb_coverage(
+      ~1,
+      paper_design,
+      D = D,
+      truth = c(A = 1),
+      intervals = "direct",
+      runs = 4000,
+      seed = 1,
+      ...
+    )
+  }
   right <- run()
   expect_named(right, c("row", "type", "method", "coverage", "coverage_se", "length"))
   expect_close(right$coverage, rep(0.95, 15), 4, right$coverage_se)
@@ -65,9 +99,14 @@ test_that("conditional coverage is the posterior probability of the interval", {
   study <- pb_coverage(fit, intervals = "direct", conditional = TRUE, runs = 4000, seed = 1)
   posterior <- mspe_interval(fit, type = "cox")
   direct <- mspe_interval(fit, type = "direct")
-  expected <- pnorm(direct$upper, posterior$estimate, posterior$se) - pnorm(direct$lower, posterior$estimate, posterior$se)
+  expected <- pnorm(direct$upper, posterior$estimate, posterior$se) -
+    pnorm(direct$lower, posterior$estimate, posterior$se)
   expect_close(study$coverage, expected, 4, study$coverage_se)
-  expect_refusal(pb_coverage(y ~ x + (1 | g), made_panel(), conditional = TRUE), "unsupported", "Fay-Herriot")
+  expect_refusal(
+    pb_coverage(y ~ x + (1 | g), made_panel(), conditional = TRUE),
+    "unsupported",
+    "Fay-Herriot"
+  )
 })
 
 test_that("the truth is checked", {
@@ -76,14 +115,28 @@ test_that("the truth is checked", {
   expect_refusal(plan(truth = c(B = 1)), "argument", "`A`")
   expect_refusal(plan(truth = c(A = -1)), "argument", "A = -1")
   expect_refusal(plan(truth = c(A = 1), intervals = "mspe:best"), "argument", "best")
-  expect_refusal(pb_coverage(y ~ x + (x | g), made_panel(), truth = c("cov(g, g.x)" = 99)), "argument", "valid covariance")
+  expect_refusal(
+    pb_coverage(y ~ x + (x | g), made_panel(), truth = c("cov(g, g.x)" = 99)),
+    "argument",
+    "valid covariance"
+  )
 })
 
 skip_on_cran()
 
 test_that("the paper's Table 1 comes out, and pattern (b) is the same table rescaled", {
   run <- function(scale) {
-    pb_coverage(~1, paper_design, D = scale * D, truth = c(A = scale), intervals = paper_intervals, floor = scale * 0.1, quantiles = "empirical", runs = 10000, seed = 1)
+    pb_coverage(
+      ~1,
+      paper_design,
+      D = scale * D,
+      truth = c(A = scale),
+      intervals = paper_intervals,
+      floor = scale * 0.1,
+      quantiles = "empirical",
+      runs = 10000,
+      seed = 1
+    )
   }
   expected <- paper_table(1, paper_intervals)
   study <- run(1)
@@ -98,21 +151,49 @@ test_that("the paper's Table 1 comes out, and pattern (b) is the same table resc
 
 test_that("the printed Table 2 comes out when the data have twice the assumed D", {
   expected <- paper_table(2, paper_intervals[1:3])
-  study <- pb_coverage(~1, paper_design, D = D, true_D = 2 * D, truth = c(A = 2), intervals = paper_intervals[1:3], floor = 0.1, runs = 40000, seed = 1)
+  study <- pb_coverage(
+    ~1,
+    paper_design,
+    D = D,
+    true_D = 2 * D,
+    truth = c(A = 2),
+    intervals = paper_intervals[1:3],
+    floor = 0.1,
+    runs = 40000,
+    seed = 1
+  )
   expect_close(100 * by_group(study, "coverage"), expected$printed_coverage, 1, 1)
   expect_close(by_group(study, "length"), expected$printed_length, 0.015)
 })
 
 test_that("the default interval covers every group, and is shorter than the paper's shortest", {
   for (A in c(0.25, 0.5, 4, 1)) {
-    study <- pb_coverage(~1, paper_design, D = D, truth = c(A = A), intervals = "equal_tailed", runs = 20000, seed = 1)
+    study <- pb_coverage(
+      ~1,
+      paper_design,
+      D = D,
+      truth = c(A = A),
+      intervals = "equal_tailed",
+      runs = 20000,
+      seed = 1
+    )
     expect_between(by_group(study, "coverage"), 0.943, 0.958)
   }
   expect_true(all(by_group(study, "length") < c(4.42, 2.79, 2.61, 2.39, 1.26)))
 })
 
 test_that("one calibration mends the Cox interval", {
-  study <- pb_coverage(~1, paper_design, D = D, truth = c(A = 1), intervals = "cox:adj_reml", calibrate = 1, runs = 5000, B = 200, seed = 1)
+  study <- pb_coverage(
+    ~1,
+    paper_design,
+    D = D,
+    truth = c(A = 1),
+    intervals = "cox:adj_reml",
+    calibrate = 1,
+    runs = 5000,
+    B = 200,
+    seed = 1
+  )
   expect_between(by_group(study, "coverage"), 0.935, 0.965)
 })
 
@@ -120,11 +201,18 @@ test_that("differences, overall means and simultaneous regions are covered", {
   designs <- list(
     list(~1, paper_design, D = "D", truth = c(A = 1)),
     list(milk_formula, reference("data/milk"), D = quote(SD^2)),
-    list(corn_formula, reference("data/corn"), newdata = reference("data/corn_counties"), pop_size = "N")
+    list(
+      corn_formula,
+      reference("data/corn"),
+      newdata = reference("data/corn_counties"),
+      pop_size = "N"
+    )
   )
   for (design in designs) {
     m <- nrow(design$newdata %||% design[[2]])
-    run <- function(...) do.call(pb_coverage, c(design, list(intervals = "equal_tailed", seed = 1, ...)))
+    run <- function(...) {
+      do.call(pb_coverage, c(design, list(intervals = "equal_tailed", seed = 1, ...)))
+    }
     contrast <- cbind(difference = c(1, rep(0, m - 2), -1), mean = proportions(seq_len(m)))
     expect_between(run(contrast = contrast, runs = 10000, B = 200)$coverage, 0.94, 0.96)
     expect_between(run(simultaneous = TRUE, runs = 3000)$joint_coverage, 0.935, 0.965)
@@ -135,7 +223,14 @@ test_that("tests hold their size", {
   fit <- pb_fit(y ~ 1, data.frame(paper_design, y = 1:15), D = D)
   surveys <- simulate_surveys(fit$spec, 1, 0, 1000, 1)
   rejections <- sapply(1:1000, function(run) {
-    boot <- pb_boot(y ~ 1, data.frame(paper_design, y = surveys$y[, run]), D = D, B = 400, seed = run, threads = 1)
+    boot <- pb_boot(
+      y ~ 1,
+      data.frame(paper_design, y = surveys$y[, run]),
+      D = D,
+      B = 400,
+      seed = run,
+      threads = 1
+    )
     p <- function(...) pb_test(boot, null = surveys$truth[, run], threads = 1, ...)$p.value
     c(mean(p(alternative = "less") <= 0.05), any(p(adjust = "maxT") <= 0.05))
   })

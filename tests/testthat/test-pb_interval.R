@@ -31,7 +31,12 @@ test_that("smooth limits are those of the paper's algorithm written out in R", {
     hat <- X %*% solve(crossprod(X), t(X))
     A <- pmax(0.3, (colSums((Y - hat %*% Y)^2) - sum(few$v * (1 - diag(hat)))) / 8)
     shrink <- few$v / outer(few$v, A, "+")
-    list(A = A, fixed = hat %*% Y, mean = Y - shrink * (Y - hat %*% Y), sd = sqrt(few$v * (1 - shrink)))
+    list(
+      A = A,
+      fixed = hat %*% Y,
+      mean = Y - shrink * (Y - hat %*% Y),
+      sd = sqrt(few$v * (1 - shrink))
+    )
   }
   observed <- predict_all(cbind(few$y))
   withr::local_seed(1)
@@ -40,9 +45,17 @@ test_that("smooth limits are those of the paper's algorithm written out in R", {
   boot <- pb_boot(y ~ x, few, D = v, method = "pr", beta = "ols", floor = 0.3, B = 50000, seed = 1)
   cutoff <- function(pivots) apply(abs(pivots), 1, quantile, 0.95)
   # The reference's own standard error is about 0.5%.
-  expect_close(half_width(pb_interval(boot)), drop(observed$sd) * cutoff((signal - refits$mean) / refits$sd), 0.02)
+  expect_close(
+    half_width(pb_interval(boot)),
+    drop(observed$sd) * cutoff((signal - refits$mean) / refits$sd),
+    0.02
+  )
   level2 <- pb_interval(boot, type = "level2")
-  expect_close(half_width(level2), sqrt(observed$A) * cutoff((signal - refits$fixed) / rep(sqrt(refits$A), each = 10)), 0.02)
+  expect_close(
+    half_width(level2),
+    sqrt(observed$A) * cutoff((signal - refits$fixed) / rep(sqrt(refits$A), each = 10)),
+    0.02
+  )
   expect_close(level2$estimate, drop(observed$fixed), 1e-10)
   expect_close(tidy(boot)$mspe, rowMeans((signal - refits$mean)^2), 0.02)
 })
@@ -50,7 +63,9 @@ test_that("smooth limits are those of the paper's algorithm written out in R", {
 test_that("one seed gives one result on any number of threads, and in a forked child", {
   for (family in dense_families(panel)[c("fay_herriot", "nested", "block", "space_time")]) {
     fit <- fit_family(family, panel)
-    run <- function(threads) pb_interval(fit, B = 300, seed = 3, threads = threads, simultaneous = TRUE)
+    run <- function(threads) {
+      pb_interval(fit, B = 300, seed = 3, threads = threads, simultaneous = TRUE)
+    }
     expect_identical(run(2), run(1))
     if (identical(Sys.getenv("NOT_CRAN"), "true") && .Platform$OS.type == "unix") {
       expect_identical(run(7), run(1))
@@ -88,14 +103,21 @@ test_that("units, origins and the rows' order change nothing", {
   for (method in c("adj_reml", "reml")) {
     for (formula in c(y ~ x, y ~ x + (1 | g), y ~ x + (x | g), y ~ x + (1 | h) + ar1(0 + t | g))) {
       for (known in c(TRUE, if (length(all.vars(formula)) > 2) FALSE)) {
-        run <- function(data) quietly(pb_interval(formula, data, D = if (known) v, method = method, B = 100, seed = 1))
+        run <- function(data) {
+          quietly(pb_interval(formula, data, D = if (known) v, method = method, B = 100, seed = 1))
+        }
         plain <- run(panel)
         moved <- run(transform(panel, y = 1e6 * y + 3e9, v = 1e12 * v, x = 1e9 * x))
         expect_close((limits(moved) - 3e9) / 1e6, limits(plain), 1e-5, half_width(plain))
         small <- run(transform(panel, y = 1e-7 * y, v = 1e-14 * v, x = 1e-9 * x))
         expect_close(limits(small) * 1e7, limits(plain), 1e-5, half_width(plain))
         rows <- withr::with_seed(1, sample(nrow(panel)))
-        expect_close(limits(run(panel[rows, ])), limits(plain[rows, ]), 1e-7, half_width(plain[rows, ]))
+        expect_close(
+          limits(run(panel[rows, ])),
+          limits(plain[rows, ]),
+          1e-7,
+          half_width(plain[rows, ])
+        )
       }
     }
   }
@@ -109,13 +131,23 @@ test_that("the shortest interval is the equal-tailed one unless quantiles are em
   empirical <- function(type) pb_interval(boot, type = type, quantiles = "empirical")
   expect_equal(empirical("equal_tailed")$lower, cox$estimate + cox$se * sorted[25, ])
   expect_equal(empirical("equal_tailed")$upper, cox$estimate + cox$se * sorted[975, ])
-  expect_equal(2 * half_width(empirical("shortest")), cox$se * apply(sorted[951:999, ] - sorted[1:49, ], 2, min))
+  expect_equal(
+    2 * half_width(empirical("shortest")),
+    cox$se * apply(sorted[951:999, ] - sorted[1:49, ], 2, min)
+  )
 })
 
 test_that("an area with D = 0 gets its direct estimate as a point", {
   areas$v[c(2, 5)] <- 0
   for (method in variance_methods) {
-    result <- quietly(pb_compare(y ~ x, areas, D = v, method = method, intervals = c("equal_tailed", "mspe", "cox", "direct"), seed = 1))
+    result <- quietly(pb_compare(
+      y ~ x,
+      areas,
+      D = v,
+      method = method,
+      intervals = c("equal_tailed", "mspe", "cox", "direct"),
+      seed = 1
+    ))
     exact <- result$row %in% c(2, 5)
     expect_equal(result$estimate[exact], result$direct[exact])
     expect_true(all(half_width(result)[exact] == 0) && all(half_width(result)[!exact] > 0))
@@ -124,7 +156,10 @@ test_that("an area with D = 0 gets its direct estimate as a point", {
 
 test_that("a zero variance is allowed and reported, and bounded in the bootstrap", {
   flat <- transform(areas, y = x + 0.1 * sin(1:20))
-  expect_message(fit <- pb_fit(y ~ x, flat, D = v, method = "reml"), class = "pbsae_message_boundary")
+  expect_message(
+    fit <- pb_fit(y ~ x, flat, D = v, method = "reml"),
+    class = "pbsae_message_boundary"
+  )
   expect_identical(pb_variances(fit), c(A = 0))
   expect_warning(boot <- pb_boot(fit, seed = 1), "in the fit", class = "pbsae_warning_floor")
   capped <- pmax(flat$v, sort(flat$v)[3])
@@ -144,15 +179,27 @@ test_that("a floor on a unit-level variance is in the data's units", {
 
 test_that("too few areas get no adjustment, and a message", {
   expect_message(fit <- pb_fit(y ~ x, areas[5:8, ], D = v), class = "pbsae_message_adjustment")
-  expect_equal(pb_variances(fit), pb_variances(quietly(pb_fit(y ~ x, areas[5:8, ], D = v, method = "reml"))))
+  expect_equal(
+    pb_variances(fit),
+    pb_variances(quietly(pb_fit(y ~ x, areas[5:8, ], D = v, method = "reml")))
+  )
   expect_silent(pb_fit(y ~ x, areas[5:9, ], D = v))
   panel$third <- panel$t %% 3
   expect_message(pb_fit(y ~ x + (1 | g) + (1 | third), panel), "third")
 })
 
 test_that("pb_compare() stacks what the other verbs return", {
-  compared <- pb_compare(y ~ x, areas, D = v, intervals = c("mspe:ml", "equal_tailed", "direct", "level2", "cox"), seed = 1)
-  expect_identical(unique(paste(compared$type, compared$method)), c("mspe ml", "equal_tailed adj_reml", "direct NA", "level2 adj_reml", "cox reml"))
+  compared <- pb_compare(
+    y ~ x,
+    areas,
+    D = v,
+    intervals = c("mspe:ml", "equal_tailed", "direct", "level2", "cox"),
+    seed = 1
+  )
+  expect_identical(
+    unique(paste(compared$type, compared$method)),
+    c("mspe ml", "equal_tailed adj_reml", "direct NA", "level2 adj_reml", "cox reml")
+  )
   expect_identical(compared$upper[1:20], mspe_interval(y ~ x, areas, D = v, method = "ml")$upper)
   expect_identical(compared$upper[21:40], pb_interval(y ~ x, areas, D = v, seed = 1)$upper)
   expect_equal(compared$upper[41:60], areas$y + qnorm(0.975) * sqrt(areas$v))
@@ -160,7 +207,10 @@ test_that("pb_compare() stacks what the other verbs return", {
 
 test_that("a fit keeps its own estimator unless told otherwise", {
   fit <- pb_fit(y ~ x, areas, D = v, method = "fh", floor = 0.1)
-  expect_identical(pb_interval(fit, seed = 1), pb_interval(y ~ x, areas, D = v, method = "fh", floor = 0.1, seed = 1))
+  expect_identical(
+    pb_interval(fit, seed = 1),
+    pb_interval(y ~ x, areas, D = v, method = "fh", floor = 0.1, seed = 1)
+  )
   expect_identical(unique(mspe_interval(fit, method = "ml")$method), "ml")
   expect_refusal(pb_interval(fit, areas), "argument", "`data` cannot be given")
 })
@@ -178,7 +228,11 @@ test_that("B = \"auto\" reaches its tolerance reproducibly, or warns at its cap"
 
 test_that("failed replicates are counted: a message, then a warning, then an error", {
   expect_silent(report_failures(0, 1000, "replicates"))
-  expect_message(report_failures(10, 1000, "replicates"), "10 of 1000", class = "pbsae_message_replicates")
+  expect_message(
+    report_failures(10, 1000, "replicates"),
+    "10 of 1000",
+    class = "pbsae_message_replicates"
+  )
   expect_warning(report_failures(11, 1000, "replicates"), class = "pbsae_warning_replicates")
   boot <- pb_boot(y ~ x, areas, D = v, B = 80, seed = 1)
   boot$records[, 1, 1:2] <- 2

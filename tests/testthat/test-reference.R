@@ -29,7 +29,15 @@ test_that("the counties' results are sae's, and the unsampled county is predicte
 test_that("milk's limits are those of a dense bootstrap", {
   milk <- reference("data/milk")
   for (expected in split(reference("reference/milk_bootstrap"), ~method)) {
-    boot <- pb_boot(milk_formula, milk, D = SD^2, method = expected$method[1], floor = expected$floor[1], B = 20000, seed = 1)
+    boot <- pb_boot(
+      milk_formula,
+      milk,
+      D = SD^2,
+      method = expected$method[1],
+      floor = expected$floor[1],
+      B = 20000,
+      seed = 1
+    )
     expect_close(pb_variances(boot), expected$A[1], 1e-6)
     expect_close(limits(pb_interval(boot)), limits(expected), 0.01, half_width(expected))
     empirical <- pb_interval(boot, quantiles = "empirical")
@@ -61,7 +69,12 @@ test_that("grapes' spatial estimates and MSPEs are sae's", {
   W <- reference_neighbours("grapes")
   for (expected in split(reference("reference/grapes_sae"), ~method)) {
     method <- expected$method[1]
-    fit <- pb_fit(grapehect ~ area + workdays - 1 + sar(1 | id, W), reference("data/grapes"), D = var, method = method)
+    fit <- pb_fit(
+      grapehect ~ area + workdays - 1 + sar(1 | id, W),
+      reference("data/grapes"),
+      D = var,
+      method = method
+    )
     result <- mspe_interval(fit)
     expect_close(pb_variances(fit), reference_variances("grapes", method), 1e-4)
     expect_close(result$estimate, expected$estimate, 1e-4)
@@ -71,7 +84,12 @@ test_that("grapes' spatial estimates and MSPEs are sae's", {
 
 test_that("the spatio-temporal estimates are sae's", {
   W <- reference_neighbours("spacetime")
-  fit <- pb_fit(Y ~ X1 + X2 + sar(1 | Area, W) + ar1(0 + Time | Area), reference("data/spacetime"), D = Var, method = "reml")
+  fit <- pb_fit(
+    Y ~ X1 + X2 + sar(1 | Area, W) + ar1(0 + Time | Area),
+    reference("data/spacetime"),
+    D = Var,
+    method = "reml"
+  )
   result <- mspe_interval(fit)
   expected <- reference("reference/spacetime_sae")
   expect_identical(as.list(result[1:2]), as.list(expected[1:2]))
@@ -82,6 +100,13 @@ test_that("the spatio-temporal estimates are sae's", {
 test_that("sleepstudy's limits are those of a bootstrap with lme4's refits", {
   skip_if_not_installed("lme4")
   expected <- reference("reference/sleepstudy_bootstrap")
-  result <- pb_interval(Reaction ~ Days + (Days | Subject), lme4::sleepstudy, method = "reml", floor = 0, B = 6000, seed = 1)
+  result <- pb_interval(
+    Reaction ~ Days + (Days | Subject),
+    lme4::sleepstudy,
+    method = "reml",
+    floor = 0,
+    B = 6000,
+    seed = 1
+  )
   expect_close(limits(result[expected$row, ]), limits(expected), 0.03, half_width(expected))
 })

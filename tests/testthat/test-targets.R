@@ -6,7 +6,14 @@ test_that("unsampled areas get the same intervals by a missing response or by ne
   holed <- areas
   holed[19:20, c("y", "v")] <- NA
   by_response <- pb_interval(y ~ x, holed, D = v, area = id, seed = 1)
-  by_newdata <- pb_interval(y ~ x, areas[1:18, ], D = v, area = id, newdata = areas[c("id", "x")], seed = 1)
+  by_newdata <- pb_interval(
+    y ~ x,
+    areas[1:18, ],
+    D = v,
+    area = id,
+    newdata = areas[c("id", "x")],
+    seed = 1
+  )
   expect_equal(by_newdata, by_response)
   fit <- pb_fit(y ~ x, holed, D = v)
   expect_equal(by_response$estimate[19:20], drop(cbind(1, areas$x[19:20]) %*% coef(fit)))
@@ -16,7 +23,13 @@ test_that("unsampled areas get the same intervals by a missing response or by ne
 test_that("a target's interval does not depend on which others are asked for", {
   for (formula in c(y ~ x + (1 | g), y ~ x + (1 | g) + (1 | h))) {
     alone <- pb_interval(formula, units, newdata = units[3, ], B = 4000, seed = 1)
-    mixed <- pb_interval(formula, units, newdata = rbind(transform(units[1:2, ], g = 99:100), units[3, ]), B = 4000, seed = 1)
+    mixed <- pb_interval(
+      formula,
+      units,
+      newdata = rbind(transform(units[1:2, ], g = 99:100), units[3, ]),
+      B = 4000,
+      seed = 1
+    )
     expect_equal(mixed$estimate[3], alone$estimate)
     expect_lt(abs(mixed$upper[3] - alone$upper), 5 * alone$mc_se)
     expect_true(all(half_width(mixed)[1:2] > half_width(alone)))
@@ -28,8 +41,16 @@ test_that("forecasts are the predictions of rows with a missing response", {
   future <- data.frame(t = c(7, 9, 2), g = c(1, 1, 50), h = "a", x = 0, v = NA, y = NA)
   formula <- y ~ x + (1 | g) + ar1(0 + t | g)
   forecast <- mspe_interval(formula, panel, D = v, newdata = future)
-  expect_equal(limits(forecast), limits(tail(mspe_interval(formula, rbind(panel, future), D = v), 3)), tolerance = 1e-5)
-  expect_refusal(mspe_interval(formula, panel, D = v, newdata = transform(future, t = 7.5)), "data", "whole number of steps")
+  expect_equal(
+    limits(forecast),
+    limits(tail(mspe_interval(formula, rbind(panel, future), D = v), 3)),
+    tolerance = 1e-5
+  )
+  expect_refusal(
+    mspe_interval(formula, panel, D = v, newdata = transform(future, t = 7.5)),
+    "data",
+    "whole number of steps"
+  )
 })
 
 test_that("a finite population's mean mixes observed and predicted units", {
@@ -44,7 +65,10 @@ test_that("a finite population's mean mixes observed and predicted units", {
   expect_equal(result$estimate, drop(sums(units$y) + rest) / 20)
   expect_equal(result$se^2, (1 - n / 20)^2 * psi[[1]] * (1 - shrink) + (20 - n) * psi[[2]] / 400)
   expect_equal(result$direct, ifelse(n > 0, sums(units$y) / n, NA))
-  expect_equal(mspe_interval(fit, newdata = population[3:4, ], pop_size = N, type = "cox"), result[3:4, ])
+  expect_equal(
+    mspe_interval(fit, newdata = population[3:4, ], pop_size = N, type = "cox"),
+    result[3:4, ]
+  )
 })
 
 test_that("means from a census, from cell counts and from a table of means agree", {
@@ -55,8 +79,14 @@ test_that("means from a census, from cell counts and from a table of means agree
     fit <- pb_fit(formula, units)
     expected <- pb_interval(fit, newdata = means, pop_size = N, seed = 1)
     expect_equal(pb_interval(fit, newdata = census, by = g, pop_size = 1, seed = 1), expected)
-    expect_equal(pb_interval(fit, newdata = cells[order(cells$g), ], by = "g", pop_size = "N", seed = 1), expected)
-    expect_equal(limits(pb_interval(fit, newdata = census, by = g, seed = 1)), limits(pb_interval(fit, newdata = means, seed = 1)))
+    expect_equal(
+      pb_interval(fit, newdata = cells[order(cells$g), ], by = "g", pop_size = "N", seed = 1),
+      expected
+    )
+    expect_equal(
+      limits(pb_interval(fit, newdata = census, by = g, seed = 1)),
+      limits(pb_interval(fit, newdata = means, seed = 1))
+    )
   }
 })
 
@@ -67,7 +97,11 @@ test_that("a fully sampled area gets its mean as a point, and a smaller one is a
     result <- pb_interval(formula, units, newdata = population, pop_size = N, seed = 1)
     expect_equal(limits(result[2, ]), rep(mean(units$y[units$g == 2]), 2))
     population$N[2] <- n[2] - 1
-    expect_refusal(pb_interval(formula, units, newdata = population, pop_size = N), "data", "smaller than the sample in area \"2\"")
+    expect_refusal(
+      pb_interval(formula, units, newdata = population, pop_size = N),
+      "data",
+      "smaller than the sample in area \"2\""
+    )
   }
   expect_refusal(pb_interval(y ~ x + (1 | g), units, pop_size = 20), "argument", "one target")
 })
@@ -81,8 +115,14 @@ test_that("a unit contrast is its area, and `by` is its contrast", {
   regions <- pb_interval(boot, by = region, pop_size = size)
   expect_identical(regions$region, colnames(weights))
   expect_equal(pb_interval(boot, contrast = weights)[values], regions[values])
-  expect_equal(pb_interval(boot, contrast = Matrix::Matrix(weights, sparse = TRUE))$contrast, regions$region)
-  expect_equal(pb_interval(boot, by = 1, pop_size = size)$direct, weighted.mean(areas$y, areas$size))
+  expect_equal(
+    pb_interval(boot, contrast = Matrix::Matrix(weights, sparse = TRUE))$contrast,
+    regions$region
+  )
+  expect_equal(
+    pb_interval(boot, by = 1, pop_size = size)$direct,
+    weighted.mean(areas$y, areas$size)
+  )
   expect_named(pb_interval(boot, by = c(region, id))[1:2], c("region", "id"))
 })
 
@@ -90,7 +130,10 @@ test_that("regions of a finite population are contrasts of its areas", {
   population$region <- rep_len(c("a", "b"), 11)
   boot <- pb_boot(y ~ x + (1 | g), units, newdata = population, pop_size = N, seed = 1)
   weights <- proportions(cbind(population$region == "a", population$region == "b"), 2)
-  expect_equal(limits(pb_interval(boot, by = region, pop_size = N)), limits(pb_interval(boot, contrast = weights)))
+  expect_equal(
+    limits(pb_interval(boot, by = region, pop_size = N)),
+    limits(pb_interval(boot, contrast = weights))
+  )
 })
 
 test_that("pairwise contrasts are named differences", {
@@ -103,7 +146,10 @@ test_that("pairwise contrasts are named differences", {
 
 test_that("a target with no random part is studentised by its fixed part", {
   # In a balanced design the slope's pivot is all but Student's t on the within degrees of freedom.
-  balanced <- withr::with_seed(1, data.frame(g = rep(1:8, each = 2), x = 0:1, y = rep(rnorm(8, sd = 9), each = 2) + rnorm(16)))
+  balanced <- withr::with_seed(
+    1,
+    data.frame(g = rep(1:8, each = 2), x = 0:1, y = rep(rnorm(8, sd = 9), each = 2) + rnorm(16))
+  )
   for (beta in c("gls", "ols")) {
     fit <- pb_fit(y ~ x + (1 | g), balanced, method = "reml", beta = beta)
     result <- pb_interval(fit, contrast = c(-1, 1, rep(0, 14)), B = 20000, seed = 1)
@@ -115,11 +161,23 @@ test_that("bad contrasts and targets are refused", {
   fit <- pb_fit(y ~ x + region, areas, D = v, area = id)
   expect_refusal(pb_interval(fit, contrast = 1:3), "contrast", "3 weights for 20 targets")
   expect_refusal(pb_interval(fit, contrast = c(1, NA, rep(0, 18))), "contrast", "NA .* \"01002\"")
-  expect_refusal(pb_interval(fit, contrast = c(nowhere = 1)), "contrast", "unknown areas: \"nowhere\"")
+  expect_refusal(
+    pb_interval(fit, contrast = c(nowhere = 1)),
+    "contrast",
+    "unknown areas: \"nowhere\""
+  )
   expect_refusal(pb_interval(fit, contrast = "pairs"), "contrast", "pairwise")
   expect_refusal(pb_interval(fit, pop_size = size), "argument", "`by`")
   expect_refusal(pb_interval(fit, by = region, pop_size = -size), "data", "pop_size")
-  expect_refusal(pb_interval(fit, newdata = areas[c("id", "region")]), "data", "lacks the column `x`")
+  expect_refusal(
+    pb_interval(fit, newdata = areas[c("id", "region")]),
+    "data",
+    "lacks the column `x`"
+  )
   expect_refusal(pb_interval(fit, newdata = transform(areas, region = "west")), "data", "west")
-  expect_refusal(pb_interval(fit, newdata = transform(areas, x = NA)), "data", "`x` of `newdata` is missing")
+  expect_refusal(
+    pb_interval(fit, newdata = transform(areas, x = NA)),
+    "data",
+    "`x` of `newdata` is missing"
+  )
 })

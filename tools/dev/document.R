@@ -13,4 +13,4 @@ header <- c(
   ""
 )
 writeLines(c(header, code), "R/extendr-wrappers.R")
-roxygen2::roxygenise(load_code = "source")
+roxygen2::roxygenise(load_code = "installed")

@@ -5,9 +5,17 @@ options(cli.progress_show_after = Inf)
 results <- as.data.frame(test_dir(
   "tests/testthat",
   filter = if (length(commandArgs(TRUE)) > 0) commandArgs(TRUE)[1],
-  package = "pbsae", load_package = "installed", reporter = "check", stop_on_failure = FALSE
+  package = "pbsae",
+  load_package = "installed",
+  reporter = "check",
+  stop_on_failure = FALSE
 ))
 failed <- sum(results$failed > 0 | results$error | results$warning > 0)
 skipped <- sum(results$skipped)
-cat(sprintf("%d passed, %d failed, %d skipped\n", nrow(results) - failed - skipped, failed, skipped))
+cat(sprintf(
+  "%d passed, %d failed, %d skipped\n",
+  nrow(results) - failed - skipped,
+  failed,
+  skipped
+))
 quit(status = failed > 0)

@@ -7,13 +7,14 @@ use pbsae_engine::control::try_memory;
 use pbsae_engine::design::{Structure, TargetRows, Targets};
 use pbsae_engine::estimate::{Estimator, Floor, Method};
 use pbsae_engine::interval::{Kind, Options};
+use pbsae_engine::math::lanes::{Lanes, LANES};
 use pbsae_engine::math::{random::Key, rows::Rows};
 use pbsae_engine::model::Model;
 use pbsae_engine::transform::Transform;
 use pbsae_engine::DMatrix;
 use std::sync::Arc;
 
-pub struct Fields(pub List);
+pub struct Fields(Vec<(&'static str, Robj)>);
 
 fn malformed(name: &str) -> Failure {
     Failure::Internal(format!("the field `{name}` is missing or malformed"))
@@ -28,11 +29,15 @@ fn choose<T: Copy>(name: &str, text: &str, choices: &[(&str, T)]) -> Outcome<T> 
 }
 
 impl Fields {
-    fn get(&self, name: &str) -> Outcome<Robj> {
+    pub fn new(list: List) -> Self {
+        Fields(list.iter().filter(|field| !field.1.is_null()).collect())
+    }
+
+    fn get(&self, name: &str) -> Outcome<&Robj> {
         self.0
             .iter()
-            .find(|(key, value)| *key == name && !value.is_null())
-            .map(|field| field.1)
+            .find(|field| field.0 == name)
+            .map(|field| &field.1)
             .ok_or_else(|| malformed(name))
     }
 
@@ -62,6 +67,12 @@ impl Fields {
         self.converted(name, |value| value)
     }
 
+    pub fn lanes(&self, name: &str) -> Outcome<Vec<Lanes>> {
+        let values = self.get(name)?.as_real_slice().ok_or_else(|| malformed(name))?;
+        try_memory("replicates", size_of_val(values) as f64)?;
+        Ok(values.chunks_exact(LANES).map(Lanes::load).collect())
+    }
+
     pub fn counts(&self, name: &str) -> Outcome<Vec<usize>> {
         self.converted(name, |value| value as usize)
     }
@@ -88,14 +99,13 @@ impl Fields {
     }
 
     pub fn list(&self, name: &str) -> Outcome<Fields> {
-        self.get(name)?.as_list().map(Fields).ok_or_else(|| malformed(name))
+        self.get(name)?.as_list().map(Fields::new).ok_or_else(|| malformed(name))
     }
 
     pub fn each<T>(&self, name: &str, read: impl Fn(&Fields) -> Outcome<T>) -> Outcome<Vec<T>> {
-        self.list(name)?
-            .0
-            .values()
-            .map(|value| read(&Fields(value.as_list().ok_or_else(|| malformed(name))?)))
+        let list = self.get(name)?.as_list().ok_or_else(|| malformed(name))?;
+        list.values()
+            .map(|value| read(&Fields::new(value.as_list().ok_or_else(|| malformed(name))?)))
             .collect()
     }
 
@@ -120,8 +130,8 @@ impl Fields {
     }
 
     fn handle(&self, name: &str) -> Outcome<Handle> {
-        let pointer =
-            ExternalPtr::<Handle>::try_from(self.get(name)?).map_err(|_| malformed(name))?;
+        let pointer = ExternalPtr::<Handle>::try_from(self.get(name)?.clone())
+            .map_err(|_| malformed(name))?;
         pointer.try_addr().cloned().map_err(|_| malformed(name))
     }
 
@@ -195,7 +205,6 @@ impl Fields {
             method: fields.choice("method", &methods)?,
             floor: fields.optional("floor", Fields::number)?.map_or(Floor::Automatic, Floor::Given),
             block_power: fields.number("block_power")?,
-            rho_power: fields.number("rho_power")?,
         })
     }
 

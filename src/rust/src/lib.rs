@@ -17,7 +17,11 @@ use std::panic::{catch_unwind, AssertUnwindSafe};
 #[extendr]
 fn job_start(task: &str, arguments: List, threads: f64, memory_limit: f64) -> Robj {
     let start = || {
-        Job::start(tasks::prepare(task, &input::Fields(arguments))?, threads as usize, memory_limit)
+        Job::start(
+            tasks::prepare(task, &input::Fields::new(arguments))?,
+            threads as usize,
+            memory_limit,
+        )
     };
     match catch_unwind(AssertUnwindSafe(start))
         .unwrap_or_else(|panic| Err(output::Failure::from_panic(panic)))

@@ -10,7 +10,6 @@ use pbsae_engine::coverage::{Effects, Study, Tally, World};
 use pbsae_engine::design::{Basis, Design, Precision, Targets};
 use pbsae_engine::error::Result;
 use pbsae_engine::interval::{Analysis, Interval, Options};
-use pbsae_engine::math::lanes::{Lanes, LANES};
 use pbsae_engine::model::{self, Model};
 use pbsae_engine::predict::{ols_covariance, Solution};
 use std::sync::Arc;
@@ -97,9 +96,9 @@ fn replicates(fields: &Fields) -> Outcome<Task> {
     let (model, truth, chunks) =
         (fields.model()?, fields.truth()?, fields.count("from")?..fields.count("to")?);
     Ok(Box::new(move |control| {
-        Ok(Value::numbers(
-            refit(&*model, &truth, chunks, control)?.iter().flat_map(|lanes| lanes.0),
-        ))
+        let records: Vec<_> =
+            refit(&*model, &truth, chunks, control)?.into_iter().map(|lanes| lanes.0).collect();
+        Ok(Value::Numbers(records.into_flattened()))
     }))
 }
 
@@ -110,8 +109,7 @@ fn analyse(
     let (model, targets, truth) = (fields.model()?, fields.targets()?, fields.truth()?);
     let (y, transform) = (fields.numbers("y")?, fields.transform()?);
     let replicates = fields.optional("records", |fields, name| {
-        let records = fields.numbers(name)?.chunks_exact(LANES).map(Lanes::load).collect();
-        Ok(Replicates::new(records, model.record_width(), fields.count("B")?)?)
+        Ok(Replicates::new(fields.lanes(name)?, model.record_width(), fields.count("B")?)?)
     })?;
     Ok(Box::new(move |control| {
         work(

@@ -44,7 +44,8 @@ fn scores(draws: &Draws, reach: f64) -> Vec<f64> {
     let smooth = Smooth::new(draws);
     // Each piece is its start, and the coefficients of a cubic in the distance from it.
     let mut pieces: Vec<(f64, [[f64; 2]; 2])> = Vec::new();
-    let (mut from, mut z, mut slope, mut to) = (0.0, 0.0, None, smooth.guess(KNOT_SPACING));
+    let (mut from, mut z, mut slope, mut to) =
+        (0.0, 0.0, None, smooth.moments().guess(KNOT_SPACING));
     while z < reach && pieces.len() < MOST_KNOTS {
         let (next_z, next_slope) = smooth.tail(to).score();
         let (width, secant) = (to - from, (next_z - z) / (to - from));

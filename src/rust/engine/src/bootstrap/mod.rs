@@ -6,6 +6,7 @@
 pub mod calibrate;
 pub mod empirical;
 pub mod joint;
+mod moments;
 mod replay;
 pub mod smooth;
 
@@ -113,11 +114,15 @@ pub fn refit(
     control.reserve("replicates", 3.0 * LANE_BYTES * (width * chunks.len()) as f64)?;
     control.begin(chunks.len());
     let refitter = model.refitter(truth, control)?;
-    let records = control.map(chunks.len(), &refitter, |refit, i| {
-        let mut record = vec![Lanes::ZERO; width];
-        refit(chunks.start + i, &mut record)?;
-        control.advance(1);
-        Ok(record)
+    let batch = chunks.len().div_ceil(64 * control.threads()).max(1);
+    let records = control.map(chunks.len().div_ceil(batch), &refitter, |refit, i| {
+        let mut records = vec![Lanes::ZERO; width * batch.min(chunks.len() - i * batch)];
+        for (chunk, record) in (chunks.start + i * batch..).zip(records.chunks_exact_mut(width)) {
+            control.check()?;
+            refit(chunk, record)?;
+            control.advance(1);
+        }
+        Ok(records)
     })?;
     Ok(records.concat())
 }

@@ -3,6 +3,7 @@
 //! P*(pivot > q) is the mean over replicates of Φ̄((qσ̂* + δ) / s). Changing the sign
 //! of y* changes that of δ alone, so both signs are averaged and the law is symmetric.
 
+use super::moments::Moments;
 use super::Draws;
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::normal::{density, tail_and_density, upper_quantile, upper_tail};
@@ -97,19 +98,31 @@ impl<'a> Smooth<'a> {
         Tail { derivatives: [0.5 * tail, -0.5 * first, 0.5 * second, -0.5 * third], se }
     }
 
-    /// The q with normal score `z`, if δ and σ̂* were normal.
-    pub fn guess(&self, z: f64) -> f64 {
-        let [delta2, scale, scale2] = vectorised!(self.means(
+    pub fn moments(&self) -> Moments {
+        let first = &self.scale[..self.count.min(LANES)];
+        let centre = first.iter().sum::<f64>() / (first.len() as f64 * self.spread);
+        let [e1, e2, e3, e4, d2, d2e1, d2e2, d4] = vectorised!(self.means(
             #[inline(always)]
-            |delta, scale| [delta * delta, scale, scale * scale]
+            |delta, scale| {
+                let (e, d2) = (scale - centre, delta * delta);
+                let e2 = e * e;
+                [e, e2, e2 * e, e2 * e2, d2, d2 * e, d2 * e2, d2 * d2]
+            }
         ));
-        let room = scale * scale - z * z * (scale2 - scale * scale);
-        z * ((1.0 + delta2) / room.max(0.4 * scale * scale)).sqrt()
+        Moments {
+            centre,
+            scale: [e1, e2, e3, e4],
+            mixed: [d2, d2e1, d2e2],
+            delta4: d4,
+            count: self.count,
+        }
     }
 
     /// The q with the same upper tail as `z` has under the normal law.
     pub fn quantile(&self, z: f64) -> Quantile {
-        let mut quantile = self.quantile_from(z.abs(), self.guess(z.abs()));
+        let (moments, size) = (self.moments(), z.abs());
+        let mut quantile =
+            moments.quantile(size).unwrap_or_else(|| self.quantile_from(size, moments.guess(size)));
         quantile.value *= z.signum();
         quantile
     }
@@ -160,7 +173,7 @@ mod tests {
 
     #[test]
     fn quantiles_solve_the_scalar_equation_however_heavy_the_tails() {
-        for (case, looseness) in [0.0, 0.02, 0.3, 1.0, 3.0].into_iter().enumerate() {
+        for (case, looseness) in [0.0, 0.002, 0.01, 0.02, 0.3, 1.0, 3.0].into_iter().enumerate() {
             let normals = |stream| {
                 (0..13)
                     .flat_map(|c| Key::new(4).child(case).child(stream).normals(c).0)
@@ -174,7 +187,9 @@ mod tests {
                 ..Draws::default()
             };
             for z in [-2.5, 0.0, 0.01, 0.7, 1.96, 5.5] {
-                let q = Smooth::new(&draws).quantile(z).value;
+                let (smooth, quantile) = (Smooth::new(&draws), Smooth::new(&draws).quantile(z));
+                let (q, exact) = (quantile.value, smooth.tail(quantile.value));
+                assert!((quantile.se * quantile.density - exact.se).abs() <= 0.1 * exact.se + 1e-8);
                 let tail = |b: usize, sign: f64| {
                     upper_tail((q * draws.scale[b] + sign * draws.delta[b]) / draws.spread)
                 };

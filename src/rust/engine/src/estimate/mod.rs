@@ -44,8 +44,6 @@ pub struct Estimator {
     pub floor: Floor,
     /// The adjustment of a correlated term is its determinant to this power.
     pub block_power: f64,
-    /// The adjustment of a spatial or temporal term has the factor 1 − ρ² to this power.
-    pub rho_power: f64,
 }
 
 /// √(2 / Σ D⁻²), from the precisions 1/D of the groups' means. The largest

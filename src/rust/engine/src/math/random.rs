@@ -13,8 +13,9 @@ pub type Stream = SplitMix64;
 
 /// SplitMix64 adds this to its state for each number, so it can start anywhere.
 const INCREMENT: u64 = 0x9e37_79b9_7f4a_7c15;
-/// Of a number's 64 bits, these give a normal's angle, and the other 40 its radius.
-const ANGLE_BITS: u32 = 24;
+/// A number gives two normals: one bit is their sign, these their angle, and 40 their radius.
+const ANGLE_BITS: u32 = 23;
+const HALF: usize = LANES / 2;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Key(u64);
@@ -38,15 +39,15 @@ impl Key {
         (self.0 >> 33) as i64
     }
 
-    /// The stream from its `chunk`-th eight numbers on.
+    /// The stream from the numbers that give its `chunk`-th eight normals.
     #[inline(always)]
     pub fn skip(self, chunk: usize) -> Self {
-        Key(self.0.wrapping_add(INCREMENT.wrapping_mul(chunk as u64 * LANES as u64)))
+        Key(self.0.wrapping_add(INCREMENT.wrapping_mul(chunk as u64 * HALF as u64)))
     }
 
     #[inline(always)]
     pub fn normals(self, chunk: usize) -> Lanes {
-        box_muller([self.skip(chunk)])[0]
+        box_muller([[self.skip(chunk); 2]])[0][0]
     }
 
     /// The stream's first normals.
@@ -57,44 +58,65 @@ impl Key {
 
 /// Sets `out[i]` to the first normals of the stream `key(i)`.
 pub fn fill_normals(out: &mut [Lanes], key: impl Fn(usize) -> Key) {
-    vectorised!(for (index, group) in out.chunks_mut(4).enumerate() {
-        let at = 4 * index;
-        let normals = box_muller([key(at), key(at + 1), key(at + 2), key(at + 3)]);
-        match <&mut [Lanes; 4]>::try_from(&mut *group) {
-            Ok(whole) => *whole = normals,
-            Err(_) => group.copy_from_slice(&normals[..group.len()]),
+    vectorised!(for (index, group) in out.chunks_mut(6).enumerate() {
+        let at = 6 * index;
+        let normals = box_muller([
+            [key(at), key(at + 1)],
+            [key(at + 2), key(at + 3)],
+            [key(at + 4), key(at + 5)],
+        ]);
+        match <&mut [Lanes; 6]>::try_from(&mut *group) {
+            Ok(whole) => whole.copy_from_slice(normals.as_flattened()),
+            Err(_) => group.copy_from_slice(&normals.as_flattened()[..group.len()]),
         }
     })
 }
 
-/// Standard normals, to 1e-8, from the first eight numbers of each stream. Box and Muller's
-/// transform has no rejection step, so it vectorises, unlike rand_distr's ziggurat.
+/// Eight standard normals, to 1e-8, from the first four numbers of each stream. Box and
+/// Muller's transform has no rejection step, so it vectorises, unlike rand_distr's ziggurat.
 #[inline(always)]
-fn box_muller<const K: usize>(keys: [Key; K]) -> [Lanes; K] {
-    // sin x / x in x², for |x| ≤ π/2: a Chebyshev fit to 2e-11.
+fn box_muller<const K: usize>(keys: [[Key; 2]; K]) -> [[Lanes; 2]; K] {
+    // Chebyshev fits of sin x / x and cos x in x², for |x| ≤ π/2.
     const SINE: [[f64; 2]; 3] = [
         [0.9999999999829191, -0.16666666616815567],
         [0.008333330974207583, -0.00019840861179319552],
         [2.752526981229885e-06, -2.3889217773452806e-08],
     ];
+    const COSINE: [[f64; 2]; 3] = [
+        [0.999999999779154, -0.4999999935543786],
+        [0.04166663615972319, -0.0013888360284403018],
+        [2.4760109673159873e-05, -2.6050657493719744e-07],
+    ];
     // A number in (1, 2), at the middle of its cell.
     let cell = |bits: u64, width: u32| {
         f64::from_bits(1f64.to_bits() | (((bits << 1) | 1) << (51 - width)))
     };
-    let (mut uniform, mut angle) = ([Lanes::ZERO; K], [Lanes::ZERO; K]);
+    let (mut uniform, mut angle, mut sign) = ([Lanes::ZERO; K], [Lanes::ZERO; K], [Lanes::ZERO; K]);
     for k in 0..K {
         let bits: [u64; LANES] = lanewise!(|i| Stream::seed_from_u64(
-            keys[k].0.wrapping_add(INCREMENT.wrapping_mul(i as u64))
+            keys[k][i / HALF].0.wrapping_add(INCREMENT.wrapping_mul((i % HALF) as u64))
         )
         .next_u64());
-        uniform[k] = Lanes(lanewise!(|i| cell(bits[i] >> ANGLE_BITS, 64 - ANGLE_BITS))) - 1.0;
+        uniform[k] = Lanes(lanewise!(|i| cell(bits[i] >> (ANGLE_BITS + 1), 63 - ANGLE_BITS))) - 1.0;
         angle[k] =
-            (Lanes(lanewise!(|i| cell(bits[i] & ((1 << ANGLE_BITS) - 1), ANGLE_BITS))) - 1.5) * PI;
+            (Lanes(lanewise!(|i| cell((bits[i] >> 1) & ((1 << ANGLE_BITS) - 1), ANGLE_BITS)))
+                - 1.5)
+                * PI;
+        sign[k] = Lanes(lanewise!(|i| f64::from_bits(1f64.to_bits() | (bits[i] << 63))));
     }
-    let log = ln(uniform, &LN_QUICK);
-    let radius = each!(|k| (log[k] * -2.0).sqrt());
-    let sine = polynomial(each!(|k| angle[k] * angle[k]), &SINE);
-    each!(|k| radius[k] * (angle[k] * sine[k]))
+    let (log, square) = (ln(uniform, &LN_QUICK), each!(|k| angle[k] * angle[k]));
+    let radius = each!(|k| (log[k] * -2.0).sqrt() * sign[k]);
+    let (sine, cosine) = (polynomial(square, &SINE), polynomial(square, &COSINE));
+    // Hidden from the compiler, which would otherwise do all of the above in half-width vectors.
+    let both = [each!(|k| radius[k] * (angle[k] * sine[k])), each!(|k| radius[k] * cosine[k])];
+    let [sine, cosine] = std::hint::black_box(&both);
+    let mut normals = [[Lanes::ZERO; 2]; K];
+    for k in 0..K {
+        for (stream, out) in normals[k].iter_mut().enumerate() {
+            *out = Lanes(lanewise!(|i| [sine, cosine][i / HALF][k].0[stream * HALF + i % HALF]));
+        }
+    }
+    normals
 }
 
 #[cfg(test)]
@@ -106,15 +128,15 @@ mod tests {
     fn normals_are_the_scalar_transform_of_the_library_stream() {
         let (mut stream, mut normals) = (Key::new(9).stream(), vec![Lanes::ZERO; 2000]);
         Key::new(9).fill(&mut normals);
-        for normal in normals.iter().flat_map(|lanes| lanes.0) {
+        for (lanes, lane) in
+            normals.iter().flat_map(|lanes| (0..HALF).map(move |lane| (lanes.0, lane)))
+        {
             let bits = stream.next_u64();
-            let (uniform, turn) = (
-                ((bits >> 24) as f64 + 0.5) / 2f64.powi(40),
-                ((bits % (1 << 24)) as f64 + 0.5) / 2f64.powi(24),
-            );
-            assert!(
-                (normal - (-2.0 * uniform.ln()).sqrt() * (PI * (turn - 0.5)).sin()).abs() < 1e-8
-            );
+            let radius = (-2.0 * (((bits >> 24) as f64 + 0.5) / 2f64.powi(40)).ln()).sqrt();
+            let half_turns =
+                (((bits >> 1) % (1 << 23)) as f64 + 0.5) / 2f64.powi(23) - 0.5 + (bits % 2) as f64;
+            assert!((lanes[lane] - radius * (PI * half_turns).sin()).abs() < 1e-8);
+            assert!((lanes[lane + HALF] - radius * (PI * half_turns).cos()).abs() < 1e-8);
         }
     }
 

@@ -8,13 +8,15 @@ use crate::estimate::{standard_error_at_zero, Estimator};
 use crate::math::chebyshev;
 use crate::math::lanes::{splat_all, Lanes, LANES};
 use crate::math::random::{fill_normals, Key};
-use crate::math::small::{lower_triangle, packed_len};
+use crate::math::small::packed_len;
 use nalgebra::{DMatrix, DVector};
 use rand::Rng;
 use rand_distr::ChiSquared;
 
-/// This many points interpolate 1/(a + d) to 1e-10 over an octave of d, for every a ≥ 0.
-const NODES_PER_OCTAVE: usize = 14;
+/// This many points in log d interpolate 1/(a + d) to 1e-10, for every a ≥ 0, while d grows
+/// by this factor.
+const NODES_PER_BAND: usize = 14;
+const BAND: f64 = 12.0;
 
 pub struct Groups {
     /// The typical variance of a group's mean, over σ²: s² = σ² × `unit`.
@@ -224,22 +226,22 @@ impl Groups {
         let reference = order.iter().skip(p + 1).map(|&i| d[i]).next().unwrap_or(1.0);
         self.least_a = ((1e-5 * reference).max(1e-12) - d[order[0]]).max(0.0);
 
-        let (width, weights) =
-            (packed_len(p) + 1, chebyshev::barycentric_weights(NODES_PER_OCTAVE));
+        let (width, weights) = (packed_len(p) + 1, chebyshev::barycentric_weights(NODES_PER_BAND));
         let (mut moments, mut outer, mut basis) =
-            (Vec::new(), vec![1.0; width], [0.0; NODES_PER_OCTAVE]);
-        let mut rest = &order[..];
+            (Vec::new(), vec![1.0; width], [0.0; NODES_PER_BAND]);
+        let (mut rest, mut row) = (&order[..], vec![0.0; p]);
         while let Some(&first) = rest.first() {
-            let octave;
-            (octave, rest) = rest.split_at(rest.partition_point(|&i| d[i] <= 2.0 * d[first]));
+            let band;
+            (band, rest) = rest.split_at(rest.partition_point(|&i| d[i] <= BAND * d[first]));
             // Values that differ by rounding alone are one value.
             let ties: Vec<&[usize]> =
-                octave.chunk_by(|&i, &j| d[j] - d[i] <= 4.0 * f64::EPSILON * d[j]).collect();
-            let exact = ties.len() <= NODES_PER_OCTAVE;
-            let nodes = if exact {
+                band.chunk_by(|&i, &j| d[j] - d[i] <= 4.0 * f64::EPSILON * d[j]).collect();
+            let exact = ties.len() <= NODES_PER_BAND;
+            let logs = chebyshev::nodes(0.0, BAND.ln(), NODES_PER_BAND);
+            let nodes: Vec<f64> = if exact {
                 ties.iter().map(|tie| d[tie[0]]).collect()
             } else {
-                chebyshev::nodes(d[first], 2.0 * d[first], NODES_PER_OCTAVE)
+                logs.iter().map(|log| d[first] * log.exp()).collect()
             };
             let start = moments.len();
             control.reserve("model", 24.0 * (start + nodes.len() * width) as f64)?;
@@ -248,16 +250,20 @@ impl Groups {
                 control.check()?;
                 outer.fill(0.0);
                 for &i in *tie {
-                    lower_triangle(p)
-                        .zip(&mut outer)
-                        .for_each(|((j, k), sum)| *sum += self.x[(i, j)] * self.x[(i, k)]);
+                    row.iter_mut().enumerate().for_each(|(j, value)| *value = self.x[(i, j)]);
+                    for (j, &value) in row.iter().enumerate() {
+                        outer[packed_len(j)..]
+                            .iter_mut()
+                            .zip(&row[..=j])
+                            .for_each(|(sum, other)| *sum += value * other);
+                    }
                 }
                 outer[width - 1] = tie.len() as f64;
                 if exact {
                     moments[start + rank * width..][..width].copy_from_slice(&outer);
                     continue;
                 }
-                chebyshev::lagrange(&nodes, &weights, d[tie[0]], &mut basis);
+                chebyshev::lagrange(&logs, &weights, (d[tie[0]] / d[first]).ln(), &mut basis);
                 for (moment, share) in moments[start..].chunks_exact_mut(width).zip(basis) {
                     moment.iter_mut().zip(&outer).for_each(|(sum, value)| *sum += share * value);
                 }

@@ -155,7 +155,12 @@ impl Model for OneWay {
                 let (solver, at_truth, spread) = &*shared;
                 groups.draw(spread, truth.key, chunk, &mut sample);
                 solver.solve(&sample, &mut profile, &mut estimate, control)?;
-                profile.at_known(&sample, at_truth);
+                let true_gls = if solver.always_starts_at(a) {
+                    &estimate.first_beta
+                } else {
+                    profile.at_known(&sample, at_truth);
+                    &profile.beta
+                };
 
                 record[0] = estimate.status;
                 let (psi, kept) = record[PSI_AT..].split_at_mut(self.design.k());
@@ -163,7 +168,7 @@ impl Model for OneWay {
                 let (beta, shift) = kept.split_at_mut(self.design.p());
                 for (j, &refitted) in estimate.beta.iter().enumerate() {
                     beta[j] = refitted * s2.sqrt();
-                    shift[j] = (refitted - profile.beta[j]) * s2.sqrt();
+                    shift[j] = (refitted - true_gls[j]) * s2.sqrt();
                 }
                 Ok(())
             })

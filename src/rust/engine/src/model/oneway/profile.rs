@@ -205,13 +205,21 @@ fn add_columns<const K: usize>(
     sums: &mut [[Lanes; K]],
 ) {
     for (j, out) in sums.iter_mut().enumerate() {
-        let mut sum = *out;
-        for (&value, weight) in column(matrix, j)[start..].iter().zip(weights) {
+        // Odd and even rows are summed apart, so that no addition waits for the last.
+        let (mut even, mut odd) = (*out, [Lanes::ZERO; K]);
+        let values = &column(matrix, j)[start..][..weights.len()];
+        for (values, weights) in values.chunks_exact(2).zip(weights.chunks_exact(2)) {
             for k in 0..K {
-                sum[k] += weight[k] * value;
+                even[k] += weights[0][k] * values[0];
+                odd[k] += weights[1][k] * values[1];
             }
         }
-        *out = sum;
+        for k in 0..K {
+            if weights.len() % 2 == 1 {
+                even[k] += weights[weights.len() - 1][k] * values[weights.len() - 1];
+            }
+            out[k] = even[k] + odd[k];
+        }
     }
 }
 

@@ -10,9 +10,12 @@ use crate::estimate::bracket::{Equation, Limits, Search};
 use crate::estimate::{Estimator, Floor, Method};
 use crate::math::lanes::{Lanes, LANES};
 
+/// Stands for 0 where the likelihood vanishes there.
+const BARRIER: f64 = 1e-30;
 const MOST_ITERATIONS: usize = 200;
 const FIT_TOLERANCE: f64 = 1e-8;
-const REPLICATE_TOLERANCE: f64 = 2e-3;
+/// Leaves a replicate within about 1e-4 of its root, far inside its own sampling error.
+const REPLICATE_TOLERANCE: f64 = 0.02;
 /// A likelihood this many standard errors from its singularity has one mode worth finding.
 const SHARP_PEAK: f64 = 10.0;
 
@@ -23,6 +26,8 @@ pub struct Estimate {
     pub scale: Lanes,
     pub beta: Vec<Lanes>,
     pub status: Lanes,
+    /// The GLS β where the search began.
+    pub first_beta: Vec<Lanes>,
 }
 
 pub struct Solver<'a> {
@@ -61,8 +66,7 @@ impl<'a> Solver<'a> {
             .d
             .iter()
             .fold((f64::INFINITY, 0.0_f64), |(low, high), &d| (low.min(d), high.max(d)));
-        // Where the likelihood itself vanishes at 0, the bound only keeps logarithms finite.
-        let barrier = if adjusted || variance_floor > 0.0 { 1e-30 } else { 0.0 };
+        let barrier = if adjusted || variance_floor > 0.0 { BARRIER } else { 0.0 };
         let bound = floor.max(groups.least_a).max(barrier);
         let scale = least_d + bound;
         let tolerance = if true_a.is_some() { REPLICATE_TOLERANCE } else { FIT_TOLERANCE };
@@ -73,9 +77,11 @@ impl<'a> Solver<'a> {
         });
         let mut grid = Vec::new();
         if method.is_likelihood() && !sharp {
+            // With s² known, every stationary point above the largest d is a maximum, so there is one.
+            let reach = if scale_df.is_some() { 8.0 } else { 2.0 } * most_d;
             let (ratio, end) = (
-                if true_a.is_some() { 2.0 } else { 1.4 },
-                (8.0 * most_d).max(4.0 * true_a.unwrap_or(scale)),
+                if true_a.is_some() { 2.0 } else { 1.5 },
+                reach.max(2.0 * true_a.unwrap_or(scale)),
             );
             let distances = std::iter::successors(Some(scale), |&distance| {
                 (distance < end).then_some(distance * ratio)
@@ -108,12 +114,17 @@ impl<'a> Solver<'a> {
         }
     }
 
+    pub fn always_starts_at(&self, a: f64) -> bool {
+        self.grid.is_empty() && self.method != Method::PrasadRao && self.start == a
+    }
+
     pub fn new_estimate(&self) -> Estimate {
         Estimate {
             a: Lanes::ZERO,
             scale: Lanes::ONE,
             beta: vec![Lanes::ZERO; self.model.design.p()],
             status: Lanes::ZERO,
+            first_beta: vec![Lanes::ZERO; self.model.design.p()],
         }
     }
 
@@ -216,6 +227,9 @@ impl<'a> Solver<'a> {
     }
 
     fn deviance(&self, sample: &Sample, profile: &mut Profile, node: &Information) -> Lanes {
+        if node.a == Lanes::splat(BARRIER) {
+            return Lanes::splat(f64::INFINITY);
+        }
         let quadratic = profile.at_known(sample, node);
         vectorised!({
             let mut deviance = node.log_det_means;
@@ -245,10 +259,13 @@ impl<'a> Solver<'a> {
     ) -> Result<()> {
         let mut open = [true; LANES];
         estimate.status = Lanes::splat(status::FAILED);
-        for _ in 0..MOST_ITERATIONS {
+        for iteration in 0..MOST_ITERATIONS {
             control.check()?;
             let at = Lanes::from_fn(|lane| searches[lane].at);
             let derivatives = profile.derivatives(sample, at, self.method.is_restricted());
+            if iteration == 0 {
+                estimate.first_beta.copy_from_slice(&profile.beta);
+            }
             for lane in 0..LANES {
                 let equation = open[lane].then(|| self.equation(&derivatives, at.0[lane], lane));
                 let Some(a) =

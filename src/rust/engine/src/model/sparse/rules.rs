@@ -74,7 +74,6 @@ pub struct Rules<'a> {
     saturated: bool,
     /// The adjustment also has s² to this power.
     scale_power: f64,
-    rho_power: f64,
 }
 
 impl<'a> Rules<'a> {
@@ -118,7 +117,6 @@ impl<'a> Rules<'a> {
             terms,
             saturated,
             scale_power: if saturated { 0.5 * spent + own_power } else { 0.0 },
-            rho_power: estimator.rho_power,
         }
     }
 
@@ -175,10 +173,6 @@ impl<'a> Rules<'a> {
                     root *= point.phi[layout.lambda.start + packed(j, j)];
                 }
                 penalty -= root.abs().ln() * (4.0 * rule.power);
-                if let Some(range) = term.precision.rho_range() {
-                    let rho = point.shape[term.shape.start] / range;
-                    penalty -= (Lanes::ONE - rho * rho).ln() * (2.0 * self.rho_power);
-                }
             }
         }
         penalty

@@ -1,0 +1,75 @@
+# Time and peak memory as problems grow, each in a new R process on one thread. Run by `make bench`.
+
+source("bench/cases.R")
+
+measure <- function(case, size) {
+  callr::r(args = list(case, size), function(case, size) {
+    source("bench/cases.R")
+    environment(case) <- globalenv()
+    run <- case(size)
+    peak <- function() {
+      status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status")
+      c(as.numeric(gsub("\\D", "", grep("^VmHWM", status, value = TRUE))) / 1000, NA)[1]
+    }
+    first <- system.time(run())[["elapsed"]]
+    megabytes <- peak()
+    c(if (first > 3) first else seconds(run, budget = 1), megabytes)
+  })
+}
+
+grow <- function(name, sizes, case) {
+  if (!grepl(c(commandArgs(TRUE), "")[1], name)) {
+    return(invisible())
+  }
+  results <- vapply(sizes, measure, numeric(2), case = case)
+  ratios <- c("", paste0(figure(results[1, -1] / results[1, -length(sizes)]), "\u00d7"))
+  for (at in seq_along(sizes)) {
+    print_row(
+      if (at == 1) name else "",
+      figure(sizes[at]),
+      duration(results[1, at]),
+      ratios[at],
+      paste(figure(results[2, at]), "MB")
+    )
+  }
+}
+
+print_header("what grows", "size", "time", "growth", "peak memory of the R process")
+grow("Fay-Herriot areas", 10^(4:6), function(size) {
+  areas <- made_areas(size)
+  function() pb_interval(y ~ ., areas, D = variance, seed = 1, threads = 1)
+})
+grow("replicates, 1,000 areas", 10^(3:5), function(size) {
+  areas <- made_areas(1000)
+  function() pb_interval(y ~ ., areas, D = variance, B = size, seed = 1, threads = 1)
+})
+grow("covariates, 3,000 areas", c(5, 25, 50), function(size) {
+  areas <- made_areas(3000, size)
+  function() pb_interval(y ~ ., areas, D = variance, seed = 1, threads = 1)
+})
+grow("groups of 20, random intercepts", 10^(3:5), function(size) {
+  units <- made_units(size, 20)
+  function() pb_interval(y ~ x + (1 | group), units, by = group, seed = 1, threads = 1)
+})
+grow("rows, in 1,000 groups", 2 * 10^(4:6), function(size) {
+  units <- made_units(1000, size / 1000)
+  function() pb_interval(y ~ x + (1 | group), units, by = group, seed = 1, threads = 1)
+})
+grow("groups of 10, random slopes", 10^(2:4), function(size) {
+  units <- made_units(size, 10)
+  units$y <- units$y + stats::rnorm(size)[units$group] * units$x
+  function() pb_interval(y ~ x + (x | group), units, by = group, seed = 1, threads = 1)
+})
+grow("spatial areas, B = 200", 3 * 10^(2:4), function(size) {
+  map <- made_lattice(size)
+  function() {
+    pb_interval(
+      y ~ X1 + sar(1 | id, map$weights),
+      map$areas,
+      D = variance,
+      B = 200,
+      seed = 1,
+      threads = 1
+    )
+  }
+})

@@ -1,0 +1,87 @@
+test_that("oversized requests are refused with their size, the limit and the option", {
+  boot <- pb_boot(y ~ x, made_areas(1e5), D = v, B = 8, seed = 1)
+  expect_refusal(
+    pb_interval(boot, contrast = "pairwise"),
+    "too_large",
+    "4,999,950,000 pairs.* TB.*8 GB.*pbsae.max_memory"
+  )
+  expect_refusal(pb_rank(boot), "too_large", "pairs")
+  expect_refusal(pb_interval(boot$fit, B = 2e9), "too_large", "replicates")
+  expect_refusal(
+    pb_fit(y ~ factor(id), made_areas(1000), D = v),
+    "too_large",
+    "1,000 columns.*pbsae.max_covariates"
+  )
+  withr::local_options(pbsae.max_memory = 1e6)
+  expect_refusal(as.matrix(boot), "too_large", "8 by 100,000 matrix")
+  crossed <- withr::with_seed(
+    1,
+    data.frame(y = rnorm(3000), a = sample(500, 3000, TRUE), b = sample(500, 3000, TRUE))
+  )
+  withr::local_options(pbsae.max_memory = 4e6)
+  expect_refusal(
+    pb_fit(y ~ (1 | a) + (1 | b), crossed),
+    "too_large",
+    "factor of the model's equations"
+  )
+})
+
+test_that("a tight limit means more passes, and the same result", {
+  boot <- pb_boot(y ~ x + (x | g), made_panel(), B = 4000, seed = 1)
+  expected <- pb_interval(boot, simultaneous = TRUE)
+  withr::local_options(pbsae.max_memory = 2e6)
+  expect_identical(pb_interval(boot, simultaneous = TRUE), expected)
+})
+
+skip_on_cran()
+skip_on_os(c("windows", "mac", "solaris"))
+
+test_that("memory that the system refuses is an error, not an abort", {
+  script <- withr::local_tempfile(
+    lines = c(
+      "library(pbsae)",
+      "options(pbsae.max_memory = Inf)",
+      "try <- function(code) writeLines(class(tryCatch(code, error = identity))[1])",
+      "fit <- pb_fit(api ~ ell, ca_counties, D = variance)",
+      "try(pb_interval(fit, B = 1e9))",
+      "try(simulate(fit, 1e8))",
+      "set.seed(1)",
+      "crossed <- data.frame(y = rnorm(1e5), a = sample(2e4, 1e5, TRUE), b = sample(2e4, 1e5, TRUE))",
+      "try(pb_fit(y ~ (1 | a) + (1 | b), crossed))",
+      "try(pb_interval(fit))"
+    )
+  )
+  command <- paste(
+    "ulimit -v 1500000; OPENBLAS_NUM_THREADS=1",
+    shQuote(file.path(R.home("bin"), "Rscript")),
+    shQuote(script)
+  )
+  expect_identical(
+    system(command, intern = TRUE),
+    c(rep("pbsae_error_too_large", 3), "pb_intervals")
+  )
+})
+
+test_that("a long run shows progress, and an interrupt stops it and leaves R usable", {
+  skip_if_not_installed("callr")
+  endless <- function() {
+    options(cli.progress_show_after = 0, cli.dynamic = FALSE)
+    fit <- pbsae::pb_fit(api ~ ell, pbsae::ca_counties, D = "variance")
+    stopped <- tryCatch(pbsae::pb_coverage(fit, runs = 1e9), interrupt = function(condition) {
+      "interrupted"
+    })
+    list(stopped, nrow(pbsae::pb_interval(fit)))
+  }
+  child <- callr::r_bg(endless)
+  withr::defer(child$kill())
+  shown <- ""
+  for (attempt in 1:120) {
+    child$poll_io(500)
+    shown <- paste(shown, child$read_error())
+    if (grepl("Simulating surveys", shown)) break
+  }
+  expect_match(shown, "Simulating surveys")
+  child$interrupt()
+  child$wait(30000)
+  expect_identical(child$get_result(), list("interrupted", 57L))
+})

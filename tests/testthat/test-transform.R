@@ -1,0 +1,66 @@
+rates <- transform(made_areas(), y = plogis(y - 12), n = 30 + size / 10)
+rates$v <- rates$y * (1 - rates$y) / rates$n
+by_hand <- list(
+  log = transform(rates, y = log(y), v = v / y^2),
+  logit = transform(rates, y = qlogis(y), v = 1 / (n * y * (1 - y))),
+  arcsine = transform(rates, y = asin(sqrt(y)), v = 1 / (4 * n))
+)
+back <- list(log = exp, logit = plogis, arcsine = function(z) sin(pmax(z, 0))^2)
+
+test_that("limits transform back exactly, and the estimate is the conditional mean", {
+  for (name in names(by_hand)) {
+    boot <- pb_boot(y ~ x, rates, D = v, transform = name, seed = 1)
+    inner <- pb_boot(y ~ x, by_hand[[name]], D = v, seed = 1)
+    result <- pb_interval(boot)
+    expect_equal(limits(result), back[[name]](limits(pb_interval(inner))))
+    expect_equal(result$direct, rates$y)
+    cox <- mspe_interval(inner, type = "cox")
+    mean_of <- function(mean, sd) {
+      integrate(function(z) back[[name]](mean + sd * z) * dnorm(z), -9, 9, rel.tol = 1e-9)$value
+    }
+    expect_close(result$estimate, mapply(mean_of, cox$estimate, cox$se), 1e-4)
+    expect_close(pb_test(boot, null = result$upper)$p.value, rep(0.05, 20), 1e-5)
+    expect_identical(pb_rank(boot)$rank_upper, pb_rank(inner)$rank_upper)
+  }
+})
+
+test_that("the shortest interval is shortest on the original scale, at the same level", {
+  boot <- pb_boot(y ~ x, rates, D = v, transform = "log", seed = 1)
+  shortest <- pb_interval(boot, type = "shortest")
+  tails <- 0.05 * plogis(seq(-12, 3, by = 0.1))
+  least <- apply(quantile(boot, tails + 0.95) - quantile(boot, tails), 1, min)
+  expect_between(2 * half_width(shortest) / least, 0.995, 1 + 1e-6)
+  missed <- pb_test(boot, null = shortest$lower, alternative = "greater")$p.value +
+    pb_test(boot, null = shortest$upper, alternative = "less")$p.value
+  expect_close(missed, rep(0.05, 20), 1e-5)
+})
+
+test_that("n_eff gives the arcsine's variance, and allows rates of 0 and 1", {
+  with_n <- function(data) pb_interval(y ~ x, data, n_eff = n, transform = "arcsine", seed = 1)
+  expect_equal(with_n(rates), pb_interval(y ~ x, rates, D = v, transform = "arcsine", seed = 1))
+  rates$y[1:2] <- 0:1
+  expect_between(limits(with_n(rates)), 0, 1)
+  expect_refusal(
+    pb_fit(y ~ x, rates, D = v, area = id, transform = "log"),
+    "data",
+    "zero .*\"01001\""
+  )
+  expect_refusal(pb_fit(y ~ x, rates, D = v, transform = "logit"), "data", "0 or 1 in rows 1, 2")
+  expect_refusal(with_n(transform(rates, y = 100 * y)), "data", "proportions")
+})
+
+test_that("targets that are not linear on the model's scale are refused", {
+  boot <- pb_boot(y ~ x, rates, D = v, transform = "log", B = 20, seed = 1)
+  expect_refusal(pb_interval(boot, by = region), "unsupported", "not linear")
+  expect_refusal(pb_interval(boot, contrast = "pairwise"), "unsupported", "not linear")
+  expect_refusal(
+    pb_fit(size ~ x + (1 | region), rates, transform = "log"),
+    "unsupported",
+    "area-level"
+  )
+})
+
+test_that("coverage is that of the model's scale", {
+  study <- function(...) pb_coverage(y ~ x, ..., D = v, runs = 50, B = 40, seed = 1)
+  expect_equal(study(rates, transform = "logit")$coverage, study(by_hand$logit)$coverage)
+})
