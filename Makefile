@@ -18,7 +18,7 @@ export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 
 demo: install
 	Rscript -e 'library(pbsae)' \
-	  -e 'print(pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1), width = 100)'
+	  -e 'print(pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1), width = 100)'
 
 setup-%:
 	@sh tools/dev/setup.sh $*

@@ -18,7 +18,7 @@
 #' @source The Academic Performance Index of the California Department of Education, as compiled by
 #'   Thomas Lumley in the data set `apipop` of the survey package.
 #' @examples
-#' intervals <- pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' mean(intervals$lower < ca_counties$true_api & ca_counties$true_api < intervals$upper)
 "ca_schools"
 

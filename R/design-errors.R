@@ -34,7 +34,8 @@ errors_from_matrix <- function(covariance, size, what) {
   if (any(dim(covariance) != size) || is.character(covariance)) {
     stop_pbsae(
       "argument",
-      "As a matrix, {what} must be numeric and {size} by {size}, not {nrow(covariance)} by {ncol(covariance)}."
+      "As a matrix, {what} must be numeric and {size} by {size}, not {nrow(covariance)} by \\
+      {ncol(covariance)}."
     )
   }
   covariance <- as_sparse(covariance)

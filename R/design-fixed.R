@@ -10,7 +10,8 @@ set_fixed <- function(spec, x) {
       "unidentifiable",
       c(
         "There must be more sampled areas or units than coefficients.",
-        x = "There {cli::qty(nrow(sampled))}{?is/are} {nrow(sampled)}, for {ncol(x)} coefficient{?s}: {some(colnames(x), '`')}."
+        x = "There {cli::qty(nrow(sampled))}{?is/are} {nrow(sampled)}, for {ncol(x)} \\
+        coefficient{?s}: {some(colnames(x), '`')}."
       )
     )
   }

@@ -24,7 +24,8 @@ eval_variables <- function(variables, table, env) {
         stop_pbsae(
           "formula",
           c(
-            "{.var {name}} must be a column of {.arg {table$name}}, with a number or a category in each row.",
+            "{.var {name}} must be a column of {.arg {table$name}}, with a number or a \\
+            category in each row.",
             x = "It is {.cls {class(values)[1]}} of length {length(values)}."
           )
         )

@@ -127,7 +127,8 @@ separate_cover <- function(supports, candidates, size) {
   }
   stop_pbsae(
     "unsupported",
-    "Some matrices in {.arg R} must be positive definite on separate rows that together are all the rows."
+    "Some matrices in {.arg R} must be positive definite on separate rows that together are \\
+    all the rows."
   )
 }
 
@@ -148,7 +149,8 @@ check_distinct_components <- function(spec, components) {
   if (qr(images[spec$observed, , drop = FALSE])$rank < ncol(images)) {
     stop_pbsae(
       "unidentifiable",
-      "The matrices in {.arg G} and {.arg R} give linearly dependent covariances, so their coefficients cannot be told apart."
+      "The matrices in {.arg G} and {.arg R} give linearly dependent covariances, so their \\
+      coefficients cannot be told apart."
     )
   }
 }

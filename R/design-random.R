@@ -146,7 +146,8 @@ check_identifiable <- function(spec) {
     if (levels < 2) {
       stop_pbsae(
         "unidentifiable",
-        "The term {.code {term$label}} has a single sampled group, so its variance cannot be estimated."
+        "The term {.code {term$label}} has a single sampled group, so its variance cannot \\
+        be estimated."
       )
     }
     if (!spec$errors$known && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
@@ -175,7 +176,8 @@ check_distinct_terms <- function(terms, observed) {
     ) {
       stop_pbsae(
         "unidentifiable",
-        "The terms {.code {c(terms[[pair[1]]]$label, terms[[pair[2]]]$label)}} give the same groups the same effect."
+        "The terms {.code {c(terms[[pair[1]]]$label, terms[[pair[2]]]$label)}} give the \\
+        same groups the same effect."
       )
     }
   }

@@ -39,7 +39,8 @@ match_neighbours <- function(areas, term, table) {
     stop_pbsae(
       "codes",
       c(
-        "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: {some(unique(areas[is.na(index)]))}.",
+        "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: \\
+        {some(unique(areas[is.na(index)]))}.",
         i = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
         i = "Name its rows and columns, or set the {.field region.id} of an {.cls nb}."
       )
@@ -64,14 +65,18 @@ neighbour_graph <- function(neighbours) {
     rownames(neighbours) %||% colnames(neighbours) %||% seq_len(nrow(neighbours))
   )
   if (!is.null(colnames(neighbours))) {
-    column <- match(id_text(colnames(neighbours)), graph$names)
-    if (anyNA(column) || (anyDuplicated(column) && !anyDuplicated(graph$names))) {
-      odd <- colnames(neighbours)[is.na(column) | duplicated(column)]
-      stop_pbsae("codes", "The columns of {.arg W} do not match its rows: {some(odd)}.")
-    }
-    graph$j <- column[graph$j]
+    graph$j <- match_columns(colnames(neighbours), graph$names)[graph$j]
   }
   graph
+}
+
+match_columns <- function(columns, rows) {
+  place <- match(id_text(columns), rows)
+  odd <- is.na(place) | (duplicated(place) & !anyDuplicated(rows))
+  if (any(odd)) {
+    stop_pbsae("codes", "The columns of {.arg W} do not match its rows: {some(columns[odd])}.")
+  }
+  place
 }
 
 # A bare `nb` is row-standardised, as spdep::nb2listw() would.

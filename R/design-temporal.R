@@ -81,7 +81,8 @@ check_repeated <- function(term, observed) {
   if (!anyDuplicated(term$series[unique(term$index[observed])])) {
     stop_pbsae(
       "unidentifiable",
-      "No group in {.code {term$label}} was sampled at two times, so its correlation cannot be estimated."
+      "No group in {.code {term$label}} was sampled at two times, so its correlation cannot \\
+      be estimated."
     )
   }
 }

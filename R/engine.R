@@ -96,7 +96,7 @@ raise_failure <- function(failure, spec) {
       "convergence",
       c(
         "The variance parameters could not be estimated.",
-        i = "Check that the response varies within groups, and that no value is wildly out of scale."
+        i = "Check that the response varies within groups, and that no value is out of scale."
       )
     ),
     replicates = refuse_failures(failure$failed, failure$count, "replicates"),

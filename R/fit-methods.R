@@ -13,7 +13,7 @@
 #' * `simulate()`: a data frame of `nsim` new responses, with new random effects.
 #' * `nobs()`: the number of rows that were fitted.
 #' @examples
-#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' coef(fit)
 #' AIC(fit)
 #' head(residuals(fit, type = "standardised"))

@@ -11,12 +11,13 @@
 #' * `fit`, and `coefficients`, a numeric matrix of estimates, standard errors and z values;
 #' * `shrinkage`: the least, median and greatest share of an area's prior variance that its data
 #'   leave. In a Fay-Herriot model it is the weight on the regression, `D / (A + D)`;
-#' * `gain`: the same for the direct estimate's variance over the second-order MSPE;
+#' * `gain`: the same for the direct estimate's variance over the MSPE, which is of second order
+#'   if `D` is known;
 #' * `normality`: a tibble with the skewness, excess kurtosis and Shapiro-Wilk p-value of the
 #'   standardised residuals (of 5,000 evenly spaced ones, if there are more);
 #' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound.
 #' @examples
-#' summary(pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county))
+#' summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))
 #' @export
 summary.pb_fit <- function(object, ...) {
   rows <- diagnose(check_format(object))
@@ -64,15 +65,12 @@ diagnose <- function(fit, groups = NULL) {
   engine <- new_engine(1)
   boot <- list(fit = fit, targets = targets)
   predicted <- analyse(engine, boot, "predict")
-  tables <- interval_tables(
-    engine,
-    boot,
-    c("mspe", "direct"),
-    interval_options(0.95, "smooth", FALSE, 0)
-  )
-  direct <- no_nan(tables[[2]]$direct)
-  direct_variance <- ifelse(is.na(direct), NA, error_variances(fit) %||% tables[[2]]$se^2)
-  # The direct estimate's error is the sum of the residual and the predictor's error, which are independent.
+  options <- interval_options(0.95, "smooth", FALSE, 0)
+  # An estimated error variance has a bias that the second order corrects in the MSPE alone.
+  tables <- interval_tables(engine, boot, c("direct", if (fit$spec$errors$known) "mspe"), options)
+  direct <- no_nan(tables[[1]]$direct)
+  direct_variance <- ifelse(is.na(direct), NA, error_variances(fit) %||% tables[[1]]$se^2)
+  # A direct estimate's error is its residual plus the predictor's error, and these are independent.
   variance <- direct_variance - predicted$g1 - predicted$g2
   variance[which(
     variance <= 1e-9 * direct_variance | direct_variance <= 1e-12 * predicted$prior
@@ -83,7 +81,7 @@ diagnose <- function(fit, groups = NULL) {
     residual = (direct - predicted$estimate) / sqrt(variance),
     shrinkage = ifelse(predicted$prior > 0, predicted$g1 / predicted$prior, 1),
     direct_variance = direct_variance,
-    mspe = tables[[1]]$se^2
+    mspe = if (fit$spec$errors$known) tables[[2]]$se^2 else predicted$g1 + predicted$g2
   )
 }
 

@@ -26,7 +26,7 @@ generics::augment
 #' * `augment()`: the data with `.fitted` and, for the fitted rows, `.resid`, `.std.resid` and
 #'   `.shrinkage` (see [summary.pb_fit()]).
 #' @examples
-#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' tidy(fit, conf.int = TRUE)
 #' glance(fit)
 #' augment(fit)

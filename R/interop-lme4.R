@@ -5,7 +5,8 @@ model_from_lmer <- function(object, given) {
   if (!methods::is(object, "lmerMod")) {
     stop_pbsae(
       "unsupported",
-      "Only linear mixed models from {.fn lmer} are supported, not a {.cls {class(object)[1]}} from {.fn glmer} or {.fn nlmer}."
+      "Only linear mixed models from {.fn lmer} are supported, not a \\
+      {.cls {class(object)[1]}} from {.fn glmer} or {.fn nlmer}."
     )
   }
   refuse_with_fit(given_among(given, setdiff(model_arguments, "area")), "a fit from lme4")

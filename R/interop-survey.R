@@ -14,7 +14,8 @@ with_svyby_defaults <- function(given, response) {
       warn_pbsae(
         "data",
         c(
-          "The standard error is 0 in {name_rows(list(area = data[[1]]), zero)}, so the direct estimate is taken as exact.",
+          "The standard error is 0 in {name_rows(list(area = data[[1]]), zero)}, so the \\
+          direct estimate is taken as exact.",
           i = "If that is because one unit was sampled, give a smoothed variance as {.arg D}."
         )
       )
@@ -39,7 +40,8 @@ svyby_variance <- function(data, response, description) {
     "argument",
     c(
       "This {.fn svyby} result has no standard error for the response.",
-      i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or give {.arg D}."
+      i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or \\
+      give {.arg D}."
     )
   )
 }

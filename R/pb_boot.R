@@ -25,7 +25,7 @@
 #'   replicates, of those that failed, and of those with a variance on its bound.
 #' @inheritSection pb_interval Targets
 #' @examples
-#' boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' pb_interval(boot, level = 0.9)
 #' head(quantile(boot, 0.05))
 #' tidy(boot)

@@ -20,9 +20,9 @@
 #'   paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
 #'   so this takes as many times longer as there are areas.
 #' @return A tibble with one row for each target and interval: the identifiers, `type`, `method`,
-#'   `coverage` (a proportion), `coverage_se` (its Monte Carlo standard error) and `length` (the mean
-#'   length). With `simultaneous = TRUE` it also has `joint_coverage`: the share of runs in which all
-#'   targets were covered.
+#'   `coverage` (a proportion), `coverage_se` (its Monte Carlo standard error) and `length` (the
+#'   mean length). With `simultaneous = TRUE` it also has `joint_coverage`: the share of runs in
+#'   which all targets were covered.
 #'
 #'   `summary()` gives a tibble with one row for each interval: the mean, least and greatest
 #'   coverage over the targets, and the mean length.

@@ -27,7 +27,8 @@
 #' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
 #' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
 #' (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
-#' effects) over the residual variance. A term with two degrees of freedom or fewer gets no such factor, and a message.
+#' effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
+#' factor, and a message.
 #'
 #' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
 #' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
@@ -59,18 +60,20 @@
 #' @param n_eff Effective sample sizes (numeric), in place of `D` under `"arcsine"`.
 #' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
 #'   only it lists are predicted as unsampled, after those of `data`.
-#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows and names them.
+#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows, naming
+#'   them.
 #'
-#' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and [tidy.pb_fit()].
+#' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and
+#'   [tidy.pb_fit()].
 #' @references Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 #'   area estimation problems. *Journal of Multivariate Analysis*, 101, 882--892.
 #' @aliases sar ar1
 #' @examples
-#' fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' summary(fit)
 #' pb_variances(fit)
 #'
-#' pb_fit(api ~ meals + ell + (1 | county), ca_schools, method = "reml")
+#' pb_fit(api ~ meals + (1 | county), ca_schools, method = "reml")
 #' @export
 pb_fit <- function(
   formula,
@@ -157,7 +160,8 @@ report_fit <- function(fit, resamples = FALSE) {
     terms <- vapply(fit$spec$random[!fit$adjusted], function(term) term$label, "")
     inform_pbsae(
       "adjustment",
-      "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} no adjustment."
+      "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} \\
+      no adjustment."
     )
   }
   if (fit$at_bound && !isTRUE(fit$floor > 0) && !resamples) {

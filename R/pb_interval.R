@@ -62,15 +62,15 @@
 #'   [autoplot.pb_intervals()].
 #' @examples
 #' # Area level: direct estimates with known variances
-#' pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #'
 #' # Unit level: the counties' population means
-#' pb_interval(api ~ meals + ell + (1 | county), ca_schools,
+#' pb_interval(api ~ meals + (1 | county), ca_schools,
 #'   newdata = ca_counties, pop_size = schools, seed = 1
 #' )
 #'
 #' # Is one county ahead of another?
-#' pb_interval(api ~ meals + ell, ca_counties,
+#' pb_interval(api ~ meals, ca_counties,
 #'   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
 #' )
 #' @export
@@ -145,10 +145,10 @@ pb_interval <- function(
 #' @inherit pb_interval return
 #' @inheritSection pb_interval Targets
 #' @examples
-#' mspe_interval(api ~ meals + ell, ca_counties, D = variance, area = county)
+#' mspe_interval(api ~ meals, ca_counties, D = variance, area = county)
 #'
 #' # The calibrated Cox interval
-#' mspe_interval(api ~ meals + ell, ca_counties,
+#' mspe_interval(api ~ meals, ca_counties,
 #'   D = variance, area = county, type = "cox", method = "adj_reml", calibrate = 1, seed = 1
 #' )
 #' @export
@@ -200,7 +200,7 @@ mspe_interval <- function(
 #'   is that of a fit that is passed in, or else that of the interval's own function.
 #' @return The tibbles of [pb_interval()], stacked in the order of `intervals`.
 #' @examples
-#' compared <- pb_compare(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' compared <- pb_compare(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' tapply(compared$upper - compared$lower, compared$type, mean, na.rm = TRUE)
 #' @export
 pb_compare <- function(

@@ -102,7 +102,8 @@ check_matrix <- function(matrix, name, size) {
   if (any(dim(matrix) != size) || size[1] == 0) {
     stop_pbsae(
       "argument",
-      "{.arg {name}} must be {size[1]} by {size[2]}, and not empty; it is {nrow(matrix)} by {ncol(matrix)}."
+      "{.arg {name}} must be {size[1]} by {size[2]}, and not empty; it is {nrow(matrix)} by \\
+      {ncol(matrix)}."
     )
   }
   matrix <- as_sparse(matrix)

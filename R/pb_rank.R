@@ -11,7 +11,7 @@
 #' @return A tibble with the identifiers, `direct`, `estimate`, `rank` (that of the estimate),
 #'   `rank_lower`, `rank_upper`, `level` and `method`.
 #' @examples
-#' ranks <- pb_rank(api ~ meals + ell, ca_counties,
+#' ranks <- pb_rank(api ~ meals, ca_counties,
 #'   D = variance, area = county, decreasing = TRUE, seed = 1
 #' )
 #' ranks[order(ranks$rank), ]

@@ -20,7 +20,7 @@
 #'   distance from `null` in conditional standard deviations), `p.value` (after `adjust`),
 #'   `alternative`, `adjust` and `method`.
 #' @examples
-#' boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' tests <- pb_test(boot, null = 700, alternative = "greater", adjust = "maxT")
 #' tests[tests$p.value < 0.05, ]
 #' @export

@@ -15,7 +15,7 @@
 #' @param ... For `plot()`, passed to `autoplot()`.
 #' @return A ggplot, invisibly from `plot()`.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
-#' boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+#' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' plot(pb_interval(boot))
 #' plot(boot, area = "Fresno")
 #' plot(boot$fit)

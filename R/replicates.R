@@ -60,7 +60,8 @@ draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
     warn_pbsae(
       "precision",
       c(
-        "At {.arg B_max} = {format_count(plan$B)} replicates, the largest {.var mc_se} is still {signif(excess, 2)} times {.arg mc_tolerance}.",
+        "At {.arg B_max} = {format_count(plan$B)} replicates, the largest {.var mc_se} is \\
+        still {signif(excess, 2)} times {.arg mc_tolerance}.",
         i = "Raise one of them."
       )
     )
@@ -87,7 +88,8 @@ report_boot <- function(boot) {
   warn_pbsae(
     "floor",
     c(
-      "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% of the replicates.",
+      "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% \\
+      of the replicates.",
       i = "The intervals depend on that bound, and their coverage may be off.",
       i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} needs no bound."
     )

@@ -21,7 +21,12 @@ new_result <- function(targets, columns, class = NULL, ...) {
     result <- sf::st_as_sf(result, sf_column_name = names(targets$geometry))
   }
   # sf's methods come first, so that plot() draws a map.
-  structure(result, class = append(class(result), class, after = inherits(result, "sf")), ...)
+  class(result) <- append(class(result), class, after = inherits(result, "sf"))
+  extras <- list(...)
+  for (name in names(extras)) {
+    attr(result, name) <- extras[[name]]
+  }
+  result
 }
 
 target_count <- function(targets) {

@@ -156,7 +156,8 @@ per_row <- function(column, table) {
     stop_pbsae(
       "argument",
       c(
-        "{column$what} must be a vector with one value for each of the {count} rows of {.arg {table$name}}.",
+        "{column$what} must be a vector with one value for each of the {count} rows of \\
+        {.arg {table$name}}.",
         x = "It is {.cls {class(values)[1]}} of length {length(values)}."
       )
     )

@@ -85,7 +85,7 @@ contrast_targets <- function(names, count, labels) {
         "contrast",
         c(
           "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
-          i = "Give a row for each target and a column for each contrast, or name the weights by area."
+          i = "Give a row for each target and a column for each contrast, or name the weights."
         )
       )
     }
@@ -109,7 +109,8 @@ match_labels <- function(names, labels, argument, kind) {
   if (length(unclear) > 0) {
     stop_pbsae(
       kind,
-      "These names in {.arg {argument}} are repeated, or fit several targets: {some(unique(unclear))}."
+      "These names in {.arg {argument}} are repeated, or fit several targets: \\
+      {some(unique(unclear))}."
     )
   }
   match(names, labels)

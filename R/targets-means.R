@@ -111,7 +111,7 @@ mean_targets <- function(spec, base, by, size) {
   )
 }
 
-# An area-level mean has a direct estimate if all its areas do. Units give the mean of those sampled.
+# An area-level mean has a direct estimate if all its areas do. Units give their sample mean.
 weighted_direct <- function(spec, base, group, weights) {
   unsampled <- is.na(base$sample) & weights > 0
   used <- which(!is.na(base$sample) & !(spec$errors$known & group %in% group[unsampled]))
@@ -152,8 +152,10 @@ sampled_units <- function(spec, base, by, group, required) {
     stop_pbsae(
       "argument",
       c(
-        "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned to one target.",
-        i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the area, a group of areas or a column of {.arg data} too."
+        "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned \\
+        to one target.",
+        i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the \\
+        area, a group of areas or a column of {.arg data} too."
       )
     )
   }

@@ -13,7 +13,8 @@ make_targets <- function(spec, given, newdata = given$newdata) {
     stop_pbsae(
       "argument",
       c(
-        "In an area-level model, {.arg pop_size} weights the rows within {.arg by}, which is not given.",
+        "In an area-level model, {.arg pop_size} weights the rows within {.arg by}, which \\
+        is not given.",
         i = "For one overall mean, use {.code by = 1}."
       )
     )
@@ -39,8 +40,10 @@ refuse_transformed <- function(spec) {
     stop_pbsae(
       "unsupported",
       c(
-        "Means and contrasts of areas cannot be computed with {.code transform = \"{spec$transform}\"}.",
-        i = "They are not linear on the model's scale. Fit the model without {.arg transform} for them."
+        "Means and contrasts of areas cannot be computed with \\
+        {.code transform = \"{spec$transform}\"}.",
+        i = "They are not linear on the model's scale. Fit the model without \\
+        {.arg transform} for them."
       )
     )
   }
@@ -162,7 +165,7 @@ row_targets <- function(spec, base) {
   )
 }
 
-# The targets that the arguments name. A `pb_boot` keeps its own, or its rows, unless told otherwise.
+# The targets that the arguments name. By default a `pb_boot` keeps its own, or their rows.
 resolve_targets <- function(spec, given) {
   kept <- if (inherits(given$formula, "pb_boot")) given$formula$targets
   if (is.null(kept) || length(given_among(given, c("newdata", "by", "pop_size"))) > 0) {

@@ -72,7 +72,8 @@ refuse_truth <- function(values) {
   stop_pbsae(
     "argument",
     c(
-      "{.arg truth} does not give a valid covariance: {toString(paste(names(values), '=', signif(values, 4)))}.",
+      "{.arg truth} does not give a valid covariance: \\
+      {toString(paste(names(values), '=', signif(values, 4)))}.",
       i = "Variances cannot be negative, and correlations must lie within their range."
     )
   )

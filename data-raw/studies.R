@@ -27,7 +27,7 @@ on_paper_design <- function(A, ..., m = 15, B = 200, seed = 1) {
   design <- data.frame(group = rep(1:5, each = m / 5))
   design$D <- c(4, 0.6, 0.5, 0.4, 0.1)[design$group]
   study <- pb_coverage(~1, design, D = "D", truth = c(A = A), B = B, seed = seed, ...)
-  study$group <- design$group
+  study$group <- design$group[study$row]
   study
 }
 

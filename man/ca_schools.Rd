@@ -44,7 +44,7 @@ all. Four small
 counties, chosen at random, are left unsampled. \code{ca_counties} is the same survey by county.
 }
 \examples{
-intervals <- pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 mean(intervals$lower < ca_counties$true_api & ca_counties$true_api < intervals$upper)
 }
 \keyword{datasets}

@@ -152,10 +152,10 @@ part is scaled by the standard error of its fixed part.
 }
 
 \examples{
-mspe_interval(api ~ meals + ell, ca_counties, D = variance, area = county)
+mspe_interval(api ~ meals, ca_counties, D = variance, area = county)
 
 # The calibrated Cox interval
-mspe_interval(api ~ meals + ell, ca_counties,
+mspe_interval(api ~ meals, ca_counties,
   D = variance, area = county, type = "cox", method = "adj_reml", calibrate = 1, seed = 1
 )
 }

@@ -165,7 +165,7 @@ part is scaled by the standard error of its fixed part.
 }
 
 \examples{
-boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 pb_interval(boot, level = 0.9)
 head(quantile(boot, 0.05))
 tidy(boot)

@@ -121,6 +121,6 @@ The tibbles of \code{\link[=pb_interval]{pb_interval()}}, stacked in the order o
 Several intervals on the same data
 }
 \examples{
-compared <- pb_compare(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+compared <- pb_compare(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 tapply(compared$upper - compared$lower, compared$type, mean, na.rm = TRUE)
 }

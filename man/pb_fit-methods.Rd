@@ -80,7 +80,7 @@ row has a prediction and no residual.
 Methods for a fit
 }
 \examples{
-fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 coef(fit)
 AIC(fit)
 head(residuals(fit, type = "standardised"))

@@ -98,8 +98,8 @@ Correlations are kept within 0.999 of their range.
 
 The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
 estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times \code{A}
-(Li and Lahiri 2010), or in general times each term's variance over the residual variance. A
-term with two degrees of freedom or fewer gets no such factor, and a message.
+(Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
+effects) over the residual variance. A term with two degrees of freedom or fewer gets no such factor, and a message.
 
 For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
 when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
@@ -107,11 +107,11 @@ if that binds in the fit or in more than 10\% of the replicates.
 }
 
 \examples{
-fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 summary(fit)
 pb_variances(fit)
 
-pb_fit(api ~ meals + ell + (1 | county), ca_schools, method = "reml")
+pb_fit(api ~ meals + (1 | county), ca_schools, method = "reml")
 }
 \references{
 Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small

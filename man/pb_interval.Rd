@@ -156,15 +156,15 @@ part is scaled by the standard error of its fixed part.
 
 \examples{
 # Area level: direct estimates with known variances
-pb_interval(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 
 # Unit level: the counties' population means
-pb_interval(api ~ meals + ell + (1 | county), ca_schools,
+pb_interval(api ~ meals + (1 | county), ca_schools,
   newdata = ca_counties, pop_size = schools, seed = 1
 )
 
 # Is one county ahead of another?
-pb_interval(api ~ meals + ell, ca_counties,
+pb_interval(api ~ meals, ca_counties,
   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
 )
 }

@@ -31,7 +31,7 @@ from simultaneous intervals for every pairwise difference. The sets hold for all
 Under a \code{transform}, areas are compared on the model's scale, which has the same order.
 }
 \examples{
-ranks <- pb_rank(api ~ meals + ell, ca_counties,
+ranks <- pb_rank(api ~ meals, ca_counties,
   D = variance, area = county, decreasing = TRUE, seed = 1
 )
 ranks[order(ranks$rank), ]

@@ -45,7 +45,7 @@ below \eqn{\alpha} just when \code{null} lies outside the equal-tailed interval 
 \eqn{1 - \alpha}, or beyond the one-sided bound from \code{quantile()}.
 }
 \examples{
-boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 tests <- pb_test(boot, null = 700, alternative = "greater", adjust = "maxT")
 tests[tests$p.value < 0.05, ]
 }

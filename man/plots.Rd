@@ -54,7 +54,7 @@ and several types are compared by their lengths.
 }
 \examples{
 \dontshow{if (requireNamespace("ggplot2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-boot <- pb_boot(api ~ meals + ell, ca_counties, D = variance, area = county, seed = 1)
+boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 plot(pb_interval(boot))
 plot(boot, area = "Fresno")
 plot(boot$fit)

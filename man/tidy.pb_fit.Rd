@@ -40,7 +40,7 @@ the model's scale. If variance parameters are asked for, \code{effect} says whic
 Tidy a fit
 }
 \examples{
-fit <- pb_fit(api ~ meals + ell, ca_counties, D = variance, area = county)
+fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 tidy(fit, conf.int = TRUE)
 glance(fit)
 augment(fit)

@@ -231,7 +231,7 @@ test_that("codes that differ only in spelling are never taken for unsampled area
   )
 })
 
-test_that("labelled columns lose their user-defined missing values, and integer64 codes stay whole", {
+test_that("user-defined missing values are missing, and integer64 codes stay whole", {
   skip_if_not_installed("haven")
   skip_if_not_installed("bit64")
   labelled <- changed("y", 2:3, c(-9, 998))

@@ -46,7 +46,8 @@ test_that("memory that the system refuses is an error, not an abort", {
       "try(pb_interval(fit, B = 1e9))",
       "try(simulate(fit, 1e8))",
       "set.seed(1)",
-      "crossed <- data.frame(y = rnorm(1e5), a = sample(2e4, 1e5, TRUE), b = sample(2e4, 1e5, TRUE))",
+      "group <- function() sample(2e4, 1e5, TRUE)",
+      "crossed <- data.frame(y = rnorm(1e5), a = group(), b = group())",
       "try(pb_fit(y ~ (1 | a) + (1 | b), crossed))",
       "try(pb_interval(fit))"
     )

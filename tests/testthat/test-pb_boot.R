@@ -31,13 +31,23 @@ test_that("quantiles, draws and intervals describe one distribution", {
   }
 })
 
-test_that("the corrected MSPE is second-order, and the bagged predictor averages the refits", {
+test_that("the corrected MSPE's distance from the analytic one is of a higher order", {
+  skip_on_cran()
+  gaps <- sapply(c(60, 240), function(m) {
+    boot <- pb_boot(y ~ x, made_areas(m), D = v, method = "ml", B = 100000, seed = 1)
+    ratios <- tidy(boot)[c("mspe", "mspe_corrected")] / mspe_interval(boot)$se^2
+    sapply(abs(ratios - 1), max)
+  })
+  # Four times the areas divide an error of order 1/m by 4, and one of order 1/m^2 by 16.
+  expect_between(gaps["mspe", 1] / gaps["mspe", 2], 3, 6)
+  expect_gt(gaps["mspe_corrected", 1] / gaps["mspe_corrected", 2], 8)
+  expect_lt(gaps["mspe_corrected", 1], gaps["mspe", 1] / 5)
+})
+
+test_that("the bagged predictor averages the refits, and the corrected MSPE stays positive", {
   many <- made_areas(60)
-  boot <- pb_boot(y ~ x, many, D = v, method = "ml", B = 20000, seed = 1)
+  boot <- pb_boot(y ~ x, many, D = v, method = "ml", B = 800, seed = 1)
   table <- tidy(boot)
-  analytic <- mspe_interval(boot)$se^2
-  expect_close(table$mspe_corrected, analytic, 0.005)
-  expect_gt(max(1 - table$mspe / analytic), 0.02)
   A <- as.vector(boot$records[, 2, ])
   fixed <- drop(cbind(1, many$x) %*% coef(boot$fit))
   expect_equal(table$bagged, fixed + colMeans(A / outer(A, many$v, "+")) * (many$y - fixed))

@@ -233,7 +233,7 @@ impl<'a> Analysis<'a> {
         control: Control,
         sink: impl FnMut(Vec<Interval>),
     ) -> Result<()> {
-        // B draws cannot reach the marginal level of a simultaneous region, so its margins are smooth.
+        // B draws cannot reach a simultaneous region's marginal level, so its margins are smooth.
         let (centre, empirical) = (kinds[0].centre(), options.empirical && !options.simultaneous);
         let (replay, alpha, position) =
             (self.replay(centre, empirical), 1.0 - options.level, positions(order));

@@ -187,7 +187,7 @@ impl Calibration {
         Ok(calibration)
     }
 
-    /// The calibrated nominal score of the target at `position` in the order, and its Monte Carlo error.
+    /// The calibrated nominal score of the target at `position`, and its Monte Carlo error.
     pub fn score(&self, position: usize, draws: &Draws) -> (f64, f64) {
         (0..self.tables.len()).rev().fold((self.z, 0.0), |(z, se), round| {
             let (nominal, nominal_se) = self.solve(round, position, &self.places, draws, z);

@@ -31,7 +31,7 @@ impl Empirical {
     }
 }
 
-/// Puts the `tail` least and greatest values in order at the two ends, if a cheap filter finds them.
+/// Puts the `tail` least and greatest values in order at the ends, if a filter finds them.
 fn sort_tails(values: &mut [f64], tail: usize) -> bool {
     let count = values.len();
     if 8 * tail > count {

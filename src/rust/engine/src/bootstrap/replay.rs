@@ -142,7 +142,7 @@ impl Replay<'_> {
                         }
                         fill(first + i, draws);
                         draws.leave_out(self.replicates);
-                        // The synthetic pivot varies even when D = 0, and needs something to smooth it.
+                        // The synthetic pivot varies even when D = 0, so it needs some smoothing.
                         let least = if self.centre == Centre::Synthetic {
                             1e-4 * self.variances.prior[t]
                         } else {

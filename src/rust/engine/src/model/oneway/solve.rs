@@ -77,7 +77,7 @@ impl<'a> Solver<'a> {
         });
         let mut grid = Vec::new();
         if method.is_likelihood() && !sharp {
-            // With s² known, every stationary point above the largest d is a maximum, so there is one.
+            // With s² known, every stationary point above the largest d is a maximum: one at most.
             let reach = if scale_df.is_some() { 8.0 } else { 2.0 } * most_d;
             let (ratio, end) = (
                 if true_a.is_some() { 2.0 } else { 1.5 },
