@@ -12,7 +12,10 @@ eval_variables <- function(variables, table, env) {
       }
       if (inherits(values, "condition")) {
         refuse_text_inputs(code, table)
-        message <- "{.var {name}} could not be evaluated in {.arg {table$name}}."
+        message <- c(
+          "{.var {name}} could not be evaluated in {.arg {table$name}}.",
+          i = list_columns(table)
+        )
         values <- blaming(suppressWarnings(eval(code, table$columns, env)), "formula", message)
       }
       if (

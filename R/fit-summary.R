@@ -77,7 +77,6 @@ diagnose <- function(fit, groups = NULL) {
   )] <- NA
   list(
     label = id_labels(targets$ids),
-    fitted = predicted$estimate,
     residual = (direct - predicted$estimate) / sqrt(variance),
     shrinkage = ifelse(predicted$prior > 0, predicted$g1 / predicted$prior, 1),
     direct_variance = direct_variance,

@@ -5,7 +5,8 @@
 #' * Intervals are drawn in order of their estimates, beside the direct estimates. With several
 #'   types, as from [pb_compare()], each has a colour. With many targets, names give way to a band,
 #'   and several types are compared by their lengths.
-#' * A fit gives its standardised residuals against normal quantiles and against the predictions.
+#' * A fit gives its standardised residuals against normal quantiles and against the fixed
+#'   part, with which they should be uncorrelated.
 #' * A `pb_boot` gives one target's pivot beside the standard normal law.
 #' * A [pb_coverage()] result gives each target's coverage against its mean length.
 #'
@@ -23,7 +24,7 @@
 NULL
 
 # Names stay legible up to this many rows of a plot.
-most_named_rows <- 80
+most_named_rows <- 60
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 plot_colours <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -103,7 +104,8 @@ plot_named_intervals <- function(data, title) {
     ) +
     direct_points(data, ggplot2::aes(x = .data$direct, shape = "direct estimate")) +
     colour_scale(data$interval) +
-    ggplot2::labs(x = paste("Estimate and", title), y = NULL)
+    ggplot2::labs(x = paste("Estimate and", title), y = NULL) +
+    ggplot2::theme(axis.text.y = ggplot2::element_text(size = min(9, 330 / nlevels(data$target))))
 }
 
 plot_band <- function(data, title) {
@@ -144,13 +146,13 @@ autoplot.pb_fit <- function(object, ...) {
   rows <- diagnose(check_format(object))
   used <- !is.na(rows$residual)
   residual <- rows$residual[used]
-  panels <- c("Against normal quantiles", "Against predictions")
+  panels <- c("Against normal quantiles", "Against the regression")
   data <- data.frame(
     panel = factor(rep(panels, each = length(residual)), panels),
     residual = rep(residual, 2),
     x = c(
       stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")],
-      rows$fitted[used]
+      (object$spec$x %*% object$coefficients + object$spec$offset)[used]
     )
   )
   guides <- data.frame(panel = factor(panels, panels), slope = 1:0)

@@ -114,7 +114,7 @@ eval_column <- function(quosure, table, argument) {
     values <- blaming(
       rlang::eval_tidy(quosure, table$columns),
       "argument",
-      "{.arg {argument}} could not be evaluated in {.arg {table$name}}."
+      c("{.arg {argument}} could not be evaluated in {.arg {table$name}}.", i = list_columns(table))
     )
   }
   column <- if (is.name(code)) intersect(as.character(code), names(table$columns))
@@ -132,6 +132,11 @@ eval_column <- function(quosure, table, argument) {
     if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")")
   )
   if (!is.null(values)) list(values = values, column = if (length(column) == 1) column, what = what)
+}
+
+# A file read with the wrong separator or header shows itself here.
+list_columns <- function(table) {
+  escape(paste0("Its columns are ", some(names(table$columns), "`"), "."))
 }
 
 check_column_names <- function(names, table, argument) {

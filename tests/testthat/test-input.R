@@ -213,6 +213,11 @@ test_that("empty rows at the end of a file are ignored, with a message", {
   expect_equal(quietly(run(table)), run(areas))
 })
 
+test_that("a row of totals gets a warning, and a misread file shows its columns", {
+  expect_warning(run(changed("id", 20, "TOTAL")), "TOTAL", class = "pbsae_warning_data")
+  expect_refusal(run(data.frame(id.y.v = "a;1;2")), "argument", "Its columns are `id.y.v`")
+})
+
 test_that("codes that differ only in spelling are never taken for unsampled areas", {
   areas$id[1] <- "North End"
   fit <- pb_fit(y ~ x, areas, D = v, area = id)

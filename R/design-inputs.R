@@ -1,0 +1,153 @@
+# What a formula model reads from the user: its table, cleaned, and a value for each row of
+# `area`, `D`, the weights and the response.
+
+# The columns that `.` stands for in a formula.
+other_columns <- function(inputs, parts, given) {
+  if (!"." %in% all.vars(parts$fixed)) {
+    return(NULL)
+  }
+  arguments <- lapply(mget(given_among(given, column_arguments), given), function(quosure) {
+    code <- rlang::quo_get_expr(quosure)
+    if (rlang::is_string(code)) code else all.vars(code)
+  })
+  keys <- lapply(parts$random, function(term) names(key_variables(term)))
+  used <- c(all.vars(parts$response), unlist(arguments), unlist(keys), inputs$area$name)
+  list2DF(lapply(
+    inputs$table$columns[setdiff(names(inputs$table$columns), used)],
+    function(column) NA
+  ))
+}
+
+# The table, and the arguments that have a value for each of its rows.
+read_inputs <- function(formula, parts, given) {
+  if (is.null(given$data)) {
+    stop_pbsae("argument", "{.arg data} is needed with a formula.")
+  }
+  table <- read_table(given$data, "data")
+  if (inherits(given$data, "svyby")) {
+    given <- with_svyby_defaults(given, parts$response)
+  }
+  inputs <- list(
+    table = table,
+    area = id_column(given$area, table, "area"),
+    errors = read_errors(given, table)
+  )
+  n_eff <- numeric_column(given$n_eff, table, "n_eff")
+  if (!is.null(n_eff)) {
+    inputs$errors <- errors_from_n_eff(n_eff, given$transform %||% "none")
+  }
+  # With no covariate and no name, an empty row is an unsampled area.
+  needed <- all.vars(rlang::f_rhs(formula))
+  rows <- if (length(needed) > 0 || !is.null(inputs$area)) filled_rows(table) else table$row
+  inputs$table <- adopt_variables(table, formula)
+  join_covariates(subset_inputs(inputs, rows), given, needed)
+}
+
+# Vectors that the formula finds outside the table become columns, so that they follow its rows.
+adopt_variables <- function(table, formula) {
+  outside <- setdiff(all.vars(formula), names(table$columns))
+  for (name in outside[!outside %in% if (length(outside) > 0) spatial_arguments(formula)]) {
+    values <- get0(name, rlang::f_env(formula))
+    if (is.atomic(values) && NROW(values) == length(table$row)) {
+      table$raw[[name]] <- values
+      table$columns[[name]] <- plain_column(values)
+    }
+  }
+  table
+}
+
+spatial_arguments <- function(code) {
+  if (rlang::is_call(code, "sar", n = 2)) {
+    all.vars(code[[3]])
+  } else if (is.call(code)) {
+    unlist(lapply(as.list(code), spatial_arguments))
+  }
+}
+
+subset_inputs <- function(inputs, rows) {
+  if (identical(rows, seq_along(inputs$table$row))) {
+    return(inputs)
+  }
+  inputs$table <- subset_table(inputs$table, rows)
+  inputs$errors <- subset_errors(inputs$errors, rows)
+  if (!is.null(inputs$area)) {
+    inputs$area[c("values", "raw")] <- lapply(inputs$area[c("values", "raw")], take_rows, rows)
+  }
+  inputs
+}
+
+# Refuses the rows with a missing covariate or group, or drops them and says so.
+complete_inputs <- function(inputs, variables, keys, env, na_action) {
+  omit <- omits_missing(na_action)
+  places <- list(row = inputs$table$row)
+  if (!is.null(inputs$area)) {
+    refuse_rows(is_blank(inputs$area$values), places, inputs$area$what, "is missing")
+    places$area <- inputs$area$values
+    warn_of_total(places$area)
+  }
+  blanks <- missing_by_variable(variables, inputs$table, env)
+  if (length(blanks) == 0) {
+    return(inputs)
+  }
+  lost <- Reduce(`|`, blanks)
+  if (!omit || all(lost)) {
+    refuse_missing(
+      blanks,
+      places,
+      inputs$table,
+      if (!omit) "To leave such rows out, use na.action = na.omit."
+    )
+  }
+  inform_pbsae(
+    "dropped",
+    "Dropping {name_rows(places, which(lost))}, where {.var {names(blanks)}} {?is/are} missing."
+  )
+  subset_inputs(inputs, which(!lost))
+}
+
+# Spreadsheets often end in a row of totals, which would be fitted as one more area.
+warn_of_total <- function(areas) {
+  last <- as.character(areas[length(areas)])
+  if (matches("^\\s*(grand )?totals?:?\\s*$", last)) {
+    warn_pbsae("data", "The last area is named {some(last)}. If it sums up the others, remove it.")
+  }
+}
+
+omits_missing <- function(na_action) {
+  is_one_of <- function(names) {
+    any(vapply(
+      names,
+      function(name) {
+        identical(na_action, name) || identical(na_action, getExportedValue("stats", name))
+      },
+      TRUE
+    ))
+  }
+  if (is.null(na_action) || is_one_of("na.fail")) {
+    return(FALSE)
+  }
+  is_one_of(c("na.omit", "na.exclude")) ||
+    refuse_argument("na.action", na_action, "na.fail or na.omit")
+}
+
+read_response <- function(code, table, env) {
+  if (is.null(code)) {
+    return(NULL)
+  }
+  name <- code_text(code)
+  values <- eval_variables(stats::setNames(list(code), name), table, env)[[1]]
+  if (NCOL(values) > 1) {
+    stop_pbsae("unsupported", "The response {.var {name}} must be a single column.")
+  }
+  values <- as_numbers(values, paste("The response", backtick(name)))
+  if (is.call(code) && any(is.nan(values))) {
+    inputs <- lapply(table$columns[intersect(all.vars(code), names(table$columns))], is_blank)
+    refuse_rows(
+      is.nan(values) & !Reduce(`|`, inputs, FALSE),
+      list(row = table$row),
+      paste("The response", backtick(name)),
+      "is undefined"
+    )
+  }
+  list(name = name, values = values)
+}
