@@ -19,12 +19,10 @@ group_codes <- function(columns) {
     if (NCOL(values) > 1) {
       stop_pbsae("data", "{.var {names(columns)[at]}} must be a single column of codes.")
     }
-    distinct <- unique(values)
-    text <- id_text(distinct)
+    found <- distinct_values(values)
+    text <- id_text(found$values)
     own <- sort(unique(text), method = "radix")
-    own_index <- match(text, own)[
-      if (is.factor(values)) match(unclass(values), unclass(distinct)) else match(values, distinct)
-    ]
+    own_index <- match(text, own)[found$index]
     if (at == 1) {
       index <- own_index
       labels <- own
@@ -40,6 +38,24 @@ group_codes <- function(columns) {
     }
   }
   list(index = index, labels = labels)
+}
+
+# Factors and small whole numbers index a table, which is quicker than hashing millions of rows.
+distinct_values <- function(x) {
+  codes <- unclass(x)
+  if (is.integer(codes) && isTRUE(min(codes) > 0 && max(codes) <= length(codes))) {
+    rows <- first_rows(codes, max(codes))
+    return(list(values = x[rows], index = cumsum(rows > 0)[codes]))
+  }
+  rows <- which(!duplicated(codes))
+  list(values = x[rows], index = match(codes, codes[rows]))
+}
+
+# The first row with each code, or 0.
+first_rows <- function(codes, count) {
+  rows <- integer(count)
+  rows[rev(codes)] <- rev(seq_along(codes))
+  rows
 }
 
 # Each row's combination of some columns, as text.

@@ -48,6 +48,9 @@ matrix_rows <- function(x) {
 }
 
 sum_by <- function(values, group, count) {
+  if (length(values) > 0 && isTRUE(min(values) == max(values))) {
+    return(values[1] * tabulate(group, count))
+  }
   sums <- numeric(count)
   sums[unique(group)] <- rowsum(values, group, reorder = FALSE)
   sums

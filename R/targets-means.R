@@ -15,11 +15,11 @@ read_by <- function(quosure, base) {
   for (name in names(values)) {
     refuse_rows(is_blank(values[[name]]), base$places, columns[[name]]$what, "is missing")
   }
-  index <- group_codes(values)$index
-  first <- which(!duplicated(index))
+  codes <- group_codes(values)
+  first <- sort(first_rows(codes$index, length(codes$labels)))
   named <- vapply(columns, function(column) !is.null(column$column), TRUE)
   list(
-    group = match(index, index[first]),
+    group = order(codes$index[first])[codes$index],
     ids = lapply(columns, function(column) column$raw[base$kept][first]),
     columns = values[named]
   )

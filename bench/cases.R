@@ -11,7 +11,7 @@ installed <- function(package) {
   requireNamespace(package, quietly = TRUE)
 }
 
-# The median time of each of `runs`, taken in turns so that drift affects them alike.
+# The least time of each of `runs`, taken in turns: other work on the machine only ever adds time.
 seconds <- function(..., budget = 3) {
   runs <- list(...)
   once <- function(run) {
@@ -24,7 +24,7 @@ seconds <- function(..., budget = 3) {
     return(first)
   }
   times <- replicate(min(25, max(3, budget %/% sum(first))), vapply(runs, once, 0))
-  stats::setNames(apply(matrix(times, length(runs)), 1, stats::median), names(runs))
+  stats::setNames(apply(matrix(times, length(runs)), 1, min), names(runs))
 }
 
 print_row <- function(...) {

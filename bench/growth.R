@@ -13,7 +13,7 @@ measure <- function(case, size) {
     }
     first <- system.time(run())[["elapsed"]]
     megabytes <- peak()
-    c(if (first > 3) first else seconds(run, budget = 1), megabytes)
+    c(if (first > 10) first else min(first, seconds(run, budget = 2)), megabytes)
   })
 }
 

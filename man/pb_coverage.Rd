@@ -101,7 +101,8 @@ original scale too, and \code{estimate} is the conditional mean there.}
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows and names them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
+them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -136,9 +137,9 @@ number, which leaves R's generator alone.}
 }
 \value{
 A tibble with one row for each target and interval: the identifiers, \code{type}, \code{method},
-\code{coverage} (a proportion), \code{coverage_se} (its Monte Carlo standard error) and \code{length} (the mean
-length). With \code{simultaneous = TRUE} it also has \code{joint_coverage}: the share of runs in which all
-targets were covered.
+\code{coverage} (a proportion), \code{coverage_se} (its Monte Carlo standard error) and \code{length} (the
+mean length). With \code{simultaneous = TRUE} it also has \code{joint_coverage}: the share of runs in
+which all targets were covered.
 
 \code{summary()} gives a tibble with one row for each interval: the mean, least and greatest
 coverage over the targets, and the mean length.

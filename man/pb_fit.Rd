@@ -63,10 +63,12 @@ original scale too, and \code{estimate} is the conditional mean there.}
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows and names them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
+them.}
 }
 \value{
-A \code{pb_fit}: plain R data that \code{saveRDS()} keeps. See \link{pb_fit-methods} and \code{\link[=tidy.pb_fit]{tidy.pb_fit()}}.
+A \code{pb_fit}: plain R data that \code{saveRDS()} keeps. See \link{pb_fit-methods} and
+\code{\link[=tidy.pb_fit]{tidy.pb_fit()}}.
 }
 \description{
 Estimates the model \eqn{Y = X\beta + Zv + e}. Every verb takes these arguments and fits the
@@ -99,7 +101,8 @@ Correlations are kept within 0.999 of their range.
 The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
 estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times \code{A}
 (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
-effects) over the residual variance. A term with two degrees of freedom or fewer gets no such factor, and a message.
+effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
+factor, and a message.
 
 For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
 when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns

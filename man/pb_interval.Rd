@@ -75,7 +75,8 @@ original scale too, and \code{estimate} is the conditional mean there.}
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows and names them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
+them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 

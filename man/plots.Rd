@@ -47,7 +47,8 @@ A ggplot, invisibly from \code{plot()}.
 \item Intervals are drawn in order of their estimates, beside the direct estimates. With several
 types, as from \code{\link[=pb_compare]{pb_compare()}}, each has a colour. With many targets, names give way to a band,
 and several types are compared by their lengths.
-\item A fit gives its standardised residuals against normal quantiles and against the predictions.
+\item A fit gives its standardised residuals against normal quantiles and against the fixed
+part, with which they should be uncorrelated.
 \item A \code{pb_boot} gives one target's pivot beside the standard normal law.
 \item A \code{\link[=pb_coverage]{pb_coverage()}} result gives each target's coverage against its mean length.
 }

@@ -213,8 +213,9 @@ test_that("differences, overall means and simultaneous regions are covered", {
     run <- function(...) {
       do.call(pb_coverage, c(design, list(intervals = "equal_tailed", seed = 1, ...)))
     }
-    contrast <- cbind(difference = c(1, rep(0, m - 2), -1), mean = proportions(seq_len(m)))
-    expect_between(run(contrast = contrast, runs = 10000, B = 200)$coverage, 0.94, 0.96)
+    sizes <- design$newdata$N %||% seq_len(m)
+    contrast <- cbind(difference = c(1, rep(0, m - 2), -1), mean = proportions(sizes))
+    expect_between(run(contrast = contrast, runs = 100000, B = 96)$coverage, 0.94, 0.96)
     expect_between(run(simultaneous = TRUE, runs = 3000)$joint_coverage, 0.935, 0.965)
   }
 })

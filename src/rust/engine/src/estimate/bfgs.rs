@@ -79,7 +79,10 @@ impl State {
         }
         self.length = fresh.select(Lanes::splat(LONGEST_STEP) / longest, self.length);
         let promise = dot(&self.gradient, &self.direction);
-        let finished = fresh & promise.below(Lanes::splat(tolerance));
+        // A tiny promise that was not kept is lost in the rounding of the value.
+        let enough = fresh.select(Lanes::splat(tolerance), Lanes::splat(tolerance.max(1e-7)));
+        let finished = self.active & promise.below(enough);
+        self.length = finished.select(Lanes::splat(LONGEST_STEP) / longest, self.length);
         // Rounding can stall a line search that is all but done.
         let stalled = self.active & !Lanes::splat(1e-9).below(self.length * longest);
         self.converged = self.converged | finished | (stalled & promise.below(Lanes::splat(1e-3)));

@@ -183,8 +183,10 @@ impl Model for OneWay {
         &'a self,
         replay: &'a Replay,
         block: &'a [usize],
-        _: Control,
+        control: Control,
     ) -> Result<DrawSource<'a>> {
+        let lanes = replay.replicates.chunk_count() * self.record_width();
+        control.reserve("replicates", 2.0 * LANE_BYTES * lanes as f64)?;
         let replayer = replay::Replayer::new(self, replay);
         Ok(Box::new(move |i, draws| replayer.fill(block[i], draws)))
     }

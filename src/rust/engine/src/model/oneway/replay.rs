@@ -15,6 +15,10 @@ pub struct Replayer<'a> {
     replay: &'a Replay<'a>,
     /// Each chunk's (a*, s²*).
     refits: Vec<(Lanes, Lanes)>,
+    /// Each chunk's β*, and its distance from the GLS estimate at the true ψ. Every target reads
+    /// them all, one kind at a time, so they are stored apart.
+    betas: Vec<Lanes>,
+    shifts: Vec<Lanes>,
     /// Each chunk's (X'WX)⁻¹, made only if some target has no random part.
     inverses: OnceLock<Vec<Information>>,
     a: f64,
@@ -28,14 +32,22 @@ impl<'a> Replayer<'a> {
             .records()
             .map(|record| model.internal_lanes(&record[PSI_AT..]))
             .collect();
+        let (first, p) = (PSI_AT + model.design.k(), model.design.p());
+        let kept = |at: usize| {
+            replay.replicates.records().flat_map(|record| &record[at..at + p]).copied().collect()
+        };
+        let (betas, shifts) = (kept(first), kept(first + p));
         let (a, s2) = model.internal(&replay.truth.psi);
-        Replayer { model, replay, refits, inverses: OnceLock::new(), a, s: s2.sqrt() }
-    }
-
-    /// A record's β*, and its distance from the GLS estimate at the true ψ.
-    #[inline(always)]
-    fn betas<'r>(&self, record: &'r [Lanes]) -> (&'r [Lanes], &'r [Lanes]) {
-        record[PSI_AT + self.model.design.k()..].split_at(self.model.design.p())
+        Replayer {
+            model,
+            replay,
+            refits,
+            betas,
+            shifts,
+            inverses: OnceLock::new(),
+            a,
+            s: s2.sqrt(),
+        }
     }
 
     pub fn fill(&self, t: usize, draws: &mut Draws) {
@@ -45,10 +57,9 @@ impl<'a> Replayer<'a> {
         let (unsampled, noise) =
             (unsampled(groups, targets, t), targets.noise_variance(t) / groups.unit);
         // `scale` holds the variance over s²* until the end.
-        vectorised!(for (c, (record, &(a, _))) in
-            self.replay.replicates.records().zip(&self.refits).enumerate()
-        {
-            weighted_sum(&loading, self.betas(record).1).store(&mut draws.delta[c * LANES..]);
+        vectorised!(for (c, &(a, _)) in self.refits.iter().enumerate() {
+            weighted_sum(&loading, &self.shifts[c * loading.len()..])
+                .store(&mut draws.delta[c * LANES..]);
             (a * unsampled + noise).store(&mut draws.scale[c * LANES..]);
         });
         for (group, k) in sampled(groups, targets, t) {
@@ -71,10 +82,8 @@ impl<'a> Replayer<'a> {
             (groups.d[group], groups.x.row(group).iter().copied().collect());
         let (spread, true_shrinkage) = (self.s * (self.a + d).sqrt(), self.a / (self.a + d));
         self.normals(self.replay.truth.key.child(MEANS), group, draws);
-        vectorised!(for (c, (record, &(a, _))) in
-            self.replay.replicates.records().zip(&self.refits).enumerate()
-        {
-            let residual = draws.normals[c] * spread - weighted_sum(&x, self.betas(record).0);
+        vectorised!(for (c, &(a, _)) in self.refits.iter().enumerate() {
+            let residual = draws.normals[c] * spread - weighted_sum(&x, &self.betas[c * x.len()..]);
             let (shrinkage, variance) = match self.replay.centre {
                 Centre::Eblup => {
                     let shrinkage = a / (a + d);
@@ -123,8 +132,9 @@ impl<'a> Replayer<'a> {
     fn draw_errors(&self, t: usize, loading: &[f64], draws: &mut Draws) {
         let (groups, targets, key) =
             (&self.model.groups, self.replay.targets, self.replay.truth.key);
-        vectorised!(for (c, record) in self.replay.replicates.records().enumerate() {
-            let (beta, shift) = self.betas(record);
+        vectorised!(for c in 0..self.refits.len() {
+            let (beta, shift) =
+                (&self.betas[c * loading.len()..], &self.shifts[c * loading.len()..]);
             let error = weighted_sum(loading, shift)
                 - weighted_sum(loading, beta)
                 - Lanes::load(&draws.delta[c * LANES..]);

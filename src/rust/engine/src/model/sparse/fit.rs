@@ -18,6 +18,7 @@ use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// In units of deviance. A replicate ends within a few thousandths of a standard error.
+const EXPLORING_TOLERANCE: f64 = 1e-3;
 const FIT_TOLERANCE: f64 = 1e-11;
 const REPLICATE_TOLERANCE: f64 = 1e-4;
 
@@ -128,7 +129,7 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     };
     // Explore from every start, then polish the best with a fresh Hessian.
     let mut converged = false;
-    for tolerance in [REPLICATE_TOLERANCE, FIT_TOLERANCE] {
+    for tolerance in [EXPLORING_TOLERANCE, FIT_TOLERANCE] {
         let inverse = positive_inverses(&hessians(&mut objective, &theta)?);
         let minimum = minimise(&mut objective, &theta, &inverse, tolerance)?;
         let finite = (0..LANES).filter(|&lane| minimum.value.0[lane].is_finite());
