@@ -16,13 +16,13 @@ check_dots <- function(...) {
     stop_pbsae("argument", "An argument has no name. Later arguments must be given by name.")
   }
   known <- setdiff(names(formals(sys.function(sys.parent()))), "...")
-  distance <- utils::adist(given[1], known, ignore.case = TRUE)
+  distance <- c(utils::adist(given[1], known, ignore.case = TRUE), Inf)
   nearest <- known[which.min(distance)]
   stop_pbsae(
     "argument",
     c(
       "There is no argument {.arg {given[1]}}.",
-      i = if (min(distance) <= 3 && length(nearest) == 1) "Did you mean {.arg {nearest}}?"
+      i = if (min(distance) <= min(3, nchar(given[1]) / 2)) "Did you mean {.arg {nearest}}?"
     )
   )
 }

@@ -12,6 +12,7 @@
 #' * `predict()`: a numeric vector with the `estimate` of each target.
 #' * `simulate()`: a data frame of `nsim` new responses, with new random effects.
 #' * `nobs()`: the number of rows that were fitted.
+#' * `formula()`: the model's formula, or `NULL` for a [pb_model()].
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' coef(fit)
@@ -19,7 +20,7 @@
 #' head(residuals(fit, type = "standardised"))
 #' predict(fit, by = 1, pop_size = schools)
 #' @name pb_fit-methods
-#' @importFrom stats coef fitted logLik na.fail nobs predict residuals simulate vcov
+#' @importFrom stats coef fitted formula logLik na.fail nobs predict residuals simulate vcov
 NULL
 
 #' @rdname pb_fit-methods
@@ -38,6 +39,12 @@ vcov.pb_fit <- function(object, ...) {
 #' @export
 nobs.pb_fit <- function(object, ...) {
   length(check_format(object)$spec$observed)
+}
+
+#' @rdname pb_fit-methods
+#' @export
+formula.pb_fit <- function(x, ...) {
+  check_format(x)$spec$formula
 }
 
 #' @rdname pb_fit-methods

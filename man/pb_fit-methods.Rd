@@ -5,6 +5,7 @@
 \alias{coef.pb_fit}
 \alias{vcov.pb_fit}
 \alias{nobs.pb_fit}
+\alias{formula.pb_fit}
 \alias{logLik.pb_fit}
 \alias{predict.pb_fit}
 \alias{fitted.pb_fit}
@@ -18,6 +19,8 @@
 \method{vcov}{pb_fit}(object, ...)
 
 \method{nobs}{pb_fit}(object, ...)
+
+\method{formula}{pb_fit}(x, ...)
 
 \method{logLik}{pb_fit}(object, ...)
 
@@ -74,6 +77,7 @@ row has a prediction and no residual.
 \item \code{predict()}: a numeric vector with the \code{estimate} of each target.
 \item \code{simulate()}: a data frame of \code{nsim} new responses, with new random effects.
 \item \code{nobs()}: the number of rows that were fitted.
+\item \code{formula()}: the model's formula, or \code{NULL} for a \code{\link[=pb_model]{pb_model()}}.
 }
 }
 \description{

@@ -4,7 +4,7 @@ fit <- pb_fit(y ~ x, areas, D = v, area = id)
 A <- pb_variances(fit)[["A"]]
 
 test_that("the likelihood is the normal density's, and AIC counts every parameter", {
-  ml <- pb_fit(fit, method = "ml")
+  ml <- pb_fit(formula(fit), areas, D = v, method = "ml")
   height <- sum(
     dnorm(areas$y, cbind(1, areas$x) %*% coef(ml), sqrt(pb_variances(ml) + areas$v), log = TRUE),
     na.rm = TRUE

@@ -10,7 +10,7 @@ suggested="r-cran-bit64 r-cran-callr r-cran-data.table r-cran-dplyr r-cran-futur
 case "$1" in
   run) ;;
   test) packages="$packages $suggested" ;;
-  ci) packages="$packages $suggested r-cran-lintr r-cran-remotes r-cran-roxygen2 qpdf" ;;
+  ci) packages="$packages $suggested r-cran-lintr r-cran-remotes r-cran-roxygen2 devscripts qpdf" ;;
   bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev libopenblas0-pthread" ;;
   site) packages="$packages $suggested r-cran-pkgdown" ;;
   *) echo "setup.sh: unknown purpose '$1'" >&2; exit 2 ;;
