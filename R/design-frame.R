@@ -135,6 +135,7 @@ matrix_recipe <- function(terms, values, contrasts = NULL) {
   }
   list(
     terms = terms,
+    widths = vapply(values, NCOL, 0),
     levels = levels,
     contrasts = if (length(levels) > 0) as.list(contrasts)[names(levels)]
   )
@@ -173,6 +174,12 @@ check_covariate_count <- function(width, rows) {
 recipe_matrix <- function(recipe, values, places) {
   frame <- values[names(term_variables(recipe$terms))]
   for (name in names(frame)) {
+    if (NCOL(frame[[name]]) != recipe$widths[[name]]) {
+      stop_pbsae(
+        "data",
+        "{.var {name}} must have {recipe$widths[[name]]} column{?s}, as in {.arg data}."
+      )
+    }
     if (name %in% names(recipe$levels)) {
       frame[[name]] <- as_categories(frame[[name]], recipe$levels[[name]])
       refuse_categories(values[[name]], is.na(frame[[name]]), places, name)

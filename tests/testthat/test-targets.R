@@ -180,4 +180,6 @@ test_that("bad contrasts and targets are refused", {
     "data",
     "`x` of `newdata` is missing"
   )
+  areas$x <- cbind(areas$x, 1)
+  expect_refusal(pb_interval(fit, newdata = areas), "data", "`x` must have 1 column")
 })
