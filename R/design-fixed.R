@@ -16,15 +16,12 @@ set_fixed <- function(spec, x) {
     )
   }
   kept <- sort(decomposition$pivot[seq_len(rank)])
-  spec$columns <- list(all = colnames(x), kept = kept)
+  spec$columns <- list(kept = kept)
   if (rank < ncol(x)) {
     aliased <- setdiff(seq_len(ncol(x)), kept)
-    spec$columns$aliases <- qr.coef(decomposition, sampled[, aliased, drop = FALSE])[
-      kept,
-      ,
-      drop = FALSE
-    ]
-    spec$columns$sizes <- apply(abs(sampled[, aliased, drop = FALSE]), 2, max)
+    columns <- sampled[, aliased, drop = FALSE]
+    spec$columns$aliases <- qr.coef(decomposition, columns)[kept, , drop = FALSE]
+    spec$columns$sizes <- apply(abs(columns), 2, max)
   }
   spec$x <- estimable_columns(x, spec$columns, spec$places)
   if (rank < ncol(x)) {

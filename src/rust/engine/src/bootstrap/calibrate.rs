@@ -44,6 +44,9 @@ struct Nodes {
 
 pub struct Calibration {
     z: f64,
+    base: Base,
+    nodes: Nodes,
+    /// Where each outer replicate lies among the nodes.
     places: Vec<(usize, f64)>,
     /// For each round, node and place in the order of targets.
     tables: Vec<Vec<Vec<Curve>>>,
@@ -109,82 +112,67 @@ impl Calibration {
         use_grid: bool,
         control: Control,
     ) -> Result<Self> {
-        let (model, design) = (outer.model, outer.model.design());
         let nodes = Nodes::new(outer, rounds, use_grid);
-        control.reserve(
-            "calibration",
-            (rounds * nodes.psi.len() * order.len() * size_of::<Curve>()) as f64,
-        )?;
-        let mut calibration =
-            Calibration { z, places: nodes.places(design, outer.replicates), tables: Vec::new() };
-        let normal = SCORES.map(|multiple| (multiple * z).ln());
-        let position = positions(order);
-        for round in 0..rounds {
-            control.begin(nodes.psi.len());
-            let table = control.map(
-                nodes.psi.len(),
-                || (),
-                |(), node| {
-                    control.advance(1);
-                    let (psi, estimator, control) =
-                        (nodes.psi[node].clone(), outer.truth.estimator, control.nested());
-                    if round == 0 && base == Base::Normal {
-                        return Ok(vec![normal; order.len()]);
-                    }
-                    let variances = model.variances(&psi, outer.targets, control)?;
-                    if round == 0 && base == Base::Mspe {
-                        let mspe = second_order_mspe(
-                            model,
-                            &psi,
-                            &estimator,
-                            outer.targets,
-                            &variances,
-                            control,
-                        )?;
-                        let curve = |&t: &usize| {
-                            normal.map(|log_z| {
-                                log_z + (mspe[t].sqrt() / variances.scale(t, outer.centre)).ln()
-                            })
-                        };
-                        return Ok(order.iter().map(curve).collect());
-                    }
-                    // The grid shares the outer streams, so that their Monte Carlo errors cancel.
-                    let (key, count) = match use_grid {
-                        true => (outer.truth.key, outer.replicates.count()),
-                        false => {
-                            (outer.truth.key.child(INNER_STREAMS).child(node), INNER_REPLICATES)
-                        }
-                    };
-                    let truth = Truth { psi, estimator, key };
-                    let replicates = Replicates::draw(model, &truth, count, control)?;
-                    let inner = Replay {
-                        truth: &truth,
-                        replicates: &replicates,
-                        variances: &variances,
-                        joint: false,
-                        ..*outer
-                    };
-                    let places =
-                        if round == 0 { Vec::new() } else { nodes.places(design, &replicates) };
-                    inner.map(order, control, |t, draws| match draws {
-                        None => normal,
-                        Some(draws) if round == 0 => bootstrap_curve(draws, z),
-                        Some(draws) => SCORES.map(|multiple| {
-                            let nominal = calibration
-                                .solve(round - 1, position(t), &places, draws, multiple * z)
-                                .0;
-                            interpolate(
-                                &calibration.tables[round - 1][node][position(t)],
-                                nominal / z,
-                            )
-                            .0
-                        }),
-                    })
-                },
-            )?;
+        let cells = rounds * nodes.psi.len() * order.len();
+        control.reserve("calibration", (cells * size_of::<Curve>()) as f64)?;
+        let places = nodes.places(outer.model.design(), outer.replicates);
+        let mut calibration = Calibration { z, base, nodes, places, tables: Vec::new() };
+        for _ in 0..rounds {
+            let count = calibration.nodes.psi.len();
+            let curves = |(): &mut (), node| {
+                control.advance(1);
+                calibration.next_curves(outer, order, node, control.nested())
+            };
+            control.begin(count);
+            let table = control.map(count, || (), curves)?;
             calibration.tables.push(table);
         }
         Ok(calibration)
+    }
+
+    /// Each target's q at one node, for the interval calibrated as often as there are tables.
+    fn next_curves(
+        &self,
+        outer: &Replay,
+        order: &[usize],
+        node: usize,
+        control: Control,
+    ) -> Result<Vec<Curve>> {
+        let (model, targets, estimator) = (outer.model, outer.targets, outer.truth.estimator);
+        let (psi, round) = (self.nodes.psi[node].clone(), self.tables.len());
+        let normal = SCORES.map(|multiple| (multiple * self.z).ln());
+        if round == 0 && self.base == Base::Normal {
+            return Ok(vec![normal; order.len()]);
+        }
+        let variances = model.variances(&psi, targets, control)?;
+        if round == 0 && self.base == Base::Mspe {
+            let mspe = second_order_mspe(model, &psi, &estimator, targets, &variances, control)?;
+            let log_ratio = |t: usize| (mspe[t].sqrt() / variances.scale(t, outer.centre)).ln();
+            return Ok(order.iter().map(|&t| normal.map(|log_z| log_z + log_ratio(t))).collect());
+        }
+        // The grid shares the outer streams, so that their Monte Carlo errors cancel.
+        let (key, count) = match self.nodes.grid {
+            Some(_) => (outer.truth.key, outer.replicates.count()),
+            None => (outer.truth.key.child(INNER_STREAMS).child(node), INNER_REPLICATES),
+        };
+        let truth = &Truth { psi, estimator, key };
+        let replicates = &Replicates::draw(model, truth, count, control)?;
+        let inner = Replay { truth, replicates, variances: &variances, joint: false, ..*outer };
+        if round == 0 {
+            return inner.map(order, control, |_, draws| {
+                draws.map_or(normal, |draws| bootstrap_curve(draws, self.z))
+            });
+        }
+        let (places, position) = (self.nodes.places(model.design(), replicates), positions(order));
+        let calibrated = |at: usize, draws: &Draws, multiple: f64| {
+            let (nominal, _) = self.solve(round - 1, at, &places, draws, multiple * self.z);
+            interpolate(&self.tables[round - 1][node][at], nominal / self.z).0
+        };
+        inner.map(order, control, |t, draws| {
+            draws.map_or(normal, |draws| {
+                SCORES.map(|multiple| calibrated(position(t), draws, multiple))
+            })
+        })
     }
 
     /// The calibrated nominal score of the target at `position`, and its Monte Carlo error.
