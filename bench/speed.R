@@ -81,14 +81,14 @@ if (wanted("Table 1")) {
 }
 if (wanted("2 million rows", installed("lme4"))) {
   units <- made_units(1000, 2000)
-  means <- data.frame(group = 1:1000, x = 0, size = 1e5)
+  group_means <- data.frame(group = 1:1000, x = 0, size = 1e5)
   against(
     "2 million rows, 1,000 area means",
     function() {
       pb_interval(
         y ~ x + (1 | group),
         units,
-        newdata = means,
+        newdata = group_means,
         pop_size = size,
         seed = 1,
         threads = 1
@@ -135,9 +135,17 @@ against_bootmer <- function(name, formula, data, package, B, peer_count, by = NU
 corn <- reference_data("corn")
 if (wanted("corn", corn, installed("sae"))) {
   means <- reference_data("corn_counties")
-  formula <- CornHec ~ CornPix + SoyBeansPix + (1 | County)
+  corn_formula <- CornHec ~ CornPix + SoyBeansPix + (1 | County)
   ours <- function(B, threads) {
-    pb_interval(formula, corn, newdata = means, pop_size = N, B = B, seed = 1, threads = threads)
+    pb_interval(
+      corn_formula,
+      corn,
+      newdata = means,
+      pop_size = N,
+      B = B,
+      seed = 1,
+      threads = threads
+    )
   }
   per_replicate("corn", 10000, ours, "`sae::pbmseBHF()`", 100, function(count) {
     utils::capture.output(sae::pbmseBHF(
@@ -191,9 +199,9 @@ if (wanted("grapes", grapes, installed("sae"))) {
   W <- matrix(0, 274, 274)
   links <- reference_data("grapes_neighbours")
   W[cbind(links$from, links$to)] <- links$weight
-  formula <- grapehect ~ area + workdays - 1 + sar(1 | id, W)
+  grapes_formula <- grapehect ~ area + workdays - 1 + sar(1 | id, W)
   ours <- function(B, threads) {
-    pb_interval(formula, grapes, D = var, B = B, seed = 1, threads = threads)
+    pb_interval(grapes_formula, grapes, D = var, B = B, seed = 1, threads = threads)
   }
   per_replicate("grapes", 1000, ours, "`sae::pbmseSFH()`", 20, function(count) {
     utils::capture.output(sae::pbmseSFH(

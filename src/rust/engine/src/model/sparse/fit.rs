@@ -17,10 +17,12 @@ use crate::model::{Fit, Refitter};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 
-/// In units of deviance. A replicate ends within a few thousandths of a standard error.
-const EXPLORING_TOLERANCE: f64 = 1e-3;
+// Tolerances are in units of deviance.
 const FIT_TOLERANCE: f64 = 1e-11;
-const REPLICATE_TOLERANCE: f64 = 1e-4;
+/// Ends within about a hundredth of a standard error.
+const LOOSE_TOLERANCE: f64 = 2e-3;
+/// For replicates that may have to tell a variance on its bound from one near it.
+const BOUNDARY_TOLERANCE: f64 = 1e-4;
 
 struct Deviance<'a> {
     system: System<'a>,
@@ -129,7 +131,7 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     };
     // Explore from every start, then polish the best with a fresh Hessian.
     let mut converged = false;
-    for tolerance in [EXPLORING_TOLERANCE, FIT_TOLERANCE] {
+    for tolerance in [LOOSE_TOLERANCE, FIT_TOLERANCE] {
         let inverse = positive_inverses(&hessians(&mut objective, &theta)?);
         let minimum = minimise(&mut objective, &theta, &inverse, tolerance)?;
         let finite = (0..LANES).filter(|&lane| minimum.value.0[lane].is_finite());
@@ -166,6 +168,8 @@ pub fn refitter<'a>(
         deviance.evaluate(&rules, &simulation.response, theta, gradient, control)
     };
     let total: DMatrix<f64> = hessians(&mut objective, &start)?.into_iter().sum();
+    let interior = !rules.adjusted().contains(&false);
+    let tolerance = if interior { LOOSE_TOLERANCE } else { BOUNDARY_TOLERANCE };
     let shared = Arc::new((process, rules, start, positive_inverses(&[total / LANES as f64])));
 
     Ok(Box::new(move || {
@@ -177,7 +181,7 @@ pub fn refitter<'a>(
             let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
                 deviance.evaluate(rules, &simulation.response, theta, gradient, control)
             };
-            let mut minimum = minimise(&mut objective, start, inverse, REPLICATE_TOLERANCE)?;
+            let mut minimum = minimise(&mut objective, start, inverse, tolerance)?;
             let at_bound = rules.snap(&mut minimum.at, 1e-3);
             deviance.write_psi(rules, &minimum.at, &mut record[PSI_AT..]);
             let found =
