@@ -3,6 +3,12 @@ destination: .build/site
 template:
   bootstrap: 5
 
+# The default sidebar and the release dates ask CRAN, so the site would not build offline.
+home:
+  sidebar: false
+news:
+  cran_dates: false
+
 reference:
   - title: Intervals
     contents: [pb_interval, mspe_interval, pb_compare]
