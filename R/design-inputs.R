@@ -77,7 +77,7 @@ subset_inputs <- function(inputs, rows) {
 }
 
 # Refuses the rows with a missing covariate or group, or drops them and says so.
-complete_inputs <- function(inputs, variables, keys, env, na_action) {
+complete_inputs <- function(inputs, variables, env, na_action) {
   omit <- omits_missing(na_action)
   places <- list(row = inputs$table$row)
   if (!is.null(inputs$area)) {

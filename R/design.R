@@ -15,7 +15,7 @@ spec_from_formula <- function(formula, given, known = list()) {
   variables <- c(covariates, keys)[!duplicated(c(names(covariates), names(keys)))]
   env <- rlang::f_env(formula)
 
-  inputs <- complete_inputs(inputs, variables, keys, env, given$na.action)
+  inputs <- complete_inputs(inputs, variables, env, given$na.action)
   spec <- new_spec(inputs, read_response(parts$response, inputs$table, env), given$transform)
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
@@ -101,7 +101,7 @@ set_random <- function(spec, parts, values, area) {
       !is.null(c(series, spec$errors$covariance)) ||
       spec$errors$known
   ) {
-    # One random intercept is drawn through sufficient statistics, which need no order.
+    # Left unsorted is one scalar term with an estimated scale: its sufficient statistics are drawn.
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
   check_identifiable(spec)

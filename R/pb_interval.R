@@ -41,7 +41,7 @@
 #'   level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
 #'   Bonferroni's bound.
 #' @param calibrate The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
-#'   round costs about 20 plain calls; otherwise about 100, and only one is offered. With
+#'   round costs a few plain calls; otherwise about 100, and only one is offered. With
 #'   `simultaneous`, each margin is calibrated. See `vignette("comparing")` for when it helps.
 #' @param seed `NULL` to take a seed from R's generator, so that `set.seed()` works, or a whole
 #'   number, which leaves R's generator alone.

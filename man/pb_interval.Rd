@@ -106,7 +106,7 @@ level for each. Their margins are always smooth and equal-tailed. Normal-theory 
 Bonferroni's bound.}
 
 \item{calibrate}{The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
-round costs about 20 plain calls; otherwise about 100, and only one is offered. With
+round costs a few plain calls; otherwise about 100, and only one is offered. With
 \code{simultaneous}, each margin is calibrated. See \code{vignette("comparing")} for when it helps.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
