@@ -1,30 +1,77 @@
 # Stores objects of the installed version's format, with their results, for test-format.R.
-# Run once for each new format, from the package's root.
+# Run once for each new format, from the package's root. A file that exists is never written again.
 
 library(pbsae)
-path <- sprintf("tests/testthat/fixtures/format-%d.rds", pbsae:::object_format)
-stopifnot(!file.exists(path))
 
-schools <- ca_schools[ca_schools$county %in% unique(ca_schools$county)[1:12], ]
-fits <- list(
-  area = pb_fit(api ~ ell, ca_counties, D = variance, area = county, transform = "log"),
-  unit = pb_fit(api ~ ell + (1 | county), schools),
-  general = pb_fit(api ~ ell + (meals | county), schools),
-  matrices = pb_fit(pb_model(ca_counties$api, cbind(1, ca_counties$ell), R = ca_counties$variance))
-)
-targets <- list(unit = list(newdata = ca_counties, pop_size = "schools"))
+plain_cases <- function() {
+  schools <- ca_schools[ca_schools$county %in% unique(ca_schools$county)[1:12], ]
+  fits <- list(
+    area = pb_fit(api ~ ell, ca_counties, D = variance, area = county, transform = "log"),
+    unit = pb_fit(api ~ ell + (1 | county), schools),
+    general = pb_fit(api ~ ell + (meals | county), schools),
+    matrices = pb_fit(pb_model(
+      ca_counties$api,
+      cbind(1, ca_counties$ell),
+      R = ca_counties$variance
+    ))
+  )
+  list(fits = fits, targets = list(unit = list(newdata = ca_counties, pop_size = "schools")))
+}
 
-cases <- Map(
-  function(fit, name) {
-    boot <- do.call(pb_boot, c(list(fit, B = 100, seed = 1), targets[[name]]))
+structured_cases <- function() {
+  set.seed(1)
+  map <- expand.grid(east = 1:6, north = 1:5)
+  W <- proportions(as.matrix(stats::dist(map)) == 1, 1)
+  map <- data.frame(map, id = 1:30, v = exp(stats::rnorm(30, -1, 0.5)))
+  map$y <- drop(solve(diag(30) - 0.6 * W, stats::rnorm(30))) + stats::rnorm(30, sd = sqrt(map$v))
+  map$code <- bit64::as.integer64(map$id) + 6000
+  map$wide <- c(1e6, map$v[-1])
+  shapes <- sf::st_as_sf(map, coords = c("east", "north"), crs = 4326)
+
+  panel <- expand.grid(t = c(1:4, 6:7), id = 1:12)
+  panel$week <- as.Date("2020-01-06") + 7 * panel$t
+  panel$y <- stats::rnorm(12)[panel$id] +
+    c(replicate(12, stats::arima.sim(list(ar = 0.6), 6))) +
+    stats::rnorm(72, sd = 0.5)
+  V <- 0.25 * outer(panel$id, panel$id, "==") * 0.3^abs(outer(panel$t, panel$t, "-"))
+  model <- pb_model(panel$y, rep(1, 72), Matrix::sparse.model.matrix(~ 0 + factor(id), panel))
+
+  # A formula saves its environment, which should hold no more than the formula uses.
+  lean <- function(formula) `environment<-`(formula, list2env(list(W = W), parent = globalenv()))
+  fits <- list(
+    spatial = pb_fit(lean(y ~ east + sar(1 | id, W)), map, D = v),
+    temporal = pb_fit(lean(y ~ ar1(0 + week | id)), panel, D = 0.25),
+    serial = pb_fit(lean(y ~ (1 | id)), panel, residual = ar1(0 + t | id)),
+    covariance = pb_fit(lean(y ~ (1 | id)), panel, D = V),
+    sparse = pb_fit(model),
+    map = pb_fit(lean(y ~ 1), shapes, D = v, area = code),
+    wide = pb_fit(lean(y ~ east), map, D = wide)
+  )
+  forecast <- data.frame(id = 1:2, week = as.Date("2020-01-06") + 7 * 9)
+  targets <- list(temporal = list(newdata = forecast), covariance = list(by = "id"))
+  list(fits = fits, targets = targets, models = list(sparse = model))
+}
+
+store <- function(suffix, make_cases) {
+  path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
+  if (file.exists(path)) {
+    return(invisible())
+  }
+  made <- make_cases()
+  with_results <- function(fit, name) {
+    arguments <- c(list(fit, B = 100, seed = 1), made$targets[[name]])
+    boot <- do.call(pb_boot, arguments, envir = globalenv())
     results <- list(
       analytic = mspe_interval(fit),
+      marginal = pb_interval(boot),
       bootstrap = pb_interval(boot, simultaneous = TRUE),
-      tidied = tidy(boot)
+      tidied = tidy(boot),
+      draws = as.matrix(boot)[1:5, ]
     )
-    list(fit = fit, boot = boot, results = results)
-  },
-  fits,
-  names(fits)
-)
-saveRDS(cases, path, compress = "xz")
+    list(fit = fit, boot = boot, model = made$models[[name]], results = results)
+  }
+  saveRDS(Map(with_results, made$fits, names(made$fits)), path, compress = "xz")
+}
+
+store("", plain_cases)
+store("-structured", structured_cases)
