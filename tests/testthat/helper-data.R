@@ -79,7 +79,7 @@ quietly <- function(code) {
 
 # Each value, not the mean over values, is within a relative `tolerance`, or that times `scale`.
 expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
-  testthat::expect_length(actual, length(expected))
+  testthat::expect_length(actual, max(1, length(expected)))
   testthat::expect_lte(
     max(abs(actual - expected) / scale),
     tolerance,
@@ -88,7 +88,8 @@ expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
 }
 
 expect_between <- function(actual, low, high) {
-  testthat::expect_true(all(actual >= low & actual <= high), info = toString(signif(actual, 4)))
+  within <- length(actual) > 0 && all(actual >= low & actual <= high)
+  testthat::expect_true(within, info = toString(format(actual, digits = 4)))
 }
 
 expect_refusal <- function(code, kind, pattern) {
@@ -103,4 +104,31 @@ limits <- function(result) {
 
 half_width <- function(result) {
   (result$upper - result$lower) / 2
+}
+
+# The variance parameters of each replicate, in rows.
+replicate_values <- function(boot) {
+  count <- length(pb_variances(boot))
+  matrix(aperm(boot$records[, 1 + seq_len(count), , drop = FALSE], c(1, 3, 2)), ncol = count)[
+    seq_len(boot$B),
+    ,
+    drop = FALSE
+  ]
+}
+
+# The text of all that pbsae warns of while `code` runs, one element for each warning.
+warnings_of <- function(code) {
+  text <- character()
+  note <- function(warning) {
+    text <<- c(text, gsub("\\s+", " ", conditionMessage(warning)))
+    invokeRestart("muffleWarning")
+  }
+  suppressMessages(withCallingHandlers(code, pbsae_warning = note))
+  text
+}
+
+expect_one_warning <- function(code, pattern) {
+  text <- warnings_of(code)
+  testthat::expect_length(text, 1)
+  testthat::expect_match(c(text, "")[1], pattern)
 }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
 use crate::model::{Model, Variances};
-use nalgebra::{DMatrix, DVector};
+use nalgebra::{DMatrix, DVector, DVectorView};
 
 /// A response with the estimates of β and v that go with one ψ.
 pub struct Solution<'a> {
@@ -27,8 +27,11 @@ impl<'a> Solution<'a> {
     ) -> Result<Self> {
         let design = model.design();
         control.reserve("model", 96.0 * (design.n() + design.q()) as f64)?;
-        let beta =
-            if design.ols { design.x.project(y).0 } else { model.gls(y, psi, control)?.beta };
+        let beta = if design.ols {
+            &design.gram_inverse * design.x.q.tr_mul(&DVectorView::from_slice(y, y.len()))
+        } else {
+            model.gls(y, psi, control)?.beta
+        };
         let effects = model.effects(
             &design.x.residuals(y, &beta),
             &[(&splat_all(psi), Lanes::splat(1.0 / LANES as f64))],
@@ -72,7 +75,10 @@ impl<'a> Solution<'a> {
     /// whose covariates differ from its population's.
     pub fn direct_mspe(&self, targets: &Targets, control: Control) -> Result<Vec<f64>> {
         let design = self.model.design();
-        let process = Process::new(design, self.psi, control)?;
+        let mut process = Process::new(design, self.psi, control)?;
+        if let Some(variances) = &design.residual.stated_variances {
+            process.set_error_variances(variances);
+        }
         let mut mspe =
             process.error_variances(&targets.direct.plus(-1.0, &targets.observed), control)?;
         let mut errors = design.x.residuals(self.y, &self.beta);
@@ -90,7 +96,7 @@ impl<'a> Solution<'a> {
     }
 }
 
-/// Var(β̂) of ordinary least squares, in the engine's basis: X'ΣX.
+/// Var(β̂) of ordinary least squares, in the engine's basis.
 pub fn ols_covariance(model: &dyn Model, psi: &[f64], control: Control) -> Result<DMatrix<f64>> {
     let (process, x) = (Process::new(model.design(), psi, control)?, &model.design().x.q);
     let mut covariance = DMatrix::zeros(x.ncols(), x.ncols());
@@ -100,7 +106,8 @@ pub fn ols_covariance(model: &dyn Model, psi: &[f64], control: Control) -> Resul
         (0..x.ncols())
             .for_each(|i| covariance[(i, j)] = weighted_sum(x.column(i).as_slice(), &image).0[0]);
     }
-    Ok(covariance)
+    let gram_inverse = &model.design().gram_inverse;
+    Ok(gram_inverse * covariance * gram_inverse)
 }
 
 /// The correction may take away all of g1, but no more.

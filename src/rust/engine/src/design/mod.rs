@@ -7,6 +7,7 @@
 mod basis;
 mod precision;
 mod process;
+mod range;
 mod targets;
 
 pub use basis::Basis;
@@ -14,15 +15,19 @@ pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
 pub use targets::{TargetRows, Targets};
 
+use crate::control::Control;
+use crate::error::Result;
 use crate::math::rows::Rows;
 use crate::math::small::packed_len;
+use nalgebra::DMatrix;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Random effects with covariance Q⁻¹ ⊗ G: Q across `levels`, G among the `dim` effects of one.
 pub struct Term {
     pub levels: usize,
     pub dim: usize,
-    pub precision: Precision,
+    pub precision: Arc<Precision>,
     /// Its columns of Z, level by level.
     pub effects: Range<usize>,
     /// The places in ψ of G and of Q's parameters.
@@ -33,10 +38,39 @@ pub struct Term {
 /// Errors with covariance σ² V^½ Q⁻¹ V^½, for a diagonal V.
 pub struct Residual {
     pub variances: Vec<f64>,
-    pub precision: Precision,
+    /// V as it was given, if some of it had to be raised to divide by.
+    pub stated_variances: Option<Vec<f64>>,
+    pub precision: Arc<Precision>,
     /// The place in ψ of σ², which is 1 if it has none.
     pub scale: Option<usize>,
     pub shape: Range<usize>,
+}
+
+/// The model as the user states it.
+#[derive(Clone)]
+pub struct DesignRows {
+    pub x: DMatrix<f64>,
+    pub z: Rows,
+    /// Each term's `dim` and precision, in the order of Z's columns.
+    pub terms: Vec<(usize, Arc<Precision>)>,
+    pub variances: Vec<f64>,
+    pub errors: Arc<Precision>,
+    pub estimate_scale: bool,
+    pub ols: bool,
+}
+
+impl DesignRows {
+    /// Whether the variances are known, and each row has one independent effect of its own.
+    fn is_fay_herriot(&self) -> bool {
+        let has_own_effects = || {
+            let mut taken = vec![false; self.z.width()];
+            (0..self.z.height()).all(|i| self.z.row(i).len() == 1)
+                && (self.z.triplets())
+                    .all(|(_, effect, z)| z == 1.0 && !std::mem::replace(&mut taken[effect], true))
+        };
+        let scalar = matches!(&self.terms[..], [(1, precision)] if precision.is_identity());
+        !self.estimate_scale && scalar && self.errors.is_identity() && has_own_effects()
+    }
 }
 
 pub struct Design {
@@ -46,25 +80,31 @@ pub struct Design {
     pub residual: Residual,
     /// Whether β is estimated by ordinary least squares.
     pub ols: bool,
+    /// (Q'Q)⁻¹ for the basis Q of X.
+    pub gram_inverse: DMatrix<f64>,
+    /// Where the errors differ widely, roughly the effects' variance over the median error's.
+    pub signal_share: Option<f64>,
 }
 
 impl Design {
-    /// `terms` holds each term's `dim` and precision, in the order of Z's columns.
-    pub fn new(
-        x: Basis,
-        z: Rows,
-        terms: Vec<(usize, Precision)>,
-        residual: (Vec<f64>, Precision),
-        estimate_scale: bool,
-        ols: bool,
-    ) -> Self {
+    /// A response, or one like it, tunes the numerics to widely different error variances.
+    pub fn new(rows: DesignRows, y: Option<&[f64]>, control: Control) -> Result<Self> {
+        let range = range::Range::new(&rows, y, control)?;
+        let weights = range.weights(&rows);
+        // Known variances may be zero, and only a Fay-Herriot model never divides by them.
+        let (variances, stated_variances) = if !rows.estimate_scale && !rows.is_fay_herriot() {
+            (range.regular(&rows.variances), Some(rows.variances))
+        } else {
+            (rows.variances, None)
+        };
+        let (x, z) = (Basis::new(rows.x, weights, control)?, rows.z);
+
         let take = |next: &mut usize, count: usize| {
             *next += count;
             *next - count..*next
         };
         let (mut effect, mut parameter) = (0, 0);
-        let terms = terms
-            .into_iter()
+        let terms = (rows.terms.into_iter())
             .map(|(dim, precision)| Term {
                 levels: precision.size(),
                 dim,
@@ -74,11 +114,24 @@ impl Design {
                 precision,
             })
             .collect();
-        assert!(effect == z.width() && z.height() == x.height() && residual.0.len() == x.height());
-        let (variances, precision) = residual;
-        let scale = estimate_scale.then(|| take(&mut parameter, 1).start);
-        let shape = take(&mut parameter, precision.shape_count());
-        Design { x, z, terms, residual: Residual { variances, precision, scale, shape }, ols }
+        assert!(effect == z.width() && z.height() == x.height() && variances.len() == x.height());
+        let scale = rows.estimate_scale.then(|| take(&mut parameter, 1).start);
+        let shape = take(&mut parameter, rows.errors.shape_count());
+        Ok(Design {
+            gram_inverse: x.gram_inverse(control)?,
+            x,
+            z,
+            terms,
+            residual: Residual {
+                variances,
+                stated_variances,
+                precision: rows.errors,
+                scale,
+                shape,
+            },
+            ols: rows.ols,
+            signal_share: range.signal_share(),
+        })
     }
 
     pub fn n(&self) -> usize {

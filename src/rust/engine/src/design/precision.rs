@@ -11,6 +11,8 @@ pub const RHO_LIMIT: f64 = 0.999;
 /// log det is interpolated for |atanh(ρ × radius)| up to this, a little past the limit.
 const SAR_SPAN: f64 = 3.9;
 const SAR_NODES: usize = 128;
+/// A series whose median gap is shorter than this many steps is searched as if it were one step.
+const SHORTEST_USUAL_GAP: u32 = 4;
 
 pub enum Structure {
     Identity,
@@ -51,11 +53,13 @@ pub struct Precision {
     parts: Vec<Rows>,
     pattern: Option<Pattern>,
     size: usize,
+    /// For a series, the number of steps between its usual neighbours.
+    usual_gap: u32,
 }
 
 impl Precision {
     pub fn identity(size: usize) -> Self {
-        Precision { kind: Kind::Identity, parts: Vec::new(), pattern: None, size }
+        Precision { kind: Kind::Identity, parts: Vec::new(), pattern: None, size, usual_gap: 1 }
     }
 
     pub fn new(size: usize, structure: Structure, control: Control) -> Result<Self> {
@@ -75,6 +79,8 @@ impl Precision {
             }
             Structure::Ar1 { mut links, unit_innovation } => {
                 links.sort_by_key(|link| link.2);
+                let median = links.get(links.len() / 2).map(|link| link.2);
+                precision.usual_gap = median.filter(|&gap| gap >= SHORTEST_USUAL_GAP).unwrap_or(1);
                 let (mut parts, mut gaps) = (vec![Rows::identity(size)], Vec::new());
                 for same in links.chunk_by(|a, b| a.2 == b.2) {
                     control.reserve("factor", 16.0 * (size * parts.len()) as f64)?;
@@ -162,6 +168,30 @@ impl Precision {
             Kind::Ar1 { .. } => Some(1.0),
             Kind::Identity | Kind::Blocks { .. } => None,
         }
+    }
+
+    /// The correlation for one step, given a `strength` in (−1, 1) that is roughly the correlation
+    /// at the usual gap. Searching over ρ itself would find a plateau, and a limit far too low.
+    #[inline(always)]
+    pub fn rho_for(&self, strength: Lanes) -> Lanes {
+        let gap = f64::from(self.usual_gap);
+        strength * gap / (strength.abs() * (gap - 1.0) + 1.0)
+    }
+
+    /// The inverse of `rho_for`.
+    pub fn strength_of(&self, rho: f64) -> f64 {
+        let gap = f64::from(self.usual_gap);
+        rho / (gap - (gap - 1.0) * rho.abs())
+    }
+
+    /// The innovation variance of one step over that of the usual gap, if they differ.
+    #[inline(always)]
+    pub fn innovation_share(&self, shape: &[Lanes]) -> Option<Lanes> {
+        if self.usual_gap == 1 {
+            return None;
+        }
+        let square = shape[0] * shape[0];
+        Some((Lanes::ONE - square) / (Lanes::ONE - power(square, self.usual_gap)))
     }
 
     /// Sets the parts' coefficients, and returns log det Q.

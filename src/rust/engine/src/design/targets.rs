@@ -8,6 +8,7 @@ use nalgebra::{DMatrix, DVector};
 
 /// Targets as the user states them: contrast × (average × (offset + Xβ + Zv) + observed × e +
 /// counted × y + noise).
+#[derive(Clone)]
 pub struct TargetRows {
     pub x: DMatrix<f64>,
     pub z: Rows,

@@ -18,6 +18,8 @@ pub struct Fit {
     pub at_bound: bool,
     /// For each term, whether the likelihood has an adjustment factor for it.
     pub adjusted: Vec<bool>,
+    /// The largest of the terms' automatic floors, in the data's units.
+    pub automatic_floor: f64,
 }
 
 /// Generalised least squares at given variance parameters, with Σ = Var(Y).

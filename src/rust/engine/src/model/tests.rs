@@ -3,7 +3,7 @@
 use super::*;
 use crate::bootstrap::{Centre, Replicates};
 use crate::control::unlimited;
-use crate::design::{Basis, Precision, TargetRows};
+use crate::design::{DesignRows, Precision, TargetRows};
 use crate::estimate::{Floor, Method};
 use crate::interval::Analysis;
 use crate::math::{random::Key, rows::Rows};
@@ -48,16 +48,16 @@ impl Case {
 
     fn models(&self, control: Control) -> Result<[Arc<dyn Model>; 2]> {
         let design = || {
-            let x = Basis::new(self.x.clone(), control).unwrap();
-            let residual = (self.variances.clone(), Precision::identity(self.y.len()));
-            Design::new(
-                x,
-                self.z(),
-                vec![(1, Precision::identity(self.z().width()))],
-                residual,
-                !self.known,
-                false,
-            )
+            let rows = DesignRows {
+                x: self.x.clone(),
+                z: self.z(),
+                terms: vec![(1, Arc::new(Precision::identity(self.z().width())))],
+                variances: self.variances.clone(),
+                errors: Arc::new(Precision::identity(self.y.len())),
+                estimate_scale: !self.known,
+                ols: false,
+            };
+            Design::new(rows, Some(&self.y), control).unwrap()
         };
         let groups = oneway::Groups::new(&design(), control)?.expect("a one-way design");
         Ok([

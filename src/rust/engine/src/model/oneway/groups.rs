@@ -143,7 +143,7 @@ impl Groups {
         {
             return Ok(None);
         }
-        groups.compress(control)?;
+        groups.compress(design.signal_share, control)?;
         Ok(Some(groups))
     }
 
@@ -219,12 +219,14 @@ impl Groups {
     }
 
     /// X'W(a)X is free of y, and W = 1/(a + d) is smooth in d, so a few nodes stand for all groups.
-    fn compress(&mut self, control: Control) -> Result<()> {
+    fn compress(&mut self, signal_share: Option<f64>, control: Control) -> Result<()> {
         let (d, p) = (&self.d, self.p());
         let mut order: Vec<usize> = (0..self.count()).collect();
         order.sort_by(|&i, &j| d[i].total_cmp(&d[j]));
         let reference = order.iter().skip(p + 1).map(|&i| d[i]).next().unwrap_or(1.0);
-        self.least_a = ((1e-5 * reference).max(1e-12) - d[order[0]]).max(0.0);
+        // The basis of X suits the signal's variance, and no a very far below it.
+        let least_total = (1e-5 * reference).max(signal_share.map_or(1e-12, |share| 1e-5 * share));
+        self.least_a = (least_total - d[order[0]]).max(0.0);
 
         let (width, weights) = (packed_len(p) + 1, chebyshev::barycentric_weights(NODES_PER_BAND));
         let (mut moments, mut outer, mut basis) =

@@ -76,6 +76,7 @@ impl Model for OneWay {
             psi: psi.iter().map(|value| value.0[0]).collect(),
             at_bound: estimate.status.0[0] == status::AT_BOUND,
             adjusted: vec![self.groups.is_adjusted(estimator)],
+            automatic_floor: self.groups.automatic_floor * estimate.scale.0[0] * s2,
         })
     }
 

@@ -107,7 +107,9 @@ pub fn correction(
     };
     let mut corrections: Vec<f64> = (0..targets.count()).map(correct).collect();
     if model.design.ols {
-        let excess = (weighted_cross_product(groups, |d| a + d) - gls) * s2;
+        let gram_inverse = &model.design.gram_inverse;
+        let ols = gram_inverse * weighted_cross_product(groups, |d| a + d) * gram_inverse;
+        let excess = (ols - gls) * s2;
         corrections
             .iter_mut()
             .zip(beta_variances(groups, targets, a, excess))

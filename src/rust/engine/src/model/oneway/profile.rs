@@ -3,7 +3,7 @@
 //! With W = diag(1/(a + dᵢ)), everything comes from the sums X'WᵏX, X'Wᵏz and z'Wᵏz, k ≤ 3.
 
 use super::groups::{Groups, Sample};
-use crate::math::lanes::{dot, Lanes};
+use crate::math::lanes::{dot, weighted_sum, Lanes};
 use crate::math::small::{
     cholesky, invert_factor, multiply, packed, packed_len, quadratic_form, unpack,
 };
@@ -118,12 +118,16 @@ impl<'a> Profile<'a> {
     }
 
     /// Sets β by ordinary least squares, and returns its residual sum of squares.
-    pub fn unweighted(&mut self, sample: &Sample) -> Lanes {
+    pub fn unweighted(&mut self, sample: &Sample, gram_inverse: &DMatrix<f64>) -> Lanes {
         vectorised!({
-            for (j, beta) in self.beta.iter_mut().enumerate() {
-                *beta = crate::math::lanes::weighted_sum(column(&self.groups.x, j), &sample.means);
+            let xy = &mut self.vectors[0];
+            for (j, xy) in xy.iter_mut().enumerate() {
+                *xy = weighted_sum(column(&self.groups.x, j), &sample.means);
             }
-            dot(&sample.means, &sample.means) - dot(&self.beta, &self.beta)
+            for (j, beta) in self.beta.iter_mut().enumerate() {
+                *beta = weighted_sum(column(gram_inverse, j), xy);
+            }
+            dot(&sample.means, &sample.means) - dot(xy, &self.beta)
         })
     }
 

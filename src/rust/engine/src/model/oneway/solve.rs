@@ -10,7 +10,7 @@ use crate::estimate::bracket::{Equation, Limits, Search};
 use crate::estimate::{Estimator, Floor, Method};
 use crate::math::lanes::{Lanes, LANES};
 
-/// Stands for 0 where the likelihood vanishes there.
+/// This share of the least d stands for 0 where the likelihood vanishes there.
 const BARRIER: f64 = 1e-30;
 const MOST_ITERATIONS: usize = 200;
 const FIT_TOLERANCE: f64 = 1e-8;
@@ -36,6 +36,8 @@ pub struct Solver<'a> {
     /// 1 if the likelihood has the factor a, else 0.
     adjustment: f64,
     limits: Limits,
+    /// The a that stands for 0, if the bound is no more than that.
+    barrier: Option<f64>,
     /// The divisor of the residual sum of squares, if s² is estimated.
     scale_df: Option<f64>,
     /// With s² estimated, the least value of s²a, in the sample's units.
@@ -66,7 +68,7 @@ impl<'a> Solver<'a> {
             .d
             .iter()
             .fold((f64::INFINITY, 0.0_f64), |(low, high), &d| (low.min(d), high.max(d)));
-        let barrier = if adjusted || variance_floor > 0.0 { BARRIER } else { 0.0 };
+        let barrier = if adjusted || variance_floor > 0.0 { BARRIER * least_d } else { 0.0 };
         let bound = floor.max(groups.least_a).max(barrier);
         let scale = least_d + bound;
         let tolerance = if true_a.is_some() { REPLICATE_TOLERANCE } else { FIT_TOLERANCE };
@@ -97,7 +99,7 @@ impl<'a> Solver<'a> {
                 .d
                 .iter()
                 .zip(groups.x.row_iter())
-                .map(|(d, x)| d * (1.0 - x.norm_squared()))
+                .map(|(d, x)| d * (1.0 - (x * &design.gram_inverse).dot(&x)))
                 .sum(),
             _ => 0.0,
         };
@@ -106,6 +108,7 @@ impl<'a> Solver<'a> {
             method,
             adjustment: f64::from(adjusted),
             limits: Limits { bound, scale, tolerance },
+            barrier: (barrier > 0.0 && bound == barrier).then_some(barrier),
             scale_df,
             variance_floor,
             start: true_a.unwrap_or(1.0).max(bound),
@@ -135,10 +138,11 @@ impl<'a> Solver<'a> {
         estimate: &mut Estimate,
         control: Control,
     ) -> Result<()> {
-        let groups = &self.model.groups;
+        let (groups, gram_inverse) = (&self.model.groups, &self.model.design.gram_inverse);
         if self.method == Method::PrasadRao {
             let (moment, bound) = (
-                (profile.unweighted(sample) - self.expected_noise) / groups.between_df as f64,
+                (profile.unweighted(sample, gram_inverse) - self.expected_noise)
+                    / groups.between_df as f64,
                 Lanes::splat(self.limits.bound),
             );
             estimate.a = moment.max(bound);
@@ -159,7 +163,7 @@ impl<'a> Solver<'a> {
             self.highest_mode(sample, profile, estimate, control)?;
         }
         if self.model.design.ols {
-            profile.unweighted(sample);
+            profile.unweighted(sample, gram_inverse);
             estimate.beta.copy_from_slice(&profile.beta);
         }
         Ok(())
@@ -227,7 +231,7 @@ impl<'a> Solver<'a> {
     }
 
     fn deviance(&self, sample: &Sample, profile: &mut Profile, node: &Information) -> Lanes {
-        if node.a == Lanes::splat(BARRIER) {
+        if self.barrier.is_some_and(|barrier| node.a == Lanes::splat(barrier)) {
             return Lanes::splat(f64::INFINITY);
         }
         let quadratic = profile.at_known(sample, node);

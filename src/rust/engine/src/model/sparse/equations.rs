@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::math::lanes::{weighted_sum, Lanes};
 use crate::math::small::packed;
 use crate::math::{pattern::Pattern, rows::Rows};
+use nalgebra::DMatrix;
 use std::collections::BTreeMap;
 
 pub struct Entry {
@@ -171,9 +172,12 @@ impl Equations {
             }
             response.squares.push(square);
         });
-        response.ols = design
-            .ols
-            .then(|| design.x.q.column_iter().map(|x| weighted_sum(x.as_slice(), y)).collect());
+        response.ols = design.ols.then(|| {
+            let times = |matrix: &DMatrix<f64>, vector: &[Lanes]| -> Vec<Lanes> {
+                matrix.column_iter().map(|column| weighted_sum(column.as_slice(), vector)).collect()
+            };
+            times(&design.gram_inverse, &times(&design.x.q, y))
+        });
     }
 }
 

@@ -148,7 +148,11 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     if !converged || psi.iter().any(|value| !value.is_finite()) {
         return Err(Error::NotConverged);
     }
-    Ok(Fit { psi, at_bound, adjusted: rules.adjusted() })
+    let s2 = design.residual_scale(&psi) * model.layout.unit;
+    let automatic_floor = (model.layout.terms.iter())
+        .map(|term| term.automatic_floor * s2 / term.to_engine[(0, 0)].powi(2))
+        .fold(0.0, f64::max);
+    Ok(Fit { psi, at_bound, adjusted: rules.adjusted(), automatic_floor })
 }
 
 /// Every replicate starts at the true ψ, with the mean Hessian there of eight simulated samples.

@@ -2,7 +2,7 @@
 //!
 //! φ holds 1, then each term's Λ and the coefficients of its Q, then those of S.
 
-use crate::design::{typical, Design};
+use crate::design::{typical, Design, Term};
 use crate::error::{Error, Result};
 use crate::estimate::standard_error_at_zero;
 use crate::math::lanes::Lanes;
@@ -38,6 +38,17 @@ pub struct Point {
     pub s2: Lanes,
     /// −log det Q − log det S.
     pub log_det: Lanes,
+}
+
+impl Point {
+    /// A term's Λ over what it would be for the usual gap of its series: 1 for other terms.
+    #[inline(always)]
+    pub fn innovation_root(&self, term: &Term) -> Lanes {
+        match term.precision.innovation_share(&self.shape[term.shape.clone()]) {
+            Some(share) => share.sqrt(),
+            None => Lanes::ONE,
+        }
+    }
 }
 
 impl Layout {
@@ -85,8 +96,11 @@ impl Layout {
                     precisions[(level, j)] += loading * loading * unit / variances[i];
                 }
             });
-            let usual: Vec<f64> =
-                precisions.column_iter().map(|column| typical(column.iter().copied())).collect();
+            // Where the typical level says next to nothing, the unit is the effects' own size.
+            let share = design.signal_share.filter(|&share| share < 1e-3).unwrap_or(1.0);
+            let usual: Vec<f64> = (precisions.column_iter())
+                .map(|column| typical(column.iter().copied()) / share)
+                .collect();
             (0..dim).for_each(|j| to_user.column_mut(j).unscale_mut(usual[j].sqrt()));
             let lambda = next..next + packed_len(dim);
             next = lambda.end + term.precision.part_count();

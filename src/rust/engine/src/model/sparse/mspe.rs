@@ -49,8 +49,8 @@ impl Chart {
             }
         }
         for (index, (term, term_layout)) in design.terms.iter().zip(&layout.terms).enumerate() {
-            let (lambda, least) =
-                (&point.phi[term_layout.lambda.clone()], 0.1 * term_layout.automatic_floor.sqrt());
+            let lambda = &point.phi[term_layout.lambda.clone()];
+            let least = 0.1 * term_layout.automatic_floor.sqrt() * point.innovation_root(term).0[0];
             let root = DMatrix::from_fn(term.dim, term.dim, |i, j| match i.cmp(&j) {
                 std::cmp::Ordering::Less => 0.0,
                 std::cmp::Ordering::Equal => lambda[packed(i, j)].0[0].max(least),

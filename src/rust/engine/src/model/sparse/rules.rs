@@ -2,7 +2,8 @@
 //!
 //! θ is indexed like ψ. A term's covariance over s² is F + LL', where F is the floor
 //! and L = sinh θ; a correlation is 2θ / (1 + θ²) times its limit. Every bound is then
-//! a smooth stationary point, so the search needs no constraints.
+//! a smooth stationary point, so the search needs no constraints. For a series with long gaps,
+//! θ, the automatic floor and the adjustment all refer to the usual gap, not to one step.
 
 use super::layout::Point;
 use super::system::System;
@@ -143,10 +144,15 @@ impl<'a> Rules<'a> {
                 let grown = free.exp();
                 *entry = (grown - grown.recip()) * 0.5;
             }
+            let mut relative_floor = Lanes::splat(rule.relative_floor);
+            if let Some(share) = term.precision.innovation_share(&point.shape[term.shape.clone()]) {
+                lambda[0] *= share.sqrt();
+                relative_floor *= share;
+            }
             if rule.relative_floor > 0.0 || !rule.given_floor.is_empty() {
                 square_factor(lambda, term.dim);
                 for j in 0..term.dim {
-                    lambda[packed(j, j)] += Lanes::splat(rule.relative_floor);
+                    lambda[packed(j, j)] += relative_floor;
                 }
                 for (entry, &floor) in lambda.iter_mut().zip(&rule.given_floor) {
                     *entry += Lanes::splat(floor) / point.s2;
@@ -168,7 +174,7 @@ impl<'a> Rules<'a> {
             self.model.design.terms.iter().zip(&self.model.layout.terms).zip(&self.terms)
         {
             if rule.power > 0.0 {
-                let mut root = Lanes::ONE;
+                let mut root = point.innovation_root(term).recip();
                 for j in 0..term.dim {
                     root *= point.phi[layout.lambda.start + packed(j, j)];
                 }
@@ -190,7 +196,10 @@ impl<'a> Rules<'a> {
         {
             for free in &mut theta[places] {
                 *free = Lanes(free.0.map(|value| match precision.rho_range() {
-                    Some(range) => (0.5 * (value / range).clamp(-0.97, 0.97).asin()).tan(),
+                    Some(range) => {
+                        let strength = precision.strength_of(value) / range;
+                        (0.5 * strength.clamp(-0.97, 0.97).asin()).tan()
+                    }
                     None => value.ln(),
                 }));
             }
@@ -199,6 +208,7 @@ impl<'a> Rules<'a> {
             let least = Lanes::splat(0.7 * layout.automatic_floor.sqrt());
             let entries = lower_triangle(term.dim).zip(&point.phi[layout.lambda.clone()]);
             for (((i, j), &entry), free) in entries.zip(&mut theta[term.covariance.clone()]) {
+                let entry = entry / point.innovation_root(term);
                 *free =
                     Lanes(if i == j { entry.abs().max(least) } else { entry }.0.map(f64::asinh));
             }
@@ -234,7 +244,9 @@ impl<'a> Rules<'a> {
 fn place_shape(precision: &Precision, theta: &[Lanes], shape: &mut [Lanes]) {
     for (value, &free) in shape.iter_mut().zip(theta) {
         *value = match precision.rho_range() {
-            Some(range) => free / (free * free + 1.0) * (2.0 * RHO_LIMIT * range),
+            Some(range) => {
+                precision.rho_for(free / (free * free + 1.0) * (2.0 * RHO_LIMIT * range))
+            }
             None => free.exp(),
         };
     }
