@@ -27,7 +27,8 @@ test_that("quantiles, draws and intervals describe one distribution", {
     )
     cutoff <- half_width(interval) / mspe_interval(boot, type = "cox")$se
     expect_between(mean(t(abs(as.matrix(boot))) < cutoff), 0.89, 0.91)
-    expect_close(colMeans(as.matrix(boot, what = "error")^2), interval$se^2, 0.13)
+    expect_close(colMeans(as.matrix(boot, what = "error")^2), tidy(boot)$mspe, 0.13)
+    expect_equal(interval$se^2, tidy(boot)$mspe_corrected)
   }
 })
 
@@ -73,7 +74,6 @@ test_that("a simultaneous region holds the stated share of draws, with equal mar
     expect_between(mean(apply(t(abs(as.matrix(boot))) < cutoff, 2, all)), 0.947, 0.953)
     margins <- pb_test(boot, null = region$upper)$p.value
     expect_close(margins, rep(margins[1], nrow(region)), 1e-5)
-    expect_between(margins, 0.05 / nrow(region) * (1 - 1e-5), 0.05)
   }
   one <- c(1, rep(0, 19))
   expect_equal(
@@ -107,13 +107,22 @@ test_that("p-values agree with intervals and bounds", {
   }
 })
 
-test_that("maxT rejects what the region excludes, and lies between no adjustment and Holm's", {
+test_that("maxT rejects what the region excludes, and is the step-down share of the draws", {
   boot <- boots[[1]]
   region <- pb_interval(boot, simultaneous = TRUE)
   p <- function(null, adjust) pb_test(boot, null = null, adjust = adjust)$p.value
   expect_lte(p(replace(region$estimate, 3, region$upper[3] + 1e-4), "maxT")[3], 0.05)
   expect_gt(p(replace(region$estimate, 3, region$upper[3] - 1e-4), "maxT")[3], 0.05)
-  expect_between(p(9, "maxT"), p(9, "none"), p(9, "holm") + 1e-12)
+  # Running sums overlap so much that neither Holm's bound nor the marginal p-value is near.
+  sums <- pb_boot(boot, contrast = outer(1:20, 15:20, "<="))
+  interval <- pb_interval(sums)
+  null <- interval$estimate + half_width(interval) * c(0.5, 1.1, 0.7, 0.9, 0.6, 0.8)
+  marginal <- pb_test(sums, null = null)$p.value
+  drawn <- apply(-abs(as.matrix(sums)), 2, rank) / 2000
+  share <- function(t) {
+    mean(apply(drawn[, marginal >= marginal[t], drop = FALSE], 1, min) <= marginal[t])
+  }
+  expect_close(pb_test(sums, null = null, adjust = "maxT")$p.value, sapply(1:6, share), 0.02, 1)
   expect_refusal(pb_test(boot, null = 1:3), "argument", "20 targets")
   expect_identical(
     pb_test(formula = y ~ x, data = areas, D = v, area = id, B = 2000, seed = 1),
@@ -144,7 +153,7 @@ test_that("the calibration grid agrees with a plain double bootstrap", {
   for (fit in fits) {
     boot <- quietly(pb_boot(fit, B = 16000, seed = 1))
     for (type in c("equal_tailed", "mspe")) {
-      options <- interval_options(0.95, "smooth", FALSE, 1)
+      options <- interval_options(list(calibrate = 1))
       widths <- function(...) {
         engine <- new_engine(NULL)
         half_width(interval_tables(engine, boot, type, modifyList(options, list(...)))[[1]])
@@ -171,15 +180,62 @@ test_that("the calibrated Cox and synthetic intervals are the bootstrap's own", 
     half_width(pb_interval(boot, calibrate = 1)),
     0.003
   )
-  expect_close(
-    half_width(pb_interval(boot, calibrate = 2)),
-    half_width(pb_interval(boot, calibrate = 1)),
-    0.03
-  )
 })
 
-test_that("general models calibrate once", {
+test_that("a second round of calibration moves the bootstrap interval on", {
+  skip_on_cran()
+  # Two rounds of the Cox interval are one of the bootstrap's, and the grid is checked above. So
+  # here the rounds must differ, and the second must gain coverage where the first falls short.
+  covered <- sapply(1:2, function(rounds) {
+    mean(
+      pb_coverage(
+        ~1,
+        paper_design,
+        D,
+        truth = c(A = 0.25),
+        intervals = "equal_tailed:reml",
+        calibrate = rounds,
+        runs = 400,
+        B = 96,
+        seed = 1
+      )$coverage
+    )
+  })
+  expect_gt(covered[2], covered[1])
+  expect_lt(covered[2], 0.96)
+})
+
+test_that("calibration at a tiny floor is the plain double bootstrap's", {
+  design <- withr::with_seed(5, transform(paper_design, y = rnorm(15, sd = sqrt(0.3 + D))))
+  for (floor in c(1e-6, 1e-12, 0)) {
+    boot <- quietly(pb_boot(y ~ 1, design, D, method = "reml", floor = floor, B = 2000, seed = 1))
+    widths <- function(grid) {
+      options <- modifyList(interval_options(list(calibrate = 1)), list(grid = grid))
+      half_width(interval_tables(new_engine(NULL), boot, "mspe", options)[[1]])
+    }
+    expect_close(widths(TRUE), widths(FALSE), 0.01)
+  }
+})
+
+test_that("general models calibrate once, as the one-way path does", {
+  # Two half-weighted effects for each area are one effect, but take the general path.
+  few <- areas[1:10, ]
+  general <- pb_model(few$y, cbind(1, few$x), cbind(diag(10), diag(10)) / sqrt(2), R = few$v)
+  widths <- function(model, rounds, seed) {
+    boot <- quietly(pb_boot(model, method = "ml", floor = 0.3, B = 4000, seed = seed))
+    options <- modifyList(interval_options(list(calibrate = rounds)), list(grid = FALSE))
+    half_width(interval_tables(new_engine(NULL), boot, "equal_tailed", options)[[1]])
+  }
+  # One seed's gain has a standard error of an eighth of its size.
+  gain <- function(model) {
+    mean(sapply(1:4, function(seed) widths(model, 1, seed) / widths(model, 0, seed))) - 1
+  }
+  expected <- gain(pb_fit(y ~ x, few, D = v))
+  expect_gt(expected, 0.02)
+  expect_close(gain(general), expected, 0.25)
+
   boot <- pb_boot(y ~ x + (1 | g) + (1 | h), panel, newdata = panel[1:3, ], B = 200, seed = 1)
-  expect_close(half_width(pb_interval(boot, calibrate = 1)), half_width(pb_interval(boot)), 0.05)
+  cox <- mspe_interval(boot, type = "cox", calibrate = 1)
+  expect_equal(limits(cox), limits(pb_interval(boot)), tolerance = 1e-6)
   expect_refusal(pb_interval(boot, calibrate = 2), "unsupported", "one variance parameter")
 })

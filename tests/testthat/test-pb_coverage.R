@@ -122,7 +122,47 @@ test_that("the truth is checked", {
   )
 })
 
+test_that("an area with D = 0 is scored only against a true D", {
+  design <- within(paper_design, D[2] <- 0)
+  run <- function(...) {
+    pb_coverage(~1, design, D, truth = c(A = 1), intervals = "mspe", runs = 50, seed = 1, ...)
+  }
+  expect_message(study <- suppressWarnings(run()), "true_D", class = "pbsae_message_exact")
+  expect_identical(which(is.na(study$coverage)), 2L)
+  expect_false(is.na(summary(study)$coverage))
+  expect_identical(quietly(run(true_D = pmax(D, 0.5)))$coverage[2], 0)
+  pairs <- quietly(run(contrast = cbind(c(0, 1, numeric(13)), c(1, 1, numeric(13)))))
+  expect_identical(is.na(pairs$coverage), c(TRUE, FALSE))
+})
+
 skip_on_cran()
+
+test_that("simultaneous intervals hold their level with few replicates", {
+  study <- pb_coverage(
+    ~1,
+    data.frame(D = rep(c(1, 0.5), 50)),
+    D = D,
+    truth = c(A = 1),
+    intervals = "equal_tailed",
+    simultaneous = TRUE,
+    runs = 20000,
+    B = 39,
+    seed = 1
+  )
+  expect_close(study$joint_coverage[1], 0.95, 3, sqrt(0.95 * 0.05 / 20000))
+})
+
+test_that("se^2 is near the true mean squared error when A is small", {
+  design <- data.frame(y = 1:50, v = rep(c(2, 1, 1, 0.6, 0.3), 10))
+  surveys <- simulate_surveys(pb_fit(y ~ 1, design, v)$spec, 0.25, 0, 400, 1)
+  sums <- rowSums(sapply(1:400, function(run) {
+    boot <- pb_boot(y ~ 1, transform(design, y = surveys$y[, run]), v, B = 96, seed = run)
+    result <- pb_interval(boot)
+    c(sum((result$estimate - surveys$truth[, run])^2), sum(result$se^2), sum(tidy(boot)$mspe))
+  }))
+  expect_between(sums[2] / sums[1], 0.95, 1.2)
+  expect_gt(sums[3] / sums[1], 1.2)
+})
 
 test_that("the paper's Table 1 comes out, and pattern (b) is the same table rescaled", {
   run <- function(scale) {

@@ -60,7 +60,45 @@ test_that("targets that are not linear on the model's scale are refused", {
   )
 })
 
-test_that("coverage is that of the model's scale", {
-  study <- function(...) pb_coverage(y ~ x, ..., D = v, runs = 50, B = 40, seed = 1)
-  expect_equal(study(rates, transform = "logit")$coverage, study(by_hand$logit)$coverage)
+test_that("coverage is that of a loop which transforms each survey anew", {
+  skip_on_cran()
+  areas <- made_areas(40)
+  areas$y <- exp(1 + 0.3 * areas$x + 0.2 * sin(1:40))
+  areas$v <- (0.35 * exp(1 + 0.3 * areas$x))^2
+  run <- function(verb, ...) {
+    quietly(verb(y ~ x, areas, v, transform = "log", method = "adj_reml", ...))
+  }
+  study <- run(pb_coverage, intervals = "mspe", truth = c(A = 0.03), runs = 2000, seed = 1)
+  regression <- drop(cbind(1, areas$x) %*% coef(run(pb_fit)))
+  withr::local_seed(1)
+  loop <- vapply(
+    1:400,
+    function(survey) {
+      truth <- exp(regression + rnorm(40, sd = sqrt(0.03)))
+      areas$y <<- truth * exp(rnorm(40, sd = sqrt(areas$v) / truth))
+      result <- run(mspe_interval)
+      mean(result$lower < truth & truth < result$upper)
+    },
+    0
+  )
+  expect_lt(mean(loop), 0.92)
+  expect_close(mean(study$coverage), mean(loop), 3.3, sd(loop) / sqrt(400))
+})
+
+test_that("with n_eff, coverage is that of the model's scale", {
+  middling <- transform(rates, y = 0.4 + 0.3 * y)
+  study <- function(...) pb_coverage(..., runs = 50, B = 40, level = 0.5, seed = 1)$coverage
+  expect_equal(
+    study(y ~ x, middling, n_eff = n, transform = "arcsine"),
+    study(asin(sqrt(y)) ~ x, middling, D = 1 / (4 * n))
+  )
+})
+
+test_that("a direct estimate keeps its own standard error", {
+  for (name in names(by_hand)) {
+    expect_equal(
+      mspe_interval(y ~ x, rates, v, transform = name, type = "direct")$se,
+      sqrt(rates$v)
+    )
+  }
 })

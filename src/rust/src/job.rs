@@ -49,3 +49,10 @@ impl Job {
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
+
+/// A job that R lost hold of is cancelled when R collects it.
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.monitor.cancel();
+    }
+}

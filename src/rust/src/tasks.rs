@@ -6,11 +6,11 @@ use crate::output::{Failure, Handle, Outcome, Value};
 use pbsae_engine::bootstrap::joint::Sides;
 use pbsae_engine::bootstrap::{refit, Centre, Replicates};
 use pbsae_engine::control::Control;
-use pbsae_engine::coverage::{Effects, Study, Tally, World};
-use pbsae_engine::design::{Basis, Design, Precision, Targets};
+use pbsae_engine::coverage::{DataScale, Effects, Study, Tally, World};
+use pbsae_engine::design::{Design, DesignRows, Precision, Targets};
 use pbsae_engine::error::Result;
 use pbsae_engine::interval::{Analysis, Interval, Options};
-use pbsae_engine::model::{self, Model};
+use pbsae_engine::model;
 use pbsae_engine::predict::{ols_covariance, Solution};
 use std::sync::Arc;
 
@@ -19,6 +19,7 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
         "model" => model(fields),
         "targets" => targets(fields),
         "fit" => fit(fields),
+        "likelihood" => likelihood(fields),
         "refit" => replicates(fields),
         "predict" => analyse(fields, |analysis, _| Ok(predictions(analysis))),
         "intervals" => intervals(fields),
@@ -32,29 +33,27 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
     }
 }
 
-fn model(fields: &Fields) -> Outcome<Task> {
+/// Reads a design on R's thread. Its precisions are factored later, on the task's.
+fn design(fields: &Fields) -> Outcome<impl FnOnce(Control) -> Result<DesignRows> + Send> {
     let (x, z, variances) = (fields.matrix("x")?, fields.rows("z")?, fields.numbers("variances")?);
     let terms = fields
         .each("terms", |term| Ok((term.count("dim")?, term.count("levels")?, term.structure()?)))?;
-    let (errors, estimate_scale, ols) = (
-        fields.list("residual")?.structure()?,
-        fields.flag("estimate_scale")?,
-        fields.flag("ols")?,
-    );
+    let errors = fields.list("residual")?.structure()?;
+    let (estimate_scale, ols) = (fields.flag("estimate_scale")?, fields.flag("ols")?);
+    Ok(move |control: Control| {
+        let precision = |size, structure| Precision::new(size, structure, control).map(Arc::new);
+        let terms = (terms.into_iter())
+            .map(|(dim, levels, structure)| Ok((dim, precision(levels, structure)?)))
+            .collect::<Result<_>>()?;
+        let errors = precision(variances.len(), errors)?;
+        Ok(DesignRows { x, z, terms, variances, errors, estimate_scale, ols })
+    })
+}
+
+fn model(fields: &Fields) -> Outcome<Task> {
+    let (rows, y) = (design(fields)?, fields.optional("y", Fields::numbers)?);
     Ok(Box::new(move |control| {
-        let terms = terms
-            .into_iter()
-            .map(|(dim, levels, structure)| Ok((dim, Precision::new(levels, structure, control)?)));
-        let (terms, precision) =
-            (terms.collect::<Result<_>>()?, Precision::new(variances.len(), errors, control)?);
-        let design = Design::new(
-            Basis::new(x, control)?,
-            z,
-            terms,
-            (variances, precision),
-            estimate_scale,
-            ols,
-        );
+        let design = Design::new(rows(control)?, y.as_deref(), control)?;
         Ok(Value::Handle(Handle::Model(model::prepare(design, control)?)))
     }))
 }
@@ -86,7 +85,20 @@ fn fit(fields: &Fields) -> Outcome<Task> {
             ("log_det_information", Value::numbers([gls.log_det_information + design.x.log_det()])),
             ("at_bound", Value::numbers([f64::from(fit.at_bound)])),
             ("adjusted", Value::numbers(fit.adjusted.into_iter().map(f64::from))),
+            ("automatic_floor", Value::numbers([fit.automatic_floor])),
             ("psi", Value::Numbers(fit.psi)),
+        ]))
+    }))
+}
+
+/// The parts of the likelihood at a given ψ.
+fn likelihood(fields: &Fields) -> Outcome<Task> {
+    let (model, y, psi) = (fields.model()?, fields.numbers("y")?, fields.numbers("psi")?);
+    Ok(Box::new(move |control| {
+        let (gls, basis) = (model.gls(&y, &psi, control)?, &model.design().x);
+        Ok(Value::List(vec![
+            ("deviance", Value::numbers([gls.deviance])),
+            ("log_det_information", Value::numbers([gls.log_det_information + basis.log_det()])),
         ]))
     }))
 }
@@ -214,10 +226,10 @@ fn test(fields: &Fields) -> Outcome<Task> {
     })
 }
 
-fn world(fields: &Fields, model: &dyn Model) -> Outcome<World> {
+fn world(fields: &Fields) -> Outcome<World> {
     Ok(World {
         psi: fields.numbers("psi")?,
-        beta: model.design().x.internal(&fields.numbers("beta")?),
+        beta: fields.numbers("beta")?,
         effects: fields.choice(
             "effects",
             &[
@@ -233,7 +245,7 @@ fn world(fields: &Fields, model: &dyn Model) -> Outcome<World> {
 
 fn simulate(fields: &Fields) -> Outcome<Task> {
     let (model, targets, runs) = (fields.model()?, fields.targets()?, fields.count("runs")?);
-    let world = world(fields, &*model)?;
+    let world = world(fields)?;
     Ok(Box::new(move |control| {
         control.reserve(
             "draws",
@@ -257,9 +269,14 @@ fn simulate(fields: &Fields) -> Outcome<Task> {
 }
 
 fn coverage(fields: &Fields) -> Outcome<Task> {
-    let (model, targets) = (fields.model()?, fields.targets()?);
+    let (design, targets) = (design(&fields.list("design")?)?, fields.list("rows")?.target_rows()?);
+    let data_scale = fields.optional("data_scale", |fields, name| {
+        let scale = fields.list(name)?;
+        let (stated, actual) = (scale.numbers("stated")?, scale.numbers("actual")?);
+        Ok(DataScale { offset: scale.numbers("offset")?, stated, actual })
+    })?;
     let (world, analyses) = (
-        world(fields, &*model)?,
+        world(fields)?,
         fields.each("analyses", |analysis| Ok((analysis.estimator()?, analysis.kinds()?)))?,
     );
     let (options, replicates, transform) = (
@@ -276,8 +293,9 @@ fn coverage(fields: &Fields) -> Outcome<Task> {
         .collect();
     Ok(Box::new(move |control| {
         let study = Study {
-            model: &*model,
-            targets: &targets,
+            design: design(control)?,
+            targets,
+            data_scale,
             world,
             analyses,
             options,

@@ -44,20 +44,12 @@ impl Analysis<'_> {
         })
     }
 
-    /// The bootstrap MSPE, and its form corrected for the bias of g1 (Butar and Lahiri 2003).
-    /// A negative correction acts as a factor, so the result stays positive (Hall and Maiti 2006).
+    /// The bootstrap MSPE, plain and corrected for its bias.
     pub fn mspe(&self, control: Control) -> Result<Vec<[f64; 2]>> {
         self.map_all(false, control, |t, draws| {
             let Some(draws) = draws else { return [0.0; 2] };
             let (mean, scale) = self.location(t, Centre::Eblup);
-            let (mspe, correction) =
-                (draws.mspe(), scale * scale - draws.mean_square(&draws.scale));
-            let corrected = if correction >= 0.0 {
-                mspe + correction
-            } else {
-                mspe * (correction / mspe).exp()
-            };
-            [mspe, corrected]
+            [draws.mspe(), draws.corrected_mspe(scale)]
                 .map(|variance| self.transform.moments(mean, variance.sqrt()).1.powi(2))
         })
     }

@@ -205,7 +205,13 @@ impl<'a> Analysis<'a> {
             } else {
                 self.estimate(t, centre)
             };
-            self.on_data_scale(estimate, (mean, sd), [mean - z * sd, mean + z * sd], z_se * sd)
+            let limits = [mean - z * sd, mean + z * sd];
+            let mut interval = self.on_data_scale(estimate, (mean, sd), limits, z_se * sd);
+            if kind == Kind::Direct {
+                // Undoes the delta method, which gave the variance on the model's scale.
+                interval.se = sd * self.transform.back_slope(mean);
+            }
+            interval
         };
         if !kind.needs_replicates(options) {
             return Ok(order.iter().map(|&t| interval(t, (z, f64::NAN))).collect());
@@ -257,7 +263,8 @@ impl<'a> Analysis<'a> {
                 let (z, z_se) = calibration.score(position(t), draws);
                 (z.min(LARGEST_SCORE), z_se.hypot(score.1))
             });
-            let (alpha, smooth, se) = (miss_rate(z), Smooth::new(draws), draws.mspe().sqrt());
+            let (alpha, smooth) = (miss_rate(z), Smooth::new(draws));
+            let se = draws.corrected_mspe(scale).sqrt();
             let upper = if empirical && !options.empirical_se {
                 Quantile::default()
             } else {

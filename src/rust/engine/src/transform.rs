@@ -22,6 +22,16 @@ impl Transform {
         }
     }
 
+    /// The derivative of `back`.
+    pub fn back_slope(self, value: f64) -> f64 {
+        match self {
+            Transform::Identity => 1.0,
+            Transform::Log => value.exp(),
+            Transform::Logit => self.back(value) * self.back(-value),
+            Transform::Arcsine => (2.0 * value).sin().abs(),
+        }
+    }
+
     /// The mean and SD of `back` of a normal variable.
     pub fn moments(self, mean: f64, sd: f64) -> (f64, f64) {
         match self {

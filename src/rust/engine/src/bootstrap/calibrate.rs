@@ -16,6 +16,9 @@ use crate::predict::second_order_mspe;
 /// q is tabled at these multiples of the wanted z, and is a power of z between and beyond them.
 const SCORES: [f64; 4] = [0.85, 1.0, 1.25, 1.7];
 const GRID_NODES: usize = 12;
+/// The nodes span at most this much of the log ratio. Lower replicates get nodes of their own.
+const GRID_SPAN: f64 = 9.0;
+const MOST_LOWER_NODES: usize = 24;
 /// Smooth quantiles need few inner replicates, and their errors average out over the outer ones.
 const INNER_REPLICATES: usize = 96;
 const INNER_STREAMS: usize = 100;
@@ -38,8 +41,8 @@ type Curve = [f64; SCORES.len()];
 /// The values of ψ at which q is tabled.
 struct Nodes {
     psi: Vec<Vec<f64>>,
-    /// For a grid, the log of its first ratio and its spacing.
-    grid: Option<(f64, f64)>,
+    /// For a grid, the logs of its ratios, in increasing order.
+    grid: Option<Vec<f64>>,
 }
 
 pub struct Calibration {
@@ -72,32 +75,51 @@ impl Nodes {
         if !use_grid {
             return Nodes { psi: estimates, grid: None };
         }
+        let ratios: Vec<f64> = estimates.iter().map(|psi| Nodes::log_ratio(design, psi)).collect();
+        let grid = Nodes::grid(ratios, rounds);
+        let at = |log_ratio: &f64| {
+            let mut psi = replay.truth.psi.clone();
+            psi[0] = log_ratio.exp() * design.residual_scale(&psi);
+            psi
+        };
+        Nodes { psi: grid.iter().map(at).collect(), grid: Some(grid) }
+    }
+
+    /// Even steps over the bulk of the replicates' log `ratios`, then a node near each lower one:
+    /// near a tiny floor, q changes by orders of magnitude.
+    fn grid(mut ratios: Vec<f64>, rounds: usize) -> Vec<f64> {
+        let high = ratios.iter().copied().fold(-300.0, f64::max);
+        let low = ratios.iter().copied().fold(high, f64::min).max(high - GRID_SPAN);
         // A second round looks at replicates of replicates, which spread further.
-        let ratios = || estimates.iter().map(|psi| Nodes::log_ratio(design, psi));
-        let high = ratios().fold(-300.0, f64::max);
-        let low = ratios().fold(high, f64::min).max(high - 9.0);
         let margin = 0.01 + 0.25 * (rounds - 1) as f64 * (high - low);
         let count = GRID_NODES * rounds;
         let (first, spacing) = (low - margin, (high - low + 2.0 * margin) / (count - 1) as f64);
-        let at = |node: usize| {
-            let mut psi = replay.truth.psi.clone();
-            psi[0] = (first + node as f64 * spacing).exp() * design.residual_scale(&psi);
-            psi
-        };
-        Nodes { psi: (0..count).map(at).collect(), grid: Some((first, spacing)) }
+        let mut grid: Vec<f64> = (0..count).map(|node| first + node as f64 * spacing).collect();
+        ratios.retain(|&ratio| ratio < first);
+        ratios.sort_by(f64::total_cmp);
+        ratios.dedup_by(|later, kept| *later <= *kept + spacing);
+        ratios.truncate(MOST_LOWER_NODES);
+        grid.splice(0..0, ratios);
+        grid
     }
 
     /// For each replicate, the node below its ψ* and its share of the way to the next.
     fn places(&self, design: &Design, replicates: &Replicates) -> Vec<(usize, f64)> {
         let estimates = replicates.estimates(design.k());
-        let Some((first, spacing)) = self.grid else {
+        let Some(grid) = &self.grid else {
             return (0..estimates.len()).map(|b| (b, 0.0)).collect();
         };
         let place = |psi: &Vec<f64>| {
-            ((Nodes::log_ratio(design, psi) - first) / spacing)
-                .clamp(0.0, (self.psi.len() - 1) as f64)
+            let ratio = Nodes::log_ratio(design, psi);
+            match grid.partition_point(|&node| node <= ratio) {
+                0 => (0, 0.0),
+                above if above == grid.len() || ratio == grid[above - 1] => (above - 1, 0.0),
+                // A node at a variance of zero serves that value alone.
+                above if grid[above - 1].is_infinite() => (above, 0.0),
+                above => (above - 1, (ratio - grid[above - 1]) / (grid[above] - grid[above - 1])),
+            }
         };
-        estimates.iter().map(place).map(|place| (place as usize, place.fract())).collect()
+        estimates.iter().map(place).collect()
     }
 }
 

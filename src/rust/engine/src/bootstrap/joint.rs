@@ -8,7 +8,7 @@ use super::{Draws, Replay};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::lanes::{Lanes, LANES};
-use crate::math::normal::{upper_quantile, upper_tail};
+use crate::math::normal::{upper_quantile, upper_tail, LARGEST_SCORE};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sides {
@@ -38,6 +38,9 @@ impl Sides {
 /// The distance between the knots of the score curve, on the normal scale.
 const KNOT_SPACING: f64 = 1.4;
 const MOST_KNOTS: usize = 24;
+/// The exact score never exceeds Bonferroni's. But to cut an estimate off there removes only its
+/// errors on the safe side, so that is done only where this many replicates lie beyond it.
+const LEAST_RANK_TO_CAP: f64 = 5.0;
 
 /// Each replicate's pivot as a normal score, by cubic Hermite interpolation up to about `reach`.
 fn scores(draws: &Draws, reach: f64) -> Vec<f64> {
@@ -110,7 +113,6 @@ fn running_maxima(
 }
 
 /// The score that bounds all targets but with probability `alpha`, and its Monte Carlo error.
-/// It is held between the marginal and Bonferroni scores, as the exact one is.
 pub fn critical_score(
     replay: &Replay,
     order: &[usize],
@@ -121,13 +123,19 @@ pub fn critical_score(
     maxima.sort_unstable_by(|a, b| b.total_cmp(a));
     let (marginal, bonferroni) =
         (upper_quantile(0.5 * alpha), upper_quantile(0.5 * alpha / order.len() as f64));
+    let rank = alpha * (maxima.len() + 1) as f64;
+    let cap = if can_cap(rank) || order.len() == 1 { bonferroni } else { LARGEST_SCORE };
     let largest = |rank: f64| match (rank + 1e-9) as usize {
         0 => bonferroni,
-        rank => maxima[rank.min(maxima.len()) - 1].clamp(marginal, bonferroni),
+        rank => maxima[rank.min(maxima.len()) - 1].clamp(marginal, cap),
     };
-    let rank = alpha * (maxima.len() + 1) as f64;
     let rank_se = (rank * (1.0 - alpha)).sqrt();
-    Ok((largest(rank), 0.25 * (largest(rank - 2.0 * rank_se) - largest(rank + 2.0 * rank_se))))
+    let se = 0.25 * (largest(rank - 2.0 * rank_se) - largest(rank + 2.0 * rank_se)).abs();
+    Ok((largest(rank), se))
+}
+
+fn can_cap(rank: f64) -> bool {
+    rank + 1e-9 >= LEAST_RANK_TO_CAP
 }
 
 /// Westfall and Young's step-down adjustment of the marginal `p_values`.
@@ -143,9 +151,12 @@ pub fn step_down(
     running_maxima(replay, &order, sides, control, |maxima| {
         let p = p_values[order[joined]];
         let observed = upper_quantile(p / sides.count());
-        let share = (1 + maxima.iter().filter(|&&most| most >= observed).count()) as f64
-            / (1 + maxima.len()) as f64;
-        adjusted[order[joined]] = share.clamp(p, p * (joined + 1) as f64);
+        let beyond = maxima.iter().filter(|&&most| most >= observed).count();
+        let share = (1 + beyond) as f64 / (1 + maxima.len()) as f64;
+        // As for the 95% region; and beyond every replicate, the bound is all there is to go by.
+        let capped = can_cap(0.05 * (1 + maxima.len()) as f64) || beyond == 0 || joined == 0;
+        let cap = if capped { p * (joined + 1) as f64 } else { 1.0 };
+        adjusted[order[joined]] = share.clamp(p, cap);
         joined += 1;
     })?;
     let mut most = 0.0_f64;

@@ -25,14 +25,31 @@ impl Variances {
         self.g1[t] + self.g2[t]
     }
 
-    fn negligible(&self, t: usize) -> f64 {
-        1e-14 * self.total(t)
+    fn of_random_part(&self, t: usize, centre: Centre) -> f64 {
+        if centre == Centre::Eblup {
+            self.g1[t]
+        } else {
+            self.prior[t]
+        }
+    }
+
+    /// A replicate whose random part has no more variance than this is scaled by √g2 instead.
+    /// The fit decides for all its replicates, except where a variance is exactly zero.
+    fn negligible(&self, t: usize, centre: Centre) -> f64 {
+        let (variance, rounding) = (self.of_random_part(t, centre), 1e-14 * self.total(t));
+        if variance == 0.0 {
+            rounding
+        } else if variance <= rounding {
+            f64::INFINITY
+        } else {
+            1e-14 * variance
+        }
     }
 
     /// The pivot's denominator. Where there is no random part, √g2 stands in.
     pub fn scale(&self, t: usize, centre: Centre) -> f64 {
-        let variance = if centre == Centre::Eblup { self.g1[t] } else { self.prior[t] };
-        if variance > self.negligible(t) { variance } else { self.g2[t] }.sqrt()
+        let variance = self.of_random_part(t, centre);
+        if variance > self.negligible(t, centre) { variance } else { self.g2[t] }.sqrt()
     }
 
     /// Whether the data fix the target, as D = 0 does, but for rounding.
@@ -66,6 +83,17 @@ impl Draws {
     /// E*(T* − μ̂*)².
     pub fn mspe(&self) -> f64 {
         self.spread.powi(2) + self.mean_square(&self.delta)
+    }
+
+    /// The same, corrected for the bias of σ̂² (Butar and Lahiri 2003), given the fit's `scale`.
+    /// A negative correction acts as a factor, so the result stays positive (Hall and Maiti 2006).
+    pub fn corrected_mspe(&self, scale: f64) -> f64 {
+        let (mspe, correction) = (self.mspe(), scale * scale - self.mean_square(&self.scale));
+        if correction >= 0.0 {
+            mspe + correction
+        } else {
+            mspe * (correction / mspe).exp()
+        }
     }
 
     pub fn mean_square(&self, values: &[f64]) -> f64 {
@@ -109,7 +137,7 @@ pub struct Replay<'a> {
 
 impl Replay<'_> {
     pub fn negligible_variance(&self, t: usize) -> f64 {
-        self.variances.negligible(t)
+        self.variances.negligible(t, self.centre)
     }
 
     /// Hands `sink` the `summary` of each target in `order`, in that order.

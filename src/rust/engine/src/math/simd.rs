@@ -1,8 +1,8 @@
 //! Chooses vector instructions at run time.
 //!
 //! Kernels are plain arithmetic on [`Lanes`](super::lanes::Lanes), compiled once
-//! for each instruction set. None fuses a multiply with an add, so every
-//! instruction set gives the same bits.
+//! for each instruction set. None fuses a multiply with an add, so a
+//! kernel gives the same bits with each.
 
 use pulp::Arch;
 use std::sync::OnceLock;
