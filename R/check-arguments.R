@@ -73,10 +73,31 @@ check_share <- function(value, name, example) {
 }
 
 check_floor <- function(floor) {
-  if (!is.null(floor) && (!is_number(floor) || floor < 0)) {
+  if (!is_number(floor) || floor < 0) {
     refuse_argument("floor", floor, "NULL or a single variance, 0 or more")
   }
-  if (!is.null(floor)) as.numeric(floor)
+  as.numeric(floor)
+}
+
+check_replicate_count <- function(B) {
+  if (!is.character(B)) {
+    return(check_whole(B, "B", 2))
+  }
+  if (!identical(B, "auto")) {
+    refuse_argument("B", B, "a whole number or \"auto\"")
+  }
+  B
+}
+
+# Returns the function, however it was named.
+check_na_action <- function(action) {
+  for (name in c("na.fail", "na.omit", "na.exclude")) {
+    known <- getExportedValue("stats", name)
+    if (identical(action, name) || identical(action, known)) {
+      return(known)
+    }
+  }
+  refuse_argument("na.action", action, "na.fail or na.omit")
 }
 
 resolve_seed <- function(seed) {

@@ -43,11 +43,12 @@ task_labels <- c(
 # Runs a task while R stays free to draw a progress bar and to take an interrupt.
 run_task <- function(engine, task, arguments, threads = engine$threads) {
   arguments <- c(arguments, list(model = engine$model, targets = engine$targets))
+  job <- NULL
+  on.exit(if (typeof(job) == "externalptr") job_stop(job))
   job <- job_start(task, arguments, threads, engine$memory_limit)
   if (is.list(job)) {
     raise_failure(job, engine$spec)
   }
-  on.exit(job_stop(job))
   outcome <- job_wait(job, 0.1)
   if (is.numeric(outcome)) {
     label <- if (task %in% names(task_labels)) task_labels[[task]] else "Summarising replicates"
@@ -56,6 +57,9 @@ run_task <- function(engine, task, arguments, threads = engine$threads) {
       cli::cli_progress_update(id = bar, set = floor(1000 * outcome))
       # R looks for an interrupt when it sleeps.
       Sys.sleep(0)
+      if (!is.null(engine$stop_file) && file.exists(engine$stop_file)) {
+        stop_pbsae("worker", "The call that this work was for has ended.")
+      }
       outcome <- job_wait(job, 0.1)
     }
     cli::cli_progress_done(bar)

@@ -1,7 +1,9 @@
 #' Methods for a fit
 #'
 #' @param object,x A `pb_fit`.
-#' @param ... Not used.
+#' @param complete,use.fallback,env Accepted because other functions pass them. They have nothing to
+#'   change here.
+#' @param ... Must be empty.
 #' @return
 #' * `coef()`, `vcov()`: the fixed effects (a named numeric vector) and their covariance matrix,
 #'   on the model's scale. Aliased columns are left out.
@@ -25,42 +27,42 @@ NULL
 
 #' @rdname pb_fit-methods
 #' @export
-coef.pb_fit <- function(object, ...) {
-  check_format(object)$coefficients
+coef.pb_fit <- function(object, complete = FALSE, ...) {
+  check_dots(...)
+  upgrade(object)$coefficients
 }
 
 #' @rdname pb_fit-methods
 #' @export
-vcov.pb_fit <- function(object, ...) {
-  check_format(object)$covariance
+vcov.pb_fit <- function(object, complete = FALSE, ...) {
+  check_dots(...)
+  upgrade(object)$covariance
 }
 
 #' @rdname pb_fit-methods
 #' @export
-nobs.pb_fit <- function(object, ...) {
-  length(check_format(object)$spec$observed)
+nobs.pb_fit <- function(object, use.fallback = FALSE, ...) {
+  check_dots(...)
+  length(upgrade(object)$spec$observed)
 }
 
 #' @rdname pb_fit-methods
 #' @export
-formula.pb_fit <- function(x, ...) {
-  check_format(x)$spec$formula
+formula.pb_fit <- function(x, env = NULL, ...) {
+  check_dots(...)
+  upgrade(x)$spec$formula
 }
 
 #' @rdname pb_fit-methods
 #' @export
 logLik.pb_fit <- function(object, ...) {
-  count <- nobs(object)
-  width <- length(object$coefficients)
-  deviance <- object$deviance + count * log(2 * pi)
-  if (endsWith(object$method, "reml")) {
-    deviance <- deviance + object$log_det_information - width * log(2 * pi)
-  }
+  check_dots(...)
+  object <- upgrade(object)
   structure(
-    -deviance / 2,
-    nobs = count,
-    nall = count,
-    df = width + length(object$variances),
+    log_likelihood(object, object$spec, object$method),
+    nobs = nobs(object),
+    nall = nobs(object),
+    df = length(object$coefficients) + length(object$variances),
     class = "logLik"
   )
 }
@@ -77,7 +79,9 @@ predict.pb_fit <- function(
   contrast = NULL
 ) {
   check_dots(...)
-  targets <- make_targets(check_format(object)$spec, given_arguments())
+  object <- upgrade(object)
+  request <- read_request(skip = "object")
+  targets <- make_targets(object$spec, request)
   stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
 }
 
@@ -91,6 +95,7 @@ predictions <- function(fit, targets) {
 #' @rdname pb_fit-methods
 #' @export
 fitted.pb_fit <- function(object, ...) {
+  check_dots(...)
   predict(object)
 }
 
@@ -99,10 +104,12 @@ fitted.pb_fit <- function(object, ...) {
 #'   that difference on the model's scale over its standard deviation.
 #' @export
 residuals.pb_fit <- function(object, type = "response", ...) {
+  check_dots(...)
+  object <- upgrade(object)
   if (check_choice(type, c("response", "standardised", "standardized"), "type") == "response") {
-    return(check_format(object)$spec$response - fitted(object))
+    return(object$spec$response - fitted(object))
   }
-  rows <- diagnose(check_format(object))
+  rows <- diagnose(object)
   stats::setNames(rows$residual, rows$label)
 }
 
@@ -111,7 +118,8 @@ residuals.pb_fit <- function(object, type = "response", ...) {
 #' @export
 simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_dots(...)
-  spec <- check_format(object)$spec
+  object <- upgrade(object)
+  spec <- object$spec
   seed <- resolve_seed(seed)
   drawn <- simulate_surveys(
     spec,
@@ -131,7 +139,7 @@ simulate_surveys <- function(
   beta,
   runs,
   seed,
-  targets = make_targets(spec, emptyenv()),
+  targets = make_targets(spec),
   effects = "normal"
 ) {
   engine <- new_engine(1)
@@ -150,7 +158,9 @@ simulate_surveys <- function(
 #' @param digits The number of significant digits to print.
 #' @export
 print.pb_fit <- function(x, digits = 4, ...) {
-  print_heading(check_format(x), digits)
+  check_dots(...)
+  x <- upgrade(x)
+  print_heading(x, digits)
   cat("\nCoefficients:\n")
   print(x$coefficients, digits = digits)
   invisible(x)
@@ -191,6 +201,7 @@ print_heading <- function(fit, digits) {
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$transform != "none") paste("Scale:", spec$transform),
     paste("Data:", toString(sizes)),
+    vapply(time_series(spec), show_series, ""),
     "",
     paste0("Variance parameters", if (fit$at_bound) " (on a lower bound)", ":")
   ))

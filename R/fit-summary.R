@@ -6,7 +6,7 @@
 #' first random term.
 #'
 #' @param object A `pb_fit`.
-#' @param ... Not used.
+#' @param ... Must be empty.
 #' @return A `summary.pb_fit`: a list, on the model's scale, of
 #' * `fit`, and `coefficients`, a numeric matrix of estimates, standard errors and z values;
 #' * `shrinkage`: the least, median and greatest share of an area's prior variance that its data
@@ -20,7 +20,9 @@
 #' summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))
 #' @export
 summary.pb_fit <- function(object, ...) {
-  rows <- diagnose(check_format(object))
+  check_dots(...)
+  object <- upgrade(object)
+  rows <- diagnose(object)
   groups <- summary_groups(object$spec)
   areas <- if (is.null(groups)) rows else diagnose(object, groups)
   normality <- normality_of(areas$residual, "areas")
@@ -61,11 +63,14 @@ summary_groups <- function(spec) {
 # For each row, or for the mean of each of `groups`, on the model's scale.
 diagnose <- function(fit, groups = NULL) {
   fit$spec$transform <- "none"
-  targets <- make_targets(fit$spec, list(by = if (!is.null(groups)) rlang::quo(!!factor(groups))))
+  targets <- make_targets(
+    fit$spec,
+    new_request(by = if (!is.null(groups)) rlang::quo(!!factor(groups)))
+  )
   engine <- new_engine(1)
   boot <- list(fit = fit, targets = targets)
   predicted <- analyse(engine, boot, "predict")
-  options <- interval_options(0.95, "smooth", FALSE, 0)
+  options <- interval_options()
   # An estimated error variance has a bias that the second order corrects in the MSPE alone.
   tables <- interval_tables(engine, boot, c("direct", if (fit$spec$errors$known) "mspe"), options)
   direct <- no_nan(tables[[1]]$direct)
@@ -106,7 +111,8 @@ normality_of <- function(residuals, level) {
 
 #' @export
 print.summary.pb_fit <- function(x, digits = 4, ...) {
-  print_heading(x$fit, digits)
+  check_dots(...)
+  print_heading(upgrade(x$fit), digits)
   cat("\nCoefficients:\n")
   stats::printCoefmat(x$coefficients, digits = digits)
   cat("\nAcross the sampled areas:\n")

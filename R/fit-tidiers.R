@@ -18,7 +18,7 @@ generics::augment
 #' @param conf.int `TRUE` adds normal-theory limits for the coefficients.
 #' @param conf.level Their level: a number between 0 and 1.
 #' @param newdata A data frame of rows to predict, in place of the fitted ones.
-#' @param ... Not used.
+#' @param ... Must be empty.
 #' @return A tibble.
 #' * `tidy()`: `term`, `estimate`, `std.error`, `statistic` and `p.value` (from the normal law), on
 #'   the model's scale. If variance parameters are asked for, `effect` says which rows they are.
@@ -32,6 +32,11 @@ generics::augment
 #' augment(fit)
 #' @export
 tidy.pb_fit <- function(x, effects = "fixed", conf.int = FALSE, conf.level = 0.95, ...) {
+  check_dots(...)
+  x <- upgrade(x)
+  if (!missing(conf.level) && isFALSE(conf.int)) {
+    warn_unused("conf.level", "unless `conf.int` is TRUE")
+  }
   lapply(effects %||% NA, check_choice, c("fixed", "ran_pars"), "effects")
   estimates <- c(if ("fixed" %in% effects) coef(x), if ("ran_pars" %in% effects) pb_variances(x))
   se <- unname(c(numeric(), if ("fixed" %in% effects) sqrt(diag(vcov(x))))[seq_along(estimates)])
@@ -54,6 +59,8 @@ tidy.pb_fit <- function(x, effects = "fixed", conf.int = FALSE, conf.level = 0.9
 #' @rdname tidy.pb_fit
 #' @export
 glance.pb_fit <- function(x, ...) {
+  check_dots(...)
+  x <- upgrade(x)
   columns <- list(
     nobs = nobs(x),
     method = x$method,
@@ -68,7 +75,9 @@ glance.pb_fit <- function(x, ...) {
 #' @rdname tidy.pb_fit
 #' @export
 augment.pb_fit <- function(x, newdata = NULL, ...) {
-  spec <- check_format(x)$spec
+  check_dots(...)
+  x <- upgrade(x)
+  spec <- x$spec
   columns <- list(.fitted = unname(predict(x, newdata)))
   if (is.null(newdata)) {
     rows <- diagnose(x)

@@ -7,6 +7,10 @@
 #' the data plus `B`. The draws are made again when they are needed. Only `newdata` with groups that
 #' the object has not seen makes it refit.
 #'
+#' It keeps its `newdata`, `by`, `pop_size` and `contrast`. A later call replaces only those that it
+#' gives, and warns if one of the others does not fit the new targets. [pb_compare()] and
+#' [mspe_interval()] use its `B`, `seed` and `quantiles` unless they are given others.
+#'
 #' @inheritParams pb_interval
 #' @param B The number of replicates, or `"auto"` to choose it for the 95% equal-tailed intervals,
 #'   as in [pb_interval()].
@@ -60,45 +64,36 @@ pb_boot <- function(
   threads = NULL
 ) {
   check_dots(...)
-  given <- given_arguments()
-  engine <- new_engine(threads)
-  if (inherits(given$formula, "pb_boot")) {
-    return(reuse_boot(engine, given))
-  }
-  options <- interval_options(0.95, quantiles, FALSE, 0)
-  plan <- replicate_plan(B, seed, mc_tolerance, B_max)
-  model <- resolve_model(given)
-  targets <- resolve_targets(model$spec, given)
-  fit <- fit_model(engine, model, model$method %||% "adj_reml", resamples = TRUE)
-  report_fit(fit, resamples = TRUE)
-  boot <- new_boot(fit, targets, plan$seed, options$empirical)
-  draw_boot(engine, boot, plan, "equal_tailed", options, needs_tables = FALSE)$boot
+  request <- read_request()
+  make_boot(request)
 }
 
-# The user's `pb_boot`, with the targets and quantiles that are now asked for.
-reuse_boot <- function(engine, given) {
-  boot <- check_format(given$formula)
-  fixed <- c(model_arguments, "method", "beta", "floor", "B", "seed")
-  refuse_with_fit(given_among(given, fixed), "a pb_boot, whose replicates are already drawn")
-  boot$quantiles <- check_choice(
-    given$quantiles %||% boot$quantiles,
-    c("smooth", "empirical"),
-    "quantiles"
-  )
-  targets <- resolve_targets(boot$fit$spec, given)
-  if (identical(targets$random, boot$targets$random)) {
-    boot$targets <- targets
-    return(boot)
+make_boot <- function(request) {
+  refuse_redrawing(request)
+  engine <- new_engine(request$threads)
+  model <- resolve_model(request)
+  inherit(request, model$boot[c("B", "seed", "quantiles")])
+  check_plan(request)
+  targets <- resolve_targets(model, request)
+  fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE)
+  if (is.null(model$boot)) {
+    report_fit(fit, resamples = TRUE)
   }
-  fresh <- new_boot(boot$fit, targets, boot$seed, boot$quantiles == "empirical")
-  boot <- grow_boot(engine, fresh, boot$B)
-  report_failures(boot$failed, boot$B, "replicates")
-  boot
+  boot <- new_boot(fit, targets, request, model$boot)
+  draw_boot(engine, boot, request, "equal_tailed", needs_tables = FALSE)$boot
+}
+
+refuse_redrawing <- function(request) {
+  if (inherits(request$formula, "pb_boot")) {
+    fixed <- c(model_arguments, "method", "beta", "floor", "B", "mc_tolerance", "B_max", "seed")
+    refuse_given(request, fixed, "a pb_boot, whose replicates are already drawn")
+  }
 }
 
 #' @export
-print.pb_boot <- function(x, ...) {
-  check_format(x)
+print.pb_boot <- function(x, digits = 4, ...) {
+  check_dots(...)
+  x <- upgrade(x)
   cat(
     "Parametric bootstrap: ",
     format_count(x$B),
@@ -114,7 +109,7 @@ print.pb_boot <- function(x, ...) {
     "\n\n",
     sep = ""
   )
-  print(x$fit, ...)
+  print(x$fit, digits = digits)
   invisible(x)
 }
 
@@ -130,15 +125,18 @@ quantile.pb_boot <- function(
   threads = NULL
 ) {
   check_dots(...)
-  check_format(x)
+  x <- upgrade(x)
+  request <- read_request(skip = c("x", "probs"))
   if (length(probs) == 0) {
     refuse_argument("probs", probs, "one probability or more")
   }
   probs <- vapply(probs, check_share, 0, "probs", 0.05, USE.NAMES = FALSE)
-  options <- interval_options(max(abs(2 * probs - 1), 0.01), quantiles, FALSE, 0)
-  check_options_fit(options, x$B, x$fit$spec, x$fit$floor)
-  engine <- new_engine(threads)
-  values <- analyse(engine, x, "quantiles", list(probs = probs, empirical = options$empirical))
+  empirical <- request$quantiles == "empirical"
+  if (empirical) {
+    check_empirical_count(max(abs(2 * probs - 1), 0.01), x$B)
+  }
+  engine <- new_engine(request$threads)
+  values <- analyse(engine, x, "quantiles", list(probs = probs, empirical = empirical))
   check_finite(values)
   names <- list(id_labels(x$targets$ids), paste0(signif(100 * probs, 7), "%"))
   matrix(values, ncol = length(probs), byrow = TRUE, dimnames = names)
@@ -151,7 +149,8 @@ quantile.pb_boot <- function(
 as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   check_dots(...)
   studentise <- check_choice(what, c("pivot", "error"), "what") == "pivot"
-  joint_draws(check_format(x), seq_len(target_count(x$targets)), studentise, threads)
+  x <- upgrade(x)
+  joint_draws(x, seq_len(target_count(x$targets)), studentise, threads)
 }
 
 joint_draws <- function(boot, targets, studentise, threads = NULL) {
@@ -168,9 +167,26 @@ joint_draws <- function(boot, targets, studentise, threads = NULL) {
 
 #' @rdname pb_boot
 #' @export
-tidy.pb_boot <- function(x, ..., threads = NULL) {
+tidy.pb_boot <- function(
+  x,
+  ...,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  threads = NULL
+) {
+  check_dots(...)
+  x <- pb_boot(
+    x,
+    newdata = newdata,
+    by = {{ by }},
+    pop_size = {{ pop_size }},
+    contrast = contrast,
+    threads = threads
+  )
   engine <- new_engine(threads)
-  columns <- analyse(engine, check_format(x), "mspe")
+  columns <- analyse(engine, x, "mspe")
   do.call(check_finite, columns[-1])
   new_result(x$targets, lapply(columns, no_nan))
 }
@@ -178,5 +194,7 @@ tidy.pb_boot <- function(x, ..., threads = NULL) {
 #' @rdname pb_boot
 #' @export
 glance.pb_boot <- function(x, ...) {
-  tibble::add_column(glance(check_format(x)$fit), B = x$B, failed = x$failed, at_bound = x$at_bound)
+  check_dots(...)
+  x <- upgrade(x)
+  tibble::add_column(glance(x$fit), B = x$B, failed = x$failed, at_bound = x$at_bound)
 }

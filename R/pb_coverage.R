@@ -5,6 +5,11 @@
 #' Under a non-sequential `future::plan()` the runs are spread over its workers, with the same
 #' result.
 #'
+#' Under a `transform`, each direct estimate is drawn with the variance `D` on the original scale,
+#' by the delta method at its true value. Each survey is then transformed as your data were, so its
+#' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of
+#' `NA` unless `true_D` is given, since a simulation cannot tell whether its estimate is exact.
+#'
 #' @inheritParams pb_compare
 #' @inheritParams pb_interval
 #' @param truth The true variance parameters: a numeric vector named like [pb_variances()]. Those
@@ -72,50 +77,49 @@ pb_coverage <- function(
   threads = NULL
 ) {
   check_dots(...)
-  given <- given_arguments()
-  options <- interval_options(level, quantiles, simultaneous, calibrate)
-  runs <- check_whole(runs, "runs", 1)
-  B <- check_whole(B, "B", 2)
-  check_choice(effects, c("normal", "t", "exponential"), "effects")
-  engine <- new_engine(threads)
-  model <- resolve_model(given, needs_response = is.null(truth))
+  request <- read_request()
+  check_whole(request$B, "B", 2)
+  engine <- new_engine(request$threads)
+  model <- resolve_model(request, needs_response = is.null(request$truth))
   spec <- model$spec
-  intervals <- parse_intervals(intervals, model$method)
-  check_options_fit(options, B, spec, model$floor)
-  targets <- resolve_targets(spec, given)
-  if (check_flag(conditional, "conditional")) {
-    check_conditional(spec, given, effects, options)
-  }
+  inherit(request, model$boot["quantiles"])
+  intervals <- parse_intervals(request$intervals, request$method)
+  options <- interval_options(request)
   groups <- group_intervals(intervals, options)
+  check_options(request, options, groups, spec)
+  targets <- resolve_targets(model, request)
+  if (request$conditional) {
+    check_conditional(spec, request, options)
+  }
   analyses <- lapply(groups, function(group) {
     list(
       types = group$types,
-      estimator = new_estimator(spec, group$method, model$floor, group$resamples)
+      estimator = new_estimator(spec, group$method, request$floor, group$resamples)
     )
   })
-  world <- true_parameters(
-    engine,
-    model,
-    truth,
-    needs_beta = conditional || spec$transform != "none"
-  )
+  world <- true_world(engine, model, request)
+  spec$random <- targets$random
+  engine$spec <- spec
   arguments <- c(
     options,
     world,
     list(
+      design = engine_design(spec),
+      rows = targets$rows,
       analyses = analyses,
-      B = B,
-      effects = effects,
+      B = request$B,
       transform = spec$transform,
-      seed = resolve_seed(seed),
-      true_variances = true_variances(rlang::enquo(true_D), spec),
-      given = if (conditional) engine_response(spec)
+      seed = resolve_seed(request$seed),
+      given = if (request$conditional) engine_response(spec)
     )
   )
-  load_engine(engine, spec, targets)
+  runs <- request$runs
   sums <- tally_runs(engine, arguments, runs, target_count(targets) * length(intervals$type))
   report_failures(sums$failed_runs, runs, "simulated surveys")
   report_failures(sums$failed_replicates, sums$replicates, "replicates")
+  if (is.null(world$true_variances)) {
+    sums$covered[rep(untestable_targets(spec, targets), length(intervals$type))] <- NA
+  }
   place <- order(unlist(lapply(groups, `[[`, "at")))
   coverage_result(
     spec,
@@ -129,13 +133,38 @@ pb_coverage <- function(
   )
 }
 
-check_conditional <- function(spec, given, effects, options) {
+# A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
+untestable_targets <- function(spec, targets) {
+  exact <- if (spec$errors$known) exact_rows(spec)
+  untestable <- logical(target_count(targets))
+  if (length(exact) > 0) {
+    # The number of each row's entries that are `wanted`.
+    entries <- function(rows, wanted) diff(c(0, cumsum(wanted[rows$columns]))[rows$starts + 1])
+    direct <- targets$rows$direct
+    untestable <- diff(direct$starts) > 0 & entries(direct, !spec$observed %in% exact) == 0
+    if (!is.null(targets$rows$contrast)) {
+      untestable <- entries(targets$rows$contrast, !untestable) == 0
+    }
+  }
+  if (any(untestable)) {
+    inform_pbsae(
+      "exact",
+      c(
+        "Coverage is {.code NA} for {some(id_labels(targets$ids)[untestable])}, where {.arg D} is 0.",
+        i = "To score {cli::qty(sum(untestable))}{?it/them}, give the real variances as {.arg true_D}."
+      )
+    )
+  }
+  untestable
+}
+
+check_conditional <- function(spec, request, options) {
   obstacles <- c(
     "a model other than Fay-Herriot" = !spec$fay_herriot,
     "a formula with no response" = is.null(spec$y),
-    "targets other than the rows of `data`" = length(given_among(given, target_arguments)) > 0 ||
-      inherits(given$formula, "pb_boot"),
-    "effects that are not normal" = effects != "normal",
+    "targets other than the rows of `data`" = length(given_among(request, target_arguments)) > 0 ||
+      inherits(request$formula, "pb_boot"),
+    "effects that are not normal" = request$effects != "normal",
     "simultaneous intervals" = options$simultaneous
   )
   if (any(obstacles)) {
@@ -190,6 +219,7 @@ summary.pb_coverage <- function(object, ...) {
   if (!all(c("type", "method", "coverage", "length") %in% names(object))) {
     return(NextMethod())
   }
+  check_dots(...)
   interval <- interval_names(object)
   first <- !duplicated(interval)
   over_targets <- function(values, summarise) {

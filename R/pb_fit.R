@@ -7,21 +7,26 @@
 #' With `D` and no random term, the model is Fay-Herriot: each row has a random effect of variance
 #' `A`. Random terms that are written are the whole random part.
 #'
-#' | term | effects | names in [pb_variances()] |
-#' |---|---|---|
-#' | `(1 | g)`, `(1 | a:b)`, `(1 | a/b)` | an intercept for each group | `g` |
-#' | `(x | g)` | correlated intercepts and slopes | `g`, `cov(g, g.x)`, `g.x` |
-#' | `(0 + x | g)`, `(x || g)` | slopes, or independent intercepts and slopes | `g`, `g.x` |
-#' | `sar(1 | area, W)` | \eqn{v = \rho W v + u} | `sar_variance`, `sar_rho` |
-#' | `ar1(0 + t | area)` | \eqn{v_t = \rho v_{t-1} + u_t} | `ar1_innovation_variance`, `ar1_rho` |
+#' \tabular{lll}{
+#' term \tab effects \tab names in [pb_variances()] \cr
+#' `(1 | g)`, `(1 | a:b)`, `(1 | a/b)` \tab an intercept for each group \tab `g` \cr
+#' `(x | g)` \tab correlated intercepts and slopes \tab `g`, `cov(g, g.x)`, `g.x` \cr
+#' `(0 + x | g)` \tab slopes \tab `g.x` \cr
+#' `(x || g)`, `diag(x | g)` \tab independent ones, by term or by column \tab `g`, `g.x` \cr
+#' `sar(1 | area, W)` \tab \eqn{v = \rho W v + u} \tab `sar_variance`, `sar_rho` \cr
+#' `ar1(0 + t | area)` \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab `ar1_innovation_variance`,
+#' `ar1_rho` \cr
+#' }
 #'
 #' `W` is a square matrix, dense or sparse, or an `nb` or `listw` object from spdep. It is matched
 #' to the areas by name; without names its areas are 1, 2, and so on. It may have islands and areas
 #' that the data lack. An `nb` is row-standardised, and other forms are used as they are.
 #'
-#' Times are numbers, dates, or a factor with every period as a level. They may have gaps. The
-#' correlation is for one step: the longest that divides all the gaps in `data`.
-#' Correlations are kept within 0.999 of their range.
+#' Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
+#' The correlation is for one step: the longest that divides all the gaps in `data`, which `print()`
+#' shows. Dates on the same day of their months, or at their ends, are counted in months, so a year
+#' is one step whatever its length. Correlations are kept within 0.999 of their range; for a series,
+#' that is at its usual gap.
 #'
 #' @section Zero variances:
 #' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
@@ -32,19 +37,22 @@
 #'
 #' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
 #' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
-#' if that binds in the fit or in more than 10% of the replicates.
+#' if that binds in the fit or in more than 10% of the replicates. A `floor` that you give is taken
+#' as meant, unless it is under a quarter of that bound: then it warns from 1% of the replicates.
 #'
 #' @param formula A formula, with the random terms described in [pb_fit()]. Or a model: a `pb_fit`,
 #'   a [pb_model()], an `lmerMod` from lme4 or an `rma.uni` from metafor. A fitted model keeps its
-#'   own estimator unless `method`, `beta` or `floor` is given.
+#'   own estimator unless `method`, `beta` or `floor` is given. Another package's fit is refused
+#'   if its parameters or its likelihood would not be the same here.
 #' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
 #'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
 #'   response is left out of the fit and still predicted.
 #' @param D Known sampling variances (numeric, 0 or more), or their covariance matrix. Like `area`,
 #'   `weights`, `n_eff`, `by` and `pop_size`, it is a bare column, a column's name in quotes, an
-#'   expression such as `SD^2`, or a vector. Without it the residual variance is estimated.
+#'   expression such as `SD^2`, or a vector. A vector or matrix whose names are the areas is matched
+#'   by them. Without `D` the residual variance is estimated.
 #' @param ... Must be empty: later arguments are given by their full names.
-#' @param area The column that names the rows.
+#' @param area The column that names the rows, or `c(a, b)` for several.
 #' @param method A string: the estimator of the variances. `"adj_reml"` and `"adj_ml"` are adjusted
 #'   likelihoods, and `"reml"` and `"ml"` plain ones. Fay-Herriot models also have the moment
 #'   estimators `"fh"` (Fay and Herriot) and `"pr"` (Prasad and Rao).
@@ -92,9 +100,10 @@ pb_fit <- function(
   na.action = na.fail
 ) {
   check_dots(...)
-  model <- resolve_model(given_arguments())
+  request <- read_request()
+  model <- resolve_model(request)
   engine <- new_engine(1)
-  fit <- fit_model(engine, model, model$method %||% "adj_reml", resamples = FALSE)
+  fit <- fit_model(engine, model, request$method, request$floor, resamples = FALSE)
   report_fit(fit)
   fit
 }
@@ -110,10 +119,10 @@ new_estimator <- function(spec, method, floor, resamples) {
   list(method = method, floor = floor %||% if (!resamples) 0, block_power = block_power)
 }
 
-fit_model <- function(engine, model, method, resamples) {
+fit_model <- function(engine, model, method, floor, resamples) {
   spec <- model$spec
-  estimator <- new_estimator(spec, method, model$floor, resamples)
-  if (fit_serves(model$fit, spec, estimator, model$floor)) {
+  estimator <- new_estimator(spec, method, floor, resamples)
+  if (fit_serves(model$fit, spec, estimator, floor)) {
     model$fit$estimator <- estimator
     return(model$fit)
   }
@@ -132,7 +141,7 @@ fit_model <- function(engine, model, method, resamples) {
       format = object_format,
       spec = spec,
       method = method,
-      floor = model$floor,
+      floor = floor,
       estimator = estimator,
       variances = stats::setNames(fit$psi, variance_names(spec)),
       coefficients = stats::setNames(fit$beta, names),
@@ -141,7 +150,8 @@ fit_model <- function(engine, model, method, resamples) {
       deviance = fit$deviance,
       log_det_information = fit$log_det_information,
       at_bound = fit$at_bound == 1,
-      adjusted = fit$adjusted == 1
+      adjusted = fit$adjusted == 1,
+      automatic_floor = fit$automatic_floor
     )
   )
 }
@@ -155,6 +165,27 @@ fit_serves <- function(fit, spec, estimator, floor) {
     (identical(fit$estimator, estimator) || all(fit$adjusted))
 }
 
+# Too far below the variance's standard error at zero to keep the pivot in check.
+has_tiny_floor <- function(fit) {
+  isTRUE(fit$floor > 0 && fit$floor < 0.25 * fit$automatic_floor)
+}
+
+log_likelihood_at <- function(spec, psi, method) {
+  engine <- new_engine(1)
+  load_engine(engine, spec)
+  parts <- run_task(engine, "likelihood", list(y = engine_response(spec), psi = psi))
+  log_likelihood(parts, spec, method)
+}
+
+# `parts` has the engine's `deviance` and `log_det_information`.
+log_likelihood <- function(parts, spec, method) {
+  deviance <- parts$deviance + length(spec$observed) * log(2 * pi)
+  if (endsWith(method, "reml")) {
+    deviance <- deviance + parts$log_det_information - ncol(spec$x) * log(2 * pi)
+  }
+  -deviance / 2
+}
+
 report_fit <- function(fit, resamples = FALSE) {
   if (startsWith(fit$method, "adj_") && !all(fit$adjusted)) {
     terms <- vapply(fit$spec$random[!fit$adjusted], function(term) term$label, "")
@@ -164,7 +195,7 @@ report_fit <- function(fit, resamples = FALSE) {
       no adjustment."
     )
   }
-  if (fit$at_bound && !isTRUE(fit$floor > 0) && !resamples) {
+  if (fit$at_bound && (!isTRUE(fit$floor > 0) || has_tiny_floor(fit)) && !resamples) {
     inform_pbsae(
       "boundary",
       c(
@@ -187,10 +218,10 @@ report_fit <- function(fit, resamples = FALSE) {
 #' @export
 pb_variances <- function(fit) {
   if (inherits(fit, "pb_boot")) {
-    fit <- check_format(fit)$fit
+    fit <- fit$fit
   }
   if (!inherits(fit, "pb_fit")) {
     refuse_argument("fit", fit, "a pb_fit")
   }
-  check_format(fit)$variances
+  upgrade(fit)$variances
 }

@@ -13,11 +13,21 @@
 #' * In a unit-level model (one without `D`), `pop_size` makes each target a finite population's
 #'   mean: sampled units count with their observed values, and the rest are predicted with their
 #'   errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-#'   and `by`, or a census with `by` and `pop_size = 1`. They include the sampled units.
+#'   and `by`, or a census with `by` and `pop_size = 1`. They include the sampled units. Errors
+#'   must be independent, with one variance.
 #' * `contrast` combines the targets that the other arguments define.
 #'
 #' A target that the data fix, such as an area with `D = 0`, gets a point. A target with no random
 #' part is scaled by the standard error of its fixed part.
+#'
+#' @section Which standard error to publish:
+#' Publish the `se` of `pb_interval()`, and make coefficients of variation from it. It is the root
+#' of the bootstrap's mean squared prediction error, corrected for its bias: `mspe_corrected` in
+#' [tidy.pb_boot()]. It errs on the high side when `A` is small: its square is 1.1 to 1.3 times the
+#' true error when `A` is a tenth to a quarter of `D`, where the plain `mspe` is 1.3 to 1.75 times.
+#' The `se` of `mspe_interval()` is the one that matches sae's. That of `type = "cox"` ignores that
+#' parameters were estimated, and is too small. Publish `lower` and `upper` as they are: they are not
+#' `estimate` plus or minus a multiple of `se`.
 #'
 #' @inheritParams pb_fit
 #' @param newdata A data frame of rows to predict, in place of those of `data`.
@@ -25,7 +35,8 @@
 #' @param pop_size The number of population units that each row stands for (numeric).
 #' @param contrast Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 #'   with a named column for each combination, or `"pairwise"` for all differences. Weights with
-#'   names are matched by area, and areas left out get 0.
+#'   names are matched by area, and areas left out get 0. The rows' own names, as `model.matrix()`
+#'   leaves them, mean the rows in order.
 #' @param type A string. `"equal_tailed"` and `"shortest"` differ only with empirical quantiles or
 #'   a `transform`, since the smooth law is symmetric. `"level2"` (the paper's eq. 2.2) ignores the
 #'   area's own data, and is for comparison.
@@ -52,7 +63,7 @@
 #'   are none; `contrast` for contrasts;
 #' * `direct`: the direct estimate, or `NA`;
 #' * `estimate`: the empirical best predictor;
-#' * `se`: its root mean squared prediction error;
+#' * `se`: its root mean squared prediction error (see "Which standard error to publish");
 #' * `lower`, `upper`, `level`, `type`, `method`;
 #' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated.
 #'
@@ -105,26 +116,9 @@ pb_interval <- function(
   threads = NULL
 ) {
   check_dots(...)
-  given <- given_arguments()
-  type <- check_choice(type, bootstrap_types, "type")
-  engine <- new_engine(threads)
-  if (inherits(given$formula, "pb_boot")) {
-    boot <- reuse_boot(engine, given)
-    options <- interval_options(level, boot$quantiles, simultaneous, calibrate)
-    check_options_fit(options, boot$B, boot$fit$spec, boot$fit$floor)
-    tables <- interval_tables(engine, boot, type, options)
-    intervals <- list(type = type, method = boot$fit$method)
-    return(interval_result(
-      boot$fit$spec,
-      boot$targets,
-      intervals,
-      tables,
-      options$level,
-      list(boot)
-    ))
-  }
-  options <- interval_options(level, quantiles, simultaneous, calibrate)
-  make_intervals(engine, given, type, options, replicate_plan(B, seed, mc_tolerance, B_max))
+  request <- read_request()
+  refuse_redrawing(request)
+  make_intervals(request, check_choice(request$type, bootstrap_types, "type"))
 }
 
 #' Normal-theory prediction intervals
@@ -144,6 +138,7 @@ pb_interval <- function(
 #' @param B The number of replicates for `calibrate`, or `"auto"`, as in [pb_interval()].
 #' @inherit pb_interval return
 #' @inheritSection pb_interval Targets
+#' @inheritSection pb_interval Which standard error to publish
 #' @examples
 #' mspe_interval(api ~ meals, ca_counties, D = variance, area = county)
 #'
@@ -182,13 +177,8 @@ mspe_interval <- function(
   threads = NULL
 ) {
   check_dots(...)
-  given <- given_arguments()
-  type <- check_choice(type, analytic_types, "type")
-  options <- interval_options(level, "smooth", simultaneous, calibrate)
-  # Without calibration nothing is drawn, so R's generator is left alone.
-  plan <- replicate_plan(B, seed %||% if (options$calibrate == 0) 0, mc_tolerance, B_max)
-  engine <- new_engine(threads)
-  make_intervals(engine, given, type, options, plan)
+  request <- read_request()
+  make_intervals(request, check_choice(request$type, analytic_types, "type"))
 }
 
 #' Several intervals on the same data
@@ -234,42 +224,6 @@ pb_compare <- function(
   threads = NULL
 ) {
   check_dots(...)
-  given <- given_arguments()
-  options <- interval_options(level, quantiles, simultaneous, calibrate)
-  engine <- new_engine(threads)
-  make_intervals(engine, given, intervals, options, replicate_plan(B, seed, mc_tolerance, B_max))
-}
-
-make_intervals <- function(engine, given, intervals, options, plan) {
-  force(plan)
-  model <- resolve_model(given)
-  intervals <- parse_intervals(intervals, model$method)
-  check_options_fit(options, plan$B, model$spec, model$floor)
-  targets <- resolve_targets(model$spec, given)
-  tables <- boots <- list()
-  for (group in group_intervals(intervals, options)) {
-    fit <- fit_model(engine, model, group$method, group$resamples)
-    if (!identical(group$types, "direct")) {
-      report_fit(fit, group$resamples)
-    }
-    if (group$resamples) {
-      drawn <- draw_boot(
-        engine,
-        new_boot(fit, targets, plan$seed, options$empirical),
-        plan,
-        group$types,
-        options
-      )
-      boots <- c(boots, list(drawn$boot))
-      tables[group$at] <- drawn$tables
-    } else {
-      tables[group$at] <- interval_tables(
-        engine,
-        list(fit = fit, targets = targets),
-        group$types,
-        options
-      )
-    }
-  }
-  interval_result(model$spec, targets, intervals, tables, options$level, boots)
+  request <- read_request()
+  make_intervals(request, request$intervals)
 }

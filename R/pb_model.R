@@ -60,6 +60,7 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
     x = X,
     random = unname(random)
   )
+  rows <- list(row = seq_len(count), name = "X", columns = list(names(y))[!is.null(names(y))])
   if (is.null(R) || (is.list(R) && !is.data.frame(R))) {
     model$components <- check_components(
       R %||% list(residual = Matrix::Diagonal(count)),
@@ -67,20 +68,21 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
       count
     )
   } else if (is_matrix(R)) {
-    model$errors <- errors_from_matrix(R, count, "`R`")
+    model$errors <- errors_from_matrix(R, rows, "`R`")
   } else {
-    variances <- per_row(list(values = R, what = "`R`"), list(row = seq_len(count), name = "X"))
+    variances <- per_row(list(values = R, what = "`R`"), rows)
     model$errors <- list(known = TRUE, variances = as_numbers(variances, "`R`"), what = "`R`")
   }
   class(model) <- "pb_model"
   # Faults show now, not at the first verb.
-  suppressMessages(spec_from_matrices(model, emptyenv()))
+  suppressMessages(spec_from_matrices(model, new_request()))
   model
 }
 
 #' @export
 print.pb_model <- function(x, ...) {
-  spec <- suppressMessages(spec_from_matrices(check_format(x), emptyenv()))
+  check_dots(...)
+  spec <- suppressMessages(spec_from_matrices(upgrade(x), new_request()))
   cat(
     "Linear mixed model from matrices: ",
     format_count(nrow(spec$x)),

@@ -17,9 +17,14 @@
 #' ranks[order(ranks$rank), ]
 #' @export
 pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, formula = x) {
-  options <- interval_options(level, "smooth", TRUE, 0)
-  check_flag(decreasing, "decreasing")
-  boot <- pb_boot(if (!missing(x) || !missing(formula)) formula, ..., threads = threads)
+  request <- read_request(skip = c("x", "formula"))
+  options <- interval_options(list(level = request$level, simultaneous = TRUE))
+  decreasing <- request$decreasing
+  source <- only_source()
+  boot <- pb_boot(source, ..., threads = threads)
+  if (boot$quantiles == "empirical") {
+    warn_unused(intersect("quantiles", ...names()), "on ranks, which use simultaneous intervals")
+  }
   # Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
   targets <- boot$targets
   if (identical(targets$contrast, "pairwise")) {
@@ -33,8 +38,8 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   }
   count <- target_count(targets)
   differences <- boot
-  differences$targets <- with_contrast(targets, "pairwise", named = FALSE)
   differences$fit$spec$transform <- "none"
+  differences$targets <- with_contrast(targets, "pairwise", differences$fit$spec, named = FALSE)
   engine <- new_engine(threads)
   limits <- interval_tables(engine, differences, "equal_tailed", options)[[1]]
   check_finite(limits$lower, limits$upper)

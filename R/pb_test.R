@@ -33,12 +33,18 @@ pb_test <- function(
   threads = NULL,
   formula = x
 ) {
-  check_choice(alternative, c("two.sided", "less", "greater"), "alternative")
-  check_choice(adjust, c("maxT", stats::p.adjust.methods), "adjust")
+  request <- read_request(skip = c("x", "formula"))
+  alternative <- request$alternative
+  adjust <- request$adjust
+  null <- request$null
   if (!is.numeric(null) || length(null) == 0 || !all(is.finite(null))) {
     refuse_argument("null", null, "finite numbers")
   }
-  boot <- pb_boot(if (!missing(x) || !missing(formula)) formula, ..., threads = threads)
+  source <- only_source()
+  boot <- pb_boot(source, ..., threads = threads)
+  if (boot$quantiles == "empirical" && adjust == "maxT") {
+    warn_unused(intersect("quantiles", ...names()), "with `adjust = \"maxT\"`")
+  }
   null <- null_for_targets(null, boot)
   engine <- new_engine(threads)
   tests <- analyse(
@@ -69,6 +75,21 @@ pb_test <- function(
   )
 }
 
+# The model of a verb that takes it as `x` or as `formula`.
+only_source <- function(frame = parent.frame()) {
+  given <- Filter(function(name) !eval(call("missing", as.name(name)), frame), c("x", "formula"))
+  if (length(given) == 2) {
+    stop_pbsae(
+      "argument",
+      c(
+        "Give the model as {.arg x} or as {.arg formula}, not both.",
+        i = "With {.arg formula}, give {.arg data} by name too."
+      )
+    )
+  }
+  if (length(given) == 1) get(given, frame)
+}
+
 null_for_targets <- function(null, boot) {
   count <- target_count(boot$targets)
   if (!length(null) %in% c(1, count)) {
@@ -78,7 +99,14 @@ null_for_targets <- function(null, boot) {
     )
   }
   if (length(null) > 1 && !is.null(names(null))) {
-    null <- null[order(match_labels(names(null), id_labels(boot$targets$ids), "null", "argument"))]
+    targets <- boot$targets
+    null <- null[order(match_targets(
+      names(null),
+      targets,
+      id_labels(targets$ids),
+      "null",
+      "argument"
+    ))]
   }
   transform <- boot$fit$spec$transform
   if (!all(is.finite(suppressWarnings(transforms[[transform]]$forward(null))))) {

@@ -8,7 +8,7 @@
 #'   spread over the workers if they would take longer than this here.
 #'
 #' The environment variable `PBSAE_SIMD=off`, set before the first call, turns off vector
-#' instructions. Results do not change.
+#' instructions. Results are the same to rounding.
 #'
 #' @section Conditions:
 #' Errors inherit from `pbsae_error`, warnings from `pbsae_warning` and messages from
@@ -18,8 +18,12 @@
 #' |---|---|
 #' | error | `argument`, `data`, `codes`, `formula`, `unsupported`, `unidentifiable`, `contrast` |
 #' | | `too_large`, `convergence`, `numerical`, `worker`, `format`, `internal` |
-#' | warning | `floor`, `replicates`, `precision`, `data` |
+#' | warning | `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`, `unused` |
 #' | message | `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`, `renamed` |
+#' | | `imported`, `exact` |
+#'
+#' An argument that cannot take effect is an error. If it would only tune something that the call
+#' does not do, such as `B` for an interval with no replicates, it is a `pbsae_warning_unused`.
 #'
 #' @references Chatterjee, S., Lahiri, P. and Li, H. (2008). Parametric bootstrap approximation to
 #'   the distribution of EBLUP and related prediction intervals in linear mixed models.
@@ -27,20 +31,3 @@
 #' @importFrom rlang %||% .data
 #' @keywords internal
 "_PACKAGE"
-
-# The version of saved objects. It covers their fields, and the random streams that a
-# `pb_boot` is replayed from.
-object_format <- 1L
-
-check_format <- function(object) {
-  if (!identical(object$format, object_format)) {
-    stop_pbsae(
-      "format",
-      c(
-        "This {.cls {class(object)[1]}} has a format that this version of pbsae cannot read.",
-        i = "If a later version saved it, update pbsae."
-      )
-    )
-  }
-  invisible(object)
-}

@@ -13,7 +13,7 @@
 #' @param object,x A result of [pb_interval()], [mspe_interval()], [pb_compare()], [pb_fit()],
 #'   [pb_boot()] or [pb_coverage()].
 #' @param area The target to show: its name (a string) or its position (a whole number).
-#' @param ... For `plot()`, passed to `autoplot()`.
+#' @param ... For `plot()`, passed to `autoplot()`, where it must be empty.
 #' @return A ggplot, invisibly from `plot()`.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
@@ -56,6 +56,7 @@ check_plot_columns <- function(object, columns) {
 #' @rdname plots
 #' @exportS3Method ggplot2::autoplot
 autoplot.pb_intervals <- function(object, ...) {
+  check_dots(...)
   check_plot_columns(object, c("direct", "estimate", "lower", "upper", "level", "type", "method"))
   columns <- as.list(object)
   ids <- columns[seq_len(match("direct", names(columns)) - 1)]
@@ -143,7 +144,9 @@ plot_lengths <- function(data, title) {
 #' @rdname plots
 #' @exportS3Method ggplot2::autoplot
 autoplot.pb_fit <- function(object, ...) {
-  rows <- diagnose(check_format(object))
+  check_dots(...)
+  object <- upgrade(object)
+  rows <- diagnose(object)
   used <- !is.na(rows$residual)
   residual <- rows$residual[used]
   panels <- c("Against normal quantiles", "Against the regression")
@@ -175,7 +178,8 @@ autoplot.pb_fit <- function(object, ...) {
 #' @exportS3Method ggplot2::autoplot
 autoplot.pb_boot <- function(object, area = 1, ...) {
   check_dots(...)
-  labels <- id_labels(check_format(object)$targets$ids)
+  object <- upgrade(object)
+  labels <- id_labels(object$targets$ids)
   target <- if (rlang::is_string(area)) {
     match_labels(area, make.unique(labels), "area", "argument")
   } else {
@@ -204,6 +208,7 @@ autoplot.pb_boot <- function(object, area = 1, ...) {
 #' @rdname plots
 #' @exportS3Method ggplot2::autoplot
 autoplot.pb_coverage <- function(object, ...) {
+  check_dots(...)
   check_plot_columns(object, c("type", "method", "coverage", "length"))
   data <- data.frame(
     coverage = 100 * object$coverage,

@@ -22,45 +22,66 @@ grow_boot <- function(engine, boot, B) {
   boot
 }
 
-new_boot <- function(fit, targets, seed, empirical) {
-  quantiles <- if (empirical) "empirical" else "smooth"
-  structure(
-    list(
-      format = object_format,
-      fit = fit,
-      targets = targets,
-      seed = seed,
-      quantiles = quantiles,
-      B = 0
-    ),
-    class = "pb_boot"
+# A `pb_boot` with no replicates yet, or with those of `earlier` if they would come out the same.
+new_boot <- function(fit, targets, request, earlier = NULL) {
+  request$seed <- resolve_seed(request$seed)
+  boot <- list(
+    format = object_format,
+    fit = fit,
+    targets = targets,
+    seed = request$seed,
+    quantiles = request$quantiles %||% "smooth",
+    B = 0
   )
+  serves <- identical(earlier$fit, fit) &&
+    identical(earlier$targets$random, targets$random) &&
+    identical(earlier[c("seed", "B")], mget(c("seed", "B"), request))
+  if (serves) {
+    drawn <- c("B", "records", "failed", "at_bound")
+    boot[drawn] <- earlier[drawn]
+  }
+  structure(boot, class = "pb_boot")
 }
 
-# Draws as `plan` says, and returns the `boot` with the `tables` of its intervals.
-# With a tolerance, B grows until every end point is that precise.
-draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
-  B <- if (is.null(plan$tolerance)) {
-    plan$B
-  } else {
-    min(plan$B, max(200, if (options$empirical) 20 / (1 - options$level)))
+is_automatic <- function(request) {
+  identical(request$B, "auto")
+}
+
+most_replicates <- function(request) {
+  if (is_automatic(request)) request$B_max else request$B
+}
+
+check_plan <- function(request) {
+  if (!is_automatic(request)) {
+    warn_unused(given_among(request, c("mc_tolerance", "B_max")), "unless `B` is \"auto\"")
   }
+}
+
+# Returns the `boot` with the request's replicates, and the `tables` of its intervals of these
+# `types`. With B = "auto", replicates are added until every end point is precise enough.
+draw_boot <- function(engine, boot, request, types, needs_tables = TRUE) {
+  options <- interval_options(request)
+  if (boot$B > 0) {
+    tables <- if (needs_tables) interval_tables(engine, boot, types, options)
+    return(list(boot = boot, tables = tables))
+  }
+  automatic <- is_automatic(request)
+  most <- most_replicates(request)
+  B <- if (automatic) min(most, max(200, if (options$empirical) 20 / (1 - options$level))) else most
   repeat {
     boot <- grow_boot(engine, boot, ceiling(B))
-    tables <- if (needs_tables || !is.null(plan$tolerance)) {
-      interval_tables(engine, boot, types, options)
-    }
-    excess <- if (is.null(plan$tolerance)) 0 else worst_precision(tables) / plan$tolerance
-    if (excess <= 1 || B >= plan$B) {
+    tables <- if (needs_tables || automatic) interval_tables(engine, boot, types, options)
+    excess <- if (automatic) worst_precision(tables) / request$mc_tolerance else 0
+    if (excess <= 1 || B >= most) {
       break
     }
-    B <- min(plan$B, B * min(20, 1.2 * excess^2))
+    B <- min(most, B * min(20, 1.2 * excess^2))
   }
   if (excess > 1) {
     warn_pbsae(
       "precision",
       c(
-        "At {.arg B_max} = {format_count(plan$B)} replicates, the largest {.var mc_se} is \\
+        "At {.arg B_max} = {format_count(most)} replicates, the largest {.var mc_se} is \\
         still {signif(excess, 2)} times {.arg mc_tolerance}.",
         i = "Raise one of them."
       )
@@ -81,16 +102,28 @@ report_boot <- function(boot) {
   report_failures(boot$failed, boot$B, "replicates")
   fit <- boot$fit
   share <- boot$at_bound / boot$B
-  if (isTRUE(fit$floor > 0) || (!fit$at_bound && share <= 0.1)) {
+  # At a tiny floor the pivot is huge, so a few such replicates decide its quantiles.
+  is_tiny <- has_tiny_floor(fit)
+  is_chosen <- isTRUE(fit$floor > 0) && !is_tiny
+  if (is_chosen || (!fit$at_bound && share <= if (is_tiny) 0.01 else 0.1)) {
     return(invisible())
   }
-  bound <- if (is.null(fit$floor)) "on its automatic floor" else "zero"
+  bound <- if (is_tiny) {
+    "on a tiny floor"
+  } else if (is.null(fit$floor)) {
+    "on its automatic floor"
+  } else {
+    "zero"
+  }
   warn_pbsae(
     "floor",
     c(
       "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% \\
       of the replicates.",
       i = "The intervals depend on that bound, and their coverage may be off.",
+      i = if (is_tiny) {
+        "Leave out {.arg floor}, or raise it to about {signif(fit$automatic_floor, 2)}."
+      },
       i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} needs no bound."
     )
   )

@@ -1,14 +1,43 @@
 # The world that pb_coverage() draws from.
 
-# Coverage does not depend on beta, but lengths under a transform and conditional coverage do.
-true_parameters <- function(engine, model, truth, needs_beta) {
+true_world <- function(engine, model, request) {
+  spec <- model$spec
+  world <- true_parameters(engine, model, request)
+  world$effects <- request$effects
+  actual <- true_variances(request$true_D, spec)
+  world$true_variances <- actual
+  if (spec$transform != "none") {
+    # The model's variances come from D by the delta method, anew in each survey.
+    squares <- transforms[[spec$transform]]$slope(spec$response[spec$observed])^2
+    stated <- spec$errors$variances[spec$observed] / squares
+    if (!is.null(actual)) {
+      world$true_variances <- actual * squares
+      places <- lapply(spec$places, `[`, spec$observed)
+      refuse_rows(
+        !is.finite(actual * squares),
+        places,
+        "`true_D`",
+        "has no value on the model's scale"
+      )
+    }
+    if (is.null(spec$errors$on_model_scale)) {
+      offset <- spec$offset[spec$observed]
+      world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
+    }
+  }
+  world
+}
+
+# Coverage depends on beta only under a transform, or given the data.
+true_parameters <- function(engine, model, request) {
   spec <- model$spec
   names <- variance_names(spec)
-  truth <- check_truth_names(truth, names, complete = is.null(spec$y))
+  truth <- check_truth_names(request$truth, names, complete = is.null(spec$y))
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
-  if (needs_beta || length(truth) < length(names)) {
-    fit <- fit_model(engine, model, model$method %||% "adj_reml", resamples = FALSE)
+  if (request$conditional || spec$transform != "none" || length(truth) < length(names)) {
+    method <- request$method %||% formals(pb_fit)$method
+    fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
     report_fit(fit)
     psi <- fit$variances
     beta <- fit$coefficients
@@ -80,7 +109,7 @@ refuse_truth <- function(values) {
 }
 
 true_variances <- function(quosure, spec) {
-  column <- numeric_column(quosure, spec$table, "true_D")
+  column <- numeric_column(quosure, spec$table, "true_D", data_rows(spec)$area)
   if (is.null(column)) {
     return(NULL)
   }
@@ -93,14 +122,5 @@ true_variances <- function(quosure, spec) {
     sampled,
     spec$places
   )$variances
-  if (spec$transform != "none") {
-    variances <- variances * transforms[[spec$transform]]$slope(spec$response)^2
-    refuse_rows(
-      sampled & !is.finite(variances),
-      spec$places,
-      column$what,
-      "has no value on the model's scale"
-    )
-  }
   variances[spec$observed]
 }

@@ -38,17 +38,19 @@ refit_chunks <- function(engine, arguments, chunks) {
 # Runs the task once for each of `pieces`, with the engine's model and targets.
 run_on_workers <- function(engine, task, arguments, pieces) {
   shared <- list(
-    design = engine_design(engine$spec),
-    rows = if (task != "refit") engine$rows,
+    design = if (task != "coverage") engine_design(engine$spec),
+    rows = if (task == "intervals") engine$rows,
     task = task,
     arguments = arguments,
     memory_limit = engine$memory_limit,
     version = utils::packageVersion("pbsae"),
+    stop_file = tempfile("pbsae-stop-"),
     labels = list(random = lapply(engine$spec$random, `[`, "label"))
   )
   results <- vector("list", length(pieces))
   waiting <- seq_along(pieces)
   running <- list()
+  on.exit(cancel_pieces(running, shared$stop_file))
   bar <- cli::cli_progress_bar("Running on workers", total = length(pieces), auto_terminate = FALSE)
   while (length(waiting) + length(running) > 0) {
     if (length(waiting) > 0 && length(running) < worker_count()) {
@@ -68,6 +70,18 @@ run_on_workers <- function(engine, task, arguments, pieces) {
   }
   cli::cli_progress_done(bar)
   results
+}
+
+# After an interrupt or an error. Workers that share this machine's files see `stop_file`; the
+# others can be reached only by future 1.58 and later.
+cancel_pieces <- function(futures, stop_file) {
+  if (length(futures) > 0) {
+    file.create(stop_file)
+    cancel <- get0("cancel", asNamespace("future"), inherits = FALSE)
+    for (future in if (!is.null(cancel)) futures) {
+      try(cancel(future), silent = TRUE)
+    }
+  }
 }
 
 launch_piece <- function(shared, piece) {
@@ -114,7 +128,10 @@ work_on_piece <- function(shared, piece) {
   engine <- new_engine(min(future::availableCores()[[1]], resolve_threads(NULL)))
   engine$memory_limit <- shared$memory_limit
   engine$spec <- shared$labels
-  engine$model <- run_task(engine, "model", shared$design)
+  engine$stop_file <- shared$stop_file
+  if (!is.null(shared$design)) {
+    engine$model <- run_task(engine, "model", shared$design)
+  }
   if (!is.null(shared$rows)) {
     engine$targets <- run_task(engine, "targets", shared$rows)
   }

@@ -1,24 +1,70 @@
-# fixtures/format-1.rds was written by data-raw/format-fixture.R, and must never be written again.
+# The fixtures were written by data-raw/format-fixture.R, and must never be written again.
 
-test_that("objects of format 1 open in a new R process and give their stored results", {
-  skip_if_not_installed("callr")
-  path <- normalizePath(test_path("fixtures", "format-1.rds"))
-  reopened <- callr::r(args = list(path), function(path) {
+# Each case's stored results, computed again in a process that has loaded pbsae alone.
+reopen <- function(path) {
+  callr::r(args = list(normalizePath(path)), function(path) {
     library(pbsae)
     lapply(readRDS(path), function(case) {
-      utils::capture.output(summary(case$fit), case$boot)
-      list(
-        analytic = mspe_interval(case$fit),
+      utils::capture.output(summary(case$fit), case$boot, case$model)
+      results <- list(
+        analytic = mspe_interval(if (is.null(case$model)) case$fit else pb_fit(case$model)),
+        marginal = pb_interval(case$boot),
         bootstrap = pb_interval(case$boot, simultaneous = TRUE),
-        tidied = tidy(case$boot)
+        tidied = tidy(case$boot),
+        # These follow the sparse factor's ordering, so they notice if that changes.
+        draws = as.matrix(case$boot)[1:5, ]
       )
+      results[names(case$results)]
     })
   })
-  expect_equal(reopened, lapply(readRDS(path), `[[`, "results"), tolerance = 1e-6)
+}
+
+for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
+  test_that(paste(basename(path), "opens in a new R process and gives its stored results"), {
+    for (package in c("callr", "sf", "bit64")) {
+      skip_if_not_installed(package)
+    }
+    stored <- readRDS(path)
+    reopened <- reopen(path)
+    for (name in names(stored)) {
+      expected <- stored[[name]]$results
+      # Format 1 reported the bootstrap's standard error without its correction.
+      for (result in intersect(c("marginal", "bootstrap"), names(expected))) {
+        expected[[result]]$se <- sqrt(expected$tidied$mspe_corrected)
+      }
+      expect_equal(reopened[[name]], expected, tolerance = 1e-6, label = name)
+    }
+  })
+}
+
+test_that("every function that takes a saved object uses its migration", {
+  skip_if_not_installed("ggplot2")
+  case <- readRDS(test_path("fixtures", "format-1-structured.rds"))$temporal
+  # Without its migration, this object's clock would take the dates for plain numbers.
+  expect_null(case$fit$spec$random[[1]]$clock$unit)
+  new <- data.frame(id = 1:2, week = as.Date("2020-01-06") + 7 * 9)
+  expected <- case$results$marginal$estimate
+  for (object in case[c("fit", "boot")]) {
+    for (verb in c(pb_interval, mspe_interval, pb_compare, pb_test, pb_rank)) {
+      expect_equal(quietly(verb(object, newdata = new))$estimate[1:2], expected, tolerance = 1e-6)
+    }
+    expect_identical(pb_boot(object)$format, object_format)
+    expect_identical(pb_fit(object)$format, object_format)
+    expect_output(print(object), "steps of 1 week")
+    expect_s3_class(ggplot2::autoplot(object), "ggplot")
+  }
+  expect_equal(unname(predict(case$fit, new)), expected, tolerance = 1e-6)
+  expect_equal(augment(case$fit, new)$.fitted, expected, tolerance = 1e-6)
+  expect_identical(summary(case$fit)$fit$format, object_format)
+})
+
+test_that("an old pb_boot says that it cannot keep its `by`", {
+  boot <- readRDS(test_path("fixtures", "format-1.rds"))$unit$boot
+  expect_one_warning(pb_interval(boot, by = 1), "`pop_size`.*give it again")
 })
 
 test_that("an object of a later format is refused", {
   fit <- pb_fit(y ~ x, made_areas(), D = v)
-  fit$format <- 2L
+  fit$format <- object_format + 1L
   expect_refusal(pb_interval(fit), "format", "update pbsae")
 })

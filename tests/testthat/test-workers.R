@@ -50,3 +50,14 @@ test_that("a worker that dies gives an error, but light work never needed it", {
   withr::local_options(pbsae.future_seconds = 60)
   expect_equal(nrow(pb_interval(y ~ x, areas, D = v)), 20)
 })
+
+test_that("workers stop when the call that they work for ends", {
+  local_plan(future::multisession, workers = 2)
+  future::value(future::future(pbsae::pb_fit))
+  # The time limit ends the call as an interrupt would, once both workers have hours of work.
+  setTimeLimit(elapsed = 5, transient = TRUE)
+  expect_error(pb_coverage(y ~ x, areas, D = v, runs = 1e9))
+  setTimeLimit(elapsed = 60, transient = TRUE)
+  withr::defer(setTimeLimit())
+  expect_identical(future::value(future::future("free")), "free")
+})

@@ -1,0 +1,134 @@
+# From a request to the tables of its intervals.
+
+bootstrap_types <- c("equal_tailed", "shortest", "level2")
+analytic_types <- c("mspe", "cox", "direct", "synthetic")
+
+make_intervals <- function(request, intervals) {
+  engine <- new_engine(request$threads)
+  model <- resolve_model(request)
+  inherit(request, model$boot[c("B", "seed", "quantiles")])
+  intervals <- parse_intervals(intervals, request$method)
+  options <- interval_options(request)
+  groups <- group_intervals(intervals, options)
+  check_options(request, options, groups, model$spec)
+  targets <- resolve_targets(model, request)
+  tables <- boots <- list()
+  for (group in groups) {
+    fit <- fit_model(engine, model, group$method, request$floor, group$resamples)
+    if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
+      report_fit(fit, group$resamples)
+    }
+    if (group$resamples) {
+      drawn <- draw_boot(engine, new_boot(fit, targets, request, model$boot), request, group$types)
+      boots <- c(boots, list(drawn$boot))
+      tables[group$at] <- drawn$tables
+    } else {
+      tables[group$at] <- interval_tables(
+        engine,
+        list(fit = fit, targets = targets),
+        group$types,
+        options
+      )
+    }
+  }
+  interval_result(model$spec, targets, intervals, tables, options$level, boots)
+}
+
+# How the engine is to make intervals. What a verb has no argument for is as in pb_interval().
+interval_options <- function(request = list()) {
+  setting <- function(name) request[[name]] %||% formals(pb_interval)[[name]]
+  list(
+    level = setting("level"),
+    empirical = setting("quantiles") == "empirical",
+    simultaneous = setting("simultaneous"),
+    calibrate = setting("calibrate"),
+    grid = TRUE
+  )
+}
+
+# Each interval's type and method. A missing method is `method`, or else that of the type's verb.
+parse_intervals <- function(intervals, method) {
+  if (!is.character(intervals) || length(intervals) == 0 || anyNA(intervals)) {
+    refuse_argument(
+      "intervals",
+      intervals,
+      "a character vector such as c(\"equal_tailed\", \"mspe:reml\")"
+    )
+  }
+  types <- sub(":.*", "", intervals)
+  defaults <- method %||%
+    ifelse(types %in% bootstrap_types, formals(pb_interval)$method, formals(mspe_interval)$method)
+  methods <- ifelse(types == intervals, defaults, sub("^[^:]*:", "", intervals))
+  lapply(types, check_choice, c(bootstrap_types, analytic_types), "intervals")
+  lapply(methods, check_choice, variance_methods, "intervals")
+  first <- !duplicated(paste(types, methods))
+  list(type = types[first], method = methods[first])
+}
+
+# Groups the intervals that share a fit and its replicates. `at` is their places in `intervals`.
+group_intervals <- function(intervals, options) {
+  resamples <- intervals$type %in%
+    bootstrap_types |
+    (options$calibrate > 0 & intervals$type != "direct")
+  key <- paste(intervals$method, resamples)
+  lapply(unique(key), function(one) {
+    at <- which(key == one)
+    list(
+      at = at,
+      types = intervals$type[at],
+      method = intervals$method[at[1]],
+      resamples = resamples[at[1]]
+    )
+  })
+}
+
+check_options <- function(request, options, groups, spec) {
+  types <- unlist(lapply(groups, `[[`, "types"))
+  methods <- unlist(lapply(groups, `[[`, "method"))
+  if (!any(vapply(groups, `[[`, TRUE, "resamples"))) {
+    unused <- c("B", "mc_tolerance", "B_max", if (options$calibrate > 0) "calibrate")
+    warn_unused(given_among(request, unused), "on intervals that need no replicates")
+  } else {
+    check_plan(request)
+  }
+  if (options$empirical && (options$simultaneous || !any(types %in% bootstrap_types))) {
+    warn_unused(given_among(request, "quantiles"), "on simultaneous or normal-theory intervals")
+  } else if (options$empirical) {
+    check_empirical_count(options$level, most_replicates(request))
+  }
+  if (options$simultaneous && "shortest" %in% types) {
+    warn_unused("type = \"shortest\"", "on simultaneous intervals, which have equal tails")
+  }
+  if (!any(methods %in% request$method)) {
+    warn_unused(given_among(request, "method"), "where every interval names its own")
+  }
+  if (options$calibrate == 2 && !has_one_ratio(spec, request$floor)) {
+    stop_pbsae(
+      "unsupported",
+      c(
+        "{.code calibrate = 2} needs a model with one variance parameter.",
+        i = "An estimated residual variance does not count, unless {.arg floor} is positive."
+      )
+    )
+  }
+}
+
+check_empirical_count <- function(level, B) {
+  least <- ceiling(2 / (1 - level) - 1 - 1e-8)
+  if (B < least) {
+    stop_pbsae(
+      "argument",
+      c(
+        "Empirical quantiles at this {.arg level} need {.arg B} of {least} or more, not {B}.",
+        i = "Smooth quantiles have no such limit."
+      )
+    )
+  }
+}
+
+has_one_ratio <- function(spec, floor) {
+  estimated <- !spec$errors$known
+  length(spec$random) == 1 &&
+    length(variance_names(spec)) == 1 + estimated &&
+    !(estimated && isTRUE(floor > 0))
+}

@@ -1,0 +1,126 @@
+# The verbs share their arguments. A request holds those of one call, checked, with the defaults of
+# the verb's own signature. `given` names the ones that the user set; NULL sets nothing.
+
+column_arguments <- c("D", "area", "weights", "n_eff", "residual", "by", "pop_size", "true_D")
+model_arguments <- c(
+  "data",
+  "D",
+  "area",
+  "weights",
+  "n_eff",
+  "residual",
+  "transform",
+  "covariates",
+  "na.action"
+)
+target_arguments <- c("newdata", "by", "pop_size", "contrast")
+variance_methods <- c("adj_reml", "adj_ml", "reml", "ml", "fh", "pr")
+
+one_of <- function(choices) {
+  function(value, name) check_choice(value, choices, name)
+}
+
+whole_from <- function(...) {
+  function(value, name) check_whole(value, name, ...)
+}
+
+share_like <- function(example) {
+  function(value, name) check_share(value, name, example)
+}
+
+# For an argument that can be checked only against the model or its table.
+checked_later <- function(value, name) {
+  value
+}
+
+# Every argument of every verb, but for `column_arguments`, which are kept as quosures.
+argument_checks <- list(
+  formula = checked_later,
+  data = checked_later,
+  covariates = checked_later,
+  newdata = checked_later,
+  contrast = checked_later,
+  truth = checked_later,
+  intervals = checked_later,
+  type = checked_later,
+  null = checked_later,
+  method = one_of(variance_methods),
+  beta = one_of(c("gls", "ols")),
+  floor = function(value, name) check_floor(value),
+  transform = function(value, name) check_choice(value, names(transforms), name),
+  na.action = function(value, name) check_na_action(value),
+  level = share_like(0.95),
+  quantiles = one_of(c("smooth", "empirical")),
+  simultaneous = function(value, name) check_flag(value, name),
+  calibrate = function(value, name) {
+    check_whole(if (rlang::is_bool(value)) +value else value, name, 0, 2)
+  },
+  B = function(value, name) check_replicate_count(value),
+  mc_tolerance = share_like(0.001),
+  B_max = whole_from(2),
+  seed = whole_from(-2^53, 2^53),
+  threads = whole_from(1, 1024),
+  runs = whole_from(1),
+  effects = one_of(c("normal", "t", "exponential")),
+  conditional = function(value, name) check_flag(value, name),
+  alternative = one_of(c("two.sided", "less", "greater")),
+  adjust = one_of(c("maxT", stats::p.adjust.methods)),
+  decreasing = function(value, name) check_flag(value, name)
+)
+
+# Reads the calling verb's arguments, but for those in `skip`.
+read_request <- function(skip = NULL, frame = parent.frame(), verb = sys.function(sys.parent())) {
+  defaults <- formals(verb)
+  request <- new_request()
+  for (name in setdiff(names(defaults), c("...", skip))) {
+    value <- if (!eval(call("missing", as.name(name)), frame)) given_value(name, frame)
+    if (!is.null(value)) {
+      request$given <- c(request$given, name)
+      request[[name]] <- value
+    } else if (!rlang::is_missing(defaults[[name]])) {
+      request[[name]] <- eval(defaults[[name]], frame)
+    }
+  }
+  request
+}
+
+given_value <- function(name, frame) {
+  if (name %in% column_arguments) {
+    quosure <- eval(as.call(list(rlang::enquo, as.name(name))), frame)
+    return(if (!rlang::quo_is_null(quosure)) quosure)
+  }
+  value <- get(name, frame)
+  if (!is.null(value)) argument_checks[[name]](value, name)
+}
+
+# An environment, because `$` on a list would match partial names.
+new_request <- function(...) {
+  values <- Filter(Negate(is.null), list(...))
+  list2env(c(values, list(given = names(values))), parent = emptyenv())
+}
+
+given_among <- function(request, names) {
+  intersect(names, request$given)
+}
+
+# A model that the user passed keeps its own `settings`, unless the call sets them.
+inherit <- function(request, settings) {
+  for (name in setdiff(names(settings), request$given)) {
+    request[[name]] <- settings[[name]] %||% request[[name]]
+  }
+}
+
+refuse_given <- function(request, names, what) {
+  names <- given_among(request, names)
+  if (length(names) > 0) {
+    stop_pbsae("argument", "{.arg {names}} cannot be given with {what}.")
+  }
+}
+
+# For arguments that only tune something which this call does not do. The result is right
+# without them, so it is still returned.
+warn_unused <- function(names, reason) {
+  if (length(names) > 0) {
+    warn_pbsae("unused", "{.arg {names}} ha{?s/ve} no effect {reason}.")
+  }
+}

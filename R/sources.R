@@ -1,0 +1,83 @@
+# A verb's first argument is a formula, a saved object or another package's fit.
+
+# The request's model: its `spec`, and the `fit` and `boot` that the user passed, if any. The
+# request inherits their settings.
+resolve_model <- function(request, needs_response = TRUE) {
+  source <- request$formula
+  model <- if (inherits(source, c("pb_boot", "pb_fit"))) {
+    refuse_given(request, model_arguments, "a model that is already fitted")
+    saved_model(upgrade(source))
+  } else {
+    read_model(source, request)
+  }
+  inherit(request, model$settings)
+  model$spec$beta <- request$beta
+  if (needs_response && is.null(model$spec$y)) {
+    stop_pbsae(
+      "formula",
+      c(
+        "The model has no response.",
+        i = "Only {.fn pb_coverage} with {.arg truth} can do without one."
+      )
+    )
+  }
+  if (is.null(model$fit)) {
+    warn_of_data(model$spec)
+  }
+  model
+}
+
+saved_model <- function(object) {
+  boot <- if (inherits(object, "pb_boot")) object
+  fit <- boot$fit %||% object
+  list(
+    spec = fit$spec,
+    fit = fit,
+    boot = boot,
+    settings = list(method = fit$method, floor = fit$floor, beta = fit$spec$beta)
+  )
+}
+
+read_model <- function(source, request) {
+  if (inherits(source, "merMod")) {
+    model_from_lmer(source, request)
+  } else if (inherits(source, "rma")) {
+    model_from_rma(source, request)
+  } else if (inherits(source, "pb_model")) {
+    list(spec = spec_from_matrices(upgrade(source), request))
+  } else if (inherits(source, "formula")) {
+    list(spec = spec_from_formula(source, request))
+  } else {
+    stop_pbsae(
+      if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",
+      c(
+        "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
+        i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'rma.uni')}}."
+      )
+    )
+  }
+}
+
+# Another package's fit is read as a formula and a table, which that package may mean differently.
+# Each of `ours` and `theirs` is a count of parameters and the log-likelihood at their estimates.
+check_imported <- function(ours, theirs, package, hint) {
+  differences <- c(
+    if (ours$parameters != theirs$parameters) {
+      "It has {theirs$parameters} parameters, and the model read from it has {ours$parameters}."
+    },
+    if (ours$parameters == theirs$parameters && !is_close(ours$log_lik, theirs$log_lik)) {
+      "At its estimates its log-likelihood is {signif(theirs$log_lik, 7)}, and that of the model \\
+      read from it is {signif(ours$log_lik, 7)}."
+    }
+  )
+  if (length(differences) > 0) {
+    stop_pbsae(
+      "unsupported",
+      c("This fit from {.pkg {package}} would become a different model.", x = differences, i = hint)
+    )
+  }
+}
+
+is_close <- function(ours, theirs) {
+  isTRUE(abs(ours - theirs) <= 1e-4 + 1e-8 * abs(theirs))
+}

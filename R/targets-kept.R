@@ -1,0 +1,77 @@
+# A `pb_boot` keeps its target arguments, and a later call replaces only those that it gives.
+
+resolve_targets <- function(model, request) {
+  kept <- model$boot$targets
+  if (is.null(kept)) {
+    return(make_targets(model$spec, request))
+  }
+  if (length(given_among(request, c("newdata", "by", "pop_size"))) == 0) {
+    return(with_contrast(kept, request$contrast, model$spec))
+  }
+  arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
+  usable <- vapply(arguments, applies_to, TRUE, request$newdata)
+  if (model$spec$errors$known && is.null(request$by) && !isTRUE(usable["by"])) {
+    usable[names(usable) == "pop_size"] <- FALSE
+  }
+  thawed <- function(name) if (isTRUE(usable[name])) thaw_argument(arguments[[name]])
+  targets <- make_targets(
+    model$spec,
+    new_request(
+      newdata = request$newdata %||% kept$newdata,
+      by = request$by %||% thawed("by"),
+      pop_size = request$pop_size %||% thawed("pop_size"),
+      contrast = request$contrast
+    )
+  )
+  if (isTRUE(usable["contrast"])) {
+    combined <- tryCatch(
+      with_contrast(targets, arguments$contrast$value, model$spec),
+      pbsae_error_contrast = function(error) NULL
+    )
+    usable["contrast"] <- !is.null(combined)
+    targets <- combined %||% targets
+  }
+  warn_of_lost_arguments(names(which(!usable)))
+  targets
+}
+
+# An argument that names columns, as plain data: its code, and the outside variables that it uses.
+freeze_argument <- function(quosure, table) {
+  if (is.null(quosure)) {
+    return(NULL)
+  }
+  code <- rlang::quo_squash(quosure)
+  outside <- setdiff(all.vars(code), c(names(table$columns), ".data", ".env"))
+  variables <- mget(outside, rlang::quo_get_env(quosure), ifnotfound = list(NULL), inherits = TRUE)
+  variables <- Filter(function(value) !is.null(value) && !is.function(value), variables)
+  values <- c(variables, if (!is.language(code)) list(code))
+  named <- c(all.vars(code), unlist(Filter(is.character, values), use.names = FALSE))
+  list(
+    code = code,
+    variables = variables,
+    columns = intersect(named, names(table$columns)),
+    is_for_these_rows = any(vapply(values, NROW, 0) == max(2, length(table$row)))
+  )
+}
+
+thaw_argument <- function(frozen) {
+  rlang::new_quosure(frozen$code, list2env(frozen$variables, parent = globalenv()))
+}
+
+applies_to <- function(frozen, newdata) {
+  fits_rows <- !isTRUE(frozen$is_for_these_rows) && all(frozen$columns %in% names(newdata))
+  is.null(frozen$lost) && (is.null(newdata) || fits_rows)
+}
+
+warn_of_lost_arguments <- function(names) {
+  if (length(names) > 0) {
+    warn_pbsae(
+      "targets",
+      c(
+        "If the {.cls pb_boot} was made with {.arg {names}}, that does not carry over to these \\
+        targets.",
+        i = "To keep it, give it again."
+      )
+    )
+  }
+}
