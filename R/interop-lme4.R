@@ -1,6 +1,6 @@
 # A model from lme4's fit. Its own frame is used, so its dropped rows stay dropped.
 
-model_from_lmer <- function(object, given) {
+model_from_lmer <- function(object, request) {
   check_installed("lme4", "to read its models")
   if (!methods::is(object, "lmerMod")) {
     stop_pbsae(
@@ -9,52 +9,112 @@ model_from_lmer <- function(object, given) {
       {.cls {class(object)[1]}} from {.fn glmer} or {.fn nlmer}."
     )
   }
-  refuse_with_fit(given_among(given, setdiff(model_arguments, "area")), "a fit from lme4")
+  refuse_given(request, setdiff(model_arguments, "area"), "a fit from lme4")
   frame <- stats::model.frame(object)
-  formula <- stats::formula(object)
+  formula <- lmer_formula(object, frame)
   call <- stats::getCall(object)
   terms <- attr(frame, "terms")
   variables <- stats::setNames(as.list(attr(terms, "predvars"))[-1], names(term_variables(terms)))
-  data <- with_other_columns(
-    frame,
-    tryCatch(eval(call$data, environment(formula)), error = function(error) NULL)
-  )
+  original <- tryCatch(eval(call$data, environment(formula)), error = function(error) NULL)
+  data <- with_other_columns(frame, matching_rows(frame, original, variables, environment(formula)))
   if (!is.null(frame[["(offset)"]])) {
     offset <- call("offset", if (is.language(call$offset)) call$offset else quote(offset))
+    # A formula would count a repeated offset once.
+    if (code_text(offset) %in% names(frame)) {
+      offset[[2]] <- call("(", offset[[2]])
+    }
     formula[[3]] <- call("+", formula[[3]], offset)
     data[[code_text(offset)]] <- frame[["(offset)"]]
   }
-  arguments <- list(
+  arguments <- new_request(
     data = data,
-    area = given$area,
+    area = request$area,
     weights = if (!is.null(frame[["(weights)"]])) rlang::quo("(weights)")
   )
   known <- list(variables = variables, contrasts = attr(lme4::getME(object, "X"), "contrasts"))
-  list(
-    spec = spec_from_formula(formula, list2env(arguments), known),
-    method = if (lme4::isREML(object)) "reml" else "ml"
+  spec <- spec_from_formula(formula, arguments, known)
+  method <- if (lme4::isREML(object)) "reml" else "ml"
+  check_like_lmer(spec, method, object)
+  list(spec = spec, settings = list(method = method))
+}
+
+# A dot stands for the columns that the data had then.
+lmer_formula <- function(object, frame) {
+  formula <- stats::formula(object)
+  if ("." %in% all.vars(formula[[3]])) {
+    parts <- split_sum(formula[[3]])
+    columns <- Filter(is.name, term_variables(attr(frame, "terms")))
+    terms <- stats::terms(
+      rlang::new_formula(formula[[2]], parts$fixed),
+      data = frame[names(columns)]
+    )
+    offsets <- names(term_variables(terms))[attr(terms, "offset")]
+    fixed <- lapply(c(attr(terms, "intercept"), attr(terms, "term.labels"), offsets), str2lang)
+    formula[[3]] <- Reduce(function(a, b) call("+", a, b), c(fixed, parts$random))
+  }
+  formula
+}
+
+# The table is looked up again, and may have been sorted or changed since the fit. Its rows are
+# taken only if they give every one of the frame's variables.
+matching_rows <- function(frame, original, variables, env) {
+  rows <- if (is.data.frame(original)) match(rownames(frame), rownames(original))
+  if (length(rows) == 0 || anyNA(rows)) {
+    return(NULL)
+  }
+  gives_frame <- function(code, name) {
+    values <- tryCatch(take_rows(eval(code, original, env), rows), error = function(error) NULL)
+    same_values(values, frame[[name]])
+  }
+  if (all(as.logical(suppressWarnings(Map(gives_frame, variables, names(variables)))))) {
+    lapply(as.list(original), take_rows, rows)
+  }
+}
+
+# Adds the other columns of the user's table, for `area` and `by`.
+with_other_columns <- function(frame, original) {
+  attr(frame, "terms") <- NULL
+  for (name in setdiff(names(Filter(is.atomic, original)), c(names(frame), ""))) {
+    frame[[name]] <- original[[name]]
+  }
+  frame
+}
+
+check_like_lmer <- function(spec, method, object) {
+  theirs <- stats::logLik(object)
+  psi <- c(unlist(lapply(spec$random, lmer_variances, object)), stats::sigma(object)^2)
+  count <- length(variance_names(spec))
+  ours <- list(parameters = ncol(spec$x) + count, log_lik = NA)
+  if (length(psi) == count && !anyNA(psi)) {
+    ours$log_lik <- log_likelihood_at(spec, psi, method)
+  }
+  check_imported(
+    ours,
+    list(parameters = attr(theirs, "df"), log_lik = as.numeric(theirs)),
+    "lme4",
+    "In lme4, ar1() takes a term's columns as one step apart, and `||` depends on an option. \\
+    Give the formula and the data in place of the fit, to use pbsae's meaning."
   )
 }
 
-# Adds the original table's other columns, for `area` and `by`, if it still matches the frame.
-with_other_columns <- function(frame, original) {
-  attr(frame, "terms") <- NULL
-  rows <- if (is.data.frame(original)) match(rownames(frame), rownames(original))
-  if (length(rows) == 0 || anyNA(rows)) {
-    return(frame)
-  }
-  original <- lapply(as.list(original), take_rows, rows)
-  shared <- intersect(names(frame), names(original))
-  if (
-    all(vapply(
-      shared,
-      function(name) identical(as.character(frame[[name]]), as.character(original[[name]])),
-      TRUE
-    ))
-  ) {
-    for (name in setdiff(names(Filter(is.atomic, original)), c(shared, ""))) {
-      frame[[name]] <- original[[name]]
+# lme4's estimates of one of our terms' parameters, or NULL if it has no such term.
+lmer_variances <- function(term, object) {
+  groups <- sort(vapply(term$groups, code_text, ""))
+  columns <- colnames(term$values) %||% "(Intercept)"
+  names <- gsub("[()`]", "", names(lme4::getME(object, "cnms")))
+  is_same_group <- vapply(
+    strsplit(names, ":"),
+    function(own) setequal(own, gsub("[()`]", "", groups)),
+    TRUE
+  )
+  for (covariance in lme4::VarCorr(object)[is_same_group]) {
+    if (term$type == "ar1" && all(startsWith(colnames(covariance), code_text(term$time)))) {
+      rho <- if (covariance[1] > 0) covariance[2] / covariance[1] else 0
+      return(c(covariance[1] * (1 - rho^2), rho))
+    }
+    if (term$type == "iid" && all(columns %in% colnames(covariance))) {
+      own <- covariance[columns, columns, drop = FALSE]
+      return(own[upper.tri(own, diag = TRUE)])
     }
   }
-  frame
 }

@@ -102,3 +102,49 @@ test_that("AR(1) errors are nlme's, with gaps in time", {
     expect_close(fitted(ours), as.vector(fitted(theirs)), 1e-4, sd(panel$y))
   }
 })
+
+test_that("dots and repeated offsets mean what they mean in lme4", {
+  sleep <- transform(lme4::sleepstudy, o = 5 * Days^2)
+  fits <- list(
+    lme4::lmer(Reaction ~ . - Subject + (1 | Subject), sleep),
+    lme4::lmer(Reaction ~ 0 + . - Subject - o + (1 | Subject), sleep),
+    lme4::lmer(Reaction ~ offset(o) + (1 | Subject), sleep, offset = o)
+  )
+  for (theirs in fits) {
+    expect_close(predict(pb_fit(theirs), sleep), fitted(theirs), 1e-4, sd(fitted(theirs)))
+  }
+})
+
+test_that("diag() gives each column a variance of its own", {
+  panel <- transform(made_panel(15), k = factor(t %% 3))
+  panel[c("k1", "k2")] <- model.matrix(~k, panel)[, -1]
+  run <- function(formula) {
+    mspe_interval(formula, panel, newdata = transform(panel, g = g + 1))$upper
+  }
+  expect_equal(quietly(run(y ~ diag(x + k | g))), quietly(run(y ~ (x + k1 + k2 || g))))
+})
+
+test_that("a fit whose formula means another model here is refused", {
+  theirs <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
+  # As when a later lme4 reads the same term differently.
+  reading <- function(formula) {
+    attr(theirs@frame, "formula") <- formula
+    pb_fit(theirs)
+  }
+  expect_refusal(reading(Reaction ~ Days + (Days || Subject)), "unsupported", "6 parameters.* 5")
+  expect_refusal(reading(Reaction ~ I(Days^2) + (Days | Subject)), "unsupported", "log-likelihood")
+  unconverged <- suppressWarnings(lme4::lmer(
+    Reaction ~ Days + (Days | Subject),
+    lme4::sleepstudy,
+    control = lme4::lmerControl(optCtrl = list(maxeval = 8))
+  ))
+  expect_equal(logLik(pb_fit(unconverged)), logLik(pb_fit(theirs)))
+})
+
+test_that("a table that was sorted after the fit labels nothing", {
+  panel <- tibble::as_tibble(transform(made_panel(), id = seq_along(y)))
+  theirs <- lme4::lmer(exp(y / 10) ~ 1 + (1 | g), panel)
+  expect_identical(mspe_interval(theirs, area = id)$id, panel$id)
+  panel <- panel[order(panel$g, -panel$t), ]
+  expect_refusal(mspe_interval(theirs, area = id), "argument", "`area`")
+})

@@ -63,3 +63,23 @@ test_that("metafor's other models are refused by name", {
     "rma.mv"
   )
 })
+
+test_that("an rma.uni predicts from a plain table, and keeps its lower bound", {
+  areas <- made_areas()
+  theirs <- metafor::rma(y, v, mods = ~ poly(x, 2) + log(size) + region, data = areas, slab = id)
+  new <- areas[4:5, c("x", "size", "region")]
+  expect_close(mspe_interval(theirs, newdata = new)$estimate, fitted(theirs)[4:5], 1e-4)
+  columns <- as.data.frame(theirs$X[4:5, ])
+  expect_close(mspe_interval(theirs, newdata = columns)$estimate, fitted(theirs)[4:5], 1e-4)
+  bounded <- metafor::rma(y ~ x, v, data = areas, control = list(tau2.min = 9))
+  expect_equal(pb_variances(pb_fit(bounded)), c(A = 9))
+  expect_message(pb_fit(metafor::rma(y, v, data = areas, test = "knha")), "knha")
+  equal <- metafor::rma(y, v, data = areas, method = "EE")
+  expect_equal(coef(pb_fit(equal, method = "ml")), coef(pb_fit(y ~ 1, areas, v, method = "ml")))
+})
+
+test_that("an rma.uni that does not match its own data is refused", {
+  theirs <- metafor::rma(y, v, data = made_areas())
+  theirs$vi <- 2 * theirs$vi
+  expect_refusal(pb_fit(theirs), "unsupported", "log-likelihood")
+})

@@ -40,3 +40,41 @@ test_that("a join that would lose or confuse an area is refused", {
   expect_refusal(join(transform(covariates, county = toupper(county))), "codes", "case")
   expect_refusal(join(transform(covariates, api = 0)), "data", "more than one column named `api`")
 })
+
+test_that("after subset(), the statistic and the domains are still told apart", {
+  kept <- subset(direct, se > 5)
+  kept$other <- seq_len(nrow(kept))
+  result <- mspe_interval(api ~ 1, kept, type = "direct")
+  expect_named(result[1:2], c("county", "row"))
+  expect_equal(result$se, kept$se)
+  expect_refusal(pb_fit(other ~ 1, kept), "argument", "no standard error")
+  expect_named(coef(pb_fit(api ~ ., kept)), c("(Intercept)", "other"))
+  both <- subset(survey::svyby(~ meals + api, ~county, design, survey::svymean), se.api > 5)
+  expect_equal(mspe_interval(api ~ 1, both, type = "direct")$se, kept$se)
+})
+
+test_that("proportions, ratios, replicate weights and two domains find their errors", {
+  design <- update(design, high = 0 + (api > 650), zone = nchar(county) %% 4)
+  replicated <- survey::as.svrepdesign(design)
+  results <- list(
+    high = survey::svyby(~high, ~zone, design, survey::svyciprop, method = "mean"),
+    "api/meals" = survey::svyby(~api, ~zone, design, survey::svyratio, denominator = ~meals),
+    api = survey::svyby(~api, ~ zone + type, design, survey::svymean, vartype = c("ci", "se")),
+    api = survey::svyby(~api, ~zone, replicated, survey::svymean)
+  )
+  for (at in seq_along(results)) {
+    formula <- reformulate("1", as.name(names(results)[at]))
+    result <- quietly(mspe_interval(formula, results[[at]], type = "direct"))
+    expect_equal(result$se, as.vector(unlist(survey::SE(results[[at]]))))
+    expect_identical(result$zone, results[[at]]$zone)
+  }
+})
+
+test_that("covariances between domains are mentioned, if there are any", {
+  clustered <- survey::svydesign(~county, weights = ~weight, data = ca_schools)
+  by_meals <- function(design, by) survey::svyby(~api, by, design, survey::svymean, covmat = TRUE)
+  correlated <- by_meals(clustered, ~ I(meals %/% 15))
+  expect_one_warning(pb_fit(api ~ 1, correlated), "D = vcov")
+  expect_silent(pb_fit(api ~ 1, correlated, D = vcov(correlated)))
+  expect_silent(pb_fit(api ~ 1, by_meals(design, ~county)))
+})
