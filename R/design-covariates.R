@@ -2,11 +2,13 @@
 
 # Areas that only the covariates list become unsampled rows. An area-level model takes
 # covariates that `data` lacks from `newdata` in the same way.
-join_covariates <- function(inputs, given, needed) {
+join_covariates <- function(inputs, request, needed) {
   area <- inputs$area
   lacking <- setdiff(needed, names(inputs$table$columns))
-  borrows <- inputs$errors$known && !is.null(area$column) && any(lacking %in% names(given$newdata))
-  name <- if (!is.null(given$covariates)) {
+  borrows <- inputs$errors$known &&
+    isTRUE(area$is_in_table) &&
+    any(lacking %in% names(request$newdata))
+  name <- if (!is.null(request$covariates)) {
     "covariates"
   } else if (borrows) {
     "newdata"
@@ -14,22 +16,25 @@ join_covariates <- function(inputs, given, needed) {
   if (is.null(name)) {
     return(inputs)
   }
-  if (is.null(area$column)) {
+  if (!isTRUE(area$is_in_table)) {
     stop_pbsae(
       "argument",
       "{.arg covariates} is joined by {.arg area}, which must be a column of both tables."
     )
   }
-  other <- read_table(given[[name]], name)
+  other <- read_table(request[[name]], name)
   other <- subset_table(
     other,
     if (name == "newdata") suppressMessages(filled_rows(other)) else filled_rows(other)
   )
-  codes <- other$columns[[check_column_names(area$column, other, "area")]]
-  what <- paste(backtick(area$column), "of", backtick(name))
+  keys <- check_column_names(names(area$columns), other, "area")
+  codes <- new_area(other$columns[keys], other$raw[keys])$values
+  what <- paste(toString(backtick(keys)), "of", backtick(name))
   refuse_rows(is_blank(codes), list(row = other$row), what, "is missing")
   refuse_rows(duplicated(codes), list(area = codes), what, "is duplicated")
-  check_codes(area$values, codes, backtick(area$column), c("data", name))
+  for (key in keys) {
+    check_codes(area$columns[[key]], other$columns[[key]], backtick(key), c("data", name))
+  }
   partner <- match(id_text(area$values), id_text(codes))
   refuse_rows(
     is.na(partner),
@@ -42,8 +47,8 @@ join_covariates <- function(inputs, given, needed) {
   joined <- subset_table(other, c(partner, unsampled))
   own <- c(seq_along(partner), rep(NA, length(unsampled)))
   inputs$errors <- pad_errors(inputs$errors, own)
-  inputs$table <- merge_tables(subset_table(inputs$table, own), joined, area$column)
-  inputs$area[c("values", "raw")] <- list(joined$columns[[area$column]], joined$raw[[area$column]])
+  inputs$table <- merge_tables(subset_table(inputs$table, own), joined, keys)
+  inputs$area <- new_area(joined$columns[keys], joined$raw[keys], area)
   inputs
 }
 
@@ -74,5 +79,6 @@ merge_tables <- function(table, other, key) {
   table$twice <- c(table$twice, other$twice, shared[!same])
   table$geometry <- other$geometry %||% table$geometry
   table$row <- seq_along(own)
+  table["row_names"] <- list(if (all(own)) table$row_names)
   table
 }

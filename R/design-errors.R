@@ -1,18 +1,23 @@
 # The errors' covariance: `variances` for each row, times a scale unless they are `known`,
 # and perhaps a `correlation` matrix or an AR(1) `series`.
 
-# The general equations need R^-1, so a zero or singular D gets this share of a typical variance.
+# The general equations need R^-1, so a singular D gets this share of its diagonal added.
 error_jitter <- 1e-7
 
-# Reads D, which may be a matrix, and the weights, for all rows of the table.
-read_errors <- function(given, table) {
-  sampling <- eval_column(given$D, table, "D")
-  weights <- numeric_column(given$weights, table, "weights")
-  if (!is.null(sampling) && !is.null(weights)) {
+# Reads D, which may be a matrix, or the weights, or n_eff, for all rows of the table.
+read_errors <- function(request, table, area) {
+  sampling <- eval_column(request$D, table, "D")
+  weights <- numeric_column(request$weights, table, "weights", area)
+  n_eff <- numeric_column(request$n_eff, table, "n_eff", area)
+  given <- c("D", "weights", "n_eff")[lengths(list(sampling, weights, n_eff)) > 0]
+  if (length(given) > 1) {
     stop_pbsae(
       "argument",
-      "Give {.arg D} or {.arg weights}, not both: known variances leave nothing to weight."
+      "Give {.arg {given[1]}} or {.arg {given[2]}}, not both: each sets the errors' variances."
     )
+  }
+  if (!is.null(n_eff)) {
+    return(errors_from_n_eff(n_eff, request$transform))
   }
   if (!is.null(weights)) {
     return(list(known = FALSE, weights = weights$values, what = weights$what))
@@ -21,16 +26,17 @@ read_errors <- function(given, table) {
     return(list(known = FALSE))
   }
   if (is_matrix(sampling$values) && ncol(sampling$values) > 1) {
-    return(errors_from_matrix(sampling$values, length(table$row), sampling$what))
+    return(errors_from_matrix(sampling$values, table, sampling$what, area))
   }
   list(
     known = TRUE,
-    variances = as_numbers(plain_column(per_row(sampling, table)), sampling$what),
+    variances = as_numbers(plain_column(per_row(sampling, table, area)), sampling$what),
     what = sampling$what
   )
 }
 
-errors_from_matrix <- function(covariance, size, what) {
+errors_from_matrix <- function(covariance, table, what, area = NULL) {
+  size <- length(table$row)
   if (any(dim(covariance) != size) || is.character(covariance)) {
     stop_pbsae(
       "argument",
@@ -39,6 +45,14 @@ errors_from_matrix <- function(covariance, size, what) {
     )
   }
   covariance <- as_sparse(covariance)
+  names <- rownames(covariance) %||% colnames(covariance)
+  if (setequal(names, colnames(covariance)) && !anyDuplicated(names) && !is.null(names)) {
+    covariance <- covariance[, match(names, colnames(covariance)), drop = FALSE]
+  }
+  rows <- rows_by_name(names, table, what, area)
+  if (!is.null(rows)) {
+    covariance <- covariance[rows, rows, drop = FALSE]
+  }
   dimnames(covariance) <- list(NULL, NULL)
   list(known = TRUE, variances = Matrix::diag(covariance), covariance = covariance, what = what)
 }
@@ -58,7 +72,10 @@ check_errors <- function(errors, sampled, places) {
     variances <- errors$variances
     refuse_rows(variances < 0, places, errors$what, "is negative")
     refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
-    hint <- "An area with no sampling variance needs a missing response too."
+    hint <- c(
+      "If the figure is exact, as a missing margin of error can mean, give 0.",
+      "If it is unusable, make the response missing too, and the area is still predicted."
+    )
     refuse_rows(
       is.na(variances) & sampled,
       places,
@@ -147,24 +164,15 @@ add_error_series <- function(spec, term) {
   level <- term$index[spec$observed]
   spec$errors$links <- series_links(term$series[level], term$steps[level], unit_innovation = FALSE)
   spec$errors$names <- c(spec$errors$names, "residual_rho")
+  spec$errors$time <- describe_series(term)
   spec
 }
 
 engine_errors <- function(spec) {
   errors <- spec$errors
-  variances <- errors$variances[spec$observed]
-  if (errors$known && !spec$fay_herriot) {
-    positive <- variances[variances > 0]
-    typical <- if (length(positive) > 0) {
-      stats::median(positive)
-    } else {
-      stats::var(spec$y[spec$observed] %||% 0:1)
-    }
-    variances <- pmax(variances, error_jitter * typical)
-  }
   blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
   list(
-    variances = variances,
+    variances = errors$variances[spec$observed],
     residual = errors$links %||% blocks %||% list(structure = "identity"),
     estimate_scale = !errors$known
   )

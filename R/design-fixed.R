@@ -4,6 +4,13 @@
 set_fixed <- function(spec, x) {
   sampled <- if (length(spec$observed) == nrow(x)) x else x[spec$observed, , drop = FALSE]
   decomposition <- qr(sampled)
+  weights <- 1
+  if (decomposition$rank < ncol(x)) {
+    # A row with huge covariates and a huger variance would make the columns look alike.
+    weights <- noisy_row_weights(spec$errors$variances[spec$observed])
+    sampled <- sampled * weights
+    decomposition <- qr(sampled)
+  }
   rank <- decomposition$rank
   if (nrow(sampled) <= rank) {
     stop_pbsae(
@@ -31,9 +38,15 @@ set_fixed <- function(spec, x) {
     )
   }
   if (!spec$errors$known && !is.null(spec$y)) {
-    check_variation(decomposition, (spec$y - spec$offset)[spec$observed], spec$response_name)
+    response <- weights * (spec$y - spec$offset)[spec$observed]
+    check_variation(decomposition, response, spec$response_name)
   }
   spec
+}
+
+noisy_row_weights <- function(variances) {
+  limit <- 100 * stats::median(variances[variances > 0])
+  if (is.finite(limit)) sqrt(limit / pmax(variances, limit)) else 1
 }
 
 # Rows that break the sample's aliasing would need a coefficient that the sample cannot give.

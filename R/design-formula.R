@@ -43,7 +43,8 @@ refuse_term <- function(code, hint = NULL) {
     "unsupported",
     c(
       "The term {.code {code_text(code)}} is not supported.",
-      i = hint %||% "Random terms are (x | g), (x || g), sar(1 | area, W) and ar1(0 + time | area)."
+      i = hint %||%
+        "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W) and ar1(0 + t | area)."
     )
   )
 }
@@ -61,6 +62,11 @@ code_text <- function(code) {
 parse_term <- function(code, env) {
   if (rlang::is_call(code, c("(", "us"), n = 1) && rlang::is_call(code[[2]], c("|", "||"))) {
     parse_bar(code[[2]])
+  } else if (rlang::is_call(code, "diag", n = 1) && rlang::is_call(code[[2]], "|")) {
+    lapply(parse_bar(code[[2]]), function(term) {
+      term$label <- paste0("diag", term$label)
+      c(term, is_diagonal = TRUE)
+    })
   } else if (rlang::is_call(code, "sar")) {
     list(parse_sar(code, env))
   } else if (rlang::is_call(code, "ar1")) {
@@ -73,7 +79,7 @@ parse_term <- function(code, env) {
 }
 
 parse_bar <- function(bar) {
-  if (has_bar(bar[[2]])) {
+  if (has_bar(bar[[2]]) || "offset" %in% setdiff(all.names(bar[[2]]), all.vars(bar[[2]]))) {
     refuse_term(bar)
   }
   slopes <- list(bar[[2]])
@@ -140,7 +146,8 @@ parse_sar <- function(code, env) {
     "The neighbours in {.fn sar} could not be evaluated."
   )
   label <- paste0("sar(", code_text(code[[2]]), ")")
-  list(type = "sar", label = label, groups = groups, neighbours = neighbours)
+  term <- list(type = "sar", label = label, groups = groups, neighbours = neighbours)
+  c(term, naming = naming_code(neighbours, code[[3]], groups[[1]]))
 }
 
 parse_ar1 <- function(code) {

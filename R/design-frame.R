@@ -181,6 +181,7 @@ recipe_matrix <- function(recipe, values, places) {
       )
     }
     if (name %in% names(recipe$levels)) {
+      refuse_shares(frame[[name]], recipe$levels[[name]], name)
       frame[[name]] <- as_categories(frame[[name]], recipe$levels[[name]])
       refuse_categories(values[[name]], is.na(frame[[name]]), places, name)
     } else if (!is.numeric(unclass(frame[[name]])) || is.factor(frame[[name]])) {
@@ -209,6 +210,19 @@ recipe_matrix <- function(recipe, values, places) {
 as_categories <- function(x, levels) {
   codes <- if (is.factor(x)) match(levels(x), levels)[x] else match(as.character(x), levels)
   structure(codes, levels = levels, class = "factor")
+}
+
+# A table of areas holds the share of units for which a logical covariate is true.
+refuse_shares <- function(column, levels, name) {
+  if (is.numeric(column) && identical(levels, c("FALSE", "TRUE"))) {
+    stop_pbsae(
+      "data",
+      c(
+        "{.var {name}} is logical in {.arg data}, and numeric in {.arg newdata}.",
+        i = "To give each area's share, make it numeric in {.arg data} too, with as.numeric()."
+      )
+    )
+  }
 }
 
 refuse_categories <- function(column, unseen, places, name) {

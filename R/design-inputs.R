@@ -2,16 +2,17 @@
 # `area`, `D`, the weights and the response.
 
 # The columns that `.` stands for in a formula.
-other_columns <- function(inputs, parts, given) {
+other_columns <- function(inputs, parts, request) {
   if (!"." %in% all.vars(parts$fixed)) {
     return(NULL)
   }
-  arguments <- lapply(mget(given_among(given, column_arguments), given), function(quosure) {
+  quosures <- Filter(Negate(is.null), mget(column_arguments, request, ifnotfound = list(NULL)))
+  arguments <- lapply(quosures, function(quosure) {
     code <- rlang::quo_get_expr(quosure)
-    if (rlang::is_string(code)) code else all.vars(code)
+    if (is.character(code)) code else all.vars(code)
   })
   keys <- lapply(parts$random, function(term) names(key_variables(term)))
-  used <- c(all.vars(parts$response), unlist(arguments), unlist(keys), inputs$area$name)
+  used <- c(all.vars(parts$response), unlist(arguments), unlist(keys), inputs$reserved)
   list2DF(lapply(
     inputs$table$columns[setdiff(names(inputs$table$columns), used)],
     function(column) NA
@@ -19,28 +20,28 @@ other_columns <- function(inputs, parts, given) {
 }
 
 # The table, and the arguments that have a value for each of its rows.
-read_inputs <- function(formula, parts, given) {
-  if (is.null(given$data)) {
+read_inputs <- function(formula, parts, request) {
+  if (is.null(request$data)) {
     stop_pbsae("argument", "{.arg data} is needed with a formula.")
   }
-  table <- read_table(given$data, "data")
-  if (inherits(given$data, "svyby")) {
-    given <- with_svyby_defaults(given, parts$response)
+  table <- read_table(request$data, "data")
+  layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
+  if (!is.null(layout)) {
+    request <- with_svyby_defaults(request, layout, parts$response)
   }
+  area <- read_area(request$area, table)
   inputs <- list(
     table = table,
-    area = id_column(given$area, table, "area"),
-    errors = read_errors(given, table)
+    area = area,
+    area_is_extra = isTRUE(request$area_is_extra),
+    errors = read_errors(request, table, area),
+    reserved = c(names(area$columns), layout$errors)
   )
-  n_eff <- numeric_column(given$n_eff, table, "n_eff")
-  if (!is.null(n_eff)) {
-    inputs$errors <- errors_from_n_eff(n_eff, given$transform %||% "none")
-  }
   # With no covariate and no name, an empty row is an unsampled area.
   needed <- all.vars(rlang::f_rhs(formula))
   rows <- if (length(needed) > 0 || !is.null(inputs$area)) filled_rows(table) else table$row
   inputs$table <- adopt_variables(table, formula)
-  join_covariates(subset_inputs(inputs, rows), given, needed)
+  join_covariates(subset_inputs(inputs, rows), request, needed)
 }
 
 # Vectors that the formula finds outside the table become columns, so that they follow its rows.
@@ -71,19 +72,19 @@ subset_inputs <- function(inputs, rows) {
   inputs$table <- subset_table(inputs$table, rows)
   inputs$errors <- subset_errors(inputs$errors, rows)
   if (!is.null(inputs$area)) {
-    inputs$area[c("values", "raw")] <- lapply(inputs$area[c("values", "raw")], take_rows, rows)
+    taken <- lapply(inputs$area[c("columns", "raw")], lapply, take_rows, rows)
+    inputs$area <- new_area(taken$columns, taken$raw, inputs$area)
   }
   inputs
 }
 
 # Refuses the rows with a missing covariate or group, or drops them and says so.
 complete_inputs <- function(inputs, variables, env, na_action) {
-  omit <- omits_missing(na_action)
+  omit <- !is.null(na_action) && !identical(na_action, na.fail)
   places <- list(row = inputs$table$row)
   if (!is.null(inputs$area)) {
     refuse_rows(is_blank(inputs$area$values), places, inputs$area$what, "is missing")
     places$area <- inputs$area$values
-    warn_of_total(places$area)
   }
   blanks <- missing_by_variable(variables, inputs$table, env)
   if (length(blanks) == 0) {
@@ -103,31 +104,6 @@ complete_inputs <- function(inputs, variables, env, na_action) {
     "Dropping {name_rows(places, which(lost))}, where {.var {names(blanks)}} {?is/are} missing."
   )
   subset_inputs(inputs, which(!lost))
-}
-
-# Spreadsheets often end in a row of totals, which would be fitted as one more area.
-warn_of_total <- function(areas) {
-  last <- as.character(areas[length(areas)])
-  if (matches("^\\s*(grand )?totals?:?\\s*$", last)) {
-    warn_pbsae("data", "The last area is named {some(last)}. If it sums up the others, remove it.")
-  }
-}
-
-omits_missing <- function(na_action) {
-  is_one_of <- function(names) {
-    any(vapply(
-      names,
-      function(name) {
-        identical(na_action, name) || identical(na_action, getExportedValue("stats", name))
-      },
-      TRUE
-    ))
-  }
-  if (is.null(na_action) || is_one_of("na.fail")) {
-    return(FALSE)
-  }
-  is_one_of(c("na.omit", "na.exclude")) ||
-    refuse_argument("na.action", na_action, "na.fail or na.omit")
 }
 
 read_response <- function(code, table, env) {

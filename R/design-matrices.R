@@ -1,25 +1,22 @@
 # The spec of a pb_model(). Each matrix G = FF' becomes a term of independent effects, with Z F
 # for its design, so the same engine fits it.
 
-spec_from_matrices <- function(model, given) {
-  refuse_with_fit(
-    given_among(given, setdiff(model_arguments, c("data", "area", "transform"))),
-    "a pb_model"
-  )
+spec_from_matrices <- function(model, request) {
+  refuse_given(request, setdiff(model_arguments, c("data", "area", "transform")), "a pb_model")
   count <- nrow(model$x)
-  table <- read_table(given$data %||% data.frame(row.names = seq_len(count)), "data")
+  table <- read_table(request$data %||% data.frame(row.names = seq_len(count)), "data")
   if (length(table$row) != count) {
     stop_pbsae("argument", "{.arg data} must have a row for each of the model's {count} rows.")
   }
-  area <- id_column(given$area, table, "area")
+  area <- read_area(request$area, table)
   if (is.null(area) && !is.null(model$names)) {
-    area <- list(name = "area", values = model$names, raw = model$names)
+    area <- new_area(list(area = model$names), list(area = model$names))
   }
   inputs <- list(table = table, area = area, errors = model$errors %||% list(known = FALSE))
   spec <- new_spec(
     inputs,
     if (!is.null(model$y)) list(name = "y", values = model$y),
-    given$transform
+    request$transform
   )
   spec$offset <- numeric(count)
   spec$random <- model$random

@@ -1,12 +1,13 @@
 # Random terms, bound to data. A bound term has the `labels` of its levels, each row's level
 # in `index`, and for slopes a `recipe` and each row's `values`.
 
-bind_term <- function(term, values, places) {
+bind_term <- function(term, values, spec) {
+  places <- spec$places
   keys <- values[names(key_variables(term))]
   term$keys <- keys
   term[c("index", "labels")] <- group_codes(keys)
   if (term$type == "sar") {
-    term <- bind_neighbours(term)
+    term <- bind_neighbours(term, spec$table)
   } else if (term$type == "ar1") {
     term <- bind_series(term, places)
   } else if (!identical(term$slopes, 1)) {
@@ -19,18 +20,36 @@ bind_term <- function(term, values, places) {
   term
 }
 
+# diag(x | g) is a term for each of its columns.
+split_term <- function(term) {
+  if (!isTRUE(term$is_diagonal) || term_dim(term) == 1) {
+    return(list(term))
+  }
+  lapply(seq_len(term_dim(term)), function(column) {
+    term$column <- column
+    term$values <- term$values[, column, drop = FALSE]
+    term
+  })
+}
+
+slope_values <- function(term, values, places) {
+  if (!is.null(term$recipe)) {
+    slopes <- recipe_matrix(term$recipe, values, places)
+    if (is.null(term$column)) slopes else slopes[, term$column, drop = FALSE]
+  }
+}
+
 # The implicit term of a Fay-Herriot model. Its levels follow `sorted`, not the rows' order.
 area_term <- function(area, sorted) {
   index <- integer(length(sorted))
   index[sorted] <- seq_along(sorted)
-  keys <- if (!is.null(area)) stats::setNames(list(area$values), area$name)
   list(
     type = "area",
     label = "(1 | area)",
     name = "A",
     index = index,
     count = length(sorted),
-    keys = keys
+    keys = area$columns
   )
 }
 
@@ -44,7 +63,7 @@ term_levels <- function(term) {
 
 # The same term at new rows. Levels that it lacks are added after its own.
 extend_term <- function(term, values, places) {
-  for (name in names(term$keys)) {
+  for (name in intersect(names(term$keys), names(values))) {
     check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
   }
   if (term$type == "area") {
@@ -62,21 +81,15 @@ extend_term <- function(term, values, places) {
       term <- extend_series(term, keys, match(unseen, codes$index), places)
     }
   }
-  list(
-    term = term,
-    rows = list(
-      index = index,
-      values = if (!is.null(term$recipe)) recipe_matrix(term$recipe, values, places)
-    )
-  )
+  list(term = term, rows = list(index = index, values = slope_values(term, values, places)))
 }
 
 extend_areas <- function(term, values, count) {
   index <- rep(NA_integer_, count)
   codes <- seq_len(count)
-  if (!is.null(term$keys)) {
-    codes <- id_text(values[[names(term$keys)]])
-    index <- term$index[match(codes, id_text(term$keys[[1]]))]
+  if (!is.null(term$keys) && all(names(term$keys) %in% names(values))) {
+    codes <- id_labels(values[names(term$keys)])
+    index <- term$index[match(codes, id_labels(term$keys))]
   }
   unseen <- unique(codes[is.na(index)])
   index[is.na(index)] <- term$count + match(codes[is.na(index)], unseen)

@@ -5,18 +5,18 @@
 #   table, places, ids       the user's columns, and the rows' names in messages and in results
 #   variables, recipe        what it takes to make x for new rows
 
-spec_from_formula <- function(formula, given, known = list()) {
+spec_from_formula <- function(formula, request, known = list()) {
   parts <- split_formula(formula)
-  parts$residual <- if (!is.null(given$residual)) parse_residual(given$residual)
-  inputs <- read_inputs(formula, parts, given)
-  terms <- one_sided_terms(parts$fixed, other_columns(inputs, parts, given))
+  parts$residual <- if (!is.null(request$residual)) parse_residual(request$residual)
+  inputs <- read_inputs(formula, parts, request)
+  terms <- one_sided_terms(parts$fixed, other_columns(inputs, parts, request))
   covariates <- do.call(c, c(list(term_variables(terms)), lapply(parts$random, slope_variables)))
   keys <- do.call(c, lapply(c(parts$random, list(parts$residual)), key_variables))
   variables <- c(covariates, keys)[!duplicated(c(names(covariates), names(keys)))]
   env <- rlang::f_env(formula)
 
-  inputs <- complete_inputs(inputs, variables, env, given$na.action)
-  spec <- new_spec(inputs, read_response(parts$response, inputs$table, env), given$transform)
+  inputs <- complete_inputs(inputs, variables, env, request$na.action)
+  spec <- new_spec(inputs, read_response(parts$response, inputs$table, env), request$transform)
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
@@ -67,14 +67,16 @@ new_spec <- function(inputs, response, transform) {
     response_name = response$name,
     errors = check_errors(errors, sampled, places),
     beta = "gls",
-    transform = check_choice(transform %||% "none", names(transforms), "transform"),
-    area_name = inputs$area$name
+    transform = transform %||% "none",
+    area_name = names(inputs$area$columns),
+    area_is_optional = isTRUE(inputs$area_is_extra),
+    area_is_extra = isTRUE(inputs$area_is_extra)
   ))
 }
 
 set_random <- function(spec, parts, values, area) {
-  spec$random <- lapply(parts$random, bind_term, values, spec$places)
-  series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec$places)
+  spec$random <- do.call(c, lapply(lapply(parts$random, bind_term, values, spec), split_term))
+  series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)
   implicit <- length(spec$random) == 0 && spec$errors$known
   if (implicit) {
     if (!is.null(area)) {
@@ -148,18 +150,21 @@ is_fay_herriot <- function(spec) {
 }
 
 # The columns that name rows in results: `area`, or else the grouping columns, or else `row`.
+# An `area` that is extra comes before the others.
 row_ids <- function(spec, area, values, table) {
-  if (!is.null(area)) {
-    return(stats::setNames(list(area$raw), area$name))
+  if (!is.null(area) && !isTRUE(spec$area_is_extra)) {
+    return(area$raw)
   }
-  names <- unique(unlist(lapply(spec$random, function(term) {
+  terms <- Filter(function(term) term$type != "area", spec$random)
+  names <- unique(unlist(lapply(terms, function(term) {
     rev(names(term$keys)[names(term$keys) != code_text(term$time)])
   })))
-  names <- unique(c(names, unlist(lapply(spec$random, function(term) names(term$keys)))))
-  if (length(names) == 0) {
-    return(list(row = table$row))
+  names <- unique(c(names, unlist(lapply(terms, function(term) names(term$keys)))))
+  ids <- lapply(stats::setNames(nm = names), function(name) table$raw[[name]] %||% values[[name]])
+  if (length(ids) == 0) {
+    ids <- list(row = table$row)
   }
-  lapply(stats::setNames(nm = names), function(name) table$raw[[name]] %||% values[[name]])
+  c(area$raw[!names(area$raw) %in% names(ids)], ids)
 }
 
 engine_design <- function(spec) {
@@ -169,6 +174,7 @@ engine_design <- function(spec) {
       z = random_rows(spec$random, spec$random, spec$observed)
     ),
     list(terms = lapply(spec$random, engine_term), ols = spec$beta == "ols"),
+    list(y = if (!is.null(spec$y)) engine_response(spec)),
     engine_errors(spec)
   )
 }

@@ -12,7 +12,7 @@ sparse_rows <- function(i, j, x, height, width) {
 }
 
 is_matrix <- function(x) {
-  is.matrix(x) || (isS4(x) && methods::is(x, "Matrix"))
+  is.matrix(x) || (isS4(x) && requireNamespace("Matrix") && methods::is(x, "Matrix"))
 }
 
 as_sparse <- function(x) {

@@ -9,6 +9,7 @@ read_table <- function(data, name) {
     }
     data <- list2DF(data)
   }
+  load_column_methods(data)
   raw <- as.list(data)[nzchar(names(data)) & !is.na(names(data))]
   geometry <- if (inherits(data, "sf")) raw[attr(data, "sf_column")]
   raw[names(geometry)] <- NULL
@@ -22,9 +23,29 @@ read_table <- function(data, name) {
     columns = lapply(raw, plain_column),
     raw = raw,
     row = seq_len(nrow(data)),
+    row_names = if (.row_names_info(data) > 0) attr(data, "row.names"),
     geometry = geometry,
     twice = twice
   )
+}
+
+column_packages <- c(
+  sfc = "sf",
+  integer64 = "bit64",
+  haven_labelled = "haven",
+  units = "units",
+  hms = "hms",
+  IDate = "data.table",
+  yearmon = "zoo",
+  yearqtr = "zoo"
+)
+
+# Without its package's methods, a column loses its class when rows are taken from it.
+load_column_methods <- function(columns) {
+  classes <- unlist(lapply(columns, oldClass), use.names = FALSE)
+  for (package in column_packages[names(column_packages) %in% classes]) {
+    requireNamespace(package, quietly = TRUE)
+  }
 }
 
 plain_column <- function(x) {
@@ -57,6 +78,7 @@ subset_table <- function(table, rows) {
     table[part] <- list(if (!is.null(table[[part]])) lapply(table[[part]], take_rows, rows))
   }
   table$row <- table$row[rows]
+  table["row_names"] <- list(table$row_names[rows])
   table
 }
 
@@ -151,7 +173,7 @@ check_column_names <- function(names, table, argument) {
 }
 
 # One value for each row; a single value serves all.
-per_row <- function(column, table) {
+per_row <- function(column, table, area = NULL) {
   values <- column$values
   if (is.matrix(values) && ncol(values) == 1) {
     values <- drop(values)
@@ -167,13 +189,18 @@ per_row <- function(column, table) {
       )
     )
   }
+  is_named_vector <- is.numeric(values) && !is.null(names(values)) && is.null(column$column)
+  rows <- if (is_named_vector) rows_by_name(names(values), table, column$what, area)
+  if (!is.null(rows)) {
+    return(values[rows])
+  }
   if (length(values) == count) values else rep(values, count)
 }
 
-numeric_column <- function(quosure, table, argument) {
+numeric_column <- function(quosure, table, argument, area = NULL) {
   column <- eval_column(quosure, table, argument)
   if (!is.null(column)) {
-    column$values <- as_numbers(plain_column(per_row(column, table)), column$what)
+    column$values <- as_numbers(plain_column(per_row(column, table, area)), column$what)
   }
   column
 }
@@ -182,13 +209,69 @@ numeric_column <- function(quosure, table, argument) {
 id_column <- function(quosure, table, argument) {
   column <- eval_column(quosure, table, argument)
   if (!is.null(column)) {
-    column$raw <- if (is.null(column$column)) {
-      unname(per_row(column, table))
-    } else {
-      table$raw[[column$column]]
-    }
-    column$values <- plain_column(per_row(column, table))
+    column$values <- per_row(list(values = unname(column$values), what = column$what), table)
+    column$raw <- if (is.null(column$column)) column$values else table$raw[[column$column]]
+    column$values <- plain_column(column$values)
     column$name <- column$column %||% argument
   }
   column
+}
+
+# An argument that may be several identifiers, given as c(a, b) or as their names.
+id_columns <- function(quosure, table, argument) {
+  quosures <- if (!is.null(quosure)) split_columns(quosure, table, argument)
+  columns <- Filter(length, lapply(quosures, id_column, table, argument))
+  stats::setNames(columns, make.unique(vapply(columns, function(column) column$name, "")))
+}
+
+split_columns <- function(quosure, table, argument) {
+  code <- rlang::quo_get_expr(quosure)
+  env <- rlang::quo_get_env(quosure)
+  if (is.name(code) && as.character(code) %in% names(table$columns)) {
+    return(list(quosure))
+  }
+  if (rlang::is_call(code, "c") && all(vapply(code[-1], code_text, "") %in% names(table$columns))) {
+    return(lapply(as.list(code)[-1], rlang::new_quosure, env))
+  }
+  column <- eval_column(quosure, table, argument)
+  names <- column$values
+  several <- is.character(names) && is.null(column$column) && length(names) != length(table$row)
+  if (several && all(names %in% names(table$columns))) {
+    lapply(names, rlang::new_quosure, env)
+  } else {
+    list(quosure)
+  }
+}
+
+# The rows' names: one or more `columns`, their `raw` forms, and one of `values` for each row.
+read_area <- function(quosure, table) {
+  columns <- id_columns(quosure, table, "area")
+  if (length(columns) == 0) {
+    return(NULL)
+  }
+  area <- new_area(lapply(columns, `[[`, "values"), lapply(columns, `[[`, "raw"))
+  area$what <- if (length(columns) == 1) columns[[1]]$what else "`area`"
+  area$is_in_table <- !any(vapply(columns, function(column) is.null(column$column), TRUE))
+  area
+}
+
+new_area <- function(columns, raw, like = list()) {
+  values <- columns[[1]]
+  if (length(columns) > 1) {
+    values <- id_labels(columns)
+    values[Reduce(`|`, lapply(columns, is_blank))] <- NA
+  }
+  like[c("columns", "raw", "values")] <- list(columns, raw, values)
+  like
+}
+
+# Whether two columns hold the same numbers, but for rounding, or the same text.
+same_values <- function(a, b) {
+  if (is.numeric(a) && is.numeric(b)) {
+    a <- as.vector(unclass(a))
+    b <- as.vector(unclass(b))
+    close <- length(a) == length(b) && all(abs(a - b) <= 1e-9 * (abs(b) + mean(abs(b))))
+    return(isTRUE(close))
+  }
+  identical(as.character(a), as.character(b))
 }

@@ -4,16 +4,18 @@
 bytes_per_pair <- 400
 
 # Replaces any earlier contrast. `signal_ids` keeps the names of what is combined.
-with_contrast <- function(targets, contrast, named = TRUE) {
+with_contrast <- function(targets, contrast, spec, named = TRUE) {
   if (is.null(contrast)) {
     return(targets)
   }
+  refuse_transformed(spec)
+  targets$arguments$contrast <- list(value = contrast)
   targets$signal_ids <- targets$signal_ids %||% targets$ids
   labels <- id_labels(targets$signal_ids)
   parsed <- if (identical(contrast, "pairwise")) {
     pairwise_contrast(labels, ncol(targets$rows$x), named)
   } else {
-    matrix_contrast(contrast, labels)
+    matrix_contrast(contrast, targets, labels)
   }
   targets$rows$contrast <- parsed$rows
   targets$contrast <- if (identical(contrast, "pairwise")) "pairwise" else "given"
@@ -50,7 +52,7 @@ pairwise_contrast <- function(labels, covariates, named) {
   )
 }
 
-matrix_contrast <- function(contrast, labels) {
+matrix_contrast <- function(contrast, targets, labels) {
   if (is.data.frame(contrast)) {
     contrast <- as.matrix(contrast)
   }
@@ -63,7 +65,7 @@ matrix_contrast <- function(contrast, labels) {
   if (ncol(contrast) == 0) {
     stop_pbsae("contrast", "{.arg contrast} has no columns.")
   }
-  target <- contrast_targets(rownames(contrast), nrow(contrast), labels)
+  target <- contrast_targets(rownames(contrast), nrow(contrast), targets, labels)
   entries <- triplets(contrast)
   bad <- unique(labels[target[entries$i[!is.finite(entries$x)]]])
   if (length(bad) > 0) {
@@ -78,40 +80,18 @@ matrix_contrast <- function(contrast, labels) {
 }
 
 # Named weights are matched to the targets by name, and the targets left out get 0.
-contrast_targets <- function(names, count, labels) {
-  if (is.null(names) || identical(names, labels)) {
-    if (count != length(labels)) {
-      stop_pbsae(
-        "contrast",
-        c(
-          "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
-          i = "Give a row for each target and a column for each contrast, or name the weights."
-        )
-      )
-    }
-    return(seq_len(count))
+contrast_targets <- function(names, count, targets, labels) {
+  if (!is.null(names)) {
+    return(match_targets(names, targets, labels, "contrast", "contrast"))
   }
-  match_labels(names, labels, "contrast", "contrast")
-}
-
-match_labels <- function(names, labels, argument, kind) {
-  unknown <- names[!names %in% labels]
-  if (length(unknown) > 0) {
+  if (count != length(labels)) {
     stop_pbsae(
-      kind,
+      "contrast",
       c(
-        "{.arg {argument}} names unknown areas: {some(unknown)}.",
-        i = "The targets are {some(unique(labels))}."
+        "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
+        i = "Give a row for each target and a column for each contrast, or name the weights."
       )
     )
   }
-  unclear <- names[duplicated(names) | names %in% labels[duplicated(labels)]]
-  if (length(unclear) > 0) {
-    stop_pbsae(
-      kind,
-      "These names in {.arg {argument}} are repeated, or fit several targets: \\
-      {some(unique(unclear))}."
-    )
-  }
-  match(names, labels)
+  seq_len(count)
 }

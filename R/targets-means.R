@@ -2,15 +2,10 @@
 
 # `by` as identifiers `ids`, one for each group in order of appearance, and each row's `group`.
 read_by <- function(quosure, base) {
-  if (is.null(quosure)) {
-    return(NULL)
-  }
-  table <- base$whole %||% base$table
-  columns <- Filter(length, lapply(by_columns(quosure, table), id_column, table, "by"))
+  columns <- id_columns(quosure, base$whole %||% base$table, "by")
   if (length(columns) == 0) {
     return(NULL)
   }
-  names(columns) <- make.unique(vapply(columns, function(column) column$name, ""))
   values <- lapply(columns, function(column) column$values[base$kept])
   for (name in names(values)) {
     refuse_rows(is_blank(values[[name]]), base$places, columns[[name]]$what, "is missing")
@@ -25,25 +20,8 @@ read_by <- function(quosure, base) {
   )
 }
 
-# Several columns are given as c(a, b) or as their names.
-by_columns <- function(quosure, table) {
-  code <- rlang::quo_get_expr(quosure)
-  env <- rlang::quo_get_env(quosure)
-  if (rlang::is_call(code, "c") && all(vapply(code[-1], code_text, "") %in% names(table$columns))) {
-    return(lapply(as.list(code)[-1], rlang::new_quosure, env))
-  }
-  column <- eval_column(quosure, table, "by")
-  names <- column$values
-  several <- is.character(names) && is.null(column$column) && length(names) != length(table$row)
-  if (several && all(names %in% names(table$columns))) {
-    lapply(names, rlang::new_quosure, env)
-  } else {
-    list(quosure)
-  }
-}
-
 read_pop_size <- function(quosure, base) {
-  size <- numeric_column(quosure, base$whole %||% base$table, "pop_size")
+  size <- numeric_column(quosure, base$whole %||% base$table, "pop_size", base$area)
   if (!is.null(size)) {
     size$values <- size$values[base$kept]
     refuse_rows(
@@ -102,6 +80,9 @@ mean_targets <- function(spec, base, by, size) {
       count
     )
     parts$noise <- pmax(totals - tabulate(units$target, count), 0) / totals^2
+    if (any(parts$noise > 0)) {
+      check_unsampled_errors(spec)
+    }
   }
   parts$average <- sparse_rows(group, rows, weights, count, length(rows))
   list(
@@ -109,6 +90,23 @@ mean_targets <- function(spec, base, by, size) {
     ids = ids,
     geometry = if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group)
   )
+}
+
+# The unsampled units of a finite population are given independent errors of one variance.
+check_unsampled_errors <- function(spec) {
+  errors <- spec$errors
+  if (!is.null(c(errors$links, errors$parts)) || NCOL(errors$diagonals) > 1) {
+    stop_pbsae(
+      "unsupported",
+      c(
+        "{.arg pop_size} cannot count unsampled units when errors are correlated or have \\
+        several variances: a count does not say which errors they have.",
+        i = "Leave it out for the mean of the rows' signals. To include a serial or other part \\
+        in the signal, write it as a random term."
+      )
+    )
+  }
+  warn_of_weights(spec)
 }
 
 # An area-level mean has a direct estimate if all its areas do. Units give their sample mean.
@@ -185,5 +183,8 @@ merge_geometry <- function(geometry, group) {
 
 # One name for each target.
 id_labels <- function(ids) {
+  if (length(ids) > 1 && "row" %in% names(ids)) {
+    ids[["row"]] <- if (anyDuplicated(list2DF(ids[names(ids) != "row"]))) ids[["row"]]
+  }
   do.call(paste, c(unname(lapply(ids, id_text)), sep = ":"))
 }

@@ -1,12 +1,14 @@
 # What to predict. `targets` has the engine's `rows`, the `ids` and `geometry` for results, the
-# `random` terms with any levels that `newdata` adds, and the `newdata` itself.
+# `random` terms with any levels that `newdata` adds, the `newdata` itself, and the other
+# `arguments` that made them.
 
-make_targets <- function(spec, given, newdata = given$newdata) {
+make_targets <- function(spec, request = new_request()) {
+  newdata <- request$newdata
   base <- if (is.null(newdata)) data_rows(spec) else new_rows(spec, newdata)
-  by <- read_by(given$by, base)
-  size <- read_pop_size(given$pop_size, base)
+  by <- read_by(request$by, base)
+  size <- read_pop_size(request$pop_size, base)
   finite <- !is.null(size) && !spec$errors$known
-  if (!is.null(by) || !is.null(given$contrast)) {
+  if (!is.null(by)) {
     refuse_transformed(spec)
   }
   if (!is.null(size) && is.null(by) && !finite) {
@@ -32,7 +34,16 @@ make_targets <- function(spec, given, newdata = given$newdata) {
   targets$rows <- c(rows, targets$rows)
   targets$random <- base$random
   targets$newdata <- newdata
-  with_contrast(targets, given$contrast)
+  targets$row_names <- if (is.null(by)) base$table$row_names
+  frozen <- list(by = if (!is.null(by)) request$by, pop_size = if (!is.null(size)) request$pop_size)
+  targets$arguments <- lapply(Filter(length, frozen), freeze_argument, base$whole %||% base$table)
+  if (!is.null(newdata)) {
+    warn_of_renamed_areas(spec, base, finite || spec$fay_herriot)
+    if (finite) {
+      warn_of_curved_covariates(spec, base, size)
+    }
+  }
+  with_contrast(targets, request$contrast, spec)
 }
 
 refuse_transformed <- function(spec) {
@@ -61,6 +72,7 @@ data_rows <- function(spec) {
       sample = sample,
       keys = term_keys(spec),
       kept = seq_along(sample),
+      area = if (!is.null(spec$places$area)) list(values = spec$places$area),
       is_data = TRUE
     )
   )
@@ -88,17 +100,17 @@ new_rows <- function(spec, newdata) {
   refuse_missing(missing_by_variable(variables, table, env), places, table)
   values <- eval_variables(variables, table, env)
   check_variables(values, places)
-  if (!is.null(area)) {
-    values[[area$name]] <- area$values
-  }
+  check_row_by_row(spec, variables, values, table, env)
+  values[names(area$columns)] <- area$columns
   extended <- lapply(spec$random, extend_term, values, places)
-  keys <- values[names(term_keys(spec))]
+  keys <- values[intersect(names(term_keys(spec)), names(values))]
   list(
     table = table,
     whole = whole,
     kept = kept,
     places = places,
     ids = row_ids(spec, area, values, table),
+    area = if (length(kept) == length(whole$row)) area,
     keys = keys,
     x = estimable_columns(recipe_matrix(spec$recipe, values, places), spec$columns, places),
     offset = recipe_offset(spec$recipe, values, length(kept)),
@@ -110,18 +122,56 @@ new_rows <- function(spec, newdata) {
 
 # A Fay-Herriot model needs its areas' names to tell the sampled from the rest.
 new_areas <- function(spec, table) {
-  name <- spec$area_name
-  if (is.null(name) || (!name %in% names(table$columns) && !name %in% names(term_keys(spec)))) {
+  names <- spec$area_name
+  is_needed <- any(names %in% names(term_keys(spec))) && !isTRUE(spec$area_is_optional)
+  if (is.null(names) || (!all(names %in% names(table$columns)) && !is_needed)) {
     return(NULL)
   }
-  check_column_names(name, table, "area")
-  refuse_rows(
-    is_blank(table$columns[[name]]),
-    list(row = table$row),
-    paste(backtick(name), "of `newdata`"),
-    "is missing"
-  )
-  list(name = name, values = table$columns[[name]], raw = table$raw[[name]])
+  check_column_names(names, table, "area")
+  area <- new_area(table$columns[names], table$raw[names])
+  what <- paste(toString(backtick(names)), "of `newdata`")
+  refuse_rows(is_blank(area$values), list(row = table$row), what, "is missing")
+  area
+}
+
+# A variable must give a row the same value whatever other rows there are. d$x does not look at
+# `newdata` at all, and x - mean(x) would be centred anew.
+check_row_by_row <- function(spec, variables, values, table, env) {
+  rows <- utils::head(spec$observed, 1000)
+  for (name in setdiff(names(Filter(is.call, variables)), names(table$columns))) {
+    code <- variables[[name]]
+    inputs <- intersect(all.vars(code), intersect(names(table$columns), names(spec$table$columns)))
+    old <- spec$table$columns[inputs]
+    if (length(inputs) > 0 && identical(old, table$columns[inputs])) {
+      next
+    }
+    both <- Map(stack_columns, table$columns[inputs], lapply(old, take_rows, rows))
+    stacked <- tryCatch(suppressWarnings(eval(code, both, env)), error = function(error) NULL)
+    is_row_by_row <- NROW(stacked) == length(table$row) + length(rows) &&
+      same_values(take_rows(stacked, seq_along(table$row)), values[[name]])
+    if (!is.null(stacked) && !is_row_by_row) {
+      stop_pbsae(
+        "formula",
+        c(
+          "{.var {name}} cannot be computed for {.arg newdata}: it uses values from outside \\
+          each row.",
+          i = "Write a column's bare name in the formula, and compute it in both tables first."
+        )
+      )
+    }
+  }
+}
+
+stack_columns <- function(new, old) {
+  if (is.matrix(new)) {
+    rbind(new, old)
+  } else if (is.factor(new) && is.factor(old)) {
+    c(old[0], new, old)
+  } else if (is.factor(new) || is.factor(old)) {
+    c(as.character(new), as.character(old))
+  } else {
+    c(new, old)
+  }
 }
 
 # The variables of the signal. Each column that they used in `data` must be in `newdata`.
@@ -163,16 +213,4 @@ row_targets <- function(spec, base) {
     ids = base$ids,
     geometry = base$table$geometry
   )
-}
-
-# The targets that the arguments name. By default a `pb_boot` keeps its own, or their rows.
-resolve_targets <- function(spec, given) {
-  kept <- if (inherits(given$formula, "pb_boot")) given$formula$targets
-  if (is.null(kept) || length(given_among(given, c("newdata", "by", "pop_size"))) > 0) {
-    return(make_targets(spec, given, given$newdata %||% kept$newdata))
-  }
-  if (!is.null(given$contrast)) {
-    refuse_transformed(spec)
-  }
-  with_contrast(kept, given$contrast)
 }

@@ -19,7 +19,7 @@ transforms <- list(
 
 # Under the arcsine, an effective sample size gives the variance on the model's scale.
 errors_from_n_eff <- function(n_eff, transform) {
-  if (transform != "arcsine") {
+  if (!identical(transform, "arcsine")) {
     stop_pbsae("argument", "{.arg n_eff} is only for {.code transform = \"arcsine\"}.")
   }
   list(known = TRUE, variances = 1 / (4 * n_eff$values), what = n_eff$what, on_model_scale = TRUE)
@@ -67,7 +67,11 @@ check_transformable <- function(spec, range) {
     )
   }
   if (is.null(spec$errors$on_model_scale)) {
-    hint <- "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."
+    hint <- if (range[2] == 1) {
+      "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."
+    } else {
+      "Figures that can be 0, such as counts, have no log. Fit them without `transform`."
+    }
     problem <- if (range[2] == 1) "is 0 or 1" else "is zero or negative"
     refuse_rows(y <= 0 | y >= range[2], spec$places, what, problem, hint)
   }

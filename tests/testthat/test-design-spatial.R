@@ -45,3 +45,36 @@ test_that("names that do not match are listed", {
   expect_refusal(fit_with(W[-1, ]), "argument", "square")
   expect_refusal(fit_with(W * NA), "data", "finite")
 })
+
+test_that("a table's default or respelt column names are no obstacle", {
+  expected <- fit_with(W)$estimate
+  coded <- transform(areas, id = id + 37000)
+  spaced <- transform(areas, id = sprintf("area %02d", id))
+  for (data in list(areas, coded, spaced)) {
+    named <- `dimnames<-`(W, list(data$id, data$id))[, 20:1]
+    expect_equal(fit_with(data.frame(named), data)$estimate, expected, tolerance = 1e-6)
+    unnamed_rows <- data.frame(named[20:1, ], row.names = NULL)
+    expect_equal(fit_with(unnamed_rows, data)$estimate, expected, tolerance = 1e-6)
+  }
+  expect_equal(fit_with(as.data.frame(unname(W)))$estimate, expected, tolerance = 1e-6)
+  expect_equal(fit_with(data.frame(unname(W)))$estimate, expected, tolerance = 1e-6)
+})
+
+test_that("neighbours that spdep named after a sorted map's rows are not taken for areas", {
+  skip_if_not_installed("spdep")
+  map <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
+  map <- transform(map[order(map$NAME), ], id = 1:100, y = SID74 / BIR74 * 1000)
+  neighbours <- spdep::poly2nb(map)
+  run <- function(formula, data = map) unname(fitted(pb_fit(formula, data, D = 1)))
+  plain <- unname(spdep::nb2mat(neighbours))
+  expected <- run(y ~ sar(1 | id, plain))
+  expect_equal(run(y ~ sar(1 | id, neighbours)), expected)
+  expect_equal(run(y ~ sar(1 | NAME, neighbours)), expected, tolerance = 1e-6)
+  apart <- data.frame(id = map$id, NAME = map$NAME, y = map$y)
+  expect_one_warning(run(y ~ sar(1 | id, neighbours), apart), "row numbers.*region.id")
+  expect_refusal(
+    run(y ~ sar(1 | NAME, neighbours), apart),
+    "codes",
+    "attr\\(neighbours, \"region.id\"\\) <- as.character\\(map\\$NAME\\)"
+  )
+})

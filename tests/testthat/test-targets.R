@@ -183,3 +183,52 @@ test_that("bad contrasts and targets are refused", {
   areas$x <- cbind(areas$x, 1)
   expect_refusal(pb_interval(fit, newdata = areas), "data", "`x` must have 1 column")
 })
+
+test_that("a pb_boot keeps each target argument that a later call does not give", {
+  fit <- pb_fit(api ~ meals + (1 | county), ca_schools)
+  north <- head(ca_counties$county, 20)
+  run <- function(verb, ...) verb(fit, ..., B = 40, seed = 1)
+  boot <- run(pb_boot, newdata = ca_counties, by = county %in% north, pop_size = schools)
+  fewer <- ca_counties[11:30, ]
+  expected <- run(pb_interval, newdata = fewer, by = county %in% north, pop_size = schools)
+  rm(north)
+  expect_identical(pb_interval(boot, newdata = fewer), expected)
+  overall <- run(pb_interval, newdata = ca_counties, by = 1, pop_size = schools)
+  expect_identical(pb_interval(boot, by = 1), overall)
+  expect_identical(tidy(boot, by = 1)$estimate, overall$estimate)
+  expect_equal(nrow(pb_interval(boot, pop_size = 2 * schools)), 2)
+  expect_identical(pb_compare(boot, intervals = "equal_tailed"), pb_interval(boot))
+
+  pairs <- pb_boot(boot, contrast = "pairwise")
+  expect_equal(nrow(pb_interval(pairs, newdata = fewer[1:4, ], by = county)), 6)
+  difference <- pb_boot(boot, contrast = c(1, -1))
+  expect_one_warning(pb_interval(difference, by = 1), "`contrast`.*give it again")
+  unsized <- ca_counties[c("county", "meals")]
+  expect_one_warning(pb_interval(boot, newdata = unsized), "`pop_size`.*give it again")
+})
+
+test_that("a variable that looks outside its row is refused with newdata", {
+  d <- made_areas()
+  new <- transform(d, x = x + 1)
+  for (formula in c(y ~ d$x, y ~ d[["x"]], y ~ I(x - mean(x)), y ~ rank(x))) {
+    expect_refusal(predict(pb_fit(formula, d, D = v), new), "formula", "outside each row")
+  }
+  expected <- predict(pb_fit(y ~ x, d, D = v), new)
+  centre <- 3
+  for (formula in c(y ~ scale(x), y ~ I(x - centre), y ~ poly(x, 1))) {
+    expect_equal(predict(pb_fit(formula, d, D = v), new), expected)
+  }
+  centred <- pb_fit(y ~ I(x - mean(x)), d, D = v, area = id)
+  expect_equal(predict(centred, d), fitted(centred))
+})
+
+test_that("unsampled units are not counted where their errors' law is unknown", {
+  panel <- made_panel()
+  serial <- pb_fit(y ~ (1 | g), panel, residual = ar1(0 + t | g))
+  expect_refusal(predict(serial, by = g, pop_size = 2), "unsupported", "correlated")
+  whole <- predict(serial, by = g, pop_size = 1)
+  expect_equal(unname(whole), as.vector(tapply(panel$y, panel$g, mean)))
+  R <- list(a = diag(0 + (panel$t <= 3)), b = diag(0 + (panel$t > 3)))
+  model <- pb_model(panel$y, rep(1, nrow(panel)), model.matrix(~ 0 + factor(g), panel), R = R)
+  expect_refusal(mspe_interval(model, panel, by = g, pop_size = 2), "unsupported", "several")
+})
