@@ -15,15 +15,21 @@ matches <- function(pattern, text) {
 refuse_text <- function(values, what, hint = NULL) {
   text <- as.character(values)
   filled <- !is_blank(text)
-  unreadable <- filled & is.na(suppressWarnings(as.numeric(ascii(text))))
-  first <- c(which(unreadable), which(filled), 1L)[1]
+  unreadable <- function(text) filled & is.na(suppressWarnings(as.numeric(text)))
+  with_points <- unreadable(ascii(text))
+  with_commas <- unreadable(sub(",", ".", ascii(text), fixed = TRUE))
+  # Where a decimal comma explains all but a few values, those few are why the file was misread.
+  first <- c(which(with_points & with_commas), which(with_points), which(filled), 1L)[1]
+  advice <- if (any(with_points)) {
+    "Convert it, or read the file again with the right decimal mark and missing-value codes."
+  } else if (is.factor(values)) {
+    "All its values are numbers stored as text: convert it with as.numeric(as.character())."
+  } else {
+    "All its values are numbers stored as text: convert it with as.numeric()."
+  }
   stop_pbsae(
     "data",
-    c(
-      "{what} is text, not numbers: row {first} holds {some(text[first])}.",
-      i = "Convert it, or read the file again with the right decimal mark and missing-value codes.",
-      i = hint
-    )
+    c("{what} is text, not numbers: row {first} holds {some(text[first])}.", i = advice, i = hint)
   )
 }
 

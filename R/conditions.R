@@ -64,8 +64,12 @@ name_rows <- function(places, bad) {
 refuse_rows <- function(bad, places, what, problem, hint = NULL) {
   bad <- which(bad)
   if (length(bad) > 0) {
-    stop_pbsae("data", c("{what} {problem} in {name_rows(places, bad)}.", i = hint))
+    stop_pbsae("data", c("{what} {problem} in {name_rows(places, bad)}.", hints(hint)))
   }
+}
+
+hints <- function(text) {
+  stats::setNames(as.character(text), rep("i", length(text)))
 }
 
 backtick <- function(text) {

@@ -1,0 +1,228 @@
+# Valid input that is probably not what the user meant. Each check warns once, when the data are
+# read, and names the areas and the remedy. None may speak on clean input.
+
+warn_of_data <- function(spec) {
+  warn_of_total(spec$places$area)
+  warn_of_codes(spec)
+  warn_of_periods(spec)
+  if (spec$errors$known) {
+    warn_of_exact_rows(spec)
+    warn_of_shared_effects(spec)
+    if (spec$transform != "none") warn_of_linked_variances(spec) else warn_of_raw_scale(spec)
+  }
+}
+
+# Spreadsheets often end in a row of totals, which would be fitted as one more area.
+warn_of_total <- function(areas) {
+  last <- as.character(areas[length(areas)])
+  if (length(last) == 1 && matches("^\\s*(grand )?totals?:?\\s*$", last)) {
+    warn_pbsae("data", "The last area is named {some(last)}. If it sums up the others, remove it.")
+  }
+}
+
+warn_of_codes <- function(spec) {
+  inputs <- intersect(unlist(lapply(spec$variables, all.vars)), names(spec$table$columns))
+  columns <- spec$table$columns[setdiff(inputs, names(term_keys(spec)))]
+  columns[spec$response_name] <- list(spec$response)
+  for (name in names(columns)) {
+    code <- missing_value_code(columns[[name]])
+    if (!is.null(code)) {
+      warn_pbsae(
+        "data",
+        c(
+          "{.var {name}} is {format(code, scientific = FALSE)} in \\
+          {name_rows(spec$places, which(columns[[name]] == code))}, far from its other values.",
+          i = "If that is a code for a missing value, replace it with {.code NA}."
+        )
+      )
+    }
+  }
+}
+
+# The least or greatest value, if it is one like -999 or 99999 that the others are nowhere near.
+missing_value_code <- function(values) {
+  if (!is.numeric(values) || is.object(values) || length(values) < 5) {
+    return(NULL)
+  }
+  ends <- c(min(values, na.rm = TRUE), max(values, na.rm = TRUE))
+  pattern <- "^(-9|-?9+[789](\\.9+)?|-?([1-8])\\3{3,}|-([1-8])\\4{2})$"
+  for (code in ends[grepl(pattern, sprintf("%.15g", ends), perl = TRUE)]) {
+    rest <- values[which(values != code)]
+    if (length(unique(utils::head(rest, 1000))) < 4) {
+      next
+    }
+    distance <- max(min(rest) - code, code - max(rest))
+    if (distance > 2 * diff(range(rest)) || (code <= -99 && min(rest) >= 0)) {
+      return(code)
+    }
+  }
+}
+
+# The rows whose sampling variance is zero, but for the rounding of their estimates.
+exact_rows <- function(spec) {
+  size <- abs(spec$y[spec$observed] %||% 0)
+  sd <- sqrt(spec$errors$variances[spec$observed])
+  spec$observed[sd <= 1e-13 * size]
+}
+
+warn_of_exact_rows <- function(spec) {
+  exact <- sort(exact_rows(spec))
+  if (length(exact) > 0) {
+    warn_pbsae(
+      "data",
+      c(
+        "The sampling variance is 0 in {name_rows(spec$places, exact)}, so the direct estimate \\
+        is taken as exact, and its interval is a point.",
+        i = "That is right for a full count. If it comes from one sampled unit or cluster, give a \\
+        smoothed variance as {.arg D}."
+      )
+    )
+  }
+}
+
+# Written terms replace the areas' own effects, which users of other packages do not expect.
+warn_of_shared_effects <- function(spec) {
+  area <- spec$places$area
+  if (is.null(area) || spec$fay_herriot || is.null(spec$formula)) {
+    return(invisible())
+  }
+  area <- match(area, area)
+  tells_apart <- function(term) all(area == area[match(term$index, term$index)])
+  if (!any(vapply(spec$random, tells_apart, TRUE))) {
+    own <- paste0("(1 | ", paste(spec$area_name, collapse = ":"), ")")
+    warn_pbsae(
+      "model",
+      c(
+        "No random term gives each area of {.var {spec$area_name}} an effect of its own, so the \\
+        intervals assume that there is none, and may be far too short.",
+        i = "Add {.code {own}} to the formula."
+      )
+    )
+  }
+}
+
+# A response such as log(y), with a D that suits y but not its log.
+warn_of_raw_scale <- function(spec) {
+  code <- if (!is.null(spec$formula)) rlang::f_lhs(spec$formula)
+  input <- if (is.call(code)) intersect(all.vars(code), names(spec$table$columns))
+  values <- if (length(input) == 1) spec$table$columns[[input]]
+  if (!is.numeric(values) || length(spec$observed) < 5) {
+    return(invisible())
+  }
+  moved <- stats::setNames(list(values * (1 + 1e-6)), input)
+  moved <- tryCatch(eval(code, moved, rlang::f_env(spec$formula)), condition = function(...) NA)
+  slope <- (moved - spec$y) / (1e-6 * values)
+  is_plausible <- function(variances) {
+    typical <- stats::median(variances[spec$observed], na.rm = TRUE)
+    share <- typical / stats::var(spec$y[spec$observed])
+    isTRUE(share > 0.01 && share < 5)
+  }
+  if (!is_plausible(spec$errors$variances) && is_plausible(spec$errors$variances * slope^2)) {
+    warn_pbsae(
+      "data",
+      c(
+        "{spec$errors$what} looks like the variance of {.var {input}}, not of \\
+        {.var {spec$response_name}}.",
+        i = "Give the variance of the response as it is written. Or model {.var {input}} itself, \\
+        with {.arg transform} for a log, logit or arcsine."
+      )
+    )
+  }
+}
+
+# The delta method is taken at each noisy estimate. Unless D moves with the estimate, as a raw
+# variance does, the weights then follow the sampling errors, and bias the fit.
+warn_of_linked_variances <- function(spec) {
+  rows <- spec$observed[spec$errors$variances[spec$observed] > 0]
+  df <- length(rows) - ncol(spec$x) - 1
+  if (!is.null(spec$errors$on_model_scale) || df < 5) {
+    return(invisible())
+  }
+  d <- spec$errors$variances[rows]
+  if (!all(is.finite(d))) {
+    return(invisible())
+  }
+  residuals <- qr.resid(
+    qr(spec$x[rows, , drop = FALSE]),
+    cbind((spec$y - spec$offset)[rows], log(d))
+  )
+  sums <- crossprod(residuals)
+  slope <- sums[1, 2] / sums[1, 1]
+  is_linked <- slope^2 * sums[1, 1] > 9 * (sums[2, 2] - slope * sums[1, 2]) / df
+  # To first order the bias is slope * d * shrinkage, beside a standard error of sqrt(g1).
+  A <- max(sums[1, 1] / df - mean(d), 0.1 * stats::median(d))
+  bias <- abs(slope) * stats::median(d^2 / (A + d)) / stats::median(sqrt(A * d / (A + d)))
+  if (isTRUE(is_linked && bias > 0.4)) {
+    warn_pbsae(
+      "data",
+      c(
+        "On the {spec$transform} scale, {spec$errors$what} \\
+        {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
+        {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
+        i = "Smooth on the model's scale instead: give the transformed estimates and their \\
+        smoothed variances, without {.arg transform}. For rates, use {.arg n_eff}."
+      )
+    )
+  }
+}
+
+warn_of_periods <- function(spec) {
+  for (series in time_series(spec)) {
+    doubt <- doubtful_periods(series$periods)
+    if (!is.null(doubt)) {
+      warn_pbsae(
+        "data",
+        c(
+          "{.var {series$name}} {doubt}.",
+          i = "Give dates, numbers one step apart, or a factor with its levels in order of time."
+        )
+      )
+    }
+  }
+}
+
+doubtful_periods <- function(periods) {
+  text <- as.character(periods)
+  if (is.factor(periods) && anyNA(time_numbers(text))) {
+    alphabetical <- !is.ordered(periods) && !is.unsorted(text)
+    if (alphabetical && is.unsorted(period_ranks(text), na.rm = TRUE)) {
+      paste("has its periods in alphabetical order:", some(text))
+    }
+  } else if (!is.object(periods) || is.factor(periods)) {
+    numbers <- sort(time_numbers(text))
+    coded <- "^(18|19|20)[0-9]{2}(0[1-9]|1[0-2])([0-3][0-9])?$|^(18|19|20)[0-9]{2}\\.?[1-4]$"
+    gaps <- diff(numbers)
+    if (all(grepl(coded, id_text(numbers))) && max(gaps) > 5 * min(gaps)) {
+      ends <- id_text(numbers[which.max(gaps) + 0:1])
+      steps <- round(max(gaps) / min(gaps))
+      paste(
+        "looks like date codes, but as numbers",
+        ends[1],
+        "and",
+        ends[2],
+        "are",
+        steps,
+        "steps apart"
+      )
+    }
+  }
+}
+
+# The order that a reader would give labels such as "wave10", "Q1 2020" or "Feb".
+period_ranks <- function(text) {
+  text <- ascii(text)
+  first_match <- function(pattern) {
+    at <- regexpr(pattern, text, ignore.case = TRUE, perl = TRUE)
+    tolower(substring(text, at, at + attr(at, "match.length") - 1))
+  }
+  year <- time_numbers(first_match("(?<![0-9])(18|19|20)[0-9]{2}(?![0-9])"))
+  days <- c("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+  names <- c(tolower(month.abb), days, "spr", "sum", "aut", "fal", "win")
+  named <- match(first_match(paste0("(?<![a-z])(", paste(names, collapse = "|"), ")")), names)
+  number <- time_numbers(first_match("(?<![0-9])[0-9]{1,3}(?![0-9])"))
+  if (anyNA(number) && !anyNA(year)) {
+    number[] <- 0
+  }
+  keys <- Filter(function(key) !anyNA(key), list(year, named, number))
+  order(do.call(order, c(keys, list(seq_along(text)))))
+}
