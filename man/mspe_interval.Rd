@@ -37,7 +37,8 @@ mspe_interval(
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given.}
+own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
+if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -45,11 +46,12 @@ response is left out of the fit and still predicted.}
 
 \item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. Without it the residual variance is estimated.}
+expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
+by them. Without \code{D} the residual variance is estimated.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows.}
+\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
 
 \item{method}{A string: the estimator of the variances, as in \code{\link[=pb_fit]{pb_fit()}}.}
 
@@ -83,7 +85,8 @@ them.}
 
 \item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0.}
+names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
+leaves them, mean the rows in order.}
 
 \item{type}{A string:
 \itemize{
@@ -122,7 +125,7 @@ A tibble with one row for each target, or an sf object if the rows have geometry
 are none; \code{contrast} for contrasts;
 \item \code{direct}: the direct estimate, or \code{NA};
 \item \code{estimate}: the empirical best predictor;
-\item \code{se}: its root mean squared prediction error;
+\item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
 \item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method};
 \item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated.
 }
@@ -144,12 +147,24 @@ matched to the sample by \code{area}; without \code{area} they are all unsampled
 \item In a unit-level model (one without \code{D}), \code{pop_size} makes each target a finite population's
 mean: sampled units count with their observed values, and the rest are predicted with their
 errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units.
+and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units. Errors
+must be independent, with one variance.
 \item \code{contrast} combines the targets that the other arguments define.
 }
 
 A target that the data fix, such as an area with \code{D = 0}, gets a point. A target with no random
 part is scaled by the standard error of its fixed part.
+}
+
+\section{Which standard error to publish}{
+
+Publish the \code{se} of \code{pb_interval()}, and make coefficients of variation from it. It is the root
+of the bootstrap's mean squared prediction error, corrected for its bias: \code{mspe_corrected} in
+\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. It errs on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
+true error when \code{A} is a tenth to a quarter of \code{D}, where the plain \code{mspe} is 1.3 to 1.75 times.
+The \code{se} of \code{mspe_interval()} is the one that matches sae's. That of \code{type = "cox"} ignores that
+parameters were estimated, and is too small. Publish \code{lower} and \code{upper} as they are: they are not
+\code{estimate} plus or minus a multiple of \code{se}.
 }
 
 \examples{

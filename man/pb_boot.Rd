@@ -45,14 +45,23 @@ pb_boot(
 
 \method{as.matrix}{pb_boot}(x, what = "pivot", ..., threads = NULL)
 
-\method{tidy}{pb_boot}(x, ..., threads = NULL)
+\method{tidy}{pb_boot}(
+  x,
+  ...,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  threads = NULL
+)
 
 \method{glance}{pb_boot}(x, ...)
 }
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given.}
+own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
+if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -60,11 +69,12 @@ response is left out of the fit and still predicted.}
 
 \item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. Without it the residual variance is estimated.}
+expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
+by them. Without \code{D} the residual variance is estimated.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows.}
+\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
 
 \item{method}{A string: the estimator of the variances. \code{"adj_reml"} and \code{"adj_ml"} are adjusted
 likelihoods, and \code{"reml"} and \code{"ml"} plain ones. Fay-Herriot models also have the moment
@@ -100,7 +110,8 @@ them.}
 
 \item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0.}
+names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
+leaves them, mean the rows in order.}
 
 \item{B}{The number of replicates, or \code{"auto"} to choose it for the 95\% equal-tailed intervals,
 as in \code{\link[=pb_interval]{pb_interval()}}.}
@@ -146,6 +157,10 @@ here then need no new refits, at any level, type, \code{by} or \code{contrast}.
 The object keeps each replicate's estimates and the seed, not the draws, so its size grows with
 the data plus \code{B}. The draws are made again when they are needed. Only \code{newdata} with groups that
 the object has not seen makes it refit.
+
+It keeps its \code{newdata}, \code{by}, \code{pop_size} and \code{contrast}. A later call replaces only those that it
+gives, and warns if one of the others does not fit the new targets. \code{\link[=pb_compare]{pb_compare()}} and
+\code{\link[=mspe_interval]{mspe_interval()}} use its \code{B}, \code{seed} and \code{quantiles} unless they are given others.
 }
 \section{Targets}{
 
@@ -157,7 +172,8 @@ matched to the sample by \code{area}; without \code{area} they are all unsampled
 \item In a unit-level model (one without \code{D}), \code{pop_size} makes each target a finite population's
 mean: sampled units count with their observed values, and the rest are predicted with their
 errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units.
+and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units. Errors
+must be independent, with one variance.
 \item \code{contrast} combines the targets that the other arguments define.
 }
 

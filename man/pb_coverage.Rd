@@ -44,7 +44,8 @@ pb_coverage(
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given.}
+own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
+if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -52,7 +53,8 @@ response is left out of the fit and still predicted.}
 
 \item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. Without it the residual variance is estimated.}
+expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
+by them. Without \code{D} the residual variance is estimated.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
@@ -77,7 +79,7 @@ given like \code{D}.}
 paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
 so this takes as many times longer as there are areas.}
 
-\item{area}{The column that names the rows.}
+\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
 
 \item{method}{\code{NULL} or a string: the estimator for the intervals that name none. By default it
 is that of a fit that is passed in, or else that of the interval's own function.}
@@ -112,7 +114,8 @@ them.}
 
 \item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0.}
+names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
+leaves them, mean the rows in order.}
 
 \item{level}{The coverage wanted: a number between 0 and 1.}
 
@@ -149,6 +152,12 @@ Draws \code{runs} surveys from the model, computes every interval on each with t
 \code{\link[=pb_interval]{pb_interval()}} and \code{\link[=mspe_interval]{mspe_interval()}} run, and counts how often each covers the true target.
 Under a non-sequential \code{future::plan()} the runs are spread over its workers, with the same
 result.
+}
+\details{
+Under a \code{transform}, each direct estimate is drawn with the variance \code{D} on the original scale,
+by the delta method at its true value. Each survey is then transformed as your data were, so its
+variances on the model's scale follow its own estimates. An area with \code{D = 0} has a \code{coverage} of
+\code{NA} unless \code{true_D} is given, since a simulation cannot tell whether its estimate is exact.
 }
 \examples{
 # The paper's design, before any data exist

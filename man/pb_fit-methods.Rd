@@ -14,13 +14,13 @@
 \alias{print.pb_fit}
 \title{Methods for a fit}
 \usage{
-\method{coef}{pb_fit}(object, ...)
+\method{coef}{pb_fit}(object, complete = FALSE, ...)
 
-\method{vcov}{pb_fit}(object, ...)
+\method{vcov}{pb_fit}(object, complete = FALSE, ...)
 
-\method{nobs}{pb_fit}(object, ...)
+\method{nobs}{pb_fit}(object, use.fallback = FALSE, ...)
 
-\method{formula}{pb_fit}(x, ...)
+\method{formula}{pb_fit}(x, env = NULL, ...)
 
 \method{logLik}{pb_fit}(object, ...)
 
@@ -44,7 +44,10 @@
 \arguments{
 \item{object, x}{A \code{pb_fit}.}
 
-\item{...}{Not used.}
+\item{complete, use.fallback, env}{Accepted because other functions pass them. They have nothing to
+change here.}
+
+\item{...}{Must be empty.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -54,7 +57,8 @@
 
 \item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0.}
+names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
+leaves them, mean the rows in order.}
 
 \item{type}{A string: \code{"response"} for the response less its prediction, or \code{"standardised"} for
 that difference on the model's scale over its standard deviation.}

@@ -26,7 +26,8 @@ pb_fit(
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given.}
+own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
+if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -34,11 +35,12 @@ response is left out of the fit and still predicted.}
 
 \item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. Without it the residual variance is estimated.}
+expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
+by them. Without \code{D} the residual variance is estimated.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows.}
+\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
 
 \item{method}{A string: the estimator of the variances. \code{"adj_reml"} and \code{"adj_ml"} are adjusted
 likelihoods, and \code{"reml"} and \code{"ml"} plain ones. Fay-Herriot models also have the moment
@@ -77,23 +79,28 @@ model itself, so \code{pb_fit()} is needed only to look at the fit or to reuse i
 \section{Models}{
 
 With \code{D} and no random term, the model is Fay-Herriot: each row has a random effect of variance
-\code{A}. Random terms that are written are the whole random part.\tabular{lll}{
-   term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
-   `(1 \tab g)\verb{, }(1 \tab a:b)\verb{, }(1 \cr
-   `(x \tab g)` \tab correlated intercepts and slopes \cr
-   `(0 + x \tab g)\verb{, }(x \tab  \cr
-   `sar(1 \tab area, W)` \tab \eqn{v = \rho W v + u} \cr
-   `ar1(0 + t \tab area)` \tab \eqn{v_t = \rho v_{t-1} + u_t} \cr
-}
+\code{A}. Random terms that are written are the whole random part.
 
+\tabular{lll}{
+term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
+\code{(1 | g)}, \code{(1 | a:b)}, \code{(1 | a/b)} \tab an intercept for each group \tab \code{g} \cr
+\code{(x | g)} \tab correlated intercepts and slopes \tab \code{g}, \code{cov(g, g.x)}, \code{g.x} \cr
+\code{(0 + x | g)} \tab slopes \tab \code{g.x} \cr
+\code{(x || g)}, \code{diag(x | g)} \tab independent ones, by term or by column \tab \code{g}, \code{g.x} \cr
+\code{sar(1 | area, W)} \tab \eqn{v = \rho W v + u} \tab \code{sar_variance}, \code{sar_rho} \cr
+\code{ar1(0 + t | area)} \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab \code{ar1_innovation_variance},
+\code{ar1_rho} \cr
+}
 
 \code{W} is a square matrix, dense or sparse, or an \code{nb} or \code{listw} object from spdep. It is matched
 to the areas by name; without names its areas are 1, 2, and so on. It may have islands and areas
 that the data lack. An \code{nb} is row-standardised, and other forms are used as they are.
 
-Times are numbers, dates, or a factor with every period as a level. They may have gaps. The
-correlation is for one step: the longest that divides all the gaps in \code{data}.
-Correlations are kept within 0.999 of their range.
+Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
+The correlation is for one step: the longest that divides all the gaps in \code{data}, which \code{print()}
+shows. Dates on the same day of their months, or at their ends, are counted in months, so a year
+is one step whatever its length. Correlations are kept within 0.999 of their range; for a series,
+that is at its usual gap.
 }
 
 \section{Zero variances}{
@@ -106,7 +113,8 @@ factor, and a message.
 
 For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
 when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
-if that binds in the fit or in more than 10\% of the replicates.
+if that binds in the fit or in more than 10\% of the replicates. A \code{floor} that you give is taken
+as meant, unless it is under a quarter of that bound: then it warns from 1\% of the replicates.
 }
 
 \examples{

@@ -21,7 +21,7 @@ spread over the workers if they would take longer than this here.
 }
 
 The environment variable \code{PBSAE_SIMD=off}, set before the first call, turns off vector
-instructions. Results do not change.
+instructions. Results are the same to rounding.
 }
 
 \section{Conditions}{
@@ -31,9 +31,14 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
    kind \tab endings \cr
    error \tab \code{argument}, \code{data}, \code{codes}, \code{formula}, \code{unsupported}, \code{unidentifiable}, \code{contrast} \cr
     \tab \code{too_large}, \code{convergence}, \code{numerical}, \code{worker}, \code{format}, \code{internal} \cr
-   warning \tab \code{floor}, \code{replicates}, \code{precision}, \code{data} \cr
+   warning \tab \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets}, \code{unused} \cr
    message \tab \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled}, \code{renamed} \cr
+    \tab \code{imported}, \code{exact} \cr
 }
+
+
+An argument that cannot take effect is an error. If it would only tune something that the call
+does not do, such as \code{B} for an interval with no replicates, it is a \code{pbsae_warning_unused}.
 }
 
 \references{

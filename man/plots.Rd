@@ -32,7 +32,7 @@ autoplot.pb_coverage(object, ...)
 \item{object, x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}}, \code{\link[=pb_compare]{pb_compare()}}, \code{\link[=pb_fit]{pb_fit()}},
 \code{\link[=pb_boot]{pb_boot()}} or \code{\link[=pb_coverage]{pb_coverage()}}.}
 
-\item{...}{For \code{plot()}, passed to \code{autoplot()}.}
+\item{...}{For \code{plot()}, passed to \code{autoplot()}, where it must be empty.}
 
 \item{area}{The target to show: its name (a string) or its position (a whole number).}
 }

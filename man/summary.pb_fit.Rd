@@ -9,7 +9,7 @@
 \arguments{
 \item{object}{A \code{pb_fit}.}
 
-\item{...}{Not used.}
+\item{...}{Must be empty.}
 }
 \value{
 A \code{summary.pb_fit}: a list, on the model's scale, of

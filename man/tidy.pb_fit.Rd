@@ -22,7 +22,7 @@ parameters, or both.}
 
 \item{conf.level}{Their level: a number between 0 and 1.}
 
-\item{...}{Not used.}
+\item{...}{Must be empty.}
 
 \item{newdata}{A data frame of rows to predict, in place of the fitted ones.}
 }
