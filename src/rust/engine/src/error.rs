@@ -19,6 +19,8 @@ pub enum Error {
     },
     /// The likelihood has no maximum that can be found.
     NotConverged,
+    /// Two rounds of calibration were asked of a model with several variance ratios.
+    NeedsOneRatio,
     TooManyFailures {
         failed: usize,
         count: usize,

@@ -22,6 +22,15 @@ impl Transform {
         }
     }
 
+    pub fn forward(self, value: f64) -> f64 {
+        match self {
+            Transform::Identity => value,
+            Transform::Log => value.ln(),
+            Transform::Logit => (value / (1.0 - value)).ln(),
+            Transform::Arcsine => value.sqrt().asin(),
+        }
+    }
+
     /// The derivative of `back`.
     pub fn back_slope(self, value: f64) -> f64 {
         match self {
@@ -51,6 +60,40 @@ impl Transform {
                 }
                 (centre + first, (second - first * first).max(0.0).sqrt())
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Transform::*;
+
+    #[test]
+    fn back_undoes_forward_and_has_its_stated_slope() {
+        for transform in [Identity, Log, Logit, Arcsine] {
+            for value in [1e-6, 0.3, 0.95] {
+                let at = transform.forward(value);
+                assert!((transform.back(at) / value - 1.0).abs() < 1e-12);
+                let secant = (transform.back(at + 1e-6) - transform.back(at - 1e-6)) / 2e-6;
+                assert!((transform.back_slope(at) / secant - 1.0).abs() < 1e-8);
+            }
+        }
+    }
+
+    #[test]
+    fn moments_match_closed_forms_and_a_fine_sum() {
+        // E sin²x = (1 − exp(−2σ²) cos 2μ) / 2, away from the clamps.
+        let mean = 0.5 * (1.0 - (-0.02_f64).exp() * 1.4_f64.cos());
+        assert!((Arcsine.moments(0.7, 0.1).0 - mean).abs() < 1e-10);
+        for transform in [Log, Logit] {
+            let power = |k: i32| {
+                let term =
+                    |z: f64| transform.back(-1.0 + 0.8 * z).powi(k) * super::density(z) * 1e-3;
+                (-12_000..=12_000).map(|node| term(f64::from(node) * 1e-3)).sum::<f64>()
+            };
+            let (mean, sd) = transform.moments(-1.0, 0.8);
+            assert!((mean - power(1)).abs() < 1e-10);
+            assert!((sd * sd + mean * mean - power(2)).abs() < 1e-10);
         }
     }
 }

@@ -1,16 +1,14 @@
 //! The model Y = Xβ + Zv + e without its response, and the targets to predict.
-//!
-//! The variance parameters ψ are listed term by term: the packed lower triangle
-//! of the term's covariance, then its shape parameters. The residual variance
-//! (if estimated) and the residual's shape parameters come last.
 
 mod basis;
+mod outline;
 mod precision;
 mod process;
 mod range;
 mod targets;
 
 pub use basis::Basis;
+pub use outline::{Outline, Parameter, Role, Shape};
 pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
 pub use targets::{TargetRows, Targets};
@@ -18,7 +16,6 @@ pub use targets::{TargetRows, Targets};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::rows::Rows;
-use crate::math::small::packed_len;
 use nalgebra::DMatrix;
 use std::ops::Range;
 use std::sync::Arc;
@@ -60,6 +57,14 @@ pub struct DesignRows {
 }
 
 impl DesignRows {
+    fn outline(&self) -> Outline {
+        Outline {
+            terms: self.terms.iter().map(|(dim, precision)| (*dim, precision.shape())).collect(),
+            errors: self.errors.shape(),
+            estimate_scale: self.estimate_scale,
+        }
+    }
+
     /// Whether the variances are known, and each row has one independent effect of its own.
     fn is_fay_herriot(&self) -> bool {
         let has_own_effects = || {
@@ -68,12 +73,12 @@ impl DesignRows {
                 && (self.z.triplets())
                     .all(|(_, effect, z)| z == 1.0 && !std::mem::replace(&mut taken[effect], true))
         };
-        let scalar = matches!(&self.terms[..], [(1, precision)] if precision.is_identity());
-        !self.estimate_scale && scalar && self.errors.is_identity() && has_own_effects()
+        !self.estimate_scale && self.outline().is_one_way() && has_own_effects()
     }
 }
 
 pub struct Design {
+    pub outline: Outline,
     pub x: Basis,
     pub z: Rows,
     pub terms: Vec<Term>,
@@ -90,7 +95,7 @@ impl Design {
     /// A response, or one like it, tunes the numerics to widely different error variances.
     pub fn new(rows: DesignRows, y: Option<&[f64]>, control: Control) -> Result<Self> {
         let range = range::Range::new(&rows, y, control)?;
-        let weights = range.weights(&rows);
+        let (weights, outline) = (range.weights(&rows), rows.outline());
         // Known variances may be zero, and only a Fay-Herriot model never divides by them.
         let (variances, stated_variances) = if !rows.estimate_scale && !rows.is_fay_herriot() {
             (range.regular(&rows.variances), Some(rows.variances))
@@ -99,25 +104,30 @@ impl Design {
         };
         let (x, z) = (Basis::new(rows.x, weights, control)?, rows.z);
 
-        let take = |next: &mut usize, count: usize| {
-            *next += count;
-            *next - count..*next
+        let parameters = outline.parameters();
+        // The places in ψ of a term's parameters, or the errors': first of its scale, then its shape.
+        let places = |term: Option<usize>| {
+            let start =
+                parameters.iter().position(|one| one.term == term).unwrap_or(parameters.len());
+            let own = || parameters[start..].iter().take_while(|one| one.term == term);
+            let is_scale = |one: &&Parameter| {
+                matches!(one.role, Role::Covariance { .. } | Role::ErrorVariance { block: 0 })
+            };
+            let middle = start + own().filter(is_scale).count();
+            (start..middle, middle..start + own().count())
         };
-        let (mut effect, mut parameter) = (0, 0);
-        let terms = (rows.terms.into_iter())
-            .map(|(dim, precision)| Term {
-                levels: precision.size(),
-                dim,
-                effects: take(&mut effect, dim * precision.size()),
-                covariance: take(&mut parameter, packed_len(dim)),
-                shape: take(&mut parameter, precision.shape_count()),
-                precision,
-            })
-            .collect();
+        let (mut terms, mut effect) = (Vec::new(), 0);
+        for (index, (dim, precision)) in rows.terms.into_iter().enumerate() {
+            let (levels, (covariance, shape)) = (precision.size(), places(Some(index)));
+            let effects = effect..effect + dim * levels;
+            effect = effects.end;
+            terms.push(Term { levels, dim, precision, effects, covariance, shape });
+        }
         assert!(effect == z.width() && z.height() == x.height() && variances.len() == x.height());
-        let scale = rows.estimate_scale.then(|| take(&mut parameter, 1).start);
-        let shape = take(&mut parameter, rows.errors.shape_count());
+        let (scale, shape) = places(None);
+        let scale = scale.last();
         Ok(Design {
+            outline,
             gram_inverse: x.gram_inverse(control)?,
             x,
             z,

@@ -1,5 +1,6 @@
 //! Sparse precision matrices: sums of fixed parts whose coefficients depend on a shape.
 
+use super::Shape;
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::chebyshev::{self, Series};
@@ -30,7 +31,8 @@ pub enum Structure {
     Blocks(Vec<Rows>),
 }
 
-enum Kind {
+/// A [`Structure`] less its matrices, with what its determinant needs.
+enum Form {
     Identity,
     Sar {
         radius: f64,
@@ -48,7 +50,7 @@ enum Kind {
 }
 
 pub struct Precision {
-    kind: Kind,
+    form: Form,
     /// Symmetric, with both triangles stored. The identity has none.
     parts: Vec<Rows>,
     pattern: Option<Pattern>,
@@ -59,13 +61,13 @@ pub struct Precision {
 
 impl Precision {
     pub fn identity(size: usize) -> Self {
-        Precision { kind: Kind::Identity, parts: Vec::new(), pattern: None, size, usual_gap: 1 }
+        Precision { form: Form::Identity, parts: Vec::new(), pattern: None, size, usual_gap: 1 }
     }
 
     pub fn new(size: usize, structure: Structure, control: Control) -> Result<Self> {
         let mut precision = Precision::identity(size);
-        precision.kind = match structure {
-            Structure::Identity => Kind::Identity,
+        precision.form = match structure {
+            Structure::Identity => Form::Identity,
             Structure::Sar { weights, radius } => {
                 let transposed = weights.transpose();
                 control.reserve("factor", transposed.product_bytes(&weights))?;
@@ -75,7 +77,7 @@ impl Precision {
                     transposed.product(&weights),
                 ];
                 precision.set_parts(parts, control)?;
-                Kind::Sar { radius, log_det: precision.sar_log_det(radius, control)? }
+                Form::Sar { radius, log_det: precision.sar_log_det(radius, control)? }
             }
             Structure::Ar1 { mut links, unit_innovation } => {
                 links.sort_by_key(|link| link.2);
@@ -93,7 +95,7 @@ impl Precision {
                     gaps.push((same[0].2, same.len() as f64));
                 }
                 precision.set_parts(parts, control)?;
-                Kind::Ar1 { gaps, unit_innovation }
+                Form::Ar1 { gaps, unit_innovation }
             }
             Structure::Blocks(parts) => {
                 let used =
@@ -103,7 +105,7 @@ impl Precision {
                 let log_det =
                     precision.factor(&vec![Lanes::ONE; sizes.len()], control)?.log_det(0..size).0
                         [0];
-                Kind::Blocks { sizes, log_det }
+                Form::Blocks { sizes, log_det }
             }
         };
         Ok(precision)
@@ -137,7 +139,7 @@ impl Precision {
     }
 
     pub fn is_identity(&self) -> bool {
-        matches!(self.kind, Kind::Identity)
+        matches!(self.form, Form::Identity)
     }
 
     pub fn part_count(&self) -> usize {
@@ -152,21 +154,21 @@ impl Precision {
         }
     }
 
-    pub fn shape_count(&self) -> usize {
-        match &self.kind {
-            Kind::Identity => 0,
-            Kind::Sar { .. } | Kind::Ar1 { .. } => 1,
-            Kind::Blocks { sizes, .. } => sizes.len() - 1,
+    pub fn shape(&self) -> Shape {
+        match &self.form {
+            Form::Identity => Shape::Identity,
+            Form::Sar { .. } | Form::Ar1 { .. } => Shape::Correlation,
+            Form::Blocks { sizes, .. } => Shape::Blocks(sizes.len()),
         }
     }
 
     /// The shape is a correlation within ± this, or else variance ratios.
     #[inline(always)]
     pub fn rho_range(&self) -> Option<f64> {
-        match self.kind {
-            Kind::Sar { radius, .. } => Some(1.0 / radius),
-            Kind::Ar1 { .. } => Some(1.0),
-            Kind::Identity | Kind::Blocks { .. } => None,
+        match self.form {
+            Form::Sar { radius, .. } => Some(1.0 / radius),
+            Form::Ar1 { .. } => Some(1.0),
+            Form::Identity | Form::Blocks { .. } => None,
         }
     }
 
@@ -198,14 +200,14 @@ impl Precision {
     #[inline(always)]
     pub fn coefficients(&self, shape: &[Lanes], out: &mut [Lanes]) -> Lanes {
         out[0] = Lanes::ONE;
-        match &self.kind {
-            Kind::Identity => Lanes::ZERO,
-            Kind::Sar { radius, log_det } => {
+        match &self.form {
+            Form::Identity => Lanes::ZERO,
+            Form::Sar { radius, log_det } => {
                 (out[1], out[2]) = (-shape[0], shape[0] * shape[0]);
                 let rho = shape[0] * *radius;
                 log_det.at(((rho + 1.0) / (Lanes::ONE - rho)).ln() * (0.5 / SAR_SPAN))
             }
-            Kind::Ar1 { gaps, unit_innovation } => {
+            Form::Ar1 { gaps, unit_innovation } => {
                 // A link with correlation r adds (r²xᵢ² + r²xⱼ² − 2r xᵢxⱼ) / (1 − r²) to x'x.
                 let scale =
                     if *unit_innovation { Lanes::ONE - shape[0] * shape[0] } else { Lanes::ONE };
@@ -220,7 +222,7 @@ impl Precision {
                 }
                 log_det
             }
-            Kind::Blocks { sizes, log_det } => {
+            Form::Blocks { sizes, log_det } => {
                 let mut log_det = Lanes::splat(*log_det);
                 for ((out, &ratio), &size) in out[1..].iter_mut().zip(shape).zip(&sizes[1..]) {
                     *out = ratio.recip();
@@ -269,4 +271,65 @@ fn power(mut base: Lanes, mut exponent: u32) -> Lanes {
         exponent /= 2;
     }
     result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::unlimited;
+    use nalgebra::DMatrix;
+
+    fn assert_is(structure: Structure, shape: f64, expected: DMatrix<f64>) {
+        let size = expected.nrows();
+        let precision = unlimited(|control| Precision::new(size, structure, control));
+        let mut coefficients = vec![Lanes::ZERO; precision.part_count()];
+        let log_det = precision.coefficients(&[Lanes::splat(shape)], &mut coefficients).0[0];
+        let mut dense = DMatrix::zeros(size, size);
+        for (part, coefficient) in precision.parts().iter().zip(coefficients) {
+            part.triplets().for_each(|(i, j, value)| dense[(i, j)] += coefficient.0[0] * value);
+        }
+        assert!((dense - &expected).amax() < 1e-10);
+        assert!((log_det - expected.determinant().ln()).abs() < 1e-8);
+    }
+
+    #[test]
+    fn a_series_with_gaps_has_the_inverse_of_its_dense_covariance() {
+        let times = [0, 1, 4, 5, 12];
+        for (rho, unit_innovation) in [(0.8_f64, false), (-0.6, true)] {
+            let links = (1..5).map(|i| (i - 1, i, (times[i] - times[i - 1]) as u32)).collect();
+            let variance = if unit_innovation { 1.0 / (1.0 - rho * rho) } else { 1.0 };
+            let covariance =
+                DMatrix::from_fn(5, 5, |i, j| variance * rho.powi(i32::abs(times[i] - times[j])));
+            let expected = covariance.try_inverse().unwrap();
+            assert_is(Structure::Ar1 { links, unit_innovation }, rho, expected);
+        }
+    }
+
+    #[test]
+    fn a_spatial_precision_and_its_interpolated_determinant_are_the_dense_ones() {
+        let entries = (0..7).flat_map(|i| [(i, (i + 1) % 7, 1.4), (i, (i + 3) % 7, 0.6)]);
+        for rho in [-0.4, 0.1, 0.495] {
+            let mut root = DMatrix::identity(7, 7);
+            entries.clone().for_each(|(i, j, weight)| root[(i, j)] -= rho * weight);
+            let weights = Rows::from_triplets(7, 7, entries.clone());
+            assert_is(Structure::Sar { weights, radius: 2.0 }, rho, root.transpose() * &root);
+        }
+    }
+
+    #[test]
+    fn each_block_after_the_first_is_divided_by_its_ratio() {
+        let block =
+            |rows: std::ops::Range<usize>| Rows::from_triplets(5, 5, rows.map(|i| (i, i, 3.0)));
+        let expected = DMatrix::from_diagonal(&vec![3.0, 3.0, 0.75, 0.75, 0.75].into());
+        assert_is(Structure::Blocks(vec![block(0..2), block(2..5)]), 4.0, expected);
+    }
+
+    #[test]
+    fn the_limit_of_a_correlation_holds_at_the_usual_gap() {
+        let structure = Structure::Ar1 { links: vec![(0, 1, 365)], unit_innovation: true };
+        let precision = unlimited(|control| Precision::new(2, structure, control));
+        let rho = precision.rho_for(Lanes::splat(RHO_LIMIT)).0[0];
+        assert!((rho.powi(365) - RHO_LIMIT).abs() < 1e-5);
+        assert!((precision.strength_of(rho) - RHO_LIMIT).abs() < 1e-9);
+    }
 }

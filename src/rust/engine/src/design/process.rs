@@ -1,6 +1,6 @@
 //! The law of v and e at given variance parameters: draws, and products with covariances.
 
-use super::Design;
+use super::{Design, Shape};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::lanes::{dot, splat_all, Lanes, LANES};
@@ -108,8 +108,7 @@ impl<'a> Process<'a> {
             return Ok(variances);
         }
         // Q⁻¹ has a unit diagonal unless its blocks have variances of their own.
-        let precision = &self.design.residual.precision;
-        let unit_diagonal = precision.rho_range().is_some() || precision.shape_count() == 0;
+        let unit_diagonal = !matches!(self.design.outline.errors, Shape::Blocks(2..));
         let correlated: Vec<usize> = (0..rows.height())
             .filter(|&t| rows.row(t).len() > usize::from(unit_diagonal))
             .collect();

@@ -26,6 +26,24 @@ pub struct TargetRows {
     pub contrast: Option<Rows>,
 }
 
+impl TargetRows {
+    /// No targets, for a model that is only to be fitted.
+    pub fn none(design: &Design) -> Self {
+        TargetRows {
+            x: DMatrix::zeros(0, design.p()),
+            z: Rows::new(design.q()),
+            offset: Vec::new(),
+            average: None,
+            observed: None,
+            counted: None,
+            noise: None,
+            direct: Rows::new(design.n()),
+            direct_offset: Vec::new(),
+            contrast: None,
+        }
+    }
+}
+
 pub struct Targets {
     pub constant: Vec<f64>,
     pub observed: Rows,

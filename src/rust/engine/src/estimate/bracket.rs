@@ -65,3 +65,39 @@ impl Search {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Solves 1 = `falling`(a), from `start`.
+    fn root(falling: impl Fn(f64) -> (f64, f64), start: f64, bound: f64) -> f64 {
+        let limits = Limits { bound, scale: 1.0, tolerance: 1e-8 };
+        let mut search = Search::new(start, bound, f64::INFINITY);
+        (0..100)
+            .find_map(|_| {
+                search.step(Equation { rising: (1.0, 0.0), falling: falling(search.at) }, limits)
+            })
+            .expect("the search ends")
+    }
+
+    #[test]
+    fn a_root_is_found_from_any_start_even_where_the_ratio_first_falls() {
+        // Like a likelihood's, this ratio ends up linear. Below a = 20 Newton's step is backwards.
+        let ratio = |a: f64| 0.01 * (a + 1600.0 / (a + 20.0));
+        let falling = |a: f64| (1.0 / ratio(a), (1.0 / ratio(a + 1e-6) - 1.0 / ratio(a)) / 1e-6);
+        for start in [1e-6, 1.0, 20.5, 300.0] {
+            assert!(
+                (root(falling, start, 0.0) - 40.0 - 2000.0_f64.sqrt()).abs() < 1e-8,
+                "from {start}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_root_below_the_bound_gives_the_bound() {
+        let balanced = |a: f64| (3.0 / (1.0 + a), -3.0 / (1.0 + a).powi(2));
+        assert!((root(balanced, 9.0, 0.5) - 2.0).abs() < 1e-12);
+        assert_eq!(root(balanced, 9.0, 2.5), 2.5);
+    }
+}

@@ -29,6 +29,25 @@ impl Method {
     }
 }
 
+/// How a search for the estimates ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Status {
+    Interior,
+    /// A random-effect variance lies on its lower bound.
+    AtBound,
+    Failed,
+}
+
+/// The estimates from one sample.
+pub struct Fit {
+    pub psi: Vec<f64>,
+    pub at_bound: bool,
+    /// For each term, whether the likelihood has an adjustment factor for it.
+    pub adjusted: Vec<bool>,
+    /// The largest of the terms' automatic floors, in the data's units.
+    pub automatic_floor: f64,
+}
+
 /// A lower bound on the random-effect variances.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Floor {

@@ -2,6 +2,7 @@
 //!
 //! Each is a long chain of dependent operations. Taking K arguments through it
 //! step by step keeps the processor busy while any one of them waits.
+//! The Chebyshev fits here and in `normal` and `random` come from tools/dev/polynomials.R.
 
 use super::lanes::{Lanes, LANES};
 use std::f64::consts::{FRAC_1_SQRT_2, LOG2_E};

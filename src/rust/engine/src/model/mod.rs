@@ -1,26 +1,15 @@
-//! What the bootstrap needs from a model, and the choice of the fastest one for a design.
+//! Fitting and predicting with a linear mixed model. Nothing here knows of the bootstrap.
 
-mod oneway;
-mod sparse;
+pub mod oneway;
+pub mod predict;
+pub mod sparse;
 
-use crate::bootstrap::{Draws, Replay, Truth};
 use crate::control::Control;
 use crate::design::{Design, Targets};
 use crate::error::Result;
-use crate::estimate::Estimator;
+use crate::estimate::{Estimator, Fit};
 use crate::math::lanes::Lanes;
 use nalgebra::{DMatrix, DVector};
-use std::sync::Arc;
-
-pub struct Fit {
-    pub psi: Vec<f64>,
-    /// Whether a random-effect variance lies on its lower bound.
-    pub at_bound: bool,
-    /// For each term, whether the likelihood has an adjustment factor for it.
-    pub adjusted: Vec<bool>,
-    /// The largest of the terms' automatic floors, in the data's units.
-    pub automatic_floor: f64,
-}
 
 /// Generalised least squares at given variance parameters, with Σ = Var(Y).
 pub struct Gls {
@@ -43,12 +32,13 @@ pub struct Variances {
     pub g2: Vec<f64>,
 }
 
-/// Simulates and refits the given chunk of eight replicates, into its record.
-pub type Refit<'a> = Box<dyn FnMut(usize, &mut [Lanes]) -> Result<()> + 'a>;
-/// Makes a [`Refit`], with working memory of its own, for each thread.
-pub type Refitter<'a> = Box<dyn Fn() -> Refit<'a> + Sync + 'a>;
-/// Fills in the draws of the i-th target of a block.
-pub type DrawSource<'a> = Box<dyn Fn(usize, &mut Draws) + Sync + 'a>;
+impl Variances {
+    /// g1 + g2.
+    pub fn total(&self, t: usize) -> f64 {
+        self.g1[t] + self.g2[t]
+    }
+}
+
 /// Eight values of ψ, and their weights in an average.
 pub type WeightedPsi<'a> = (&'a [Lanes], Lanes);
 
@@ -73,30 +63,26 @@ pub trait Model: Send + Sync {
         targets: &Targets,
         control: Control,
     ) -> Result<Vec<f64>>;
-
-    /// The length of a replicate's record: its status, ψ*, and what `replay` wants kept.
-    fn record_width(&self) -> usize;
-
-    fn refitter<'a>(&'a self, truth: &'a Truth, control: Control<'a>) -> Result<Refitter<'a>>;
-
-    /// The most targets that `replay` takes at once.
-    fn replay_capacity(&self, replay: &Replay, control: Control) -> usize;
-
-    /// Draws each replicate's data again and predicts a block of targets, with no refit.
-    fn replay<'a>(
-        &'a self,
-        replay: &'a Replay,
-        block: &'a [usize],
-        control: Control,
-    ) -> Result<DrawSource<'a>>;
 }
 
-pub fn prepare(design: Design, control: Control) -> Result<Arc<dyn Model>> {
-    Ok(match oneway::Groups::new(&design, control)? {
-        Some(groups) => Arc::new(oneway::OneWay { design, groups }),
-        None => Arc::new(sparse::Sparse::new(design, control)?),
-    })
+/// The fastest implementation for a design.
+pub enum Path {
+    OneWay(Box<oneway::OneWay>),
+    Sparse(Box<sparse::Sparse>),
 }
 
-#[cfg(test)]
-mod tests;
+impl Path {
+    pub fn new(design: Design, control: Control) -> Result<Self> {
+        Ok(match oneway::Groups::new(&design, control)? {
+            Some(groups) => Path::OneWay(Box::new(oneway::OneWay { design, groups })),
+            None => Path::Sparse(Box::new(sparse::Sparse::new(design, control)?)),
+        })
+    }
+
+    pub fn model(&self) -> &dyn Model {
+        match self {
+            Path::OneWay(model) => &**model,
+            Path::Sparse(model) => &**model,
+        }
+    }
+}

@@ -1,22 +1,12 @@
 //! A design reduced to group means and within-group cross-products.
 
-use super::{MEANS, WITHIN};
+use super::nodes::compress;
 use crate::control::Control;
 use crate::design::{typical, Design};
 use crate::error::{Error, Result};
 use crate::estimate::{standard_error_at_zero, Estimator};
-use crate::math::chebyshev;
-use crate::math::lanes::{splat_all, Lanes, LANES};
-use crate::math::random::{fill_normals, Key};
-use crate::math::small::packed_len;
+use crate::math::lanes::{splat_all, Lanes};
 use nalgebra::{DMatrix, DVector};
-use rand::Rng;
-use rand_distr::ChiSquared;
-
-/// This many points in log d interpolate 1/(a + d) to 1e-10, for every a ≥ 0, while d grows
-/// by this factor.
-const NODES_PER_BAND: usize = 14;
-const BAND: f64 = 12.0;
 
 pub struct Groups {
     /// The typical variance of a group's mean, over σ²: s² = σ² × `unit`.
@@ -45,9 +35,9 @@ pub struct Groups {
 pub struct Within {
     pub xx: DMatrix<f64>,
     /// The symmetric square root of `xx`, and the projector on its range.
-    root: DMatrix<f64>,
-    projector: DMatrix<f64>,
-    df: usize,
+    pub root: DMatrix<f64>,
+    pub projector: DMatrix<f64>,
+    pub df: usize,
 }
 
 /// The sufficient statistics of eight responses, in units of s.
@@ -67,84 +57,114 @@ impl Sample {
     }
 }
 
+/// For each column of Z, its number of rows and their total precision.
+struct Columns {
+    sizes: Vec<usize>,
+    precisions: Vec<f64>,
+}
+
+/// Z's entries other than zeros, as (row, effect, value).
+fn loadings(design: &Design) -> impl Iterator<Item = (usize, usize, f64)> + '_ {
+    design.z.triplets().filter(|entry| entry.2 != 0.0)
+}
+
+impl Columns {
+    fn new(design: &Design) -> Self {
+        let (mut sizes, mut precisions) = (vec![0; design.q()], vec![0.0; design.q()]);
+        for (i, effect, z) in loadings(design) {
+            sizes[effect] += 1;
+            precisions[effect] += z * z / design.residual.variances[i];
+        }
+        Columns { sizes, precisions }
+    }
+
+    /// The group of each column that has data, and the variance of each group's mean.
+    fn groups(&self) -> (Vec<Option<u32>>, Vec<f64>) {
+        let (mut of_effect, mut d) = (vec![None; self.sizes.len()], Vec::new());
+        for effect in (0..self.sizes.len()).filter(|&effect| self.sizes[effect] > 0) {
+            of_effect[effect] = Some(d.len() as u32);
+            d.push(1.0 / self.precisions[effect]);
+        }
+        (of_effect, d)
+    }
+
+    /// A row that is alone is its group's mean, even if its variance is zero.
+    fn members(&self, design: &Design, of_effect: &[Option<u32>]) -> Vec<Option<(u32, f64)>> {
+        let mut members = vec![None; design.n()];
+        for (i, effect, z) in loadings(design) {
+            let weight = match self.sizes[effect] {
+                1 => 1.0 / z,
+                _ => z / (design.residual.variances[i] * self.precisions[effect]),
+            };
+            members[i] = of_effect[effect].map(|group| (group, weight));
+        }
+        members
+    }
+
+    fn log_jacobian(&self, design: &Design, unit: f64) -> f64 {
+        let of_mean = |(_, effect, z): (usize, usize, f64)| match self.sizes[effect] {
+            1 => (z * z).ln(),
+            size => (self.precisions[effect] * unit).ln() / size as f64,
+        };
+        let is_alone = |i: usize| design.z.row(i).any(|(j, z)| z != 0.0 && self.sizes[j] == 1);
+        let shared = (0..design.n()).filter(|&i| !is_alone(i));
+        loadings(design).map(of_mean).sum::<f64>()
+            + shared.map(|i| (design.residual.variances[i] / unit).ln()).sum::<f64>()
+    }
+}
+
 impl Groups {
-    /// `None` if the design is not of this kind.
+    /// `None` if the design needs the general equations.
     pub fn new(design: &Design, control: Control) -> Result<Option<Self>> {
-        let (n, p, variances) = (design.n(), design.p(), &design.residual.variances);
-        let scalar =
-            matches!(&design.terms[..], [term] if term.dim == 1 && term.precision.is_identity());
-        if !scalar
-            || !design.residual.precision.is_identity()
-            || (0..n).any(|i| design.z.row(i).len() > 1)
-        {
+        let (n, p) = (design.n(), design.p());
+        if !design.outline.is_one_way() || (0..n).any(|i| design.z.row(i).len() > 1) {
             return Ok(None);
         }
         control.reserve("model", (n * (48 + 8 * p) + design.q() * (64 + 8 * p)) as f64)?;
-        let loadings = || design.z.triplets().filter(|entry| entry.2 != 0.0);
-        let (mut sizes, mut precisions) = (vec![0_usize; design.q()], vec![0.0; design.q()]);
-        for (i, effect, z) in loadings() {
-            sizes[effect] += 1;
-            precisions[effect] += z * z / variances[i];
-        }
-        let (mut of_effect, mut d) = (vec![None; design.q()], Vec::new());
-        for effect in (0..design.q()).filter(|&effect| sizes[effect] > 0) {
-            of_effect[effect] = Some(d.len() as u32);
-            d.push(1.0 / precisions[effect]);
-        }
-        let m = d.len();
-        if design.ols && (m < n || loadings().any(|entry| entry.2 != 1.0)) {
+        let mut groups = Groups::of_means(design);
+        let means_are_rows = groups.count() == n;
+        if design.ols && !(means_are_rows && loadings(design).all(|entry| entry.2 == 1.0)) {
             return Ok(None);
         }
+        if !means_are_rows {
+            groups.reduce_within(design);
+        }
+        if groups.between_df == 0 {
+            return Err(Error::Unidentifiable { term: 0 });
+        }
+        let within_df = groups.within.as_ref().map_or(0, |within| within.df);
+        if design.residual.scale.is_some() && within_df == 0 {
+            return Ok(None);
+        }
+        groups.set_nodes(design.signal_share, control)?;
+        Ok(Some(groups))
+    }
+
+    /// The groups' means of X and their variances, with nothing yet of what varies within them.
+    fn of_means(design: &Design) -> Self {
+        let (columns, p) = (Columns::new(design), design.p());
+        let (of_effect, mut d) = columns.groups();
         let unit = typical(d.iter().copied());
         d.iter_mut().for_each(|d| *d /= unit);
-
-        let mut members = vec![None; n];
-        let mut log_jacobian = 0.0;
-        for (i, effect, z) in loadings() {
-            let weight =
-                if sizes[effect] == 1 { 1.0 / z } else { z / (variances[i] * precisions[effect]) };
-            members[i] = of_effect[effect].map(|group| (group, weight));
-            log_jacobian += if sizes[effect] == 1 {
-                (z * z).ln()
-            } else {
-                (precisions[effect] * unit).ln() / sizes[effect] as f64
-            };
-        }
-        let alone = |i: usize| design.z.row(i).any(|(effect, z)| z != 0.0 && sizes[effect] == 1);
-        log_jacobian +=
-            (0..n).filter(|&i| !alone(i)).map(|i| (variances[i] / unit).ln()).sum::<f64>();
-
         let mut groups = Groups {
             unit,
             automatic_floor: standard_error_at_zero(d.iter().map(|d| 1.0 / d)),
+            x: DMatrix::zeros(d.len(), p),
+            between_df: d.len().saturating_sub(p),
             d,
-            x: DMatrix::zeros(m, p),
+            members: columns.members(design, &of_effect),
             of_effect,
-            members,
             within: None,
-            log_jacobian,
+            log_jacobian: columns.log_jacobian(design, unit),
             nodes: Vec::new(),
             moments: DMatrix::zeros(0, 0),
-            between_df: m.saturating_sub(p),
             least_a: 0.0,
         };
         for j in 0..p {
             let means = groups.means(design.x.q.column(j).as_slice());
             groups.x.column_mut(j).copy_from_slice(&means);
         }
-        if m < n {
-            groups.reduce_within(design);
-        }
-        if groups.between_df == 0 {
-            return Err(Error::Unidentifiable { term: 0 });
-        }
-        if design.residual.scale.is_some()
-            && groups.within.as_ref().is_none_or(|within| within.df == 0)
-        {
-            return Ok(None);
-        }
-        groups.compress(design.signal_share, control)?;
-        Ok(Some(groups))
+        groups
     }
 
     pub fn count(&self) -> usize {
@@ -218,8 +238,7 @@ impl Groups {
         });
     }
 
-    /// X'W(a)X is free of y, and W = 1/(a + d) is smooth in d, so a few nodes stand for all groups.
-    fn compress(&mut self, signal_share: Option<f64>, control: Control) -> Result<()> {
+    fn set_nodes(&mut self, signal_share: Option<f64>, control: Control) -> Result<()> {
         let (d, p) = (&self.d, self.p());
         let mut order: Vec<usize> = (0..self.count()).collect();
         order.sort_by(|&i, &j| d[i].total_cmp(&d[j]));
@@ -228,51 +247,7 @@ impl Groups {
         let least_total = (1e-5 * reference).max(signal_share.map_or(1e-12, |share| 1e-5 * share));
         self.least_a = (least_total - d[order[0]]).max(0.0);
 
-        let (width, weights) = (packed_len(p) + 1, chebyshev::barycentric_weights(NODES_PER_BAND));
-        let (mut moments, mut outer, mut basis) =
-            (Vec::new(), vec![1.0; width], [0.0; NODES_PER_BAND]);
-        let (mut rest, mut row) = (&order[..], vec![0.0; p]);
-        while let Some(&first) = rest.first() {
-            let band;
-            (band, rest) = rest.split_at(rest.partition_point(|&i| d[i] <= BAND * d[first]));
-            // Values that differ by rounding alone are one value.
-            let ties: Vec<&[usize]> =
-                band.chunk_by(|&i, &j| d[j] - d[i] <= 4.0 * f64::EPSILON * d[j]).collect();
-            let exact = ties.len() <= NODES_PER_BAND;
-            let logs = chebyshev::nodes(0.0, BAND.ln(), NODES_PER_BAND);
-            let nodes: Vec<f64> = if exact {
-                ties.iter().map(|tie| d[tie[0]]).collect()
-            } else {
-                logs.iter().map(|log| d[first] * log.exp()).collect()
-            };
-            let start = moments.len();
-            control.reserve("model", 24.0 * (start + nodes.len() * width) as f64)?;
-            moments.resize(start + nodes.len() * width, 0.0);
-            for (rank, tie) in ties.iter().enumerate() {
-                control.check()?;
-                outer.fill(0.0);
-                for &i in *tie {
-                    row.iter_mut().enumerate().for_each(|(j, value)| *value = self.x[(i, j)]);
-                    for (j, &value) in row.iter().enumerate() {
-                        outer[packed_len(j)..]
-                            .iter_mut()
-                            .zip(&row[..=j])
-                            .for_each(|(sum, other)| *sum += value * other);
-                    }
-                }
-                outer[width - 1] = tie.len() as f64;
-                if exact {
-                    moments[start + rank * width..][..width].copy_from_slice(&outer);
-                    continue;
-                }
-                chebyshev::lagrange(&logs, &weights, (d[tie[0]] / d[first]).ln(), &mut basis);
-                for (moment, share) in moments[start..].chunks_exact_mut(width).zip(basis) {
-                    moment.iter_mut().zip(&outer).for_each(|(sum, value)| *sum += share * value);
-                }
-            }
-            self.nodes.extend(nodes);
-        }
-        self.moments = DMatrix::from_row_slice(self.nodes.len(), width, &moments);
+        (self.nodes, self.moments) = compress(d, &order, &self.x, control)?;
         Ok(())
     }
 
@@ -296,31 +271,5 @@ impl Groups {
             sample.within_xy = splat_all(design.x.q.tr_mul(&deviations).as_slice());
         }
         sample
-    }
-
-    /// Draws the statistics directly, with β = 0. `spread` holds √(a + dᵢ).
-    pub fn draw(&self, spread: &[f64], key: Key, chunk: usize, sample: &mut Sample) {
-        let means = key.child(MEANS);
-        fill_normals(&mut sample.means, |group| means.child(group).skip(chunk));
-        vectorised!(for (mean, &sd) in sample.means.iter_mut().zip(spread) {
-            *mean = *mean * sd;
-        });
-        if let Some(within) = &self.within {
-            let key = key.child(WITHIN).child(chunk);
-            let mut stream = key.child(0).stream();
-            let mut normals = vec![Lanes::ZERO; self.p()];
-            key.child(1).fill(&mut normals);
-            sample.within_yy = match ChiSquared::new(within.df as f64) {
-                Ok(law) => Lanes([(); LANES].map(|()| stream.sample(law))),
-                Err(_) => Lanes::ZERO,
-            };
-            for (j, xy) in sample.within_xy.iter_mut().enumerate() {
-                let times = |matrix: &DMatrix<f64>| {
-                    crate::math::lanes::weighted_sum(matrix.column(j).as_slice(), &normals)
-                };
-                *xy = times(&within.root);
-                sample.within_yy += normals[j] * times(&within.projector);
-            }
-        }
     }
 }

@@ -5,48 +5,41 @@
 
 mod groups;
 mod mspe;
+mod nodes;
 mod profile;
-mod replay;
 mod solve;
 
-pub use groups::Groups;
+pub use groups::{Groups, Sample};
+pub use mspe::{beta_loading, sampled, unsampled};
+pub use profile::{Information, Profile};
+pub use solve::{Estimate, Solver};
 
-use super::{DrawSource, Fit, Gls, Model, Refitter, Variances, WeightedPsi};
-use crate::bootstrap::{status, Replay, Truth, PSI_AT};
+use super::{Gls, Model, Variances, WeightedPsi};
 use crate::control::Control;
 use crate::design::{Design, Targets};
 use crate::error::{Error, Result};
-use crate::estimate::Estimator;
+use crate::estimate::{Estimator, Fit, Status};
 use crate::math::lanes::{splat_all, Lanes, LANE_BYTES};
-use groups::Sample;
 use nalgebra::DVector;
-use profile::{Information, Profile};
-use solve::Solver;
 
 pub struct OneWay {
     pub design: Design,
     pub groups: Groups,
 }
 
-/// The streams of a bootstrap, as children of its key.
-const MEANS: usize = 0;
-const WITHIN: usize = 1;
-const EFFECTS: usize = 2;
-const NOISE: usize = 3;
-
 impl OneWay {
     /// (a, s²) for each lane's ψ.
-    fn internal_lanes(&self, psi: &[Lanes]) -> (Lanes, Lanes) {
+    pub fn internal_lanes(&self, psi: &[Lanes]) -> (Lanes, Lanes) {
         let s2 = self.design.residual.scale.map_or(Lanes::ONE, |at| psi[at]) * self.groups.unit;
         (psi[0] / s2, s2)
     }
 
-    fn internal(&self, psi: &[f64]) -> (f64, f64) {
+    pub fn internal(&self, psi: &[f64]) -> (f64, f64) {
         let (a, s2) = self.internal_lanes(&splat_all(psi));
         (a.0[0], s2.0[0])
     }
 
-    fn write_psi(&self, a: Lanes, s2: Lanes, psi: &mut [Lanes]) {
+    pub fn write_psi(&self, a: Lanes, s2: Lanes, psi: &mut [Lanes]) {
         psi[0] = a * s2;
         if let Some(at) = self.design.residual.scale {
             psi[at] = s2 / self.groups.unit;
@@ -67,14 +60,14 @@ impl Model for OneWay {
         let solver = Solver::new(self, estimator, s2, None);
         let mut estimate = solver.new_estimate();
         solver.solve(&sample, &mut Profile::new(&self.groups), &mut estimate, control)?;
-        if estimate.status.0[0] == status::FAILED {
+        if estimate.status[0] == Status::Failed {
             return Err(Error::NotConverged);
         }
         let mut psi = vec![Lanes::ZERO; self.design.k()];
         self.write_psi(estimate.a, estimate.scale * s2, &mut psi);
         Ok(Fit {
             psi: psi.iter().map(|value| value.0[0]).collect(),
-            at_bound: estimate.status.0[0] == status::AT_BOUND,
+            at_bound: estimate.status[0] == Status::AtBound,
             adjusted: vec![self.groups.is_adjusted(estimator)],
             automatic_floor: self.groups.automatic_floor * estimate.scale.0[0] * s2,
         })
@@ -133,62 +126,5 @@ impl Model for OneWay {
         _: Control,
     ) -> Result<Vec<f64>> {
         Ok(mspe::correction(self, psi, estimator, targets))
-    }
-
-    /// After ψ*, a record keeps β* and its distance from the GLS estimate at the true ψ.
-    fn record_width(&self) -> usize {
-        PSI_AT + self.design.k() + 2 * self.design.p()
-    }
-
-    fn refitter<'a>(&'a self, truth: &'a Truth, control: Control<'a>) -> Result<Refitter<'a>> {
-        let groups = &self.groups;
-        control.reserve("model", LANE_BYTES * (groups.count() * control.threads()) as f64)?;
-        let (a, s2) = self.internal(&truth.psi);
-        let spread: Vec<f64> = groups.d.iter().map(|d| (a + d).sqrt()).collect();
-        let solver = Solver::new(self, &truth.estimator, s2, Some(a));
-        let shared =
-            std::sync::Arc::new((solver, Information::at(groups, Lanes::splat(a)), spread));
-        Ok(Box::new(move || {
-            let shared = shared.clone();
-            let (mut sample, mut profile, mut estimate) =
-                (Sample::new(groups), Profile::new(groups), shared.0.new_estimate());
-            Box::new(move |chunk, record| {
-                let (solver, at_truth, spread) = &*shared;
-                groups.draw(spread, truth.key, chunk, &mut sample);
-                solver.solve(&sample, &mut profile, &mut estimate, control)?;
-                let true_gls = if solver.always_starts_at(a) {
-                    &estimate.first_beta
-                } else {
-                    profile.at_known(&sample, at_truth);
-                    &profile.beta
-                };
-
-                record[0] = estimate.status;
-                let (psi, kept) = record[PSI_AT..].split_at_mut(self.design.k());
-                self.write_psi(estimate.a, estimate.scale * s2, psi);
-                let (beta, shift) = kept.split_at_mut(self.design.p());
-                for (j, &refitted) in estimate.beta.iter().enumerate() {
-                    beta[j] = refitted * s2.sqrt();
-                    shift[j] = (refitted - true_gls[j]) * s2.sqrt();
-                }
-                Ok(())
-            })
-        }))
-    }
-
-    fn replay_capacity(&self, _: &Replay, _: Control) -> usize {
-        usize::MAX
-    }
-
-    fn replay<'a>(
-        &'a self,
-        replay: &'a Replay,
-        block: &'a [usize],
-        control: Control,
-    ) -> Result<DrawSource<'a>> {
-        let lanes = replay.replicates.chunk_count() * self.record_width();
-        control.reserve("replicates", 2.0 * LANE_BYTES * lanes as f64)?;
-        let replayer = replay::Replayer::new(self, replay);
-        Ok(Box::new(move |i, draws| replayer.fill(block[i], draws)))
     }
 }

@@ -3,19 +3,18 @@
 use super::groups::Sample;
 use super::profile::{Derivatives, Information, Profile};
 use super::OneWay;
-use crate::bootstrap::status;
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::bracket::{Equation, Limits, Search};
-use crate::estimate::{Estimator, Floor, Method};
+use crate::estimate::{Estimator, Floor, Method, Status};
 use crate::math::lanes::{Lanes, LANES};
 
 /// This share of the least d stands for 0 where the likelihood vanishes there.
 const BARRIER: f64 = 1e-30;
 const MOST_ITERATIONS: usize = 200;
 const FIT_TOLERANCE: f64 = 1e-8;
-/// Leaves a replicate within about 1e-4 of its root, far inside its own sampling error.
-const REPLICATE_TOLERANCE: f64 = 0.02;
+/// Leaves an estimate within about 1e-4 of its root, far inside its own sampling error.
+const DRAWN_TOLERANCE: f64 = 0.02;
 /// A likelihood this many standard errors from its singularity has one mode worth finding.
 const SHARP_PEAK: f64 = 10.0;
 
@@ -25,7 +24,7 @@ pub struct Estimate {
     /// s², in the sample's units.
     pub scale: Lanes,
     pub beta: Vec<Lanes>,
-    pub status: Lanes,
+    pub status: [Status; LANES],
     /// The GLS β where the search began.
     pub first_beta: Vec<Lanes>,
 }
@@ -50,7 +49,7 @@ pub struct Solver<'a> {
 }
 
 impl<'a> Solver<'a> {
-    /// For samples in units of √`s2`. Replicates give their `true_a`.
+    /// For samples in units of √`s2`. Samples that were drawn at a `true_a` need less care.
     pub fn new(model: &'a OneWay, estimator: &Estimator, s2: f64, true_a: Option<f64>) -> Self {
         let (design, groups, method) = (&model.design, &model.groups, estimator.method);
         let adjusted = groups.is_adjusted(estimator);
@@ -71,7 +70,7 @@ impl<'a> Solver<'a> {
         let barrier = if adjusted || variance_floor > 0.0 { BARRIER * least_d } else { 0.0 };
         let bound = floor.max(groups.least_a).max(barrier);
         let scale = least_d + bound;
-        let tolerance = if true_a.is_some() { REPLICATE_TOLERANCE } else { FIT_TOLERANCE };
+        let tolerance = if true_a.is_some() { DRAWN_TOLERANCE } else { FIT_TOLERANCE };
 
         let sharp = true_a.is_some_and(|a| {
             let information: f64 = groups.d.iter().map(|d| 0.5 / (a + d).powi(2)).sum();
@@ -126,7 +125,7 @@ impl<'a> Solver<'a> {
             a: Lanes::ZERO,
             scale: Lanes::ONE,
             beta: vec![Lanes::ZERO; self.model.design.p()],
-            status: Lanes::ZERO,
+            status: [Status::Failed; LANES],
             first_beta: vec![Lanes::ZERO; self.model.design.p()],
         }
     }
@@ -146,9 +145,11 @@ impl<'a> Solver<'a> {
                 Lanes::splat(self.limits.bound),
             );
             estimate.a = moment.max(bound);
-            estimate.status = bound
-                .below(moment)
-                .select(Lanes::splat(status::INTERIOR), Lanes::splat(status::AT_BOUND));
+            let is_inside = bound.below(moment);
+            estimate.status = std::array::from_fn(|lane| match is_inside.holds(lane) {
+                true => Status::Interior,
+                false => Status::AtBound,
+            });
             profile.at_known(sample, &Information::at(groups, estimate.a));
             estimate.beta.copy_from_slice(&profile.beta);
         } else if self.grid.is_empty() {
@@ -206,11 +207,10 @@ impl<'a> Solver<'a> {
             let mut deviance_at =
                 |a| self.deviance(sample, profile, &Information::at(&self.model.groups, a));
             let better = deviance_at(rival.a).below(deviance_at(best.a));
-            let fields = [
-                (&mut best.a, rival.a),
-                (&mut best.scale, rival.scale),
-                (&mut best.status, rival.status),
-            ];
+            for lane in (0..LANES).filter(|&lane| better.holds(lane)) {
+                best.status[lane] = rival.status[lane];
+            }
+            let fields = [(&mut best.a, rival.a), (&mut best.scale, rival.scale)];
             for (kept, other) in fields.into_iter().chain(best.beta.iter_mut().zip(rival.beta)) {
                 *kept = better.select(other, *kept);
             }
@@ -262,7 +262,7 @@ impl<'a> Solver<'a> {
         control: Control,
     ) -> Result<()> {
         let mut open = [true; LANES];
-        estimate.status = Lanes::splat(status::FAILED);
+        estimate.status = [Status::Failed; LANES];
         for iteration in 0..MOST_ITERATIONS {
             control.check()?;
             let at = Lanes::from_fn(|lane| searches[lane].at);
@@ -291,10 +291,10 @@ impl<'a> Solver<'a> {
                 estimate.a.0[lane] = a;
                 estimate.scale.0[lane] =
                     if floor_binds { self.variance_floor / a } else { free_scale };
-                estimate.status.0[lane] = match (q0 + q1 + free_scale.ln()).is_finite() {
-                    false => status::FAILED,
-                    true if floor_binds || a <= self.limits.bound => status::AT_BOUND,
-                    true => status::INTERIOR,
+                estimate.status[lane] = match (q0 + q1 + free_scale.ln()).is_finite() {
+                    false => Status::Failed,
+                    true if floor_binds || a <= self.limits.bound => Status::AtBound,
+                    true => Status::Interior,
                 };
             }
             if open == [false; LANES] {

@@ -31,12 +31,16 @@ pub struct Load {
     pub factor: u32,
 }
 
+/// Λ's entries in order of effect.
+pub struct Loads {
+    pub all: Vec<Load>,
+    starts: Vec<usize>,
+}
+
 pub struct Equations {
     pub pattern: Pattern,
     pub summands: Vec<Summand>,
-    /// In order of effect; `load_starts` says where each effect's loads begin.
-    pub loads: Vec<Load>,
-    load_starts: Vec<usize>,
+    pub loads: Loads,
     pub change_of_basis: Rows,
     /// [Z X] in the engine's basis, and the fixed parts of S.
     columns: Rows,
@@ -52,110 +56,120 @@ pub struct Response {
     pub ols: Option<Vec<Lanes>>,
 }
 
-impl Equations {
-    pub fn new(design: &Design, layout: &Layout, control: Control) -> Result<Self> {
-        let (n, p, q) = (design.n(), design.p(), design.q());
-        control
-            .reserve("model", 64.0 * (design.z.entry_count() + n * (p + 2) + q * (p + 4)) as f64)?;
-        let change_of_basis = layout.change_of_basis(design);
-        let (z, mut columns) = (design.z.product(&change_of_basis), Rows::new(q + p));
-        (0..n).for_each(|i| {
-            columns.push(z.row(i).chain((0..p).map(|j| (q + j, design.x.q[(i, j)]))))
-        });
-        let scaling = Rows::diagonal(
-            design.residual.variances.iter().map(|variance| (layout.unit / variance).sqrt()),
-        );
-        let error_parts: Vec<Rows> = design
-            .residual
-            .precision
-            .parts()
-            .iter()
-            .map(|part| scaling.product(part).product(&scaling))
-            .collect();
+/// For each triple of factors in φ, the entries (a, b, value) of C that it multiplies.
+type Sums = BTreeMap<[usize; 3], Vec<(u32, u32, f64)>>;
 
-        let (mut loads, mut load_starts) = (Vec::new(), vec![0]);
+impl Loads {
+    fn new(design: &Design, layout: &Layout) -> Self {
+        let (mut all, mut starts) = (Vec::new(), vec![0]);
         let mut add_effect = |first: usize, index: usize, factors: usize| {
             let load = |j| Load {
                 effect: (first + index) as u32,
                 unknown: (first + j) as u32,
                 factor: (factors + packed(index, j)) as u32,
             };
-            loads.extend((0..=index).map(load));
-            load_starts.push(loads.len());
+            all.extend((0..=index).map(load));
+            starts.push(all.len());
         };
         for (term, layout) in design.terms.iter().zip(&layout.terms) {
             for first in term.effects.clone().step_by(term.dim) {
                 (0..term.dim).for_each(|index| add_effect(first, index, layout.lambda.start));
             }
         }
-        (q..q + p).for_each(|beta| add_effect(beta, 0, 0));
+        (design.q()..design.q() + design.p()).for_each(|beta| add_effect(beta, 0, 0));
+        Loads { all, starts }
+    }
 
-        let mut sums = BTreeMap::<[usize; 3], Vec<(u32, u32, f64)>>::new();
+    pub fn of(&self, effect: usize) -> &[Load] {
+        &self.all[self.starts[effect]..self.starts[effect + 1]]
+    }
+
+    /// Adds the lower triangle of Λ'MΛ times φ[`coefficient`].
+    fn add_congruence(&self, matrix: &Rows, coefficient: usize, sums: &mut Sums) {
+        for (i, j, value) in matrix.triplets() {
+            for a in self.of(i) {
+                for b in self.of(j).iter().filter(|b| b.unknown <= a.unknown) {
+                    let (low, high) = (a.factor.min(b.factor), a.factor.max(b.factor));
+                    let entries = sums.entry([low as usize, high as usize, coefficient]);
+                    entries.or_default().push((a.unknown, b.unknown, value));
+                }
+            }
+        }
+    }
+}
+
+/// [Z X] in the engine's basis.
+fn design_columns(design: &Design, change_of_basis: &Rows) -> Rows {
+    let (p, q) = (design.p(), design.q());
+    let (z, mut columns) = (design.z.product(change_of_basis), Rows::new(q + p));
+    for i in 0..design.n() {
+        columns.push(z.row(i).chain((0..p).map(|j| (q + j, design.x.q[(i, j)]))));
+    }
+    columns
+}
+
+/// The fixed parts of S.
+fn error_parts(design: &Design, layout: &Layout) -> Vec<Rows> {
+    let residual = &design.residual;
+    let scaling =
+        Rows::diagonal(residual.variances.iter().map(|variance| (layout.unit / variance).sqrt()));
+    residual.precision.parts().iter().map(|part| scaling.product(part).product(&scaling)).collect()
+}
+
+/// Adds diag(Q, 0).
+fn add_priors(design: &Design, layout: &Layout, sums: &mut Sums) {
+    for (term, layout) in design.terms.iter().zip(&layout.terms) {
+        let unknown =
+            |level: usize, index: usize| (term.effects.start + level * term.dim + index) as u32;
+        for (part, coefficient) in term.precision.parts().iter().zip(layout.coefficients.clone()) {
+            let lower = part.triplets().filter(|entry| entry.1 <= entry.0);
+            let entries = lower.flat_map(|(i, j, value)| {
+                (0..term.dim).map(move |k| (unknown(i, k), unknown(j, k), value))
+            });
+            sums.entry([0, 0, coefficient]).or_default().extend(entries);
+        }
+    }
+}
+
+/// The factor's pattern, with the effects in a fill-reducing order and β last.
+fn factor_pattern(design: &Design, sums: &Sums, control: Control) -> Result<Pattern> {
+    let q = design.q();
+    let entries = sums.values().flatten().map(|&(a, b, _)| (a as usize, b as usize));
+    let among_effects = entries.filter(|&(a, _)| a < q);
+    let edges =
+        Rows::from_triplets(q, q, among_effects.flat_map(|(a, b)| [(a, b, 1.0), (b, a, 1.0)]));
+    Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), design.p(), control)
+}
+
+impl Equations {
+    pub fn new(design: &Design, layout: &Layout, control: Control) -> Result<Self> {
+        let (n, p, q) = (design.n(), design.p(), design.q());
+        control
+            .reserve("model", 64.0 * (design.z.entry_count() + n * (p + 2) + q * (p + 4)) as f64)?;
+        let change_of_basis = layout.change_of_basis(design);
+        let (columns, error_parts) =
+            (design_columns(design, &change_of_basis), error_parts(design, layout));
+
+        let (mut loads, mut sums) = (Loads::new(design, layout), Sums::new());
         let transposed = columns.transpose();
         let widest = design.terms.iter().map(|term| term.dim).max().unwrap_or(1);
         for (part, coefficient) in error_parts.iter().zip(layout.residual.clone()) {
             control.reserve("model", part.product_bytes(&columns))?;
             let weighted = part.product(&columns);
             control.reserve("factor", (2 * widest) as f64 * transposed.product_bytes(&weighted))?;
-            for (i, j, value) in transposed.product(&weighted).triplets() {
-                for a in &loads[load_starts[i]..load_starts[i + 1]] {
-                    for b in loads[load_starts[j]..load_starts[j + 1]]
-                        .iter()
-                        .filter(|b| b.unknown <= a.unknown)
-                    {
-                        let factors = [
-                            a.factor.min(b.factor) as usize,
-                            a.factor.max(b.factor) as usize,
-                            coefficient,
-                        ];
-                        sums.entry(factors).or_default().push((a.unknown, b.unknown, value));
-                    }
-                }
-            }
+            loads.add_congruence(&transposed.product(&weighted), coefficient, &mut sums);
             control.check()?;
         }
-        for (term, layout) in design.terms.iter().zip(&layout.terms) {
-            let unknown =
-                |level: usize, index: usize| (term.effects.start + level * term.dim + index) as u32;
-            for (part, coefficient) in
-                term.precision.parts().iter().zip(layout.coefficients.clone())
-            {
-                let lower = part.triplets().filter(|entry| entry.1 <= entry.0);
-                let entries = lower.flat_map(|(i, j, value)| {
-                    (0..term.dim).map(move |k| (unknown(i, k), unknown(j, k), value))
-                });
-                sums.entry([0, 0, coefficient]).or_default().extend(entries);
-            }
-        }
+        add_priors(design, layout, &mut sums);
 
-        let among_effects = sums
-            .values()
-            .flatten()
-            .map(|&(a, b, _)| (a as usize, b as usize))
-            .filter(|&(a, _)| a < q);
-        let edges =
-            Rows::from_triplets(q, q, among_effects.flat_map(|(a, b)| [(a, b, 1.0), (b, a, 1.0)]));
-        let pattern = Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), p, control)?;
-        loads
-            .iter_mut()
-            .for_each(|load| load.unknown = pattern.place[load.unknown as usize] as u32);
-        let summands = sums
-            .into_iter()
+        let pattern = factor_pattern(design, &sums, control)?;
+        for load in &mut loads.all {
+            load.unknown = pattern.place[load.unknown as usize] as u32;
+        }
+        let summands = (sums.into_iter())
             .map(|(factors, entries)| Summand { factors, entries: locate(&pattern, entries) })
             .collect();
-        Ok(Equations {
-            pattern,
-            summands,
-            loads,
-            load_starts,
-            change_of_basis,
-            columns,
-            error_parts,
-        })
-    }
-
-    pub fn loads_of(&self, effect: usize) -> &[Load] {
-        &self.loads[self.load_starts[effect]..self.load_starts[effect + 1]]
+        Ok(Equations { pattern, summands, loads, change_of_basis, columns, error_parts })
     }
 
     pub fn summarise(&self, design: &Design, y: &[Lanes], response: &mut Response) {

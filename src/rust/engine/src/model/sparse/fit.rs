@@ -1,27 +1,23 @@
-//! Maximises the likelihood, for the data and for replicates.
+//! Maximises the likelihood, from afar or from a known start.
 
 use super::equations::Response;
 use super::layout::Point;
 use super::rules::Rules;
 use super::system::{Solution, System};
-use super::{Simulation, Sparse, CURVATURE, DATA};
-use crate::bootstrap::{status, Truth, PSI_AT};
+use super::Sparse;
 use crate::control::Control;
-use crate::design::Process;
 use crate::error::{Error, Result};
 use crate::estimate::bfgs::{hessians, minimise, positive_inverses};
-use crate::estimate::Estimator;
+use crate::estimate::{Estimator, Fit, Status};
 use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
 use crate::math::small::lower_triangle;
-use crate::model::{Fit, Refitter};
 use nalgebra::DMatrix;
-use std::sync::Arc;
 
 // Tolerances are in units of deviance.
 const FIT_TOLERANCE: f64 = 1e-11;
 /// Ends within about a hundredth of a standard error.
 const LOOSE_TOLERANCE: f64 = 2e-3;
-/// For replicates that may have to tell a variance on its bound from one near it.
+/// For refits that may have to tell a variance on its bound from one near it.
 const BOUNDARY_TOLERANCE: f64 = 1e-4;
 
 struct Deviance<'a> {
@@ -155,43 +151,64 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     Ok(Fit { psi, at_bound, adjusted: rules.adjusted(), automatic_floor })
 }
 
-/// Every replicate starts at the true ψ, with the mean Hessian there of eight simulated samples.
-pub fn refitter<'a>(
+/// A start for fits whose estimates lie near a known ψ.
+pub struct WarmStart<'a> {
     model: &'a Sparse,
-    truth: &'a Truth,
-    control: Control<'a>,
-) -> Result<Refitter<'a>> {
-    model.reserve_systems(control.threads(), control)?;
-    let (process, rules) =
-        (Process::new(&model.design, &truth.psi, control)?, Rules::new(model, &truth.estimator));
-    let (mut deviance, mut simulation) = (Deviance::new(model), Simulation::new(model));
-    model.layout.read_psi(&model.design, &splat_all(&truth.psi), &mut deviance.moved);
-    let start = rules.start_near(&deviance.moved);
-    simulation.draw(model, &process, truth.key.child(CURVATURE));
-    let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
-        deviance.evaluate(&rules, &simulation.response, theta, gradient, control)
-    };
-    let total: DMatrix<f64> = hessians(&mut objective, &start)?.into_iter().sum();
-    let interior = !rules.adjusted().contains(&false);
-    let tolerance = if interior { LOOSE_TOLERANCE } else { BOUNDARY_TOLERANCE };
-    let shared = Arc::new((process, rules, start, positive_inverses(&[total / LANES as f64])));
+    rules: Rules<'a>,
+    theta: Vec<Lanes>,
+    inverse_hessian: Vec<Lanes>,
+    tolerance: f64,
+}
 
-    Ok(Box::new(move || {
-        let (shared, mut deviance, mut simulation) =
-            (shared.clone(), Deviance::new(model), Simulation::new(model));
-        Box::new(move |chunk, record| {
-            let (process, rules, start, inverse) = &*shared;
-            simulation.draw(model, process, truth.key.child(DATA).child(chunk));
-            let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
-                deviance.evaluate(rules, &simulation.response, theta, gradient, control)
-            };
-            let mut minimum = minimise(&mut objective, start, inverse, tolerance)?;
-            let at_bound = rules.snap(&mut minimum.at, 1e-3);
-            deviance.write_psi(rules, &minimum.at, &mut record[PSI_AT..]);
-            let found =
-                at_bound.select(Lanes::splat(status::AT_BOUND), Lanes::splat(status::INTERIOR));
-            record[0] = minimum.converged.select(found, Lanes::splat(status::FAILED));
-            Ok(())
-        })
-    }))
+impl<'a> WarmStart<'a> {
+    /// The first Hessian is the mean of those at ψ of eight `typical` responses.
+    pub fn new(
+        model: &'a Sparse,
+        estimator: &Estimator,
+        psi: &[f64],
+        typical: &Response,
+        control: Control,
+    ) -> Result<Self> {
+        let (rules, mut deviance) = (Rules::new(model, estimator), Deviance::new(model));
+        model.layout.read_psi(&model.design, &splat_all(psi), &mut deviance.moved);
+        let theta = rules.start_near(&deviance.moved);
+        let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
+            deviance.evaluate(&rules, typical, theta, gradient, control)
+        };
+        let total: DMatrix<f64> = hessians(&mut objective, &theta)?.into_iter().sum();
+        let inverse_hessian = positive_inverses(&[total / LANES as f64]);
+        let is_interior = !rules.adjusted().contains(&false);
+        let tolerance = if is_interior { LOOSE_TOLERANCE } else { BOUNDARY_TOLERANCE };
+        Ok(WarmStart { model, rules, theta, inverse_hessian, tolerance })
+    }
+}
+
+/// Fits eight responses at a time from a [`WarmStart`].
+pub struct Refit<'a> {
+    start: &'a WarmStart<'a>,
+    deviance: Deviance<'a>,
+    pub psi: Vec<Lanes>,
+}
+
+impl<'a> Refit<'a> {
+    pub fn new(start: &'a WarmStart<'a>) -> Self {
+        Refit { start, deviance: Deviance::new(start.model), psi: start.theta.clone() }
+    }
+
+    pub fn fit(&mut self, response: &Response, control: Control) -> Result<[Status; LANES]> {
+        let WarmStart { rules, theta, inverse_hessian, tolerance, .. } = self.start;
+        let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
+            self.deviance.evaluate(rules, response, theta, gradient, control)
+        };
+        let mut minimum = minimise(&mut objective, theta, inverse_hessian, *tolerance)?;
+        let at_bound = rules.snap(&mut minimum.at, 1e-3);
+        self.deviance.write_psi(rules, &minimum.at, &mut self.psi);
+        Ok(std::array::from_fn(|lane| {
+            match (minimum.converged.holds(lane), at_bound.holds(lane)) {
+                (false, _) => Status::Failed,
+                (true, true) => Status::AtBound,
+                (true, false) => Status::Interior,
+            }
+        }))
+    }
 }

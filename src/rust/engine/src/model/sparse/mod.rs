@@ -7,45 +7,42 @@ mod equations;
 mod fit;
 mod layout;
 mod mspe;
-mod replay;
 mod rules;
 mod system;
 mod variance;
 
-use super::{DrawSource, Fit, Gls, Model, Refitter, Variances, WeightedPsi};
-use crate::bootstrap::{Replay, Truth, PSI_AT};
+pub use equations::Response;
+pub use fit::{Refit, WarmStart};
+pub use system::{Solution, System};
+pub use variance::Plan;
+
+use super::{Gls, Model, Variances, WeightedPsi};
 use crate::control::Control;
 use crate::design::{Design, Process, Targets};
 use crate::error::Result;
-use crate::estimate::Estimator;
+use crate::estimate::{Estimator, Fit};
 use crate::math::lanes::{splat_all, Lanes};
 use crate::math::random::Key;
-use equations::{Equations, Response};
+use equations::Equations;
 use layout::Layout;
 use nalgebra::{DMatrix, DVector};
-use system::System;
 
 pub struct Sparse {
-    design: Design,
+    pub design: Design,
     layout: Layout,
     equations: Equations,
     ranks: rules::Ranks,
 }
 
-/// The streams of a bootstrap, as children of its key.
-const DATA: usize = 0;
-const NOISE: usize = 1;
-const CURVATURE: usize = 2;
-
 /// Eight simulated data sets, with β = 0.
-struct Simulation {
-    effects: Vec<Lanes>,
+pub struct Simulation {
+    pub effects: Vec<Lanes>,
     y: Vec<Lanes>,
-    response: Response,
+    pub response: Response,
 }
 
 impl Simulation {
-    fn new(model: &Sparse) -> Self {
+    pub fn new(model: &Sparse) -> Self {
         let zeros = |length| vec![Lanes::ZERO; length];
         Simulation {
             effects: zeros(model.design.q()),
@@ -54,7 +51,7 @@ impl Simulation {
         }
     }
 
-    fn draw(&mut self, model: &Sparse, process: &Process, key: Key) {
+    pub fn draw(&mut self, model: &Sparse, process: &Process, key: Key) {
         key.child(0).fill(&mut self.effects);
         key.child(1).fill(&mut self.y);
         self.colour(model, process);
@@ -77,7 +74,7 @@ impl Sparse {
         Ok(model)
     }
 
-    fn reserve_systems(&self, count: usize, control: Control) -> Result<()> {
+    pub fn reserve_systems(&self, count: usize, control: Control) -> Result<()> {
         control.reserve("factor", count as f64 * System::bytes(self))
     }
 
@@ -87,7 +84,7 @@ impl Sparse {
         response
     }
 
-    fn system_at(&self, psi: &[f64], control: Control) -> Result<System<'_>> {
+    pub fn system_at(&self, psi: &[f64], control: Control) -> Result<System<'_>> {
         self.reserve_systems(1, control)?;
         let mut system = System::new(self);
         system.factor_at(&splat_all(psi), control)?;
@@ -171,26 +168,5 @@ impl Model for Sparse {
         control: Control,
     ) -> Result<Vec<f64>> {
         mspe::correction(self, psi, estimator, targets, control)
-    }
-
-    fn record_width(&self) -> usize {
-        PSI_AT + self.design.k()
-    }
-
-    fn refitter<'a>(&'a self, truth: &'a Truth, control: Control<'a>) -> Result<Refitter<'a>> {
-        fit::refitter(self, truth, control)
-    }
-
-    fn replay_capacity(&self, replay: &Replay, control: Control) -> usize {
-        replay::capacity(replay, control)
-    }
-
-    fn replay<'a>(
-        &'a self,
-        replay: &'a Replay,
-        block: &'a [usize],
-        control: Control,
-    ) -> Result<DrawSource<'a>> {
-        replay::replay(self, replay, block, control)
     }
 }

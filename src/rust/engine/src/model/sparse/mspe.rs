@@ -195,7 +195,7 @@ pub fn correction(
     for_plans(model, targets, control, |plan, g1| {
         let mut sums = vec![0.0; g1.len()];
         // Adds `weight` × E(difference of two predictions)².
-        let add_spread = |sums: &mut [f64], weight: f64, pair: [&System; 2], ols: bool| {
+        let add_mean_square = |sums: &mut [f64], weight: f64, pair: [&System; 2], ols: bool| {
             let mut solutions = [pair[0].new_solution(), pair[1].new_solution()];
             for probe in &probes {
                 control.check()?;
@@ -222,7 +222,7 @@ pub fn correction(
         plan.conditional_variances(&mut systems[0], g1, control)?;
         let centre = lane_of(g1, 0);
         if model.design.ols {
-            add_spread(&mut sums, 1.0, [&systems[0]; 2], true)?;
+            add_mean_square(&mut sums, 1.0, [&systems[0]; 2], true)?;
         }
         for (direction, variance) in &directions {
             let bias = variance * direction.dot(&score);
@@ -232,7 +232,7 @@ pub fn correction(
                 let weight = 0.5 * (variance / (step * step) + bias / step);
                 (0..sums.len()).for_each(|t| sums[t] -= weight * (g1[t].0[0] - centre[t]));
             }
-            add_spread(
+            add_mean_square(
                 &mut sums,
                 variance / (4.0 * STEP * STEP),
                 [&systems[0], &systems[1]],

@@ -77,22 +77,39 @@ pub struct Rules<'a> {
     scale_power: f64,
 }
 
+/// Each term's power in the adjustment, and the degrees of freedom that they cost together.
+///
+/// As a variance grows, the likelihood falls by a power for each degree of freedom, and a factor
+/// det(G)^power takes back 2 × power of them for each effect. The product has a maximum only if
+/// some are left, for each term and for all. Terms with the most levels are served first.
+fn adjustment_powers(dims: &[usize], ranks: &Ranks, block_power: f64) -> (Vec<f64>, f64) {
+    let (mut powers, mut spent) = (vec![0.0; dims.len()], 0.0);
+    let mut order: Vec<usize> = (0..dims.len()).collect();
+    order.sort_by(|&a, &b| ranks.terms[b].round().total_cmp(&ranks.terms[a].round()));
+    // Ranks are whole numbers that were found numerically.
+    let reaches = |rank: f64, needed: f64| rank > needed - 0.5;
+    for index in order {
+        let dim = dims[index] as f64;
+        let power = if dim > 1.0 { block_power } else { 1.0 };
+        let cost = 2.0 * power * dim;
+        let leaves_one_for_each_effect = reaches(ranks.terms[index], cost + dim);
+        let leaves_one_in_all = reaches(ranks.all, spent + cost + 1.0);
+        if leaves_one_for_each_effect && leaves_one_in_all {
+            powers[index] = power;
+            spent += cost;
+        }
+    }
+    (powers, spent)
+}
+
 impl<'a> Rules<'a> {
     pub fn new(model: &'a Sparse, estimator: &Estimator) -> Self {
         let (design, ranks) = (&model.design, &model.ranks);
-        // The factor must grow more slowly than the likelihood falls, term by term and overall.
-        let mut powers = vec![0.0; design.terms.len()];
-        let (mut order, mut spent): (Vec<usize>, f64) = ((0..powers.len()).collect(), 0.0);
-        order.sort_by(|&a, &b| ranks.terms[b].round().total_cmp(&ranks.terms[a].round()));
-        for index in order.into_iter().filter(|_| estimator.method.is_adjusted()) {
-            let dim = design.terms[index].dim as f64;
-            let power = if dim > 1.0 { estimator.block_power } else { 1.0 };
-            let cost = 2.0 * power * dim;
-            if ranks.terms[index] > cost + dim - 0.5 && ranks.all > spent + cost + 0.5 {
-                powers[index] = power;
-                spent += cost;
-            }
-        }
+        let dims: Vec<usize> = design.terms.iter().map(|term| term.dim).collect();
+        let (powers, spent) = match estimator.method.is_adjusted() {
+            true => adjustment_powers(&dims, ranks, estimator.block_power),
+            false => (vec![0.0; dims.len()], 0.0),
+        };
         let terms = (powers.into_iter().zip(&model.layout.terms))
             .map(|(power, layout)| {
                 let (mut relative_floor, mut given_floor) = (0.0, Vec::new());
@@ -111,7 +128,8 @@ impl<'a> Rules<'a> {
         // has a factor of its own.
         let saturated = design.residual.scale.is_some()
             && ranks.all > 0.999 * (design.n() - design.p()) as f64 - 0.5;
-        let own_power = f64::from(spent > 0.0 && ranks.all > spent + 2.5);
+        let has_three_to_spare = ranks.all > spent + 2.5;
+        let own_power = f64::from(spent > 0.0 && has_three_to_spare);
         Rules {
             model,
             restricted: estimator.method.is_restricted(),
@@ -249,5 +267,69 @@ fn place_shape(precision: &Precision, theta: &[Lanes], shape: &mut [Lanes]) {
             }
             None => free.exp(),
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::unlimited;
+    use crate::design::{Design, DesignRows};
+    use crate::estimate::Method;
+    use crate::math::{random::Key, rows::Rows};
+    use nalgebra::DMatrix;
+    use std::sync::Arc;
+
+    /// Six groups with a slope, crossed with three without.
+    fn crossed() -> Sparse {
+        let entries = (0..54).flat_map(|i| {
+            [(i, 2 * (i % 6), 1.0), (i, 2 * (i % 6) + 1, (i as f64).sin()), (i, 12 + i / 18, 1.0)]
+        });
+        let identity = |size| Arc::new(Precision::identity(size));
+        let rows = DesignRows {
+            x: DMatrix::from_element(54, 1, 1.0),
+            z: Rows::from_triplets(54, 15, entries),
+            terms: vec![(2, identity(6)), (1, identity(3))],
+            variances: vec![1.0; 54],
+            errors: identity(54),
+            estimate_scale: true,
+            ols: false,
+        };
+        unlimited(|control| Sparse::new(Design::new(rows, None, control)?, control))
+    }
+
+    #[test]
+    fn ranks_are_the_effects_less_what_x_and_other_terms_absorb() {
+        let ranks = crossed().ranks;
+        assert!((ranks.terms[0] - 11.0).abs() < 0.01 && (ranks.terms[1] - 2.0).abs() < 0.01);
+        assert!((ranks.all - 13.0).abs() < 0.01);
+    }
+
+    #[test]
+    fn a_term_is_adjusted_only_with_degrees_of_freedom_to_spare() {
+        let powers = |dims: &[usize], terms: &[f64], all: f64| {
+            adjustment_powers(dims, &Ranks { terms: terms.to_vec(), all }, 1.0).0
+        };
+        assert_eq!(powers(&[1, 1], &[2.0, 3.0], 5.0), [0.0, 1.0]);
+        assert_eq!(powers(&[2, 2], &[5.0, 6.0], 11.0), [0.0, 1.0]);
+        // Nested terms share their degrees of freedom, and the finer one comes first.
+        assert_eq!(powers(&[1, 1], &[3.0, 4.0], 4.0), [0.0, 1.0]);
+    }
+
+    #[test]
+    fn no_theta_takes_a_variance_below_its_floor() {
+        let (model, floor) = (crossed(), Floor::Given(0.3));
+        let rules =
+            Rules::new(&model, &Estimator { method: Method::Reml, floor, block_power: 1.0 });
+        let (mut point, mut psi) = (model.layout.new_point(&model.design), vec![Lanes::ZERO; 5]);
+        for case in 0..20 {
+            let theta: Vec<Lanes> =
+                (0..5).map(|j| Key::new(case).normals(j) * (0.1 * case as f64)).collect();
+            rules.place(&theta, &mut point);
+            model.layout.write_psi(&model.design, &point, &mut psi);
+            let (a, c, b, other) = (psi[0] - 0.3, psi[1], psi[2] - 0.3, psi[3] - 0.3);
+            let least = a.min(b).min(other).min(a * b - c * c);
+            assert!(least.0.iter().all(|&value| value > -1e-9 && (case > 0 || value < 1e-9)));
+        }
     }
 }

@@ -116,7 +116,7 @@ impl<'a> System<'a> {
             x.fill(Lanes::ZERO);
             for (part, &coefficient) in coefficients.iter().enumerate() {
                 let cross = &response.cross[part * size..][..size];
-                for load in &self.model.equations.loads {
+                for load in &self.model.equations.loads.all {
                     x[load.unknown as usize] +=
                         coefficient * phi[load.factor as usize] * cross[load.effect as usize];
                 }
@@ -153,7 +153,7 @@ impl<'a> System<'a> {
         self.ldl.backward(end, &mut solution.unknowns);
         vectorised!({
             solution.effects.fill(Lanes::ZERO);
-            for load in &self.model.equations.loads {
+            for load in &self.model.equations.loads.all {
                 solution.effects[load.effect as usize] +=
                     self.point.phi[load.factor as usize] * solution.unknowns[load.unknown as usize];
             }
@@ -184,7 +184,7 @@ impl<'a> System<'a> {
                     (&response.cross[part * x.len()..][..x.len()], phi[at] * precision * 2.0);
                 slopes[at] +=
                     (response.squares[part] - dot(cross, &solution.effects) * 2.0) * precision;
-                for load in &equations.loads {
+                for load in &equations.loads.all {
                     slopes[load.factor as usize] -=
                         scale * cross[load.effect as usize] * x[load.unknown as usize];
                 }

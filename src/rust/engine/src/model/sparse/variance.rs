@@ -57,9 +57,10 @@ impl Plan {
         let mut pair_of = |i: usize, j: usize| {
             *pairs.entry((i, j)).or_insert_with(|| {
                 let both = equations
-                    .loads_of(i)
+                    .loads
+                    .of(i)
                     .iter()
-                    .flat_map(|a| equations.loads_of(j).iter().map(move |b| (a, b)));
+                    .flat_map(|a| equations.loads.of(j).iter().map(move |b| (a, b)));
                 let found: Option<Vec<Product>> = both
                     .map(|(a, b)| {
                         let position =
@@ -91,7 +92,7 @@ impl Plan {
             if terms.is_none() {
                 let unknowns = effects
                     .iter()
-                    .flat_map(|entry| equations.loads_of(entry.0))
+                    .flat_map(|entry| equations.loads.of(entry.0))
                     .map(|load| load.unknown as usize);
                 solved.push((t, equations.pattern.reach(unknowns, q, &mut seen)));
                 reached += solved[solved.len() - 1].1.len();
@@ -133,7 +134,7 @@ impl Plan {
         for (t, reach) in &self.solved {
             control.check()?;
             for (effect, k) in self.loadings.row(*t).filter(|entry| entry.0 < q) {
-                for load in system.model.equations.loads_of(effect) {
+                for load in system.model.equations.loads.of(effect) {
                     x[load.unknown as usize] += phi[load.factor as usize] * k;
                 }
             }

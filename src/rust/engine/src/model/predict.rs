@@ -1,16 +1,15 @@
 //! Point predictions and their analytic mean squared errors.
 
-use crate::bootstrap::{Centre, Replicates};
+use super::{Model, Variances};
 use crate::control::Control;
 use crate::design::{Process, Targets};
 use crate::error::Result;
 use crate::estimate::Estimator;
 use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
-use crate::model::{Model, Variances};
 use nalgebra::{DMatrix, DVector, DVectorView};
 
 /// A response with the estimates of β and v that go with one ψ.
-pub struct Solution<'a> {
+pub struct Blup<'a> {
     pub model: &'a dyn Model,
     pub y: &'a [f64],
     pub psi: &'a [f64],
@@ -18,7 +17,7 @@ pub struct Solution<'a> {
     pub effects: Vec<f64>,
 }
 
-impl<'a> Solution<'a> {
+impl<'a> Blup<'a> {
     pub fn new(
         model: &'a dyn Model,
         y: &'a [f64],
@@ -37,14 +36,13 @@ impl<'a> Solution<'a> {
             &[(&splat_all(psi), Lanes::splat(1.0 / LANES as f64))],
             control,
         )?;
-        Ok(Solution { model, y, psi, beta, effects })
+        Ok(Blup { model, y, psi, beta, effects })
     }
 
-    /// Averages the effects over the replicates' ψ*. The predictor is linear in β, and
-    /// β* is symmetric about β̂ given ψ*, so β needs no averaging.
-    pub fn bag(&mut self, replicates: &Replicates, control: Control) -> Result<()> {
+    /// The same with its effects averaged over other `estimates` of ψ. The predictor is linear in
+    /// β, and a bootstrap's β* is symmetric about β̂ given ψ*, so β needs no averaging.
+    pub fn averaged_over(&self, estimates: &[Vec<f64>], control: Control) -> Result<Self> {
         let design = self.model.design();
-        let estimates = replicates.estimates(design.k());
         let chunks: Vec<(Vec<Lanes>, Lanes)> = estimates
             .chunks(LANES)
             .map(|chunk| {
@@ -55,15 +53,17 @@ impl<'a> Solution<'a> {
             })
             .collect();
         let weighted: Vec<_> = chunks.iter().map(|(psi, weight)| (&psi[..], *weight)).collect();
-        self.effects =
-            self.model.effects(&design.x.residuals(self.y, &self.beta), &weighted, control)?;
-        Ok(())
+        let residuals = design.x.residuals(self.y, &self.beta);
+        let effects = self.model.effects(&residuals, &weighted, control)?;
+        Ok(Blup { effects, beta: self.beta.clone(), ..*self })
     }
 
-    pub fn predict(&self, targets: &Targets, t: usize, centre: Centre) -> f64 {
-        let random =
-            if centre == Centre::Eblup { targets.random.dot(t, &self.effects) } else { 0.0 };
-        targets.synthetic(t, self.y, &self.beta) + random
+    pub fn synthetic(&self, targets: &Targets, t: usize) -> f64 {
+        targets.synthetic(t, self.y, &self.beta)
+    }
+
+    pub fn predict(&self, targets: &Targets, t: usize) -> f64 {
+        self.synthetic(targets, t) + targets.random.dot(t, &self.effects)
     }
 
     /// NaN where the target has no direct estimate.
@@ -88,8 +88,7 @@ impl<'a> Solution<'a> {
             .for_each(|(i, error)| *error -= design.z.dot(i, &self.effects));
         for (t, mspe) in mspe.iter_mut().enumerate() {
             let sampling_error = targets.direct.dot(t, &errors) - targets.observed.dot(t, &errors);
-            let bias =
-                self.direct(targets, t) - sampling_error - self.predict(targets, t, Centre::Eblup);
+            let bias = self.direct(targets, t) - sampling_error - self.predict(targets, t);
             *mspe += bias * bias + targets.noise_variance(t) * design.residual_scale(self.psi);
         }
         Ok(mspe)
