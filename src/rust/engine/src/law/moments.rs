@@ -1,7 +1,7 @@
 //! Smooth quantiles from a few moments of the draws. With thousands of areas the
 //! refits differ so little that these settle the quantile; otherwise they start its search.
 
-use super::smooth::Quantile;
+use super::Quantile;
 use crate::math::normal::{density, upper_tail};
 
 /// The expansion serves while its last term is this small a share of the probability.

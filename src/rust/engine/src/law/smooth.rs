@@ -4,7 +4,8 @@
 //! of y* changes that of δ alone, so both signs are averaged and the law is symmetric.
 
 use super::moments::Moments;
-use super::Draws;
+use super::scores::scores;
+use super::{Drawn, Law, MeanSquare, Quantile, Side};
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::normal::{density, tail_and_density, upper_quantile, upper_tail};
 
@@ -12,12 +13,79 @@ const MOST_ITERATIONS: usize = 200;
 /// A step that changes log P by less than this is taken from the cubic expansion, to about 1e-7.
 const LAST_STEP: f64 = 0.06;
 
+/// One target in every replicate. The vectors are padded to whole chunks.
+#[derive(Default)]
+pub struct Draws {
+    /// δ: the refitted predictor, less the best one at the true parameters.
+    pub delta: Vec<f64>,
+    /// σ̂*: the pivot's denominator.
+    pub scale: Vec<f64>,
+    /// T* less the refitted predictor, if the replay is joint.
+    pub error: Vec<f64>,
+    pub count: usize,
+    /// s: the SD of T* about the best predictor, an error that is normal and independent of the rest.
+    pub normal_sd: f64,
+    /// σ̂: the denominator in the data's own fit.
+    pub fitted_scale: f64,
+}
+
+impl Draws {
+    fn mean_of_squares(&self, values: &[f64]) -> f64 {
+        let chunks = values[..self.count].chunks_exact(LANES);
+        let rest: f64 = chunks.remainder().iter().map(|value| value * value).sum();
+        let mut whole = Lanes::ZERO;
+        vectorised!(for chunk in chunks {
+            whole += Lanes::load(chunk) * Lanes::load(chunk);
+        });
+        (whole.sum() + rest) / self.count as f64
+    }
+}
+
+impl Law for Draws {
+    fn distance(&self, _: Side, z: f64) -> Quantile {
+        Smooth::new(self).quantile(z)
+    }
+
+    fn tail(&self, _: Side, distance: f64) -> f64 {
+        Smooth::new(self).tail(distance.clamp(-1e100, 1e100)).derivatives[0]
+    }
+
+    fn stretch(&self, _: Side, distances: &[f64], z: f64) -> Quantile {
+        let mut scale = self.scale.clone();
+        scale.iter_mut().zip(distances).for_each(|(scale, distance)| *scale *= distance);
+        Smooth { scale: &scale, ..Smooth::new(self) }.quantile_from(z, 1.0)
+    }
+
+    /// The correction is for the bias of σ̂² (Butar and Lahiri 2003). A negative one acts as a
+    /// factor, so that the result stays positive (Hall and Maiti 2006).
+    fn mean_square(&self) -> MeanSquare {
+        let plain = self.normal_sd.powi(2) + self.mean_of_squares(&self.delta);
+        let correction = self.fitted_scale.powi(2) - self.mean_of_squares(&self.scale);
+        let bias_corrected =
+            if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
+        MeanSquare { plain, bias_corrected }
+    }
+
+    fn drawn(&self, what: Drawn) -> Vec<f64> {
+        let errors = &self.error[..self.count];
+        match what {
+            Drawn::Errors => errors.to_vec(),
+            Drawn::Pivots => errors.iter().zip(&self.scale).map(|(e, scale)| e / scale).collect(),
+            Drawn::Scores(reach) => scores(self, reach),
+        }
+    }
+
+    fn is_symmetric(&self) -> bool {
+        true
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Smooth<'a> {
     delta: &'a [f64],
     scale: &'a [f64],
     count: usize,
-    spread: f64,
+    normal_sd: f64,
 }
 
 pub struct Tail {
@@ -35,33 +103,20 @@ impl Tail {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Quantile {
-    pub value: f64,
-    pub se: f64,
-    /// The pivot's density there.
-    pub density: f64,
-}
-
 impl<'a> Smooth<'a> {
     pub fn new(draws: &'a Draws) -> Self {
         Smooth {
             delta: &draws.delta,
             scale: &draws.scale,
             count: draws.count,
-            spread: draws.spread,
+            normal_sd: draws.normal_sd,
         }
-    }
-
-    /// The law of the same errors over other denominators.
-    pub fn with_scale(self, scale: &'a [f64]) -> Self {
-        Smooth { scale, ..self }
     }
 
     /// The means over replicates of `terms`(δ / s, σ̂* / s).
     #[inline(always)]
     fn means<const N: usize>(&self, terms: impl Fn(Lanes, Lanes) -> [Lanes; N]) -> [f64; N] {
-        let (unit, mut sums) = (1.0 / self.spread, [Lanes::ZERO; N]);
+        let (unit, mut sums) = (1.0 / self.normal_sd, [Lanes::ZERO; N]);
         let (mut index, count) =
             (Lanes::from_fn(|lane| lane as f64), Lanes::splat(self.count as f64));
         for (delta, scale) in self.delta.chunks_exact(LANES).zip(self.scale.chunks_exact(LANES)) {
@@ -100,7 +155,7 @@ impl<'a> Smooth<'a> {
 
     pub fn moments(&self) -> Moments {
         let first = &self.scale[..self.count.min(LANES)];
-        let centre = first.iter().sum::<f64>() / (first.len() as f64 * self.spread);
+        let centre = first.iter().sum::<f64>() / (first.len() as f64 * self.normal_sd);
         let [e1, e2, e3, e4, d2, d2e1, d2e2, d4] = vectorised!(self.means(
             #[inline(always)]
             |delta, scale| {
@@ -183,7 +238,7 @@ mod tests {
                 delta: normals(0).iter().map(|z| z * looseness).collect(),
                 scale: normals(1).iter().map(|z| 3.0 * (z * looseness).exp()).collect(),
                 count: 99,
-                spread: 2.0,
+                normal_sd: 2.0,
                 ..Draws::default()
             };
             for z in [-2.5, 0.0, 0.01, 0.7, 1.96, 5.5] {
@@ -191,7 +246,7 @@ mod tests {
                 let (q, exact) = (quantile.value, smooth.tail(quantile.value));
                 assert!((quantile.se * quantile.density - exact.se).abs() <= 0.1 * exact.se + 1e-8);
                 let tail = |b: usize, sign: f64| {
-                    upper_tail((q * draws.scale[b] + sign * draws.delta[b]) / draws.spread)
+                    upper_tail((q * draws.scale[b] + sign * draws.delta[b]) / draws.normal_sd)
                 };
                 let mean = (0..99).map(|b| tail(b, 1.0) + tail(b, -1.0)).sum::<f64>() / 198.0;
                 assert!((mean / upper_tail(z) - 1.0).abs() < 1e-6, "case {case}, z = {z}: {mean}");

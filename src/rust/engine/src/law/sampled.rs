@@ -2,26 +2,31 @@
 //!
 //! The p-quantile is order statistic p(B + 1), interpolated, which is unbiased in probability.
 
-use super::Draws;
+use super::Side;
 
 /// The pivots, with at least the tails that the quantiles need in order.
-pub struct Empirical(Vec<f64>);
+pub struct Sampled(Vec<f64>);
 
-impl Empirical {
+impl Sampled {
     /// For quantiles no further than `reach` from 0 or 1.
-    pub fn new(draws: &Draws, reach: f64) -> Self {
-        let mut pivots: Vec<f64> = draws.pivots().collect();
+    pub fn new(mut pivots: Vec<f64>, reach: f64) -> Self {
         let (count, tail) = (pivots.len(), (reach * (pivots.len() + 1) as f64) as usize + 2);
         if !sort_tails(&mut pivots, tail) {
             pivots[..count].sort_unstable_by(f64::total_cmp);
         }
-        Empirical(pivots)
+        Sampled(pivots)
     }
 
     pub fn quantile(&self, p: f64) -> f64 {
         let rank = (p * (self.0.len() + 1) as f64 - 1.0).clamp(0.0, (self.0.len() - 1) as f64);
         let (below, share) = (rank as usize, rank.fract());
         self.0[below] + share * (self.0[(below + 1).min(self.0.len() - 1)] - self.0[below])
+    }
+
+    /// The share of `pivots` at a distance or beyond it, counting the data's own as one more.
+    pub fn tail(pivots: &[f64], side: Side, distance: f64) -> f64 {
+        let beyond = pivots.iter().filter(|&&pivot| side.sign() * pivot >= distance).count();
+        (1 + beyond) as f64 / (1 + pivots.len()) as f64
     }
 
     /// The lower tail probabilities of the intervals, missing `alpha`, that begin at a draw.
@@ -66,14 +71,11 @@ mod tests {
         for (case, shift) in [0.0, 0.3, -4.0].into_iter().cycle().take(60).enumerate() {
             let error: Vec<f64> =
                 (0..125).flat_map(|c| (Key::new(5).child(case).normals(c) + shift).0).collect();
-            let draws = Draws { error, scale: vec![1.0; 1000], count: 999, ..Draws::default() };
-            let mut sorted = draws.error[..999].to_vec();
+            let sampled = Sampled::new(error[..999].to_vec(), 0.05);
+            let mut sorted = error[..999].to_vec();
             sorted.sort_by(f64::total_cmp);
-            let empirical = Empirical::new(&draws, 0.05);
             for rank in [1, 25, 50, 950, 975, 999] {
-                assert!(
-                    (empirical.quantile(rank as f64 / 1000.0) - sorted[rank - 1]).abs() < 1e-12
-                );
+                assert!((sampled.quantile(rank as f64 / 1000.0) - sorted[rank - 1]).abs() < 1e-12);
             }
         }
     }
