@@ -1,0 +1,189 @@
+//! Each rule's estimates and units, from the EBLUP and its variances.
+
+use super::Linear;
+use crate::control::Control;
+use crate::error::Result;
+use crate::model::predict::{second_order_mspe, Blup};
+use crate::model::Variances;
+use crate::scheme::{Centre, Fitted, Predictions, Predictor, Rule};
+use crate::transform::Transform;
+
+/// What scales one target's pivot, in the fit and in the replicates.
+#[derive(Clone, Copy)]
+pub struct Denominator {
+    /// The variance of the target's random part: given the data, or for a synthetic pivot, not.
+    random: f64,
+    g2: f64,
+    total: f64,
+    /// Whether the data fix the target, as D = 0 does.
+    pub is_exact: bool,
+}
+
+impl Denominator {
+    pub fn new(variances: &Variances, t: usize, centre: Centre) -> Self {
+        let (prior, total) = (variances.prior[t], variances.total(t));
+        let (random, is_exact) = match centre {
+            // What the data leave of the prior variance is only rounding.
+            Centre::Eblup => (variances.g1[t], total <= 1e-22 * prior),
+            // The synthetic estimate ignores the area's data, so only a constant is exact.
+            Centre::Synthetic => (prior, total <= 0.0 && prior <= 0.0),
+        };
+        Denominator { random, g2: variances.g2[t], total, is_exact }
+    }
+
+    /// A replicate whose random part has no more variance than this is scaled by √g2 instead.
+    /// The fit decides for all its replicates, except where a variance is exactly zero.
+    pub fn negligible(&self) -> f64 {
+        let rounding = 1e-14 * self.total;
+        if self.random == 0.0 {
+            rounding
+        } else if self.random <= rounding {
+            f64::INFINITY
+        } else {
+            1e-14 * self.random
+        }
+    }
+
+    /// σ̂. Where there is no random part, √g2 stands in.
+    pub fn scale(&self) -> f64 {
+        if self.random > self.negligible() { self.random } else { self.g2 }.sqrt()
+    }
+}
+
+pub struct Solved<'a> {
+    scheme: &'a Linear,
+    fitted: &'a Fitted,
+    blup: Blup<'a>,
+    variances: Variances,
+}
+
+impl<'a> Solved<'a> {
+    pub fn new(scheme: &'a Linear, fitted: &'a Fitted, control: Control) -> Result<Self> {
+        let (model, psi) = (scheme.model(), &fitted.parameters);
+        let blup = Blup::new(model, &scheme.y, psi, control)?;
+        Ok(Solved {
+            scheme,
+            fitted,
+            blup,
+            variances: model.variances(psi, &scheme.targets, control)?,
+        })
+    }
+
+    fn model_based(&self, t: usize, centre: Centre, unit: impl Fn(Denominator) -> f64) -> Point {
+        let (targets, denominator) =
+            (&self.scheme.targets, Denominator::new(&self.variances, t, centre));
+        Point {
+            mean: match centre {
+                Centre::Eblup => self.blup.predict(targets, t),
+                Centre::Synthetic => self.blup.synthetic(targets, t),
+            },
+            conditional_sd: denominator.random.sqrt(),
+            unit: if denominator.is_exact { 0.0 } else { unit(denominator) },
+        }
+    }
+}
+
+impl Predictions for Solved<'_> {
+    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
+        let (targets, fitted) = (&*self.scheme.targets, self.fitted);
+        control.reserve("targets", (size_of::<Point>() * targets.count()) as f64)?;
+        let all = 0..targets.count();
+        let points = match rule {
+            Rule::Pivot(centre) => {
+                all.map(|t| self.model_based(t, centre, |pivot| pivot.scale())).collect()
+            }
+            Rule::PlugIn(centre) => {
+                all.map(|t| self.model_based(t, centre, |pivot| pivot.random.sqrt())).collect()
+            }
+            Rule::Mspe => {
+                let (model, psi) = (self.scheme.model(), &fitted.parameters);
+                let mspe = second_order_mspe(
+                    model,
+                    psi,
+                    &fitted.estimator,
+                    targets,
+                    &self.variances,
+                    control,
+                )?;
+                all.map(|t| self.model_based(t, Centre::Eblup, |_| mspe[t].sqrt())).collect()
+            }
+            Rule::Direct => {
+                let mspe = self.blup.direct_mspe(targets, control)?;
+                let mean = |t| self.blup.direct(targets, t);
+                all.map(|t| Point { mean: mean(t), conditional_sd: 0.0, unit: mspe[t].sqrt() })
+                    .collect()
+            }
+        };
+        let (transform, is_direct) = (self.scheme.transform, rule == Rule::Direct);
+        Ok(Box::new(Points { points, transform, is_direct }))
+    }
+
+    fn direct(&self, t: usize) -> f64 {
+        self.scheme.transform.back(self.blup.direct(&self.scheme.targets, t))
+    }
+
+    fn bagged(&self, parameters: &[Vec<f64>], control: Control) -> Result<Vec<f64>> {
+        let (blup, targets) = (self.blup.averaged_over(parameters, control)?, &self.scheme.targets);
+        let estimate = |t| {
+            self.scheme.transform.moments(blup.predict(targets, t), self.variances.g1[t].sqrt()).0
+        };
+        Ok((0..targets.count()).map(estimate).collect())
+    }
+
+    fn variances(&self, t: usize) -> [f64; 3] {
+        [self.variances.prior[t], self.variances.g1[t], self.variances.g2[t]]
+    }
+}
+
+/// On the model's scale, a target is `mean` + pivot × `unit`.
+struct Point {
+    mean: f64,
+    unit: f64,
+    conditional_sd: f64,
+}
+
+struct Points {
+    points: Vec<Point>,
+    transform: Transform,
+    is_direct: bool,
+}
+
+impl Predictor for Points {
+    /// The conditional mean on the data's scale.
+    fn estimate(&self, t: usize) -> f64 {
+        let Point { mean, conditional_sd, .. } = self.points[t];
+        if self.is_direct {
+            self.transform.back(mean)
+        } else {
+            self.transform.moments(mean, conditional_sd).0
+        }
+    }
+
+    fn value(&self, t: usize, pivot: f64) -> f64 {
+        self.transform.back(self.points[t].mean + pivot * self.points[t].unit)
+    }
+
+    fn pivot(&self, t: usize, value: f64) -> f64 {
+        let Point { mean, unit, .. } = self.points[t];
+        let distance = self.transform.forward(value) - mean;
+        let is_same_point = unit == 0.0 && distance.abs() <= 1e-12 * mean.abs();
+        if is_same_point {
+            0.0
+        } else {
+            distance / unit
+        }
+    }
+
+    fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
+        let Point { mean, unit, .. } = self.points[t];
+        if self.is_direct {
+            // Undoes the delta method, which gave the variance on the model's scale.
+            return unit * self.transform.back_slope(mean);
+        }
+        self.transform.moments(mean, mean_square.map_or(unit, f64::sqrt)).1
+    }
+
+    fn is_linear(&self) -> bool {
+        self.transform == Transform::Identity
+    }
+}

@@ -1,0 +1,172 @@
+//! Kinds of analysis. A scheme says how its data are fitted, how a replicate is simulated and
+//! refitted, and how replicates become the law of each target. Inference needs nothing else.
+
+pub mod linear;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::estimate::{Estimator, Fit};
+use crate::law::Law;
+use crate::math::random::Key;
+use crate::replicate::{Layout, Replicates, Resampler};
+use nalgebra::DMatrix;
+
+/// A model with its data and its targets.
+pub trait Scheme: Send + Sync {
+    fn target_count(&self) -> usize;
+
+    /// The fields of a replicate's record.
+    fn layout(&self) -> Layout;
+
+    fn fit(&self, estimator: &Estimator, control: Control) -> Result<Fit>;
+
+    fn summary(&self, parameters: &[f64], control: Control) -> Result<Summary>;
+
+    fn predictions<'a>(
+        &'a self,
+        fitted: &'a Fitted,
+        control: Control,
+    ) -> Result<Box<dyn Predictions + 'a>>;
+
+    fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a>;
+
+    /// The one variance ratio that the pivots' laws depend on, if there is just one.
+    fn ratio(&self, estimator: &Estimator) -> Option<Ratio>;
+}
+
+/// The law that replicates are drawn from, their random streams, and how they are refitted.
+pub struct Fitted {
+    pub parameters: Vec<f64>,
+    pub estimator: Estimator,
+    pub key: Key,
+}
+
+/// What a user sees of a fit, beside its variances.
+pub struct Summary {
+    pub beta: Vec<f64>,
+    pub covariance: DMatrix<f64>,
+    pub effects: Vec<f64>,
+    /// −2 log likelihood, less n log 2π.
+    pub deviance: f64,
+    /// log det X'Σ⁻¹X, which the restricted likelihood adds.
+    pub log_det_information: f64,
+}
+
+/// The first parameter, over the one at `denominator` if there is one.
+#[derive(Clone, Copy)]
+pub struct Ratio {
+    pub denominator: Option<usize>,
+}
+
+/// What the pivot is centred on and scaled by.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Centre {
+    /// μ̂_T and σ̂_T of eqs. 3.2 and 3.3.
+    Eblup,
+    /// The regression alone, and the SD of the random part (eqs. 2.2 and 3.25).
+    Synthetic,
+}
+
+/// An estimate, and the unit in which its error is measured.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rule {
+    /// The bootstrap's pivot.
+    Pivot(Centre),
+    /// The same with the parameters taken as known, so that its unit may be zero.
+    PlugIn(Centre),
+    /// The EBLUP, in units of its second-order root mean squared error.
+    Mspe,
+    Direct,
+}
+
+/// What the data say of the targets, at the fitted parameters.
+pub trait Predictions: Sync {
+    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>>;
+
+    /// The direct estimate, or NaN if there is none.
+    fn direct(&self, t: usize) -> f64;
+
+    /// The estimates, averaged over other values of the parameters.
+    fn bagged(&self, parameters: &[Vec<f64>], control: Control) -> Result<Vec<f64>>;
+
+    /// On the model's scale: the variance before the data, given them, and from estimating β.
+    fn variances(&self, t: usize) -> [f64; 3];
+}
+
+/// One [`Rule`]'s map between each target's pivot and its value on the data's scale.
+pub trait Predictor: Sync {
+    fn estimate(&self, t: usize) -> f64;
+
+    /// Increasing in the pivot, or constant if the data fix the target.
+    fn value(&self, t: usize, pivot: f64) -> f64;
+
+    /// The inverse of `value`.
+    fn pivot(&self, t: usize, value: f64) -> f64;
+
+    /// The standard error for a [`Law`]'s `mean_square`, or else the rule's own.
+    fn se(&self, t: usize, mean_square: Option<f64>) -> f64;
+
+    /// Only ever a short cut: a symmetric law's equal tails are then the shortest.
+    fn is_linear(&self) -> bool {
+        false
+    }
+}
+
+/// Which law of the targets is wanted.
+#[derive(Clone, Copy)]
+pub struct View {
+    pub centre: Centre,
+    /// Whether each replicate's targets are drawn too, jointly.
+    pub joint: bool,
+}
+
+/// Is shown the targets of one block, and their laws.
+pub type BlockVisitor<'a> = dyn FnMut(&[usize], &dyn Block) -> Result<()> + 'a;
+
+/// The fitted model as the source of replicates. It does not look at the data.
+pub trait Bootstrap: Sync {
+    fn resampler(&self, control: Control) -> Result<Box<dyn Resampler + '_>>;
+
+    /// Makes the laws of the targets in `order`, in as many blocks as memory needs.
+    fn replay(
+        &self,
+        replicates: &Replicates,
+        view: View,
+        order: &[usize],
+        control: Control,
+        visit: &mut BlockVisitor,
+    ) -> Result<()>;
+
+    /// Each target's unit under [`Rule::Mspe`] over that of its pivot, for calibration.
+    fn mspe_units(&self, control: Control) -> Result<Vec<f64>>;
+}
+
+pub trait Block: Sync {
+    /// Working memory for one thread.
+    fn reader(&self) -> Box<dyn Reader + '_>;
+}
+
+pub trait Reader {
+    /// The law of the block's `i`-th target. One that the data fix has none.
+    fn law(&mut self, i: usize) -> Option<&dyn Law>;
+}
+
+/// How data really arise, for a study of coverage.
+pub trait World: Sync {
+    fn survey<'a>(&'a self, run: usize, control: Control<'a>) -> Survey<'a>;
+}
+
+pub struct Survey<'a> {
+    /// The response, on the model's scale and less its offset.
+    pub y: Vec<f64>,
+    /// The targets' true values, on the data's scale.
+    pub truth: Vec<f64>,
+    /// The size of a random effect, beside which a miss may be mere rounding.
+    pub unit: f64,
+    /// The seed of this survey's bootstraps.
+    pub seed: i64,
+    pub samples: Samples<'a>,
+}
+
+/// The data that a user would analyse, each with the targets that it is scored on, in order.
+pub type Samples<'a> = Box<dyn Iterator<Item = Result<(Box<dyn Scheme>, Vec<usize>)>> + 'a>;
