@@ -2,14 +2,12 @@
 
 use crate::output::{Failure, Handle, Outcome};
 use extendr_api::prelude::*;
-use pbsae_engine::bootstrap::Truth;
 use pbsae_engine::control::try_memory;
-use pbsae_engine::design::{Structure, TargetRows, Targets};
-use pbsae_engine::estimate::{Estimator, Floor, Method};
-use pbsae_engine::interval::{Kind, Options};
-use pbsae_engine::math::lanes::{Lanes, LANES};
+use pbsae_engine::estimate::{Estimator, Floor, Method, Status};
+use pbsae_engine::inference::{Kind, Options};
 use pbsae_engine::math::{random::Key, rows::Rows};
-use pbsae_engine::model::Model;
+use pbsae_engine::replicate::{Layout, Records};
+use pbsae_engine::scheme::{Fitted, Scheme};
 use pbsae_engine::transform::Transform;
 use pbsae_engine::DMatrix;
 use std::sync::Arc;
@@ -67,12 +65,6 @@ impl Fields {
         self.converted(name, |value| value)
     }
 
-    pub fn lanes(&self, name: &str) -> Outcome<Vec<Lanes>> {
-        let values = self.get(name)?.as_real_slice().ok_or_else(|| malformed(name))?;
-        try_memory("replicates", size_of_val(values) as f64)?;
-        Ok(values.chunks_exact(LANES).map(Lanes::load).collect())
-    }
-
     pub fn counts(&self, name: &str) -> Outcome<Vec<usize>> {
         self.converted(name, |value| value as usize)
     }
@@ -114,7 +106,7 @@ impl Fields {
         Ok(DMatrix::from_vec(value.nrows(), value.ncols(), self.numbers(name)?))
     }
 
-    fn as_rows(&self) -> Outcome<Rows> {
+    pub fn as_rows(&self) -> Outcome<Rows> {
         let columns = self.converted("columns", |column| (column - 1.0) as u32)?;
         Rows::from_parts(
             self.counts("starts")?,
@@ -129,66 +121,27 @@ impl Fields {
         self.list(name)?.as_rows()
     }
 
-    fn handle(&self, name: &str) -> Outcome<Handle> {
-        let pointer = ExternalPtr::<Handle>::try_from(self.get(name)?.clone())
-            .map_err(|_| malformed(name))?;
-        pointer.try_addr().cloned().map_err(|_| malformed(name))
+    /// The scheme that the task "load" made.
+    pub fn scheme(&self) -> Outcome<Arc<dyn Scheme>> {
+        let pointer = ExternalPtr::<Handle>::try_from(self.get("handle")?.clone()).ok();
+        let scheme = pointer.and_then(|pointer| pointer.try_addr().ok()?.0.clone());
+        scheme.ok_or_else(|| malformed("handle"))
     }
 
-    pub fn model(&self) -> Outcome<Arc<dyn Model>> {
-        match self.handle("model")? {
-            Handle::Model(model) => Ok(model),
-            _ => Err(malformed("model")),
-        }
-    }
-
-    pub fn targets(&self) -> Outcome<Arc<Targets>> {
-        match self.handle("targets")? {
-            Handle::Targets(targets) => Ok(targets),
-            _ => Err(malformed("targets")),
-        }
-    }
-
-    pub fn structure(&self) -> Outcome<Structure> {
-        let read: fn(&Fields) -> Outcome<Structure> = self.choice(
-            "structure",
-            &[
-                ("identity", (|_| Ok(Structure::Identity)) as fn(&Fields) -> Outcome<Structure>),
-                ("sar", |fields| {
-                    Ok(Structure::Sar {
-                        weights: fields.rows("weights")?,
-                        radius: fields.number("radius")?,
-                    })
-                }),
-                ("blocks", |fields| Ok(Structure::Blocks(fields.each("parts", Fields::as_rows)?))),
-                ("ar1", |fields| {
-                    let ends = fields.indices("earlier")?.into_iter().zip(fields.indices("later")?);
-                    let links = ends
-                        .zip(fields.counts("gap")?)
-                        .map(|((earlier, later), gap)| (earlier, later, gap as u32))
-                        .collect();
-                    Ok(Structure::Ar1 { links, unit_innovation: fields.flag("unit_innovation")? })
-                }),
-            ],
-        )?;
-        read(self)
-    }
-
-    pub fn target_rows(&self) -> Outcome<TargetRows> {
-        Ok(TargetRows {
-            x: self.matrix("x")?,
-            z: self.rows("z")?,
-            offset: self.numbers("offset")?,
-            average: self.optional("average", Fields::rows)?,
-            observed: self.optional("observed", Fields::rows)?,
-            counted: self
-                .optional("counted", Fields::rows)?
-                .zip(self.optional("counted_offset", Fields::numbers)?),
-            noise: self.optional("noise", Fields::numbers)?,
-            direct: self.rows("direct")?,
-            direct_offset: self.numbers("direct_offset")?,
-            contrast: self.optional("contrast", Fields::rows)?,
-        })
+    /// The named fields of the replicates' records, and whether each `failed` or is `at_bound`.
+    pub fn records(&self, layout: Layout) -> Outcome<Records> {
+        let flags = |name| self.get(name)?.as_logical_slice().ok_or_else(|| malformed(name));
+        let statuses = (flags("failed")?.iter().zip(flags("at_bound")?))
+            .map(|(failed, at_bound)| match (failed.is_true(), at_bound.is_true()) {
+                (true, _) => Status::Failed,
+                (_, true) => Status::AtBound,
+                _ => Status::Interior,
+            })
+            .collect();
+        let field = |name| self.get(name)?.as_real_slice().ok_or_else(|| malformed(name));
+        let fields = layout.names().map(field).collect::<Outcome<Vec<_>>>()?;
+        try_memory("replicates", fields.iter().map(|field| size_of_val(*field) as f64).sum())?;
+        Records::from_fields(layout, statuses, &fields).ok_or_else(|| malformed("records"))
     }
 
     pub fn estimator(&self) -> Outcome<Estimator> {
@@ -212,8 +165,9 @@ impl Fields {
         Ok(Key::new(self.number("seed")? as i64))
     }
 
-    pub fn truth(&self) -> Outcome<Truth> {
-        Ok(Truth { psi: self.numbers("psi")?, estimator: self.estimator()?, key: self.key()? })
+    pub fn fitted(&self) -> Outcome<Fitted> {
+        let parameters = self.numbers("parameters")?;
+        Ok(Fitted { parameters, estimator: self.estimator()?, key: self.key()? })
     }
 
     pub fn kinds(&self) -> Outcome<Vec<Kind>> {

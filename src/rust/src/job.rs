@@ -1,8 +1,9 @@
 //! A task on its own thread.
 
+use crate::design::Deferred;
 use crate::output::{Failure, Outcome, Value};
 use pbsae_engine::control::{Control, Monitor};
-use pbsae_engine::error::{Error, Result};
+use pbsae_engine::error::Error;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::sync::mpsc::{channel, Receiver};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 /// Owns its inputs, so that no other thread can reach R's memory.
-pub type Task = Box<dyn FnOnce(Control) -> Result<Value> + Send>;
+pub type Task = Deferred<Value>;
 
 pub struct Job {
     monitor: Arc<Monitor>,

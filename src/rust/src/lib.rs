@@ -4,9 +4,11 @@
 //! show progress and take an interrupt. Failures come back as data: extendr
 //! would use an error's text as a printf format.
 
+mod design;
 mod input;
 mod job;
 mod output;
+mod schemes;
 mod tasks;
 
 use extendr_api::prelude::*;
@@ -36,10 +38,19 @@ fn job_start(task: &str, arguments: List, threads: f64, memory_limit: f64) -> Ro
 fn job_wait(mut job: ExternalPtr<Job>, seconds: f64) -> Robj {
     match job.wait(seconds) {
         None => job.progress().into(),
-        Some(outcome) => outcome
-            .and_then(output::Value::into_r)
-            .map_or_else(output::Failure::into_r, |value| list!(value = value).into()),
+        Some(outcome) => value_or_failure(outcome),
     }
+}
+
+/// Answers a question on this thread. Returns its value or failure.
+#[extendr]
+fn engine_answer(question: &str, arguments: List) -> Robj {
+    value_or_failure(tasks::answer(question, &input::Fields::new(arguments)))
+}
+
+fn value_or_failure(outcome: output::Outcome<output::Value>) -> Robj {
+    (outcome.and_then(output::Value::into_r))
+        .map_or_else(output::Failure::into_r, |value| list!(value = value).into())
 }
 
 /// Stops a job, and returns once its threads have ended.
@@ -48,10 +59,10 @@ fn job_stop(mut job: ExternalPtr<Job>) {
     job.stop();
 }
 
-/// Frees a model or its targets at once: R's collector cannot see their size.
+/// Frees a scheme at once: R's collector cannot see its size.
 #[extendr]
 fn handle_release(mut handle: ExternalPtr<output::Handle>) {
-    *handle = output::Handle::Released;
+    handle.0 = None;
 }
 
 /// The cores that this process may use, and whether kernels use vector instructions.
@@ -66,6 +77,7 @@ extendr_module! {
     fn job_start;
     fn job_wait;
     fn job_stop;
+    fn engine_answer;
     fn handle_release;
     fn machine_facts;
 }

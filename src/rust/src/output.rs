@@ -2,24 +2,19 @@
 
 use extendr_api::prelude::*;
 use pbsae_engine::control::try_memory;
-use pbsae_engine::design::Targets;
 use pbsae_engine::error::Error as EngineError;
-use pbsae_engine::model::Model;
+use pbsae_engine::scheme::Scheme;
 use std::any::Any;
 use std::sync::Arc;
 
 pub type Outcome<T> = std::result::Result<T, Failure>;
 
 /// What R holds between the tasks of one call. It is never saved.
-#[derive(Clone)]
-pub enum Handle {
-    Model(Arc<dyn Model>),
-    Targets(Arc<Targets>),
-    Released,
-}
+pub struct Handle(pub Option<Arc<dyn Scheme>>);
 
 pub enum Value {
     Numbers(Vec<f64>),
+    Flags(Vec<bool>),
     List(Vec<(&'static str, Value)>),
     Handle(Handle),
 }
@@ -29,11 +24,23 @@ impl Value {
         Value::Numbers(values.into_iter().collect())
     }
 
+    pub fn counts(values: impl IntoIterator<Item = usize>) -> Self {
+        Value::numbers(values.into_iter().map(|count| count as f64))
+    }
+
+    pub fn flags(values: impl IntoIterator<Item = bool>) -> Self {
+        Value::Flags(values.into_iter().collect())
+    }
+
     pub fn into_r(self) -> Outcome<Robj> {
         Ok(match self {
             Value::Numbers(numbers) => {
                 try_memory("results", 8.0 * numbers.len() as f64)?;
                 numbers.into()
+            }
+            Value::Flags(flags) => {
+                try_memory("results", 4.0 * flags.len() as f64)?;
+                flags.into()
             }
             Value::Handle(handle) => ExternalPtr::new(handle).into(),
             Value::List(fields) => {
@@ -82,6 +89,7 @@ impl Failure {
                 list!(failure = "unidentifiable", term = term as f64 + 1.0)
             }
             EngineError::NotConverged => list!(failure = "not_converged"),
+            EngineError::NeedsOneRatio => list!(failure = "needs_one_ratio"),
             EngineError::TooManyFailures { failed, count } => {
                 list!(failure = "replicates", failed = failed as f64, count = count as f64)
             }
