@@ -75,3 +75,8 @@ hints <- function(text) {
 backtick <- function(text) {
   paste0("`", text, "`")
 }
+
+# Base R has this from 4.4.
+`%||%` <- function(x, y) {
+  if (is.null(x)) y else x
+}

@@ -1,5 +1,6 @@
-# The errors' covariance: `variances` for each row, times a scale unless they are `known`,
-# and perhaps a `correlation` matrix or an AR(1) `series`.
+# The errors' covariance: `variances` for each row, times a scale in a unit-level model, and perhaps
+# the inverse correlations of its blocks (`parts`) or the `links` of an AR(1) series. Until the spec
+# takes it over, they also say the model's `kind`.
 
 # The general equations need R^-1, so a singular D gets this share of its diagonal added.
 error_jitter <- 1e-7
@@ -20,16 +21,16 @@ read_errors <- function(request, table, area) {
     return(errors_from_n_eff(n_eff, request$transform))
   }
   if (!is.null(weights)) {
-    return(list(known = FALSE, weights = weights$values, what = weights$what))
+    return(list(kind = "unit", weights = weights$values, what = weights$what))
   }
   if (is.null(sampling)) {
-    return(list(known = FALSE))
+    return(list(kind = "unit"))
   }
   if (is_matrix(sampling$values) && ncol(sampling$values) > 1) {
     return(errors_from_matrix(sampling$values, table, sampling$what, area))
   }
   list(
-    known = TRUE,
+    kind = "area",
     variances = as_numbers(plain_column(per_row(sampling, table, area)), sampling$what),
     what = sampling$what
   )
@@ -54,7 +55,7 @@ errors_from_matrix <- function(covariance, table, what, area = NULL) {
     covariance <- covariance[rows, rows, drop = FALSE]
   }
   dimnames(covariance) <- list(NULL, NULL)
-  list(known = TRUE, variances = Matrix::diag(covariance), covariance = covariance, what = what)
+  list(kind = "area", variances = Matrix::diag(covariance), covariance = covariance, what = what)
 }
 
 subset_errors <- function(errors, rows) {
@@ -66,25 +67,21 @@ subset_errors <- function(errors, rows) {
   errors
 }
 
-# Checks the errors of the `sampled` rows, and gives every row a variance.
-check_errors <- function(errors, sampled, places) {
-  if (errors$known) {
-    variances <- errors$variances
-    refuse_rows(variances < 0, places, errors$what, "is negative")
-    refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
-    hint <- c(
-      "If the figure is exact, as a missing margin of error can mean, give 0.",
-      "If it is unusable, make the response missing too, and the area is still predicted."
-    )
-    refuse_rows(
-      is.na(variances) & sampled,
-      places,
-      errors$what,
-      "is missing, though there is a response,",
-      hint
-    )
-    return(errors)
-  }
+check_variances <- function(errors, sampled, places) {
+  variances <- errors$variances
+  refuse_rows(variances < 0, places, errors$what, "is negative")
+  refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
+  hint <- c(
+    "If the figure is exact, as a missing margin of error can mean, give 0.",
+    "If it is unusable, make the response missing too, and the area is still predicted."
+  )
+  problem <- "is missing, though there is a response,"
+  refuse_rows(is.na(variances) & sampled, places, errors$what, problem, hint)
+  errors
+}
+
+# Gives every row a variance.
+check_weights <- function(errors, sampled, places) {
   weights <- errors$weights %||% rep(1, length(sampled))
   refuse_rows(
     sampled & !(is.finite(1 / weights) & is.finite(weights) & weights > 0),
@@ -92,7 +89,7 @@ check_errors <- function(errors, sampled, places) {
     errors$what,
     "is not a positive number"
   )
-  list(known = FALSE, variances = 1 / weights, names = "residual")
+  list(variances = 1 / weights, names = "residual")
 }
 
 # Replaces a covariance matrix by the inverse correlations of the observed rows, in their order.
@@ -163,17 +160,6 @@ add_error_series <- function(spec, term) {
   check_repeated(term, spec$observed)
   level <- term$index[spec$observed]
   spec$errors$links <- series_links(term$series[level], term$steps[level], unit_innovation = FALSE)
-  spec$errors$names <- c(spec$errors$names, "residual_rho")
   spec$errors$time <- describe_series(term)
   spec
-}
-
-engine_errors <- function(spec) {
-  errors <- spec$errors
-  blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
-  list(
-    variances = errors$variances[spec$observed],
-    residual = errors$links %||% blocks %||% list(structure = "identity"),
-    estimate_scale = !errors$known
-  )
 }

@@ -37,7 +37,7 @@ set_fixed <- function(spec, x) {
       "Dropping {length(aliased)} aliased column{?s}: {some(colnames(x)[aliased], '`')}."
     )
   }
-  if (!spec$errors$known && !is.null(spec$y)) {
+  if (!is_area_level(spec) && !is.null(spec$y)) {
     response <- weights * (spec$y - spec$offset)[spec$observed]
     check_variation(decomposition, response, spec$response_name)
   }

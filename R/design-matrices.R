@@ -12,8 +12,8 @@ spec_from_matrices <- function(model, request) {
   if (is.null(area) && !is.null(model$names)) {
     area <- new_area(list(area = model$names), list(area = model$names))
   }
-  inputs <- list(table = table, area = area, errors = model$errors %||% list(known = FALSE))
-  spec <- new_spec(
+  inputs <- list(table = table, area = area, errors = model$errors %||% list(kind = "unit"))
+  spec <- start_spec(
     inputs,
     if (!is.null(model$y)) list(name = "y", values = model$y),
     request$transform
@@ -26,9 +26,10 @@ spec_from_matrices <- function(model, request) {
     spec <- set_error_components(spec, model$components)
   }
   check_distinct_components(spec, model$components)
+  spec$parameters <- outline_of(spec, "blocks")$parameters
   spec$fay_herriot <- is_fay_herriot(spec)
   spec$ids <- row_ids(spec, area, list(), table)
-  spec
+  new_spec(spec)
 }
 
 matrix_term <- function(z, name, in_signal) {
@@ -93,7 +94,7 @@ set_error_components <- function(spec, components) {
     })
   )
   diagonals <- vapply(components[c(others, base)], Matrix::diag, numeric(length(spec$offset)))
-  spec$errors <- list(known = FALSE, names = names(components)[base], diagonals = diagonals)
+  spec$errors <- list(names = names(components)[base], diagonals = diagonals)
   spec$errors$variances <- rowSums(diagonals[, length(others) + seq_along(base), drop = FALSE])
   if (length(base) > 1 || !Matrix::isDiagonal(sampled[[base[1]]])) {
     spec$errors$parts <- lapply(base, function(at) {

@@ -1,6 +1,8 @@
 # Random terms, bound to data. A bound term has the `labels` of its levels, each row's level
 # in `index`, and for slopes a `recipe` and each row's `values`.
 
+term_types <- c("iid", "area", "sar", "ar1", "matrix")
+
 bind_term <- function(term, values, spec) {
   places <- spec$places
   keys <- values[names(key_variables(term))]
@@ -51,6 +53,14 @@ area_term <- function(area, sorted) {
     count = length(sorted),
     keys = area$columns
   )
+}
+
+term_structure <- function(term) {
+  if (term$type %in% c("sar", "ar1")) term$type else "identity"
+}
+
+effect_names <- function(term) {
+  colnames(term$values) %||% "(Intercept)"
 }
 
 term_dim <- function(term) {
@@ -122,35 +132,6 @@ random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
   sparse_rows(part(1), part(2), part(3), length(rows), sum(widths))
 }
 
-engine_term <- function(term) {
-  structure <- switch(
-    term$type,
-    sar = list(structure = "sar", weights = term$weights, radius = term$radius),
-    ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
-    list(structure = "identity")
-  )
-  c(structure, dim = term_dim(term), levels = term_levels(term))
-}
-
-# Names in the order of the engine's parameters: a block's lower triangle goes row by row.
-term_variance_names <- function(term) {
-  if (term$type %in% c("sar", "ar1")) {
-    return(paste0(
-      term$type,
-      c(if (term$type == "ar1") "_innovation_variance" else "_variance", "_rho")
-    ))
-  }
-  columns <- colnames(term$values) %||% "(Intercept)"
-  own <- ifelse(columns == "(Intercept)", term$name, paste(term$name, columns, sep = "."))
-  unlist(lapply(seq_along(own), function(i) {
-    c(sprintf("cov(%s, %s)", own[seq_len(i - 1)], own[i]), own[i])
-  }))
-}
-
-variance_names <- function(spec) {
-  make.unique(c(unlist(lapply(spec$random, term_variance_names)), spec$errors$names), sep = "_")
-}
-
 check_identifiable <- function(spec) {
   observed <- spec$observed
   grouped <- Filter(function(term) term$type %in% c("iid", "sar", "ar1"), spec$random)
@@ -163,7 +144,7 @@ check_identifiable <- function(spec) {
         be estimated."
       )
     }
-    if (!spec$errors$known && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
+    if (!is_area_level(spec) && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
       stop_pbsae(
         "unidentifiable",
         c(
@@ -181,7 +162,7 @@ check_distinct_terms <- function(terms, observed) {
     return()
   }
   partitions <- lapply(terms, function(term) match(term$index[observed], term$index[observed]))
-  columns <- lapply(terms, function(term) colnames(term$values) %||% "(Intercept)")
+  columns <- lapply(terms, effect_names)
   for (pair in utils::combn(length(terms), 2, simplify = FALSE)) {
     if (
       any(columns[[pair[1]]] %in% columns[[pair[2]]]) &&

@@ -1,9 +1,4 @@
-# A `spec` is a model with its data, checked and as plain R values. It has:
-#   x, offset, response, y   for every row; `y` is the response on the model's scale
-#   observed                 the rows that are fitted, in an order that ignores the user's
-#   random, errors           see design-random.R and design-errors.R
-#   table, places, ids       the user's columns, and the rows' names in messages and in results
-#   variables, recipe        what it takes to make x for new rows
+# From a formula to a `spec`, whose fields are listed in records.R.
 
 spec_from_formula <- function(formula, request, known = list()) {
   parts <- split_formula(formula)
@@ -16,7 +11,7 @@ spec_from_formula <- function(formula, request, known = list()) {
   env <- rlang::f_env(formula)
 
   inputs <- complete_inputs(inputs, variables, env, request$na.action)
-  spec <- new_spec(inputs, read_response(parts$response, inputs$table, env), request$transform)
+  spec <- start_spec(inputs, read_response(parts$response, inputs$table, env), request$transform)
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
@@ -33,7 +28,7 @@ spec_from_formula <- function(formula, request, known = list()) {
   spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
   spec <- set_random(spec, parts, values, inputs$area)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
-  spec
+  new_spec(spec)
 }
 
 slope_variables <- function(term) {
@@ -41,9 +36,11 @@ slope_variables <- function(term) {
 }
 
 # The parts of a spec that do not depend on how the model was written.
-new_spec <- function(inputs, response, transform) {
+start_spec <- function(inputs, response, transform) {
   places <- list(row = inputs$table$row, area = inputs$area$values)
   errors <- inputs$errors
+  kind <- errors$kind
+  errors$kind <- NULL
   # A planned survey has no response, and its unsampled areas have no variance.
   sampled <- !is.na(response$values %||% errors$variances %||% errors$weights %||% places$row)
   what <- paste("The response", backtick(response$name))
@@ -60,12 +57,14 @@ new_spec <- function(inputs, response, transform) {
     )
   }
   transform_spec(list(
+    scheme = "linear",
+    kind = kind,
     table = inputs$table,
     places = places,
     observed = which(sampled),
     response = response$values,
     response_name = response$name,
-    errors = check_errors(errors, sampled, places),
+    errors = (if (kind == "area") check_variances else check_weights)(errors, sampled, places),
     beta = "gls",
     transform = transform %||% "none",
     area_name = names(inputs$area$columns),
@@ -75,21 +74,14 @@ new_spec <- function(inputs, response, transform) {
 }
 
 set_random <- function(spec, parts, values, area) {
-  spec$random <- do.call(c, lapply(lapply(parts$random, bind_term, values, spec), split_term))
+  spec$random <- Reduce(
+    c,
+    lapply(lapply(parts$random, bind_term, values, spec), split_term),
+    list()
+  )
   series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)
-  implicit <- length(spec$random) == 0 && spec$errors$known
-  if (implicit) {
-    if (!is.null(area)) {
-      refuse_rows(
-        duplicated(area$values),
-        spec$places,
-        area$what,
-        "is duplicated",
-        "A Fay-Herriot model has one row for each area."
-      )
-    }
-    spec$random <- list(area_term(area, canonical_order(spec, seq_along(spec$places$row), series)))
-    spec$observed <- spec$observed[order(spec$random[[1]]$index[spec$observed])]
+  if (length(spec$random) == 0 && is_area_level(spec)) {
+    spec$random <- list(own_effects(spec, area, series))
   } else if (length(spec$random) == 0 && is.null(series)) {
     stop_pbsae(
       "unidentifiable",
@@ -98,12 +90,10 @@ set_random <- function(spec, parts, values, area) {
         i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
       )
     )
-  } else if (
-    length(variance_names(spec)) > 2 ||
-      !is.null(c(series, spec$errors$covariance)) ||
-      spec$errors$known
-  ) {
-    # Left unsorted is one scalar term with an estimated scale: its sufficient statistics are drawn.
+  }
+  outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
+  spec$parameters <- outline$parameters
+  if (outline$draws_rows) {
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
   check_identifiable(spec)
@@ -116,10 +106,22 @@ set_random <- function(spec, parts, values, area) {
   spec
 }
 
+# With `D` and no written term, each row has a random effect.
+own_effects <- function(spec, area, series) {
+  if (!is.null(area)) {
+    hint <- "A Fay-Herriot model has one row for each area."
+    refuse_rows(duplicated(area$values), spec$places, area$what, "is duplicated", hint)
+  }
+  area_term(area, canonical_order(spec, seq_len(row_count(spec)), series))
+}
+
 # Random streams follow the rows, so rows are sorted by their contents: then the order of the
 # user's table changes nothing, and neither do its units.
 canonical_order <- function(spec, rows, series) {
   columns <- function(x) lapply(seq_len(NCOL(x)), function(j) x[rows, j])
+  if (identical(spec$random[1][[1]]$type, "area")) {
+    return(rows[order(spec$random[[1]]$index[rows])])
+  }
   terms <- c(spec$random, if (!is.null(series)) list(series))
   keys <- c(
     lapply(terms, function(term) term$index[rows]),
@@ -136,10 +138,8 @@ canonical_order <- function(spec, rows, series) {
 }
 
 is_fay_herriot <- function(spec) {
-  errors <- spec$errors
-  if (
-    !errors$known || !is.null(c(errors$parts, errors$links)) || length(variance_names(spec)) != 1
-  ) {
+  has_plain_errors <- is_area_level(spec) && is.null(c(spec$errors$parts, spec$errors$links))
+  if (!has_plain_errors || length(spec$parameters$name) != 1) {
     return(FALSE)
   }
   if (spec$random[[1]]$type == "area") {
@@ -165,20 +165,4 @@ row_ids <- function(spec, area, values, table) {
     ids <- list(row = table$row)
   }
   c(area$raw[!names(area$raw) %in% names(ids)], ids)
-}
-
-engine_design <- function(spec) {
-  c(
-    list(
-      x = spec$x[spec$observed, , drop = FALSE],
-      z = random_rows(spec$random, spec$random, spec$observed)
-    ),
-    list(terms = lapply(spec$random, engine_term), ols = spec$beta == "ols"),
-    list(y = if (!is.null(spec$y)) engine_response(spec)),
-    engine_errors(spec)
-  )
-}
-
-engine_response <- function(spec) {
-  (spec$y - spec$offset)[spec$observed]
 }

@@ -5,7 +5,7 @@ warn_of_data <- function(spec) {
   warn_of_total(spec$places$area)
   warn_of_codes(spec)
   warn_of_periods(spec)
-  if (spec$errors$known) {
+  if (is_area_level(spec)) {
     warn_of_exact_rows(spec)
     warn_of_shared_effects(spec)
     if (spec$transform != "none") warn_of_linked_variances(spec) else warn_of_raw_scale(spec)
@@ -39,23 +39,33 @@ warn_of_codes <- function(spec) {
   }
 }
 
+# 99, 9998, 999.9, 666666666 and their like, of either sign.
+missing_value_codes <- local({
+  nines <- outer(strrep(9, 1:11), c(7:9, "9.9", "9.99"), paste0)
+  codes <- as.numeric(c(nines, outer(1:8, 4:12, strrep)))
+  c(codes, -codes, -9, -111 * 1:8)
+})
+
 # The least or greatest value, if it is one like -999 or 99999 that the others are nowhere near.
 missing_value_code <- function(values) {
   if (!is.numeric(values) || is.object(values) || length(values) < 5) {
     return(NULL)
   }
   ends <- c(min(values, na.rm = TRUE), max(values, na.rm = TRUE))
-  pattern <- "^(-9|-?9+[789](\\.9+)?|-?([1-8])\\3{3,}|-([1-8])\\4{2})$"
-  for (code in ends[grepl(pattern, sprintf("%.15g", ends), perl = TRUE)]) {
-    rest <- values[which(values != code)]
-    if (length(unique(utils::head(rest, 1000))) < 4) {
-      next
-    }
-    distance <- max(min(rest) - code, code - max(rest))
-    if (distance > 2 * diff(range(rest)) || (code <= -99 && min(rest) >= 0)) {
+  for (code in ends[ends %in% missing_value_codes]) {
+    if (stands_apart(code, values)) {
       return(code)
     }
   }
+}
+
+stands_apart <- function(code, values) {
+  rest <- values[which(values != code)]
+  if (length(unique(utils::head(rest, 1000))) < 4) {
+    return(FALSE)
+  }
+  distance <- max(min(rest) - code, code - max(rest))
+  distance > 2 * diff(range(rest)) || (code <= -99 && min(rest) >= 0)
 }
 
 # The rows whose sampling variance is zero, but for the rounding of their estimates.

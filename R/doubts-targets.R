@@ -1,5 +1,13 @@
 # Targets that are valid, but probably not what the user meant. See doubts-data.R.
 
+warn_of_newdata <- function(spec, base, size) {
+  is_finite <- !is.null(size) && !is_area_level(spec)
+  warn_of_renamed_areas(spec, base, is_finite || spec$fay_herriot)
+  if (is_finite) {
+    warn_of_curved_covariates(spec, base, size)
+  }
+}
+
 # An area that `newdata` spells differently would be predicted as if it had no sample.
 warn_of_renamed_areas <- function(spec, base, is_population) {
   known <- term_keys(spec)

@@ -1,4 +1,4 @@
-# One call's link to the Rust engine. Its handles last only as long as the call.
+# One call's link to the Rust engine. Its handle lasts only as long as the call.
 
 new_engine <- function(threads, frame = parent.frame()) {
   engine <- new.env(parent = emptyenv())
@@ -8,32 +8,34 @@ new_engine <- function(threads, frame = parent.frame()) {
   engine
 }
 
-close_engine <- function(engine, handles = c("targets", "model")) {
-  for (name in intersect(handles, names(engine))) {
-    handle_release(engine[[name]])
-    rm(list = name, envir = engine)
+close_engine <- function(engine) {
+  if (!is.null(engine$handle)) {
+    handle_release(engine$handle)
+    engine$handle <- NULL
   }
 }
 
-# Makes `spec` the engine's model, and `targets` its targets, unless they already are.
+# Gives the engine `spec` and its `targets`, unless it has them. With no `targets`, any will do.
 load_engine <- function(engine, spec, targets = NULL) {
   spec$random <- targets$random %||% spec$random
-  if (is.null(engine$model) || !identical(spec, engine$spec)) {
+  has_targets <- is.null(targets) || identical(targets$rows, engine$targets$rows)
+  if (is.null(engine$handle) || !has_targets || !identical(spec, engine$spec)) {
     close_engine(engine)
     engine$spec <- spec
-    engine$model <- run_task(engine, "model", engine_design(spec), threads = 1)
-  }
-  if (!is.null(targets) && (is.null(engine$targets) || !identical(targets$rows, engine$rows))) {
-    close_engine(engine, "targets")
-    engine$rows <- targets$rows
-    engine$targets <- run_task(engine, "targets", targets$rows, threads = 1)
+    engine$targets <- targets
+    engine$handle <- run_task(engine, "load", engine_model(spec, targets), threads = 1)
   }
   invisible(engine)
 }
 
+# For a decision that is the engine's, and takes it no time.
+ask_engine <- function(question, arguments) {
+  outcome <- engine_answer(question, arguments)
+  outcome$value %||% raise_failure(outcome)
+}
+
 task_labels <- c(
-  model = "Preparing the model",
-  targets = "Preparing the targets",
+  load = "Preparing the model",
   fit = "Fitting",
   refit = "Refitting replicates",
   coverage = "Simulating surveys",
@@ -42,7 +44,7 @@ task_labels <- c(
 
 # Runs a task while R stays free to draw a progress bar and to take an interrupt.
 run_task <- function(engine, task, arguments, threads = engine$threads) {
-  arguments <- c(arguments, list(model = engine$model, targets = engine$targets))
+  arguments <- c(arguments, list(handle = engine$handle))
   job <- NULL
   on.exit(if (typeof(job) == "externalptr") job_stop(job))
   job <- job_start(task, arguments, threads, engine$memory_limit)
@@ -103,6 +105,13 @@ raise_failure <- function(failure, spec) {
         i = "Check that the response varies within groups, and that no value is out of scale."
       )
     ),
+    needs_one_ratio = stop_pbsae(
+      "unsupported",
+      c(
+        "{.code calibrate = 2} needs a model with one variance parameter.",
+        i = "An estimated residual variance does not count, unless {.arg floor} is positive."
+      )
+    ),
     replicates = refuse_failures(failure$failed, failure$count, "replicates"),
     stop_pbsae("internal", c("The engine failed: {failure$text}.", i = "This is a bug in pbsae."))
   )
@@ -112,7 +121,7 @@ refuse_failures <- function(failed, count, what) {
   stop_pbsae(
     "convergence",
     c(
-      "{failed} of {count} {what} could not be refitted, which is more than 10%.",
+      "{failed} of {count} {what} could not be refitted, too many to leave out.",
       i = "The model may be too rich for these data."
     )
   )
@@ -120,7 +129,7 @@ refuse_failures <- function(failed, count, what) {
 
 report_failures <- function(failed, count, what) {
   text <- "{failed} of {count} {what} could not be refitted, and are left out."
-  if (failed > 0.1 * count) {
+  if (failed > 0 && ask_engine("too_many_failures", list(failed = failed, count = count))) {
     refuse_failures(failed, count, what)
   } else if (failed > 0.01 * count) {
     warn_pbsae("replicates", text)

@@ -7,5 +7,6 @@ NULL
 job_start <- function(task, arguments, threads, memory_limit) .Call(wrap__job_start, task, arguments, threads, memory_limit)
 job_wait <- function(job, seconds) .Call(wrap__job_wait, job, seconds)
 job_stop <- function(job) .Call(wrap__job_stop, job)
+engine_answer <- function(question, arguments) .Call(wrap__engine_answer, question, arguments)
 handle_release <- function(handle) .Call(wrap__handle_release, handle)
 machine_facts <- function() .Call(wrap__machine_facts)

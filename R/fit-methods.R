@@ -143,12 +143,10 @@ simulate_surveys <- function(
   effects = "normal"
 ) {
   engine <- new_engine(1)
-  load_engine(engine, spec, targets)
-  drawn <- run_task(
-    engine,
-    "simulate",
-    list(psi = psi, beta = beta, effects = effects, seed = seed, runs = runs)
-  )
+  engine$spec <- spec
+  world <- list(psi = psi, beta = beta, effects = effects, seed = seed)
+  arguments <- c(engine_model(spec, targets), list(world = world, runs = runs))
+  drawn <- run_task(engine, "simulate", arguments)
   y <- matrix(NA_real_, length(spec$offset), runs)
   y[spec$observed, ] <- drawn$y
   list(y = y + spec$offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)

@@ -55,7 +55,7 @@ summary.pb_fit <- function(object, ...) {
 
 summary_groups <- function(spec) {
   term <- spec$random[1][[1]]
-  if (!spec$errors$known && !is.null(term$groups)) {
+  if (!is_area_level(spec) && !is.null(term$groups)) {
     show_keys(row_keys(term$keys[seq_along(term$groups)]))
   }
 }
@@ -72,7 +72,7 @@ diagnose <- function(fit, groups = NULL) {
   predicted <- analyse(engine, boot, "predict")
   options <- interval_options()
   # An estimated error variance has a bias that the second order corrects in the MSPE alone.
-  tables <- interval_tables(engine, boot, c("direct", if (fit$spec$errors$known) "mspe"), options)
+  tables <- interval_tables(engine, boot, c("direct", if (is_area_level(fit$spec)) "mspe"), options)
   direct <- no_nan(tables[[1]]$direct)
   direct_variance <- ifelse(is.na(direct), NA, error_variances(fit) %||% tables[[1]]$se^2)
   # A direct estimate's error is its residual plus the predictor's error, and these are independent.
@@ -85,14 +85,18 @@ diagnose <- function(fit, groups = NULL) {
     residual = (direct - predicted$estimate) / sqrt(variance),
     shrinkage = ifelse(predicted$prior > 0, predicted$g1 / predicted$prior, 1),
     direct_variance = direct_variance,
-    mspe = if (fit$spec$errors$known) tables[[2]]$se^2 else predicted$g1 + predicted$g2
+    mspe = if (is_area_level(fit$spec)) tables[[2]]$se^2 else predicted$g1 + predicted$g2
   )
 }
 
 # The diagonal of R, where pb_model() gave it as a sum.
 error_variances <- function(fit) {
-  diagonals <- fit$spec$errors$diagonals
-  if (!is.null(diagonals)) drop(diagonals %*% utils::tail(fit$variances, ncol(diagonals)))
+  spec <- fit$spec
+  if (!is.null(spec$errors$diagonals)) {
+    outside_signal <- which(vapply(spec$random, function(term) isFALSE(term$in_signal), TRUE))
+    variances <- function(term) diag(term_parameters(spec, fit$variances, term)$covariance)
+    drop(spec$errors$diagonals %*% unlist(lapply(c(outside_signal, 0), variances)))
+  }
 }
 
 normality_of <- function(residuals, level) {

@@ -35,9 +35,42 @@ load_methods_of <- function(object) {
 }
 
 fit_from_format_1 <- function(fit) {
-  fit$spec$random <- lapply(fit$spec$random, term_from_format_1)
+  spec <- fit$spec
+  spec$scheme <- "linear"
+  spec$kind <- if (spec$errors$known) "area" else "unit"
+  spec[c("area_is_optional", "area_is_extra")] <- FALSE
+  spec$errors$known <- NULL
+  spec$random <- lapply(spec$random, term_from_format_1)
+  spec$parameters <- outline_of(
+    spec,
+    if (is.null(spec$errors$links)) "blocks" else "ar1"
+  )$parameters
+  fit$spec <- new_spec(spec)
   fit$automatic_floor <- NA_real_
   fit
+}
+
+model_from_format_1 <- function(model) {
+  if (!is.null(model$errors)) {
+    model$errors$kind <- "area"
+    model$errors$known <- NULL
+  }
+  model
+}
+
+# Records were an array of 8 replicates by their numbers by chunks. A record had a status (1 on a
+# bound, 2 failed) and the variances. One-way models added beta, and its shift.
+records_from_format_1 <- function(records, B, variance_count) {
+  table <- matrix(aperm(records, c(2, 1, 3)), dim(records)[2])[, seq_len(B), drop = FALSE]
+  extra <- table[-seq_len(1 + variance_count), , drop = FALSE]
+  is_beta <- seq_len(nrow(extra)) <= nrow(extra) / 2
+  list(
+    failed = table[1, ] == 2,
+    at_bound = table[1, ] == 1,
+    parameters = c(table[1 + seq_len(variance_count), ]),
+    beta = c(extra[is_beta, ]),
+    beta_shift = c(extra[!is_beta, ])
+  )
 }
 
 # Dates were counted in days, and times in seconds, whatever their spacing.
@@ -62,6 +95,8 @@ boot_from_format_1 <- function(boot) {
     if (!is.null(boot$targets$contrast)) "contrast"
   )
   boot$targets$arguments <- lapply(stats::setNames(nm = lost), function(name) list(lost = TRUE))
+  boot$targets <- new_targets(boot$targets)
+  boot$records <- records_from_format_1(boot$records, boot$B, length(boot$fit$variances))
   # Records hold beta in the engine's basis, which is now weighted where variances differ this
   # widely. The same seed gives the same replicates again.
   variances <- boot$fit$spec$errors$variances[boot$fit$spec$observed]
@@ -76,5 +111,5 @@ boot_from_format_1 <- function(boot) {
 
 # Element k takes each class from format k to the next.
 migrations <- list(
-  list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = identity)
+  list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1)
 )

@@ -82,10 +82,20 @@ with_other_columns <- function(frame, original) {
 
 check_like_lmer <- function(spec, method, object) {
   theirs <- stats::logLik(object)
-  psi <- c(unlist(lapply(spec$random, lmer_variances, object)), stats::sigma(object)^2)
-  count <- length(variance_names(spec))
-  ours <- list(parameters = ncol(spec$x) + count, log_lik = NA)
-  if (length(psi) == count && !anyNA(psi)) {
+  parameters <- spec$parameters
+  ours <- list(parameters = ncol(spec$x) + length(parameters$name), log_lik = NA)
+  covariances <- lapply(spec$random, lmer_covariance, object)
+  if (all(lengths(covariances) > 0)) {
+    estimate <- function(term, is_correlation, row, column, ...) {
+      if (term == 0) {
+        stats::sigma(object)^2
+      } else if (is_correlation) {
+        attr(covariances[[term]], "rho")
+      } else {
+        covariances[[term]][row, column]
+      }
+    }
+    psi <- do.call(mapply, c(estimate, parameters))
     ours$log_lik <- log_likelihood_at(spec, psi, method)
   }
   check_imported(
@@ -97,10 +107,11 @@ check_like_lmer <- function(spec, method, object) {
   )
 }
 
-# lme4's estimates of one of our terms' parameters, or NULL if it has no such term.
-lmer_variances <- function(term, object) {
+# lme4's estimate for one of our terms, or NULL if it has no such term. For a series, that is the
+# variance of its innovations, with its `rho`.
+lmer_covariance <- function(term, object) {
   groups <- sort(vapply(term$groups, code_text, ""))
-  columns <- colnames(term$values) %||% "(Intercept)"
+  columns <- effect_names(term)
   names <- gsub("[()`]", "", names(lme4::getME(object, "cnms")))
   is_same_group <- vapply(
     strsplit(names, ":"),
@@ -110,11 +121,10 @@ lmer_variances <- function(term, object) {
   for (covariance in lme4::VarCorr(object)[is_same_group]) {
     if (term$type == "ar1" && all(startsWith(colnames(covariance), code_text(term$time)))) {
       rho <- if (covariance[1] > 0) covariance[2] / covariance[1] else 0
-      return(c(covariance[1] * (1 - rho^2), rho))
+      return(structure(matrix(covariance[1] * (1 - rho^2)), rho = rho))
     }
     if (term$type == "iid" && all(columns %in% colnames(covariance))) {
-      own <- covariance[columns, columns, drop = FALSE]
-      return(own[upper.tri(own, diag = TRUE)])
+      return(covariance[columns, columns, drop = FALSE])
     }
   }
 }

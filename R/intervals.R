@@ -10,11 +10,11 @@ make_intervals <- function(request, intervals) {
   intervals <- parse_intervals(intervals, request$method)
   options <- interval_options(request)
   groups <- group_intervals(intervals, options)
-  check_options(request, options, groups, model$spec)
+  check_options(request, options, groups)
   targets <- resolve_targets(model, request)
   tables <- boots <- list()
   for (group in groups) {
-    fit <- fit_model(engine, model, group$method, request$floor, group$resamples)
+    fit <- fit_model(engine, model, group$method, request$floor, group$resamples, targets)
     if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
       report_fit(fit, group$resamples)
     }
@@ -67,9 +67,8 @@ parse_intervals <- function(intervals, method) {
 
 # Groups the intervals that share a fit and its replicates. `at` is their places in `intervals`.
 group_intervals <- function(intervals, options) {
-  resamples <- intervals$type %in%
-    bootstrap_types |
-    (options$calibrate > 0 & intervals$type != "direct")
+  question <- list(types = intervals$type, calibrate = options$calibrate)
+  resamples <- ask_engine("needs_replicates", question)
   key <- paste(intervals$method, resamples)
   lapply(unique(key), function(one) {
     at <- which(key == one)
@@ -82,7 +81,7 @@ group_intervals <- function(intervals, options) {
   })
 }
 
-check_options <- function(request, options, groups, spec) {
+check_options <- function(request, options, groups) {
   types <- unlist(lapply(groups, `[[`, "types"))
   methods <- unlist(lapply(groups, `[[`, "method"))
   if (!any(vapply(groups, `[[`, TRUE, "resamples"))) {
@@ -102,15 +101,6 @@ check_options <- function(request, options, groups, spec) {
   if (!any(methods %in% request$method)) {
     warn_unused(given_among(request, "method"), "where every interval names its own")
   }
-  if (options$calibrate == 2 && !has_one_ratio(spec, request$floor)) {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "{.code calibrate = 2} needs a model with one variance parameter.",
-        i = "An estimated residual variance does not count, unless {.arg floor} is positive."
-      )
-    )
-  }
 }
 
 check_empirical_count <- function(level, B) {
@@ -124,11 +114,4 @@ check_empirical_count <- function(level, B) {
       )
     )
   }
-}
-
-has_one_ratio <- function(spec, floor) {
-  estimated <- !spec$errors$known
-  length(spec$random) == 1 &&
-    length(variance_names(spec)) == 1 + estimated &&
-    !(estimated && isTRUE(floor > 0))
 }

@@ -32,6 +32,10 @@ rows_by_name <- function(names, table, what, area = NULL) {
     }
     return(NULL)
   }
+  rows_by_label(names, table, what, areas)
+}
+
+rows_by_label <- function(names, table, what, areas) {
   # Without `area`, any column can name the rows, but numbers 1 to n may be there by chance.
   others <- if (!is_numbering(names)) {
     Filter(function(x) is.atomic(x) && NCOL(x) == 1, table$columns)
@@ -63,18 +67,14 @@ refuse_near_names <- function(names, areas, what) {
 match_targets <- function(names, targets, labels, argument, kind) {
   row_names <- as.character(if (length(targets$row_names) == length(labels)) targets$row_names)
   in_order <- identical(names, as.character(seq_along(labels)))
-  if (identical(names, labels) || identical(names, row_names)) {
-    return(seq_along(labels))
-  }
-  if (in_order && !setequal(names, labels)) {
+  are_row_numbers <- in_order && !setequal(names, labels)
+  if (identical(names, labels) || identical(names, row_names) || are_row_numbers) {
     return(seq_along(labels))
   }
   if (in_order && length(row_names) == 0) {
     warn_of_numbering(backtick(argument), "areas")
   }
-  by_row_name <- !all(names %in% labels) &&
-    all(names %in% row_names) &&
-    !all(matches("^[0-9]+$", names))
+  by_row_name <- all(!names %in% labels & names %in% row_names & !matches("^[0-9]+$", names))
   match_labels(names, if (by_row_name) row_names else labels, argument, kind)
 }
 

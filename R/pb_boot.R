@@ -75,7 +75,7 @@ make_boot <- function(request) {
   inherit(request, model$boot[c("B", "seed", "quantiles")])
   check_plan(request)
   targets <- resolve_targets(model, request)
-  fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE)
+  fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE, targets)
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
   }
@@ -148,18 +148,18 @@ quantile.pb_boot <- function(
 #' @export
 as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   check_dots(...)
-  studentise <- check_choice(what, c("pivot", "error"), "what") == "pivot"
+  check_choice(what, c("pivot", "error"), "what")
   x <- upgrade(x)
-  joint_draws(x, seq_len(target_count(x$targets)), studentise, threads)
+  joint_draws(x, seq_len(target_count(x$targets)), what, threads)
 }
 
-joint_draws <- function(boot, targets, studentise, threads = NULL) {
+joint_draws <- function(boot, targets, what, threads = NULL) {
   check_memory(
     16 * boot$B * length(targets),
     paste("A", format_count(boot$B), "by", format_count(length(targets)), "matrix of draws")
   )
   engine <- new_engine(threads)
-  draws <- analyse(engine, boot, "draws", list(order = targets, studentise = studentise))
+  draws <- analyse(engine, boot, "draws", list(order = targets, what = what))
   dim(draws) <- c(boot$B - boot$failed, length(targets))
   dimnames(draws) <- list(NULL, id_labels(lapply(boot$targets$ids, take_rows, targets)))
   draws

@@ -86,7 +86,7 @@ pb_coverage <- function(
   intervals <- parse_intervals(request$intervals, request$method)
   options <- interval_options(request)
   groups <- group_intervals(intervals, options)
-  check_options(request, options, groups, spec)
+  check_options(request, options, groups)
   targets <- resolve_targets(model, request)
   if (request$conditional) {
     check_conditional(spec, request, options)
@@ -98,20 +98,11 @@ pb_coverage <- function(
     )
   })
   world <- true_world(engine, model, request)
-  spec$random <- targets$random
   engine$spec <- spec
   arguments <- c(
+    engine_model(spec, targets),
     options,
-    world,
-    list(
-      design = engine_design(spec),
-      rows = targets$rows,
-      analyses = analyses,
-      B = request$B,
-      transform = spec$transform,
-      seed = resolve_seed(request$seed),
-      given = if (request$conditional) engine_response(spec)
-    )
+    list(world = world, analyses = analyses, B = request$B, target_count = target_count(targets))
   )
   runs <- request$runs
   sums <- tally_runs(engine, arguments, runs, target_count(targets) * length(intervals$type))
@@ -135,7 +126,7 @@ pb_coverage <- function(
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
 untestable_targets <- function(spec, targets) {
-  exact <- if (spec$errors$known) exact_rows(spec)
+  exact <- if (is_area_level(spec)) exact_rows(spec)
   untestable <- logical(target_count(targets))
   if (length(exact) > 0) {
     # The number of each row's entries that are `wanted`.
@@ -150,8 +141,8 @@ untestable_targets <- function(spec, targets) {
     inform_pbsae(
       "exact",
       c(
-        "Coverage is {.code NA} for {some(id_labels(targets$ids)[untestable])}, where {.arg D} is 0.",
-        i = "To score {cli::qty(sum(untestable))}{?it/them}, give the real variances as {.arg true_D}."
+        "Coverage is {.code NA} where {.arg D} is 0: {some(id_labels(targets$ids)[untestable])}.",
+        i = "To score such areas, give their real variances as {.arg true_D}."
       )
     )
   }

@@ -119,20 +119,16 @@ new_estimator <- function(spec, method, floor, resamples) {
   list(method = method, floor = floor %||% if (!resamples) 0, block_power = block_power)
 }
 
-fit_model <- function(engine, model, method, floor, resamples) {
+# With the `targets` to come, the engine need not load the model again for them.
+fit_model <- function(engine, model, method, floor, resamples, targets = NULL) {
   spec <- model$spec
   estimator <- new_estimator(spec, method, floor, resamples)
   if (fit_serves(model$fit, spec, estimator, floor)) {
     model$fit$estimator <- estimator
     return(model$fit)
   }
-  load_engine(engine, spec)
-  fit <- run_task(
-    engine,
-    "fit",
-    list(y = engine_response(spec), estimator = estimator),
-    threads = 1
-  )
+  load_engine(engine, spec, if (identical(targets$random, spec$random)) targets)
+  fit <- run_task(engine, "fit", list(estimator = estimator), threads = 1)
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
   names <- colnames(spec$x)
   structure(
@@ -143,14 +139,14 @@ fit_model <- function(engine, model, method, floor, resamples) {
       method = method,
       floor = floor,
       estimator = estimator,
-      variances = stats::setNames(fit$psi, variance_names(spec)),
+      variances = stats::setNames(fit$psi, spec$parameters$name),
       coefficients = stats::setNames(fit$beta, names),
       covariance = matrix(fit$covariance, length(names), dimnames = list(names, names)),
       effects = fit$effects,
       deviance = fit$deviance,
       log_det_information = fit$log_det_information,
-      at_bound = fit$at_bound == 1,
-      adjusted = fit$adjusted == 1,
+      at_bound = fit$at_bound,
+      adjusted = fit$adjusted,
       automatic_floor = fit$automatic_floor
     )
   )
@@ -173,7 +169,7 @@ has_tiny_floor <- function(fit) {
 log_likelihood_at <- function(spec, psi, method) {
   engine <- new_engine(1)
   load_engine(engine, spec)
-  parts <- run_task(engine, "likelihood", list(y = engine_response(spec), psi = psi))
+  parts <- run_task(engine, "summary", list(parameters = psi))
   log_likelihood(parts, spec, method)
 }
 

@@ -26,8 +26,8 @@
 #' [tidy.pb_boot()]. It errs on the high side when `A` is small: its square is 1.1 to 1.3 times the
 #' true error when `A` is a tenth to a quarter of `D`, where the plain `mspe` is 1.3 to 1.75 times.
 #' The `se` of `mspe_interval()` is the one that matches sae's. That of `type = "cox"` ignores that
-#' parameters were estimated, and is too small. Publish `lower` and `upper` as they are: they are not
-#' `estimate` plus or minus a multiple of `se`.
+#' parameters were estimated, and is too small. Publish `lower` and `upper` as they are: they are
+#' not `estimate` plus or minus a multiple of `se`.
 #'
 #' @inheritParams pb_fit
 #' @param newdata A data frame of rows to predict, in place of those of `data`.

@@ -71,7 +71,7 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
     model$errors <- errors_from_matrix(R, rows, "`R`")
   } else {
     variances <- per_row(list(values = R, what = "`R`"), rows)
-    model$errors <- list(known = TRUE, variances = as_numbers(variances, "`R`"), what = "`R`")
+    model$errors <- list(kind = "area", variances = as_numbers(variances, "`R`"), what = "`R`")
   }
   class(model) <- "pb_model"
   # Faults show now, not at the first verb.
@@ -90,7 +90,7 @@ print.pb_model <- function(x, ...) {
     ncol(spec$x),
     " coefficients\n",
     "Variance parameters: ",
-    toString(variance_names(spec)),
+    toString(spec$parameters$name),
     "\n",
     sep = ""
   )

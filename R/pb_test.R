@@ -52,7 +52,7 @@ pb_test <- function(
     boot,
     "test",
     list(
-      null = transforms[[boot$fit$spec$transform]]$forward(null),
+      null = null,
       alternative = alternative,
       empirical = boot$quantiles == "empirical" && adjust != "maxT",
       max_t = adjust == "maxT"

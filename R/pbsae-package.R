@@ -28,6 +28,6 @@
 #' @references Chatterjee, S., Lahiri, P. and Li, H. (2008). Parametric bootstrap approximation to
 #'   the distribution of EBLUP and related prediction intervals in linear mixed models.
 #'   *The Annals of Statistics*, 36, 1221--1245. \doi{10.1214/07-AOS512}
-#' @importFrom rlang %||% .data
+#' @importFrom rlang .data
 #' @keywords internal
 "_PACKAGE"

@@ -185,7 +185,7 @@ autoplot.pb_boot <- function(object, area = 1, ...) {
   } else {
     check_whole(area, "area", 1, length(labels))
   }
-  pivots <- joint_draws(object, target, studentise = TRUE)[, 1]
+  pivots <- joint_draws(object, target, "pivot")[, 1]
   reach <- max(4, quantile(abs(pivots), 0.99))
   grid <- seq(-reach, reach, length.out = 201)
   normal <- data.frame(pivot = grid, density = stats::dnorm(grid), law = factor("standard normal"))

@@ -1,25 +1,21 @@
 # Drawing replicates, and asking the engine about them.
 
-# The engine makes replicates in chunks of this many.
-chunk_size <- 8
-
-# A `pb_boot` with `B` replicates. Those that `boot` already has are kept.
+# A `pb_boot` with `B` replicates. Those that `boot` already has are kept. Its `records` are the
+# engine's named fields, each listing the replicates in turn.
 grow_boot <- function(engine, boot, B) {
   fit <- boot$fit
-  least_width <- 1 + length(fit$variances)
-  check_memory(24 * B * least_width, paste(format_count(B), "replicates"))
-  arguments <- list(psi = fit$variances, estimator = fit$estimator, seed = boot$seed)
+  check_memory(24 * B * (1 + length(fit$variances)), paste(format_count(B), "replicates"))
+  arguments <- list(parameters = fit$variances, estimator = fit$estimator, seed = boot$seed)
   load_engine(engine, fit$spec, boot$targets)
-  chunks <- c(ceiling(boot$B / chunk_size), ceiling(B / chunk_size))
-  records <- if (chunks[2] > chunks[1]) refit_chunks(engine, arguments, chunks)
-  if (boot$B > 0) {
-    records <- c(boot$records, records)
-  }
-  dim(records) <- c(chunk_size, length(records) / chunk_size / chunks[2], chunks[2])
+  records <- join_records(c(list(boot$records), refit_range(engine, arguments, boot$B, B)))
   boot$records <- records
-  status <- records[, 1, ][seq_len(B)]
-  boot[c("B", "failed", "at_bound")] <- list(B, sum(status == 2) + 0, sum(status == 1) + 0)
+  boot[c("B", "failed", "at_bound")] <- list(B, sum(records$failed) + 0, sum(records$at_bound) + 0)
   boot
+}
+
+join_records <- function(pieces) {
+  pieces <- pieces[lengths(pieces) > 0]
+  if (length(pieces) == 1) pieces[[1]] else do.call(Map, c(c, pieces))
 }
 
 # A `pb_boot` with no replicates yet, or with those of `earlier` if they would come out the same.
@@ -61,17 +57,25 @@ check_plan <- function(request) {
 # `types`. With B = "auto", replicates are added until every end point is precise enough.
 draw_boot <- function(engine, boot, request, types, needs_tables = TRUE) {
   options <- interval_options(request)
-  if (boot$B > 0) {
-    tables <- if (needs_tables) interval_tables(engine, boot, types, options)
-    return(list(boot = boot, tables = tables))
+  if (is_automatic(request)) {
+    drawn <- draw_until_precise(engine, boot, request, types, options)
+    report_boot(drawn$boot)
+    return(drawn)
   }
-  automatic <- is_automatic(request)
-  most <- most_replicates(request)
-  B <- if (automatic) min(most, max(200, if (options$empirical) 20 / (1 - options$level))) else most
+  if (boot$B == 0) {
+    boot <- grow_boot(engine, boot, request$B)
+    report_boot(boot)
+  }
+  list(boot = boot, tables = if (needs_tables) interval_tables(engine, boot, types, options))
+}
+
+draw_until_precise <- function(engine, boot, request, types, options) {
+  most <- request$B_max
+  B <- min(most, max(200, if (options$empirical) 20 / (1 - options$level)))
   repeat {
     boot <- grow_boot(engine, boot, ceiling(B))
-    tables <- if (needs_tables || automatic) interval_tables(engine, boot, types, options)
-    excess <- if (automatic) worst_precision(tables) / request$mc_tolerance else 0
+    tables <- interval_tables(engine, boot, types, options)
+    excess <- worst_precision(tables) / request$mc_tolerance
     if (excess <= 1 || B >= most) {
       break
     }
@@ -87,7 +91,6 @@ draw_boot <- function(engine, boot, request, types, needs_tables = TRUE) {
       )
     )
   }
-  report_boot(boot)
   list(boot = boot, tables = tables)
 }
 
@@ -133,13 +136,10 @@ report_boot <- function(boot) {
 analysis_arguments <- function(boot) {
   fit <- boot$fit
   list(
-    y = engine_response(fit$spec),
-    psi = fit$variances,
+    parameters = fit$variances,
     estimator = fit$estimator,
-    transform = fit$spec$transform,
     seed = boot$seed %||% 0,
-    records = boot$records,
-    B = boot$B
+    records = boot$records
   )
 }
 

@@ -68,18 +68,24 @@ argument_checks <- list(
   decreasing = function(value, name) check_flag(value, name)
 )
 
+missing_calls <- sapply(c(names(argument_checks), column_arguments), function(name) {
+  call("missing", as.name(name))
+})
+
 # Reads the calling verb's arguments, but for those in `skip`.
 read_request <- function(skip = NULL, frame = parent.frame(), verb = sys.function(sys.parent())) {
   defaults <- formals(verb)
-  request <- new_request()
-  for (name in setdiff(names(defaults), c("...", skip))) {
-    value <- if (!eval(call("missing", as.name(name)), frame)) given_value(name, frame)
+  request <- new.env(parent = emptyenv())
+  names <- names(defaults)[!names(defaults) %in% c("...", skip)]
+  is_missing <- eval(as.call(c(c, missing_calls[names])), frame)
+  for (name in names) {
+    value <- if (!is_missing[[name]]) given_value(name, frame)
     if (!is.null(value)) {
       request$given <- c(request$given, name)
-      request[[name]] <- value
-    } else if (!rlang::is_missing(defaults[[name]])) {
-      request[[name]] <- eval(defaults[[name]], frame)
+    } else if (name != "formula") {
+      value <- eval(defaults[[name]], frame)
     }
+    request[[name]] <- value
   }
   request
 }
@@ -100,7 +106,7 @@ new_request <- function(...) {
 }
 
 given_among <- function(request, names) {
-  intersect(names, request$given)
+  names[names %in% request$given]
 }
 
 # A model that the user passed keeps its own `settings`, unless the call sets them.

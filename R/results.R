@@ -40,7 +40,7 @@ no_nan <- function(values) {
 
 # Known variances give the direct interval without any estimator.
 shown_methods <- function(intervals, spec) {
-  ifelse(intervals$type == "direct" & spec$errors$known, NA_character_, intervals$method)
+  ifelse(intervals$type == "direct" & is_area_level(spec), NA_character_, intervals$method)
 }
 
 # `tables` holds the engine's columns for each interval.

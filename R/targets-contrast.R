@@ -21,7 +21,7 @@ with_contrast <- function(targets, contrast, spec, named = TRUE) {
   targets$contrast <- if (identical(contrast, "pairwise")) "pairwise" else "given"
   targets$ids <- list(contrast = parsed$names)
   targets$geometry <- NULL
-  targets
+  new_targets(targets)
 }
 
 all_pairs <- function(count) {

@@ -10,7 +10,7 @@ resolve_targets <- function(model, request) {
   }
   arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
   usable <- vapply(arguments, applies_to, TRUE, request$newdata)
-  if (model$spec$errors$known && is.null(request$by) && !isTRUE(usable["by"])) {
+  if (is_area_level(model$spec) && is.null(request$by) && !isTRUE(usable["by"])) {
     usable[names(usable) == "pop_size"] <- FALSE
   }
   thawed <- function(name) if (isTRUE(usable[name])) thaw_argument(arguments[[name]])
@@ -37,9 +37,6 @@ resolve_targets <- function(model, request) {
 
 # An argument that names columns, as plain data: its code, and the outside variables that it uses.
 freeze_argument <- function(quosure, table) {
-  if (is.null(quosure)) {
-    return(NULL)
-  }
   code <- rlang::quo_squash(quosure)
   outside <- setdiff(all.vars(code), c(names(table$columns), ".data", ".env"))
   variables <- mget(outside, rlang::quo_get_env(quosure), ifnotfound = list(NULL), inherits = TRUE)

@@ -43,8 +43,8 @@ mean_targets <- function(spec, base, by, size) {
   totals <- sum_by(weights, group, count)
   refuse_rows(totals == 0, list(area = id_labels(ids)), size$what, "adds up to 0")
   weights <- weights / totals[group]
-  finite <- !is.null(size) && !spec$errors$known
-  if (finite || (!spec$errors$known && is.null(base$is_data))) {
+  finite <- !is.null(size) && !is_area_level(spec)
+  if (finite || (!is_area_level(spec) && is.null(base$is_data))) {
     units <- sampled_units(spec, base, by, group, finite)
     direct <- list(
       target = units$target,
@@ -112,7 +112,7 @@ check_unsampled_errors <- function(spec) {
 # An area-level mean has a direct estimate if all its areas do. Units give their sample mean.
 weighted_direct <- function(spec, base, group, weights) {
   unsampled <- is.na(base$sample) & weights > 0
-  used <- which(!is.na(base$sample) & !(spec$errors$known & group %in% group[unsampled]))
+  used <- which(!is.na(base$sample) & !(is_area_level(spec) & group %in% group[unsampled]))
   share <- sum_by(weights[used], group[used], max(group))
   list(target = group[used], unit = base$sample[used], weight = weights[used] / share[group[used]])
 }

@@ -22,7 +22,7 @@ errors_from_n_eff <- function(n_eff, transform) {
   if (!identical(transform, "arcsine")) {
     stop_pbsae("argument", "{.arg n_eff} is only for {.code transform = \"arcsine\"}.")
   }
-  list(known = TRUE, variances = 1 / (4 * n_eff$values), what = n_eff$what, on_model_scale = TRUE)
+  list(kind = "area", variances = 1 / (4 * n_eff$values), what = n_eff$what, on_model_scale = TRUE)
 }
 
 # Puts the response and its errors on the model's scale, by the delta method.
@@ -31,7 +31,7 @@ transform_spec <- function(spec) {
   if (spec$transform == "none") {
     return(spec)
   }
-  if (!spec$errors$known || is.null(spec$y)) {
+  if (!is_area_level(spec) || is.null(spec$y)) {
     stop_pbsae(
       "unsupported",
       c(

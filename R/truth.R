@@ -4,6 +4,8 @@ true_world <- function(engine, model, request) {
   spec <- model$spec
   world <- true_parameters(engine, model, request)
   world$effects <- request$effects
+  world$seed <- resolve_seed(request$seed)
+  world$given <- if (request$conditional) engine_response(spec)
   actual <- true_variances(request$true_D, spec)
   world$true_variances <- actual
   if (spec$transform != "none") {
@@ -31,7 +33,7 @@ true_world <- function(engine, model, request) {
 # Coverage depends on beta only under a transform, or given the data.
 true_parameters <- function(engine, model, request) {
   spec <- model$spec
-  names <- variance_names(spec)
+  names <- spec$parameters$name
   truth <- check_truth_names(request$truth, names, complete = is.null(spec$y))
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
@@ -73,28 +75,18 @@ check_truth_names <- function(truth, names, complete) {
 }
 
 check_truth_values <- function(psi, spec) {
-  counts <- lengths(lapply(spec$random, term_variance_names))
-  for (at in seq_along(spec$random)) {
-    own <- psi[sum(counts[seq_len(at - 1)]) + seq_len(counts[at])]
-    if (!is_valid_covariance(own, spec$random[[at]])) {
-      refuse_truth(own)
+  for (term in seq_along(spec$random)) {
+    own <- term_parameters(spec, psi, term)
+    eigenvalues <- eigen(own$covariance, symmetric = TRUE, only.values = TRUE)$values
+    is_negative <- min(diag(own$covariance)) < 0 || min(eigenvalues) < -1e-10 * max(eigenvalues)
+    if (is_negative || any(abs(own$correlation) * (spec$random[[term]]$radius %||% 1) >= 1)) {
+      refuse_truth(own$values)
     }
   }
-  errors <- psi[seq_along(psi) > sum(counts)]
-  is_rho <- !is.null(spec$errors$links) & seq_along(errors) == length(errors)
-  if (any(errors[!is_rho] <= 0) || any(abs(errors[is_rho]) >= 1)) {
-    refuse_truth(errors)
+  errors <- term_parameters(spec, psi, 0)
+  if (any(diag(errors$covariance) <= 0) || any(abs(errors$correlation) >= 1)) {
+    refuse_truth(errors$values)
   }
-}
-
-is_valid_covariance <- function(values, term) {
-  if (term$type %in% c("sar", "ar1")) {
-    return(values[1] >= 0 && abs(values[2]) * (term$radius %||% 1) < 1)
-  }
-  covariance <- diag(term_dim(term))
-  covariance[upper.tri(covariance, diag = TRUE)] <- values
-  eigenvalues <- eigen(t(covariance), symmetric = TRUE, only.values = TRUE)$values
-  min(diag(covariance)) >= 0 && min(eigenvalues) >= -1e-10 * max(eigenvalues)
 }
 
 refuse_truth <- function(values) {
@@ -113,12 +105,12 @@ true_variances <- function(quosure, spec) {
   if (is.null(column)) {
     return(NULL)
   }
-  if (!spec$errors$known) {
+  if (!is_area_level(spec)) {
     stop_pbsae("argument", "{.arg true_D} needs a model with known variances {.arg D}.")
   }
   sampled <- seq_along(spec$offset) %in% spec$observed
-  variances <- check_errors(
-    list(known = TRUE, variances = column$values, what = column$what),
+  variances <- check_variances(
+    list(variances = column$values, what = column$what),
     sampled,
     spec$places
   )$variances

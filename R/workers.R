@@ -15,31 +15,33 @@ share_out <- function(from, to) {
   Map(function(from, to) list(from = from, to = to), ends[-length(ends)], ends[-1])
 }
 
-# The records of a range of chunks. The first few are timed here, to see if workers would pay.
-refit_chunks <- function(engine, arguments, chunks) {
+# The records of a range of replicates, in pieces. The first few are timed here, to see if workers
+# would pay.
+refit_range <- function(engine, arguments, from, to) {
   here <- function(from, to) {
-    if (to > from) run_task(engine, "refit", c(arguments, from = from, to = to))
+    if (to > from) list(run_task(engine, "refit", c(arguments, from = from, to = to)))
   }
   if (!has_workers()) {
-    return(here(chunks[1], chunks[2]))
+    return(here(from, to))
   }
-  trial <- min(chunks[2], chunks[1] + max(engine$threads, ceiling(diff(chunks) / 50)))
-  seconds <- system.time(first <- here(chunks[1], trial), gcFirst = FALSE)[["elapsed"]]
-  expected <- seconds * (chunks[2] - trial) / (trial - chunks[1])
-  engine$spread <- trial < chunks[2] && expected >= positive_option("pbsae.future_seconds", 5)
+  trial <- min(to, from + max(16 * engine$threads, ceiling((to - from) / 50)))
+  seconds <- system.time(first <- here(from, trial), gcFirst = FALSE)[["elapsed"]]
+  expected <- seconds * (to - trial) / (trial - from)
+  engine$spread <- trial < to && expected >= positive_option("pbsae.future_seconds", 5)
   rest <- if (engine$spread) {
-    run_on_workers(engine, "refit", arguments, share_out(trial, chunks[2]))
+    run_on_workers(engine, "refit", arguments, share_out(trial, to))
   } else {
-    here(trial, chunks[2])
+    here(trial, to)
   }
-  c(first, unlist(rest))
+  c(first, rest)
 }
 
 # Runs the task once for each of `pieces`, with the engine's model and targets.
 run_on_workers <- function(engine, task, arguments, pieces) {
   shared <- list(
-    design = if (task != "coverage") engine_design(engine$spec),
-    rows = if (task == "intervals") engine$rows,
+    model = if (task != "coverage") {
+      engine_model(engine$spec, engine$targets)
+    },
     task = task,
     arguments = arguments,
     memory_limit = engine$memory_limit,
@@ -129,11 +131,8 @@ work_on_piece <- function(shared, piece) {
   engine$memory_limit <- shared$memory_limit
   engine$spec <- shared$labels
   engine$stop_file <- shared$stop_file
-  if (!is.null(shared$design)) {
-    engine$model <- run_task(engine, "model", shared$design)
-  }
-  if (!is.null(shared$rows)) {
-    engine$targets <- run_task(engine, "targets", shared$rows)
+  if (!is.null(shared$model)) {
+    engine$handle <- run_task(engine, "load", shared$model)
   }
   run_task(engine, shared$task, c(shared$arguments, piece))
 }

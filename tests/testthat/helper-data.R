@@ -108,12 +108,7 @@ half_width <- function(result) {
 
 # The variance parameters of each replicate, in rows.
 replicate_values <- function(boot) {
-  count <- length(pb_variances(boot))
-  matrix(aperm(boot$records[, 1 + seq_len(count), , drop = FALSE], c(1, 3, 2)), ncol = count)[
-    seq_len(boot$B),
-    ,
-    drop = FALSE
-  ]
+  matrix(boot$records$parameters, boot$B, byrow = TRUE)
 }
 
 # The text of all that pbsae warns of while `code` runs, one element for each warning.

@@ -49,7 +49,7 @@ test_that("the bagged predictor averages the refits, and the corrected MSPE stay
   many <- made_areas(60)
   boot <- pb_boot(y ~ x, many, D = v, method = "ml", B = 800, seed = 1)
   table <- tidy(boot)
-  A <- as.vector(boot$records[, 2, ])
+  A <- replicate_values(boot)[, 1]
   fixed <- drop(cbind(1, many$x) %*% coef(boot$fit))
   expect_equal(table$bagged, fixed + colMeans(A / outer(A, many$v, "+")) * (many$y - fixed))
   flat <- tidy(pb_boot(y ~ 1, transform(areas[1:5, ], y = 0.01 * x), D = v, seed = 1))
@@ -61,7 +61,7 @@ test_that("the general path bags as the dense formula does", {
   boot <- pb_boot(fit_family(family, panel), B = 11, seed = 1)
   fixed <- drop(cbind(1, panel$x) %*% coef(boot$fit))
   each <- sapply(0:10, function(b) {
-    psi <- stats::setNames(boot$records[b %% 8 + 1, -1, b %/% 8 + 1], names(pb_variances(boot)))
+    psi <- stats::setNames(replicate_values(boot)[b + 1, ], names(pb_variances(boot)))
     family$signal(psi) %*% solve(family$signal(psi) + family$errors(psi), panel$y - fixed)
   })
   expect_equal(tidy(boot)$bagged, fixed + rowMeans(each))

@@ -166,14 +166,14 @@ test_that("a zero variance is allowed and reported, and bounded in the bootstrap
   expect_equal(pb_variances(boot), c(A = sqrt(2 / sum(capped^-2))))
   expect_gt(pb_variances(pb_fit(y ~ x, flat, D = v)), 0)
   expect_silent(floored <- pb_boot(fit, floor = 0.25, seed = 1))
-  expect_equal(min(floored$records[, 2, ]), 0.25)
+  expect_equal(min(replicate_values(floored)), 0.25)
 })
 
 test_that("a floor on a unit-level variance is in the data's units", {
   for (formula in c(y ~ x + (1 | g), y ~ x + (1 | g) + (1 | h))) {
     boot <- pb_boot(formula, panel, floor = 30, method = "reml", B = 80, seed = 1)
     expect_equal(pb_variances(boot)[["g"]], 30)
-    expect_gte(min(boot$records[, 2, ]), 30 * (1 - 1e-12))
+    expect_gte(min(replicate_values(boot)[, 1]), 30 * (1 - 1e-12))
   }
 })
 
@@ -235,6 +235,6 @@ test_that("failed replicates are counted: a message, then a warning, then an err
   )
   expect_warning(report_failures(11, 1000, "replicates"), class = "pbsae_warning_replicates")
   boot <- pb_boot(y ~ x, areas, D = v, B = 80, seed = 1)
-  boot$records[, 1, 1:2] <- 2
+  boot$records$failed[1:16] <- TRUE
   expect_refusal(pb_interval(boot), "convergence", "16 of 80")
 })

@@ -1,0 +1,103 @@
+# The two records that stand between a request and the engine. Their constructors check every
+# field, so a slip in the code that builds them stops here, by name.
+
+# A `spec` is a model with its data, as plain R values. Each check sees the field and the whole.
+spec_fields <- list(
+  # The engine's scheme, and whether rows are areas with variances `D`, or units.
+  scheme = function(x, spec) is_one_of(x, names(schemes)),
+  kind = function(x, spec) is_one_of(x, c("area", "unit")),
+  fay_herriot = function(x, spec) isFALSE(x) || (isTRUE(x) && identical(spec$kind, "area")),
+  beta = function(x, spec) is_one_of(x, c("gls", "ols")),
+  transform = function(x, spec) is_one_of(x, names(transforms)),
+  # The user's columns, and the rows' names in messages and in results.
+  table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
+  places = function(x, spec) length(x$row) == row_count(spec),
+  ids = function(x, spec) is_column_list(x, row_count(spec)),
+  area_name = function(x, spec) is.null(x) || is.character(x),
+  # Whether `newdata` may lack the area, and whether results keep the columns they have without it.
+  area_is_optional = function(x, spec) rlang::is_bool(x),
+  area_is_extra = function(x, spec) rlang::is_bool(x),
+  # A value for every row. `y` is the response on the model's scale; a planned survey has neither.
+  x = function(x, spec) is.double(x) && identical(nrow(x), row_count(spec)),
+  offset = function(x, spec) is_numbers(x, row_count(spec)),
+  response = function(x, spec) is_numbers(x, row_count(spec)) != is.null(spec[["y"]]),
+  y = function(x, spec) length(x) == length(spec[["response"]]),
+  response_name = function(x, spec) length(x) == !is.null(spec[["response"]]),
+  # The rows that are fitted, in an order that ignores the user's.
+  observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
+  # See design-random.R, design-errors.R and parameters.R.
+  random = function(x, spec) {
+    is.list(x) && all(vapply(x, function(term) is_one_of(term$type, term_types), TRUE))
+  },
+  errors = function(x, spec) is_numbers(x$variances, row_count(spec)),
+  parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),
+  # What it takes to make `x` for new rows. A pb_model() has only `columns`.
+  columns = function(x, spec) identical(length(x$kept), ncol(spec[["x"]])),
+  formula = function(x, spec) inherits(x, "formula") != is.null(spec[["recipe"]]),
+  variables = function(x, spec) is.list(x) != is.null(spec[["formula"]]),
+  recipe = function(x, spec) inherits(x$terms, "terms") != is.null(spec[["formula"]])
+)
+
+# `targets` says what to predict.
+target_fields <- list(
+  # The engine's sparse rows, and the spec's random terms with any levels that `newdata` adds.
+  rows = function(x, targets) is.matrix(x$x) && length(x$z$starts) == nrow(x$x) + 1,
+  random = function(x, targets) is.list(x),
+  # For results. With a contrast, `signal_ids` names what it combines.
+  ids = function(x, targets) {
+    is_column_list(x, length((targets$rows$contrast %||% targets$rows$direct)$starts) - 1)
+  },
+  geometry = function(x, targets) is.null(x) || is_column_list(x, target_count(targets)),
+  contrast = function(x, targets) {
+    is_one_of(x, c("pairwise", "given")) != is.null(targets$rows$contrast)
+  },
+  signal_ids = function(x, targets) is.null(x) == is.null(targets[["contrast"]]),
+  row_names = function(x, targets) is.null(x) || is.atomic(x),
+  # What made them, for a `pb_boot` to keep.
+  newdata = function(x, targets) is.null(x) || is.list(x),
+  arguments = function(x, targets) is.list(x) && all(names(x) %in% target_arguments)
+)
+
+new_spec <- function(fields) {
+  new_record(fields, spec_fields, "spec")
+}
+
+new_targets <- function(fields) {
+  new_record(fields, target_fields, "set of targets")
+}
+
+new_record <- function(fields, checks, name) {
+  bad <- names(fields)[is.na(match(names(fields), names(checks)))]
+  for (field in names(checks)) {
+    if (!identical(checks[[field]](fields[[field]], fields), TRUE)) {
+      bad <- c(bad, field)
+    }
+  }
+  if (length(bad) > 0) {
+    stop_pbsae(
+      "internal",
+      c("Not valid in a {name}: {.field {bad}}.", i = "This is a bug in pbsae.")
+    )
+  }
+  fields
+}
+
+row_count <- function(spec) {
+  length(spec$table$row)
+}
+
+is_area_level <- function(spec) {
+  spec$kind == "area"
+}
+
+is_one_of <- function(x, choices) {
+  is.character(x) && length(x) == 1 && any(x == choices)
+}
+
+is_numbers <- function(x, count) {
+  is.numeric(x) && length(x) == count
+}
+
+is_column_list <- function(x, count) {
+  is.list(x) && length(x) > 0 && all(vapply(x, NROW, 0) == count)
+}

@@ -1,0 +1,40 @@
+# The engine's schemes. Each is a function from a spec to the fields that its reader takes.
+
+schemes <- list(
+  linear = function(spec) linear_design(spec)
+)
+
+engine_model <- function(spec, targets = NULL) {
+  spec$random <- targets$random %||% spec$random
+  common <- list(scheme = spec$scheme, transform = spec$transform, targets = targets$rows)
+  c(common, schemes[[spec$scheme]](spec))
+}
+
+linear_design <- function(spec) {
+  errors <- spec$errors
+  blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
+  list(
+    y = if (!is.null(spec$y)) engine_response(spec),
+    x = spec$x[spec$observed, , drop = FALSE],
+    z = random_rows(spec$random, spec$random, spec$observed),
+    terms = lapply(spec$random, engine_term),
+    variances = errors$variances[spec$observed],
+    residual = errors$links %||% blocks %||% list(structure = "identity"),
+    estimate_scale = !is_area_level(spec),
+    ols = spec$beta == "ols"
+  )
+}
+
+engine_response <- function(spec) {
+  (spec$y - spec$offset)[spec$observed]
+}
+
+engine_term <- function(term) {
+  structure <- switch(
+    term_structure(term),
+    sar = list(structure = "sar", weights = term$weights, radius = term$radius),
+    ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
+    identity = list(structure = "identity")
+  )
+  c(structure, dim = term_dim(term), levels = term_levels(term))
+}

@@ -1,0 +1,117 @@
+# The rows of `newdata`, in the terms of a fitted model.
+
+new_rows <- function(spec, newdata) {
+  if (is.null(spec$formula)) {
+    stop_pbsae(
+      "unsupported",
+      "A {.fn pb_model} has no {.arg newdata}. Add rows with a missing response instead."
+    )
+  }
+  whole <- read_table(newdata, "newdata")
+  kept <- filled_rows(whole)
+  table <- if (length(kept) < length(whole$row)) subset_table(whole, kept) else whole
+  area <- new_areas(spec, table)
+  places <- list(row = table$row, area = area$values)
+  variables <- target_variables(spec, table)
+  env <- rlang::f_env(spec$formula)
+  refuse_missing(missing_by_variable(variables, table, env), places, table)
+  values <- eval_variables(variables, table, env)
+  check_variables(values, places)
+  check_row_by_row(spec, variables, values, table, env)
+  values[names(area$columns)] <- area$columns
+  extended <- lapply(spec$random, extend_term, values, places)
+  keys <- values[intersect(names(term_keys(spec)), names(values))]
+  list(
+    table = table,
+    whole = whole,
+    kept = kept,
+    places = places,
+    ids = row_ids(spec, area, values, table),
+    area = if (length(kept) == length(whole$row)) area,
+    keys = keys,
+    x = estimable_columns(recipe_matrix(spec$recipe, values, places), spec$columns, places),
+    offset = recipe_offset(spec$recipe, values, length(kept)),
+    random = lapply(extended, `[[`, "term"),
+    loadings = lapply(extended, `[[`, "rows"),
+    sample = matching_sample(spec, keys, length(kept))
+  )
+}
+
+# A Fay-Herriot model needs its areas' names to tell the sampled from the rest.
+new_areas <- function(spec, table) {
+  names <- spec$area_name
+  is_needed <- any(names %in% names(term_keys(spec))) && !isTRUE(spec$area_is_optional)
+  if (is.null(names) || (!all(names %in% names(table$columns)) && !is_needed)) {
+    return(NULL)
+  }
+  check_column_names(names, table, "area")
+  area <- new_area(table$columns[names], table$raw[names])
+  what <- paste(toString(backtick(names)), "of `newdata`")
+  refuse_rows(is_blank(area$values), list(row = table$row), what, "is missing")
+  area
+}
+
+# A variable must give a row the same value whatever other rows there are. d$x does not look at
+# `newdata` at all, and x - mean(x) would be centred anew.
+check_row_by_row <- function(spec, variables, values, table, env) {
+  rows <- utils::head(spec$observed, 1000)
+  for (name in setdiff(names(Filter(is.call, variables)), names(table$columns))) {
+    code <- variables[[name]]
+    inputs <- intersect(all.vars(code), intersect(names(table$columns), names(spec$table$columns)))
+    old <- spec$table$columns[inputs]
+    if (length(inputs) > 0 && identical(old, table$columns[inputs])) {
+      next
+    }
+    both <- Map(stack_columns, table$columns[inputs], lapply(old, take_rows, rows))
+    stacked <- tryCatch(suppressWarnings(eval(code, both, env)), error = function(error) NULL)
+    is_row_by_row <- NROW(stacked) == length(table$row) + length(rows) &&
+      same_values(take_rows(stacked, seq_along(table$row)), values[[name]])
+    if (!is.null(stacked) && !is_row_by_row) {
+      stop_pbsae(
+        "formula",
+        c(
+          "{.var {name}} cannot be computed for {.arg newdata}: it uses values from outside \\
+          each row.",
+          i = "Write a column's bare name in the formula, and compute it in both tables first."
+        )
+      )
+    }
+  }
+}
+
+stack_columns <- function(new, old) {
+  if (is.matrix(new)) {
+    rbind(new, old)
+  } else if (is.factor(new) && is.factor(old)) {
+    c(old[0], new, old)
+  } else if (is.factor(new) || is.factor(old)) {
+    c(as.character(new), as.character(old))
+  } else {
+    c(new, old)
+  }
+}
+
+# The variables of the signal. Each column that they used in `data` must be in `newdata`.
+target_variables <- function(spec, table) {
+  recipes <- c(list(spec$recipe), lapply(spec$random, function(term) term$recipe))
+  used <- c(
+    unlist(lapply(recipes, function(recipe) names(term_variables(recipe$terms)))),
+    names(term_keys(spec))
+  )
+  variables <- spec$variables[names(spec$variables) %in% used]
+  inputs <- unlist(lapply(variables[!names(variables) %in% names(table$columns)], all.vars))
+  lacking <- setdiff(intersect(inputs, names(spec$table$columns)), names(table$columns))
+  if (length(lacking) > 0) {
+    stop_pbsae("data", "{.arg newdata} lacks the column{?s} {.var {lacking}}.")
+  }
+  variables
+}
+
+# In an area-level model, a new row that names one observed row shares its direct estimate.
+matching_sample <- function(spec, keys, count) {
+  if (!is_area_level(spec) || length(keys) == 0) {
+    return(rep(NA_integer_, count))
+  }
+  observed <- row_keys(term_keys(spec))[spec$observed]
+  match(row_keys(keys), observed, incomparables = observed[duplicated(observed)])
+}
