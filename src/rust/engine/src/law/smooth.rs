@@ -8,6 +8,7 @@ use super::scores::scores;
 use super::{Drawn, Law, MeanSquare, Quantile, Side};
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::normal::{density, tail_and_density, upper_quantile, upper_tail};
+use std::borrow::Cow;
 
 const MOST_ITERATIONS: usize = 200;
 /// A step that changes log P by less than this is taken from the cubic expansion, to about 1e-7.
@@ -22,6 +23,9 @@ pub struct Draws {
     pub scale: Vec<f64>,
     /// T* less the refitted predictor, if the replay is joint.
     pub error: Vec<f64>,
+    /// If s differs between replicates, each one's over the usual. The three above are then in
+    /// that unit, which leaves the pivot as it is.
+    pub unit: Vec<f64>,
     pub count: usize,
     /// s: the SD of T* about the best predictor, an error that is normal and independent of the rest.
     pub normal_sd: f64,
@@ -30,6 +34,13 @@ pub struct Draws {
 }
 
 impl Draws {
+    fn in_target_units<'a>(&self, values: &'a [f64]) -> Cow<'a, [f64]> {
+        match self.unit.is_empty() {
+            true => values.into(),
+            false => values.iter().zip(&self.unit).map(|(value, unit)| value * unit).collect(),
+        }
+    }
+
     fn mean_of_squares(&self, values: &[f64]) -> f64 {
         let chunks = values[..self.count].chunks_exact(LANES);
         let rest: f64 = chunks.remainder().iter().map(|value| value * value).sum();
@@ -59,8 +70,10 @@ impl Law for Draws {
     /// The correction is for the bias of σ̂² (Butar and Lahiri 2003). A negative one acts as a
     /// factor, so that the result stays positive (Hall and Maiti 2006).
     fn mean_square(&self) -> MeanSquare {
-        let plain = self.normal_sd.powi(2) + self.mean_of_squares(&self.delta);
-        let correction = self.fitted_scale.powi(2) - self.mean_of_squares(&self.scale);
+        let mean_square = |values| self.mean_of_squares(&self.in_target_units(values));
+        let units = if self.unit.is_empty() { 1.0 } else { self.mean_of_squares(&self.unit) };
+        let plain = self.normal_sd.powi(2) * units + mean_square(&self.delta);
+        let correction = self.fitted_scale.powi(2) - mean_square(&self.scale);
         let bias_corrected =
             if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
         MeanSquare { plain, bias_corrected }
@@ -69,7 +82,7 @@ impl Law for Draws {
     fn drawn(&self, what: Drawn) -> Vec<f64> {
         let errors = &self.error[..self.count];
         match what {
-            Drawn::Errors => errors.to_vec(),
+            Drawn::Errors => self.in_target_units(errors).into(),
             Drawn::Pivots => errors.iter().zip(&self.scale).map(|(e, scale)| e / scale).collect(),
             Drawn::Scores(reach) => scores(self, reach),
         }

@@ -8,6 +8,7 @@ pub mod lanes;
 mod elementary;
 
 pub mod chebyshev;
+pub mod columns;
 pub mod ldl;
 pub mod normal;
 pub mod pattern;

@@ -3,14 +3,12 @@
 //! With W = diag(1/(a + dᵢ)), everything comes from the sums X'WᵏX, X'Wᵏz and z'Wᵏz, k ≤ 3.
 
 use super::groups::{Groups, Sample};
+use crate::math::columns::{add_columns, column, TILE};
 use crate::math::lanes::{dot, weighted_sum, Lanes};
 use crate::math::small::{
     cholesky, invert_factor, multiply, packed, packed_len, quadratic_form, unpack,
 };
 use nalgebra::DMatrix;
-
-/// Groups are taken this many at a time, so that their weights stay in the first cache.
-const TILE: usize = 96;
 
 /// The parts of the likelihood at one a that are free of y.
 pub struct Information {
@@ -185,11 +183,6 @@ impl<'a> Profile<'a> {
     }
 }
 
-#[inline(always)]
-fn column(matrix: &DMatrix<f64>, j: usize) -> &[f64] {
-    &matrix.as_slice()[j * matrix.nrows()..][..matrix.nrows()]
-}
-
 /// `first` times w, w², …
 #[inline(always)]
 fn powers<const K: usize>(first: Lanes, w: Lanes) -> [Lanes; K] {
@@ -198,33 +191,6 @@ fn powers<const K: usize>(first: Lanes, w: Lanes) -> [Lanes; K] {
         out[k] = out[k - 1] * w;
     }
     out
-}
-
-/// Adds the weighted sum of each column's rows from `start` on.
-#[inline(always)]
-fn add_columns<const K: usize>(
-    matrix: &DMatrix<f64>,
-    start: usize,
-    weights: &[[Lanes; K]],
-    sums: &mut [[Lanes; K]],
-) {
-    for (j, out) in sums.iter_mut().enumerate() {
-        // Odd and even rows are summed apart, so that no addition waits for the last.
-        let (mut even, mut odd) = (*out, [Lanes::ZERO; K]);
-        let values = &column(matrix, j)[start..][..weights.len()];
-        for (values, weights) in values.chunks_exact(2).zip(weights.chunks_exact(2)) {
-            for k in 0..K {
-                even[k] += weights[0][k] * values[0];
-                odd[k] += weights[1][k] * values[1];
-            }
-        }
-        for k in 0..K {
-            if weights.len() % 2 == 1 {
-                even[k] += weights[weights.len() - 1][k] * values[weights.len() - 1];
-            }
-            out[k] = even[k] + odd[k];
-        }
-    }
 }
 
 /// The packed X'WᵏX, then tr Wᵏ.

@@ -20,21 +20,73 @@ const LOOSE_TOLERANCE: f64 = 2e-3;
 /// For refits that may have to tell a variance on its bound from one near it.
 const BOUNDARY_TOLERANCE: f64 = 1e-4;
 
-struct Deviance<'a> {
+/// A way to evaluate the likelihood at a point.
+pub trait Kernel {
+    type Response: ?Sized;
+
+    fn point(&mut self) -> &mut Point;
+
+    /// Returns log det C and s² r'Σ⁻¹r, and sets the derivatives in φ of the first plus the
+    /// second over s².
+    fn evaluate(
+        &mut self,
+        response: &Self::Response,
+        restricted: bool,
+        slopes: &mut [Lanes],
+        control: Control,
+    ) -> Result<(Lanes, Lanes)>;
+}
+
+/// The kernel of any model: its mixed-model equations.
+pub struct General<'a> {
     system: System<'a>,
     solution: Solution,
+}
+
+impl<'a> General<'a> {
+    pub fn new(model: &'a Sparse) -> Self {
+        let system = System::new(model);
+        General { solution: system.new_solution(), system }
+    }
+}
+
+impl Kernel for General<'_> {
+    type Response = Response;
+
+    fn point(&mut self) -> &mut Point {
+        &mut self.system.point
+    }
+
+    fn evaluate(
+        &mut self,
+        response: &Response,
+        restricted: bool,
+        slopes: &mut [Lanes],
+        control: Control,
+    ) -> Result<(Lanes, Lanes)> {
+        let system = &mut self.system;
+        system.factor(control)?;
+        let quadratic = system.solve(response, None, &mut self.solution);
+        system.invert(restricted, control)?;
+        system.differentiate(response, &self.solution, slopes);
+        Ok((system.ldl.log_det(0..system.size(restricted)), quadratic))
+    }
+}
+
+struct Deviance<'a, K> {
+    model: &'a Sparse,
+    kernel: K,
     slopes: Vec<Lanes>,
     moved_theta: Vec<Lanes>,
     moved: Point,
 }
 
-impl<'a> Deviance<'a> {
-    fn new(model: &'a Sparse) -> Self {
-        let system = System::new(model);
-        let (solution, moved) = (system.new_solution(), system.point.clone());
+impl<'a, K: Kernel> Deviance<'a, K> {
+    fn new(model: &'a Sparse, kernel: K) -> Self {
+        let moved = model.layout.new_point(&model.design);
         Deviance {
-            system,
-            solution,
+            model,
+            kernel,
             slopes: moved.phi.clone(),
             moved_theta: moved.shape.clone(),
             moved,
@@ -45,20 +97,17 @@ impl<'a> Deviance<'a> {
     fn evaluate(
         &mut self,
         rules: &Rules,
-        response: &Response,
+        response: &K::Response,
         theta: &[Lanes],
         gradient: &mut [Lanes],
         control: Control,
     ) -> Result<Lanes> {
         const STEP: f64 = 1.0 / (1 << 24) as f64;
-        let system = &mut self.system;
-        vectorised!(rules.place(theta, &mut system.point));
-        system.factor(control)?;
-        let quadratic = system.solve(response, None, &mut self.solution);
-        system.invert(rules.restricted, control)?;
-        system.differentiate(response, &self.solution, &mut self.slopes);
-        let (point, df) = (&system.point, system.scale_df(rules.restricted));
-        let log_det = system.ldl.log_det(0..system.size(rules.restricted));
+        let point = self.kernel.point();
+        vectorised!(rules.place(theta, point));
+        let (log_det, quadratic) =
+            self.kernel.evaluate(response, rules.restricted, &mut self.slopes, control)?;
+        let (point, df) = (&*self.kernel.point(), self.model.scale_df(rules.restricted));
         vectorised!({
             let (base, misfit) = (point.log_det + rules.penalty(point), quadratic / point.s2);
             for (j, gradient) in gradient.iter_mut().enumerate() {
@@ -73,7 +122,7 @@ impl<'a> Deviance<'a> {
                 }
                 *gradient = change * (1.0 / STEP);
             }
-            if let Some(at) = system.model.design.residual.scale {
+            if let Some(at) = self.model.design.residual.scale {
                 gradient[at] -= misfit - df;
                 return Ok(log_det + base + misfit + theta[at] * df);
             }
@@ -82,9 +131,8 @@ impl<'a> Deviance<'a> {
     }
 
     fn write_psi(&mut self, rules: &Rules, theta: &[Lanes], psi: &mut [Lanes]) {
-        let model = self.system.model;
         vectorised!(rules.place(theta, &mut self.moved));
-        model.layout.write_psi(&model.design, &self.moved, psi);
+        self.model.layout.write_psi(&self.model.design, &self.moved, psi);
     }
 }
 
@@ -110,16 +158,16 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     let (design, rules) = (&model.design, Rules::new(model, estimator));
     let residuals = design.x.project(y).1;
     let response = model.summarise(&residuals);
-    let (mut deviance, mut theta) = (Deviance::new(model), starts(model));
+    let (mut deviance, mut theta) = (Deviance::new(model, General::new(model)), starts(model));
     if let Some(at) = design.residual.scale {
         theta[at] = (response.squares.iter().fold(Lanes::ZERO, |most, &square| most.max(square))
             / design.n() as f64)
             .ln();
-        let system = &mut deviance.system;
+        let General { system, solution } = &mut deviance.kernel;
         rules.place(&theta, &mut system.point);
         system.factor(control)?;
-        theta[at] = (system.quadratic(&response, &mut deviance.solution.unknowns)
-            / system.scale_df(rules.restricted))
+        theta[at] = (system.quadratic(&response, &mut solution.unknowns)
+            / model.scale_df(rules.restricted))
         .ln();
     }
     let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
@@ -162,14 +210,15 @@ pub struct WarmStart<'a> {
 
 impl<'a> WarmStart<'a> {
     /// The first Hessian is the mean of those at ψ of eight `typical` responses.
-    pub fn new(
+    pub fn new<K: Kernel>(
         model: &'a Sparse,
+        kernel: K,
         estimator: &Estimator,
         psi: &[f64],
-        typical: &Response,
+        typical: &K::Response,
         control: Control,
     ) -> Result<Self> {
-        let (rules, mut deviance) = (Rules::new(model, estimator), Deviance::new(model));
+        let (rules, mut deviance) = (Rules::new(model, estimator), Deviance::new(model, kernel));
         model.layout.read_psi(&model.design, &splat_all(psi), &mut deviance.moved);
         let theta = rules.start_near(&deviance.moved);
         let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
@@ -184,18 +233,22 @@ impl<'a> WarmStart<'a> {
 }
 
 /// Fits eight responses at a time from a [`WarmStart`].
-pub struct Refit<'a> {
+pub struct Refit<'a, K> {
     start: &'a WarmStart<'a>,
-    deviance: Deviance<'a>,
+    deviance: Deviance<'a, K>,
     pub psi: Vec<Lanes>,
 }
 
-impl<'a> Refit<'a> {
-    pub fn new(start: &'a WarmStart<'a>) -> Self {
-        Refit { start, deviance: Deviance::new(start.model), psi: start.theta.clone() }
+impl<'a, K: Kernel> Refit<'a, K> {
+    pub fn new(start: &'a WarmStart<'a>, kernel: K) -> Self {
+        Refit { start, deviance: Deviance::new(start.model, kernel), psi: start.theta.clone() }
     }
 
-    pub fn fit(&mut self, response: &Response, control: Control) -> Result<[Status; LANES]> {
+    pub fn kernel(&mut self) -> &mut K {
+        &mut self.deviance.kernel
+    }
+
+    pub fn fit(&mut self, response: &K::Response, control: Control) -> Result<[Status; LANES]> {
         let WarmStart { rules, theta, inverse_hessian, tolerance, .. } = self.start;
         let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
             self.deviance.evaluate(rules, response, theta, gradient, control)

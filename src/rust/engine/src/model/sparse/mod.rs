@@ -12,7 +12,7 @@ mod system;
 mod variance;
 
 pub use equations::Response;
-pub use fit::{Refit, WarmStart};
+pub use fit::{General, Refit, WarmStart};
 pub use system::{Solution, System};
 pub use variance::Plan;
 
@@ -76,6 +76,10 @@ impl Sparse {
 
     pub fn reserve_systems(&self, count: usize, control: Control) -> Result<()> {
         control.reserve("factor", count as f64 * System::bytes(self))
+    }
+
+    fn scale_df(&self, restricted: bool) -> f64 {
+        (self.design.n() - if restricted { self.design.p() } else { 0 }) as f64
     }
 
     fn summarise(&self, y: &[f64]) -> Response {

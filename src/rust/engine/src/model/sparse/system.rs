@@ -96,11 +96,7 @@ impl<'a> System<'a> {
     pub fn log_det(&self, restricted: bool) -> Lanes {
         self.ldl.log_det(0..self.size(restricted))
             + self.point.log_det
-            + self.point.s2.ln() * self.scale_df(restricted)
-    }
-
-    pub fn scale_df(&self, restricted: bool) -> f64 {
-        (self.model.design.n() - if restricted { self.model.design.p() } else { 0 }) as f64
+            + self.point.s2.ln() * self.model.scale_df(restricted)
     }
 
     pub fn log_det_information(&self) -> Lanes {

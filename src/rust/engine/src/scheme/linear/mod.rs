@@ -2,15 +2,15 @@
 //!
 //! The pivot's law is free of β, so replicates are drawn with β = 0.
 
-mod oneway;
+pub(super) mod oneway;
 mod oneway_replay;
-mod predictions;
-mod replay;
+pub(super) mod predictions;
+pub(super) mod replay;
 mod sparse;
 mod sparse_replay;
 #[cfg(test)]
 mod tests;
-mod world;
+pub(super) mod world;
 
 pub use world::{Assumptions, DataScale, Effects, LinearWorld};
 
@@ -27,11 +27,11 @@ use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct Linear {
-    path: Arc<Path>,
-    targets: Arc<Targets>,
-    transform: Transform,
+    pub(super) path: Arc<Path>,
+    pub(super) targets: Arc<Targets>,
+    pub(super) transform: Transform,
     /// On the model's scale, and less its offset.
-    y: Vec<f64>,
+    pub(super) y: Vec<f64>,
 }
 
 impl Linear {
@@ -50,7 +50,7 @@ impl Linear {
         Ok(Linear { path, targets, transform, y: y.unwrap_or_default() })
     }
 
-    fn model(&self) -> &dyn Model {
+    pub(super) fn model(&self) -> &dyn Model {
         self.path.model()
     }
 }
@@ -72,19 +72,7 @@ impl Scheme for Linear {
     }
 
     fn summary(&self, psi: &[f64], control: Control) -> Result<Summary> {
-        let (model, design) = (self.model(), self.model().design());
-        let (gls, blup) =
-            (model.gls(&self.y, psi, control)?, Blup::new(model, &self.y, psi, control)?);
-        let covariance =
-            if design.ols { ols_covariance(model, psi, control)? } else { gls.covariance };
-        let to_user = &design.x.r_inverse;
-        Ok(Summary {
-            beta: (to_user * &blup.beta).data.into(),
-            covariance: to_user * covariance * to_user.transpose(),
-            effects: blup.effects,
-            deviance: gls.deviance,
-            log_det_information: gls.log_det_information + design.x.log_det(),
-        })
+        summarise(self.model(), &self.y, psi, control)
     }
 
     fn predictions<'a>(
@@ -92,7 +80,7 @@ impl Scheme for Linear {
         fitted: &'a Fitted,
         control: Control,
     ) -> Result<Box<dyn Predictions + 'a>> {
-        Ok(Box::new(predictions::Solved::new(self, fitted, control)?))
+        Ok(Box::new(predictions::Solved::new(self, self.model(), fitted, control)?))
     }
 
     fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {
@@ -111,4 +99,23 @@ impl Scheme for Linear {
             };
         is_one.then_some(Ratio { denominator })
     }
+}
+
+pub(super) fn summarise(
+    model: &dyn Model,
+    y: &[f64],
+    psi: &[f64],
+    control: Control,
+) -> Result<Summary> {
+    let design = model.design();
+    let (gls, blup) = (model.gls(y, psi, control)?, Blup::new(model, y, psi, control)?);
+    let covariance = if design.ols { ols_covariance(model, psi, control)? } else { gls.covariance };
+    let to_user = &design.x.r_inverse;
+    Ok(Summary {
+        beta: (to_user * &blup.beta).data.into(),
+        covariance: to_user * covariance * to_user.transpose(),
+        effects: blup.effects,
+        deviance: gls.deviance,
+        log_det_information: gls.log_det_information + design.x.log_det(),
+    })
 }

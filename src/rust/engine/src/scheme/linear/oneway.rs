@@ -31,7 +31,7 @@ pub fn layout(model: &OneWay) -> Layout {
 pub struct Shared<'a> {
     model: &'a OneWay,
     key: Key,
-    s2: f64,
+    pub s2: f64,
     /// The SD of each group's mean, √(a + dᵢ).
     mean_sd: Vec<f64>,
     solver: Solver<'a>,
@@ -59,19 +59,21 @@ impl Resampler for Shared<'_> {
     }
 
     fn replicator(&self) -> Box<dyn Replicator + '_> {
-        let (groups, estimate) = (&self.model.groups, self.solver.new_estimate());
-        Box::new(Chunk {
-            shared: self,
-            sample: Sample::new(groups),
-            profile: Profile::new(groups),
-            estimate,
-        })
+        Box::new(self.chunk())
     }
 }
 
-struct Chunk<'a> {
+impl Shared<'_> {
+    pub fn chunk(&self) -> Chunk<'_> {
+        let (groups, estimate) = (&self.model.groups, self.solver.new_estimate());
+        Chunk { shared: self, sample: Sample::new(groups), profile: Profile::new(groups), estimate }
+    }
+}
+
+pub struct Chunk<'a> {
     shared: &'a Shared<'a>,
-    sample: Sample,
+    /// In units of s. Another scheme may draw it in its own way.
+    pub sample: Sample,
     profile: Profile<'a>,
     estimate: Estimate,
 }

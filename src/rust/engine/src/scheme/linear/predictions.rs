@@ -4,7 +4,7 @@ use super::Linear;
 use crate::control::Control;
 use crate::error::Result;
 use crate::model::predict::{second_order_mspe, Blup};
-use crate::model::Variances;
+use crate::model::{Model, Variances};
 use crate::scheme::{Centre, Fitted, Predictions, Predictor, Rule};
 use crate::transform::Transform;
 
@@ -58,8 +58,14 @@ pub struct Solved<'a> {
 }
 
 impl<'a> Solved<'a> {
-    pub fn new(scheme: &'a Linear, fitted: &'a Fitted, control: Control) -> Result<Self> {
-        let (model, psi) = (scheme.model(), &fitted.parameters);
+    /// The `model` need not be the scheme's own.
+    pub fn new(
+        scheme: &'a Linear,
+        model: &'a dyn Model,
+        fitted: &'a Fitted,
+        control: Control,
+    ) -> Result<Self> {
+        let psi = &fitted.parameters;
         let blup = Blup::new(model, &scheme.y, psi, control)?;
         Ok(Solved {
             scheme,
@@ -96,7 +102,7 @@ impl Predictions for Solved<'_> {
                 all.map(|t| self.model_based(t, centre, |pivot| pivot.random.sqrt())).collect()
             }
             Rule::Mspe => {
-                let (model, psi) = (self.scheme.model(), &fitted.parameters);
+                let (model, psi) = (self.blup.model, &fitted.parameters);
                 let mspe = second_order_mspe(
                     model,
                     psi,

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::law::{Draws, Law};
 use crate::math::lanes::{Lanes, LANES, LANE_BYTES};
 use crate::model::predict::second_order_mspe;
-use crate::model::{Path, Variances};
+use crate::model::{Model, Path, Variances};
 use crate::replicate::{Replicates, Resampler};
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Centre, Fitted, Reader, View};
 use std::sync::OnceLock;
@@ -32,6 +32,18 @@ impl<'a> LinearBootstrap<'a> {
         let variances = model.variances(psi, &self.scheme.targets, control)?;
         Ok(self.variances.get_or_init(|| variances))
     }
+
+    pub fn start_replay<'b>(
+        &'b self,
+        replicates: &'b Replicates,
+        view: View,
+        control: Control,
+    ) -> Result<Replay<'b>> {
+        let length = replicates.records.chunk_count() * LANES;
+        control.reserve("draws", 64.0 * (length * control.threads()) as f64)?;
+        let (targets, variances) = (&*self.scheme.targets, self.variances(control)?);
+        Ok(Replay { fitted: self.fitted, replicates, targets, variances, own: variances, view })
+    }
 }
 
 impl Bootstrap for LinearBootstrap<'_> {
@@ -50,53 +62,116 @@ impl Bootstrap for LinearBootstrap<'_> {
         control: Control,
         visit: &mut BlockVisitor,
     ) -> Result<()> {
-        let (targets, variances) = (&*self.scheme.targets, self.variances(control)?);
-        let replay = &Replay { fitted: self.fitted, replicates, targets, variances, view };
-        let records = &replicates.records;
-        control
-            .reserve("draws", 64.0 * (records.chunk_count() * LANES * control.threads()) as f64)?;
+        let (replay, records) =
+            (&self.start_replay(replicates, view, control)?, &replicates.records);
         match &*self.scheme.path {
             Path::OneWay(model) => {
                 let lanes = records.chunk_count() * records.layout.width();
                 control.reserve("replicates", 2.0 * LANE_BYTES * lanes as f64)?;
-                let source = &oneway_replay::Replayer::new(model, replay);
-                visit(order, &Laws { replay, targets: order, source })
+                replay.show(order, &oneway_replay::Replayer::new(model, replay), visit)
             }
-            Path::Sparse(model) => {
-                order.chunks(sparse_replay::capacity(replay, control)).try_for_each(|targets| {
-                    let source = &sparse_replay::Replayed::new(model, replay, targets, control)?;
-                    visit(targets, &Laws { replay, targets, source })
-                })
-            }
+            Path::Sparse(model) => replay.in_blocks(order, control, visit, |block| {
+                sparse_replay::chunks(model, replay, block, control)
+            }),
         }
     }
 
     fn mspe_units(&self, control: Control) -> Result<Vec<f64>> {
-        let (Fitted { parameters, estimator, .. }, variances) =
-            (self.fitted, self.variances(control)?);
         let (model, targets) = (self.scheme.model(), &self.scheme.targets);
-        let mspe = second_order_mspe(model, parameters, estimator, targets, variances, control)?;
-        let scale = |t| Denominator::new(variances, t, Centre::Eblup).scale();
-        Ok(mspe.iter().enumerate().map(|(t, mspe)| mspe.sqrt() / scale(t)).collect())
+        mspe_units(model, targets, self.fitted, self.variances(control)?, control)
     }
 }
+
+pub fn mspe_units(
+    model: &dyn Model,
+    targets: &Targets,
+    fitted: &Fitted,
+    variances: &Variances,
+    control: Control,
+) -> Result<Vec<f64>> {
+    let Fitted { parameters, estimator, .. } = fitted;
+    let mspe = second_order_mspe(model, parameters, estimator, targets, variances, control)?;
+    let scale = |t| Denominator::new(variances, t, Centre::Eblup).scale();
+    Ok(mspe.iter().enumerate().map(|(t, mspe)| mspe.sqrt() / scale(t)).collect())
+}
+
+/// The most memory for one block's draws. More targets cost another pass over the replicates.
+const BLOCK_BYTES: f64 = 5e8;
 
 pub struct Replay<'a> {
     pub fitted: &'a Fitted,
     pub replicates: &'a Replicates,
     pub targets: &'a Targets,
-    /// At the fitted ψ, which is the replicates' true one.
+    /// Of the best predictor at the fitted ψ, which is the replicates' true one.
     pub variances: &'a Variances,
+    /// Of the scheme's own predictor, which scale its pivot.
+    pub own: &'a Variances,
     pub view: View,
 }
 
 impl Replay<'_> {
-    fn denominator(&self, t: usize) -> Denominator {
-        Denominator::new(self.variances, t, self.view.centre)
+    pub fn denominator(&self, t: usize) -> Denominator {
+        Denominator::new(self.own, t, self.view.centre)
     }
 
     pub fn negligible_variance(&self, t: usize) -> f64 {
         self.denominator(t).negligible()
+    }
+
+    /// The variance of the part of the error that is exactly normal.
+    pub fn normal_variance(&self, t: usize) -> f64 {
+        // The synthetic pivot varies even when D = 0, so it needs some smoothing.
+        let least = match self.view.centre {
+            Centre::Synthetic => 1e-4 * self.variances.prior[t],
+            Centre::Eblup => 0.0,
+        };
+        self.variances.total(t).max(least)
+    }
+
+    pub fn show(
+        &self,
+        targets: &[usize],
+        source: &dyn Source,
+        visit: &mut BlockVisitor,
+    ) -> Result<()> {
+        visit(targets, &Laws { replay: self, targets, source })
+    }
+
+    /// For draws that are made a chunk of replicates at a time, for a whole block of targets.
+    pub fn in_blocks(
+        &self,
+        order: &[usize],
+        control: Control,
+        visit: &mut BlockVisitor,
+        chunks: impl Fn(&[usize]) -> Result<Vec<ChunkDraws>>,
+    ) -> Result<()> {
+        let fields = if self.view.joint { 3.0 } else { 2.0 };
+        let per_target = LANE_BYTES * fields * self.replicates.records.chunk_count() as f64;
+        let capacity = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target) as usize;
+        for block in order.chunks(capacity.clamp(1, 1 << 17)) {
+            control.reserve("draws", block.len() as f64 * per_target)?;
+            self.show(block, &chunks(block)?, visit)?;
+        }
+        Ok(())
+    }
+}
+
+/// One chunk's values for each target of a block, as in [`Draws`].
+pub struct ChunkDraws {
+    pub delta_and_scale: Vec<[Lanes; 2]>,
+    pub error: Vec<Lanes>,
+}
+
+impl Source for Vec<ChunkDraws> {
+    fn fill(&self, i: usize, _: usize, draws: &mut Draws, _: &mut Vec<Lanes>) {
+        vectorised!(for (c, chunk) in self.iter().enumerate() {
+            let [delta, scale] = chunk.delta_and_scale[i];
+            delta.store(&mut draws.delta[c * LANES..]);
+            scale.store(&mut draws.scale[c * LANES..]);
+            if let Some(error) = chunk.error.get(i) {
+                error.store(&mut draws.error[c * LANES..]);
+            }
+        })
     }
 }
 
@@ -136,17 +211,11 @@ impl Reader for LawReader<'_> {
             return None;
         }
         self.laws.source.fill(i, t, draws, &mut self.scratch);
-        replay.replicates.leave_out_failed(&mut draws.delta);
-        replay.replicates.leave_out_failed(&mut draws.scale);
-        if replay.view.joint {
-            replay.replicates.leave_out_failed(&mut draws.error);
+        let Draws { delta, scale, error, unit, .. } = draws;
+        for values in [delta, scale, error, unit].into_iter().filter(|values| !values.is_empty()) {
+            replay.replicates.leave_out_failed(values);
         }
-        // The synthetic pivot varies even when D = 0, so it needs some smoothing.
-        let least = match replay.view.centre {
-            Centre::Synthetic => 1e-4 * replay.variances.prior[t],
-            Centre::Eblup => 0.0,
-        };
-        draws.normal_sd = replay.variances.total(t).max(least).sqrt();
+        draws.normal_sd = replay.normal_variance(t).sqrt();
         draws.fitted_scale = denominator.scale();
         Some(draws)
     }

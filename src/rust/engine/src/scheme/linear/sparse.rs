@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::estimate::Status;
 use crate::math::lanes::LANES;
 use crate::math::random::Key;
-use crate::model::sparse::{Refit, Simulation, Sparse, WarmStart};
+use crate::model::sparse::{General, Refit, Simulation, Sparse, WarmStart};
 use crate::replicate::{Layout, Record, Replicator, Resampler};
 use crate::scheme::Fitted;
 
@@ -33,7 +33,8 @@ impl<'a> Shared<'a> {
         let (process, mut typical) =
             (Process::new(&model.design, psi, control)?, Simulation::new(model));
         typical.draw(model, &process, key.child(CURVATURE));
-        let start = WarmStart::new(model, estimator, psi, &typical.response, control)?;
+        let start =
+            WarmStart::new(model, General::new(model), estimator, psi, &typical.response, control)?;
         Ok(Shared { model, key: *key, process, start })
     }
 }
@@ -44,7 +45,8 @@ impl Resampler for Shared<'_> {
     }
 
     fn replicator(&self) -> Box<dyn Replicator + '_> {
-        let (simulation, refit) = (Simulation::new(self.model), Refit::new(&self.start));
+        let (simulation, refit) =
+            (Simulation::new(self.model), Refit::new(&self.start, General::new(self.model)));
         Box::new(Chunk { shared: self, simulation, refit })
     }
 }
@@ -52,7 +54,7 @@ impl Resampler for Shared<'_> {
 struct Chunk<'a> {
     shared: &'a Shared<'a>,
     simulation: Simulation,
-    refit: Refit<'a>,
+    refit: Refit<'a, General<'a>>,
 }
 
 impl Replicator for Chunk<'_> {

@@ -1,37 +1,14 @@
 //! The draws of a block of targets: one factorisation for each chunk of replicates.
 
-use super::replay::{Replay, Source};
+use super::replay::{ChunkDraws, Replay};
 use super::sparse::{DATA, NOISE};
 use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
-use crate::law::Draws;
-use crate::math::lanes::{Lanes, LANES, LANE_BYTES};
+use crate::math::lanes::Lanes;
 use crate::model::sparse::{Plan, Simulation, Solution, Sparse, System};
 use crate::replicate::Layout;
 use crate::scheme::Centre;
-
-/// The most memory for one block's draws. More targets cost another pass over the replicates.
-const BLOCK_BYTES: f64 = 5e8;
-
-fn bytes_per_target(replay: &Replay) -> f64 {
-    let fields = if replay.view.joint { 3.0 } else { 2.0 };
-    LANE_BYTES * fields * replay.replicates.records.chunk_count() as f64
-}
-
-/// The most targets in a block.
-pub fn capacity(replay: &Replay, control: Control) -> usize {
-    ((BLOCK_BYTES.min(0.5 * control.memory_limit()) / bytes_per_target(replay)) as usize)
-        .clamp(1, 1 << 17)
-}
-
-/// One chunk's values for each target of a block, as in [`Draws`].
-struct ChunkDraws {
-    delta_and_scale: Vec<[Lanes; 2]>,
-    error: Vec<Lanes>,
-}
-
-pub struct Replayed(Vec<ChunkDraws>);
 
 /// What every chunk needs.
 struct Shared<'a> {
@@ -53,39 +30,39 @@ struct Scratch<'a> {
     variances: Vec<Lanes>,
 }
 
-impl Replayed {
-    pub fn new(model: &Sparse, replay: &Replay, block: &[usize], control: Control) -> Result<Self> {
-        let systems = (control.threads() + 1) as f64 * System::bytes(model);
-        control.reserve("draws", block.len() as f64 * bytes_per_target(replay) + systems)?;
-        let psi = &replay.fitted.parameters;
-        let shared = Shared {
-            model,
-            replay,
-            block,
-            plan: Plan::new(model, replay.targets, block, control)?,
-            process: Process::new(&model.design, psi, control)?,
-            at_truth: model.system_at(psi, control)?,
-            negligible: block.iter().map(|&t| replay.negligible_variance(t)).collect(),
-        };
-        let scratch = || Scratch {
-            system: System::new(model),
-            simulation: Simulation::new(model),
-            best: shared.at_truth.new_solution(),
-            refitted: shared.at_truth.new_solution(),
-            variances: vec![Lanes::ZERO; block.len()],
-        };
-        let refits: Vec<&[Lanes]> =
-            replay.replicates.records.by_chunk(Layout::PARAMETERS).collect();
-        control.begin(refits.len());
-        let chunks = control.map(refits.len(), scratch, |scratch, chunk| {
-            shared.solve(chunk, refits[chunk], scratch, control)?;
-            let error = if replay.view.joint { shared.errors(chunk, scratch) } else { Vec::new() };
-            let delta_and_scale = shared.deltas_and_scales(refits[chunk], scratch, control)?;
-            control.advance(1);
-            Ok(ChunkDraws { delta_and_scale, error })
-        })?;
-        Ok(Replayed(chunks))
-    }
+pub fn chunks(
+    model: &Sparse,
+    replay: &Replay,
+    block: &[usize],
+    control: Control,
+) -> Result<Vec<ChunkDraws>> {
+    model.reserve_systems(control.threads() + 1, control)?;
+    let psi = &replay.fitted.parameters;
+    let shared = Shared {
+        model,
+        replay,
+        block,
+        plan: Plan::new(model, replay.targets, block, control)?,
+        process: Process::new(&model.design, psi, control)?,
+        at_truth: model.system_at(psi, control)?,
+        negligible: block.iter().map(|&t| replay.negligible_variance(t)).collect(),
+    };
+    let scratch = || Scratch {
+        system: System::new(model),
+        simulation: Simulation::new(model),
+        best: shared.at_truth.new_solution(),
+        refitted: shared.at_truth.new_solution(),
+        variances: vec![Lanes::ZERO; block.len()],
+    };
+    let refits: Vec<&[Lanes]> = replay.replicates.records.by_chunk(Layout::PARAMETERS).collect();
+    control.begin(refits.len());
+    control.map(refits.len(), scratch, |scratch, chunk| {
+        shared.solve(chunk, refits[chunk], scratch, control)?;
+        let error = if replay.view.joint { shared.errors(chunk, scratch) } else { Vec::new() };
+        let delta_and_scale = shared.deltas_and_scales(refits[chunk], scratch, control)?;
+        control.advance(1);
+        Ok(ChunkDraws { delta_and_scale, error })
+    })
 }
 
 impl Shared<'_> {
@@ -156,18 +133,5 @@ impl Shared<'_> {
             }
         }
         Ok(out)
-    }
-}
-
-impl Source for Replayed {
-    fn fill(&self, i: usize, _: usize, draws: &mut Draws, _: &mut Vec<Lanes>) {
-        vectorised!(for (c, chunk) in self.0.iter().enumerate() {
-            let [delta, scale] = chunk.delta_and_scale[i];
-            delta.store(&mut draws.delta[c * LANES..]);
-            scale.store(&mut draws.scale[c * LANES..]);
-            if let Some(error) = chunk.error.get(i) {
-                error.store(&mut draws.error[c * LANES..]);
-            }
-        })
     }
 }

@@ -54,24 +54,24 @@ pub struct Assumptions {
 }
 
 pub struct LinearWorld {
-    assumed: Assumptions,
+    pub assumed: Assumptions,
     design: DesignRows,
-    targets: TargetRows,
+    pub(in crate::scheme) targets: TargetRows,
     /// The analysis of a survey whose variances are the design's.
-    usual: Linear,
+    pub usual: Linear,
 }
 
 /// One survey, on the model's scale.
-struct Drawn {
-    y: Vec<f64>,
+pub struct Drawn {
+    pub y: Vec<f64>,
     /// Xβ + Zv.
-    signal: Vec<f64>,
+    pub signal: Vec<f64>,
     truth: Vec<f64>,
 }
 
 /// A world, with the factors that its draws need.
-struct Sampler<'a> {
-    world: &'a LinearWorld,
+pub struct Sampler<'a> {
+    pub world: &'a LinearWorld,
     process: Process<'a>,
 }
 
@@ -86,17 +86,17 @@ impl LinearWorld {
         let usual = Linear::new(design.clone(), Some(targets.clone()), transform, None, control)?;
         let mut world = LinearWorld { assumed, design, targets, usual };
         // The numerics are tuned to a response like those to come.
-        let first = world.prepare(control)?.draw(0).y;
+        let first = world.sampler(control)?.draw(0).y;
         world.usual = world.analysis(world.design.variances.clone(), first, control)?;
         Ok(world)
     }
 
-    fn analysis(&self, variances: Vec<f64>, y: Vec<f64>, control: Control) -> Result<Linear> {
+    pub fn analysis(&self, variances: Vec<f64>, y: Vec<f64>, control: Control) -> Result<Linear> {
         let design = DesignRows { variances, ..self.design.clone() };
         Linear::new(design, Some(self.targets.clone()), self.usual.transform, Some(y), control)
     }
 
-    fn prepare(&self, control: Control) -> Result<Sampler<'_>> {
+    pub fn sampler(&self, control: Control) -> Result<Sampler<'_>> {
         let design = self.usual.model().design();
         control.reserve("model", 256.0 * ((design.n() + design.q()) * control.threads()) as f64)?;
         let mut process = Process::new(design, &self.assumed.psi, control)?;
@@ -106,11 +106,7 @@ impl LinearWorld {
         Ok(Sampler { world: self, process })
     }
 
-    pub fn sampler(&self, control: Control) -> Result<impl World + '_> {
-        self.prepare(control)
-    }
-
-    fn error_variances(&self) -> &[f64] {
+    pub fn error_variances(&self) -> &[f64] {
         let stated = &self.usual.model().design().residual.variances;
         self.assumed.error_variances.as_ref().unwrap_or(stated)
     }
@@ -164,7 +160,7 @@ impl LinearWorld {
 }
 
 impl Sampler<'_> {
-    fn draw(&self, run: usize) -> Drawn {
+    pub fn draw(&self, run: usize) -> Drawn {
         let LinearWorld { assumed, usual, .. } = self.world;
         let (design, targets) = (usual.model().design(), &usual.targets);
         let mut stream = assumed.key.child(run).child(0).stream();
@@ -188,26 +184,40 @@ impl Sampler<'_> {
         };
         Drawn { truth: (0..targets.count()).map(value).collect(), y, signal }
     }
+
+    /// The survey of a run in which the whole of `drawn` is `analyse`d at once.
+    pub fn whole<'a>(
+        &self,
+        run: usize,
+        drawn: Drawn,
+        analyse: impl FnOnce(Vec<f64>) -> Result<Box<dyn Scheme>> + 'a,
+    ) -> Survey<'a> {
+        let (y, all) = (drawn.y.clone(), (0..drawn.truth.len()).collect());
+        self.survey_of(run, drawn, Box::new(std::iter::once_with(|| Ok((analyse(y)?, all)))))
+    }
+
+    fn survey_of<'a>(&self, run: usize, drawn: Drawn, samples: Samples<'a>) -> Survey<'a> {
+        let LinearWorld { assumed, usual, .. } = self.world;
+        Survey {
+            y: drawn.y,
+            truth: drawn.truth.iter().map(|&value| usual.transform.back(value)).collect(),
+            unit: assumed.psi[0].sqrt(),
+            seed: assumed.key.child(run).child(1).seed(),
+            samples,
+        }
+    }
 }
 
 impl World for Sampler<'_> {
     fn survey<'a>(&'a self, run: usize, control: Control<'a>) -> Survey<'a> {
         let (world, mut drawn) = (self.world, self.draw(run));
-        let samples: Samples = if let Some(given) = &world.assumed.given {
-            world.condition(given, &mut drawn, control)
-        } else {
-            if let Some(scale) = &world.assumed.data_scale {
-                world.rescale_errors(scale, &mut drawn);
-            }
-            let (y, all) = (drawn.y.clone(), (0..drawn.truth.len()).collect());
-            Box::new(std::iter::once_with(move || Ok((world.scheme_for(y, control)?, all))))
-        };
-        Survey {
-            y: drawn.y,
-            truth: drawn.truth.iter().map(|&value| world.usual.transform.back(value)).collect(),
-            unit: world.assumed.psi[0].sqrt(),
-            seed: world.assumed.key.child(run).child(1).seed(),
-            samples,
+        if let Some(given) = &world.assumed.given {
+            let samples = world.condition(given, &mut drawn, control);
+            return self.survey_of(run, drawn, samples);
         }
+        if let Some(scale) = &world.assumed.data_scale {
+            world.rescale_errors(scale, &mut drawn);
+        }
+        self.whole(run, drawn, move |y| world.scheme_for(y, control))
     }
 }
