@@ -2,6 +2,7 @@
 
 pub mod oneway;
 pub mod predict;
+pub mod smoothing;
 pub mod sparse;
 
 use crate::control::Control;
@@ -10,6 +11,7 @@ use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
 use crate::math::lanes::Lanes;
 use nalgebra::{DMatrix, DVector};
+use std::sync::Arc;
 
 /// Generalised least squares at given variance parameters, with Σ = Var(Y).
 pub struct Gls {
@@ -67,14 +69,14 @@ pub trait Model: Send + Sync {
 
 /// The fastest implementation for a design.
 pub enum Path {
-    OneWay(Box<oneway::OneWay>),
+    OneWay(Arc<oneway::OneWay>),
     Sparse(Box<sparse::Sparse>),
 }
 
 impl Path {
     pub fn new(design: Design, control: Control) -> Result<Self> {
         Ok(match oneway::Groups::new(&design, control)? {
-            Some(groups) => Path::OneWay(Box::new(oneway::OneWay { design, groups })),
+            Some(groups) => Path::OneWay(Arc::new(oneway::OneWay { design, groups })),
             None => Path::Sparse(Box::new(sparse::Sparse::new(design, control)?)),
         })
     }

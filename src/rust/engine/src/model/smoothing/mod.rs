@@ -1,0 +1,149 @@
+//! Sampling variances that are themselves estimates, smoothed.
+//!
+//! 1. A trend, E v = k exp(z'b), where k is 1/n − 1/N.
+//! 2. What v owes to its area's own estimate is taken out.
+//! 3. What is left of v over its trend is shrunk towards 1.
+
+mod gamma;
+mod link;
+mod prior;
+
+use crate::control::Control;
+use crate::error::{Error, Result};
+use nalgebra::DMatrix;
+use prior::Prior;
+
+/// A known variance counts in the trend as an estimate with this many degrees of freedom.
+const KNOWN_DF: f64 = 1e6;
+
+/// All but the estimates themselves. Each vector has a value for each sampled area.
+#[derive(Clone)]
+pub struct Smoother {
+    /// Infinite for a known variance, and 0 where there is no estimate.
+    pub df: Vec<f64>,
+    /// k: 0 for a full count, and NaN for a known variance that is outside the trend.
+    pub factors: Vec<f64>,
+    /// z, whose first column is ones, and the prior precisions of b.
+    pub trend: DMatrix<f64>,
+    pub penalties: Vec<f64>,
+    /// The covariates of the model for the means.
+    pub x: DMatrix<f64>,
+}
+
+/// A true variance is its smoothed one times exp(own × u + shared'w + a constant), for independent
+/// standard normals u of its own and w that all areas share.
+#[derive(Clone)]
+pub struct Uncertainty {
+    pub own: Vec<f64>,
+    pub shared: DMatrix<f64>,
+}
+
+impl Uncertainty {
+    /// The area's own part has mean 1. The trend's has its log's posterior mean, which for a gamma
+    /// likelihood is half its variance above the estimate.
+    pub fn constant(&self, i: usize) -> f64 {
+        0.5 * (self.shared.row(i).norm_squared() - self.own[i].powi(2))
+    }
+}
+
+pub struct Smoothed {
+    pub variances: Vec<f64>,
+    pub trend: Vec<f64>,
+    pub prior_df: f64,
+    pub uncertainty: Uncertainty,
+}
+
+fn pick(values: &[f64], rows: &[usize]) -> Vec<f64> {
+    rows.iter().map(|&i| values[i]).collect()
+}
+
+fn weighted_mean(values: &[f64], weights: &[f64]) -> f64 {
+    values.iter().zip(weights).map(|(v, w)| v * w).sum::<f64>() / weights.iter().sum::<f64>()
+}
+
+/// The precision of a variance over its trend, from its own error and the areas' real differences.
+fn precisions(df: &[f64], prior_df: f64) -> Vec<f64> {
+    df.iter().map(|df| 0.5 / (1.0 / df + 1.0 / (prior_df + 2.0))).collect()
+}
+
+impl Smoother {
+    /// `raw` may be anything where `df` is 0. With no `y`, step 2 is left out.
+    pub fn smooth(&self, raw: &[f64], y: Option<&[f64]>, control: Control) -> Result<Smoothed> {
+        control
+            .reserve("model", 24.0 * (self.x.len() + self.trend.len() + 16 * raw.len()) as f64)?;
+        // A zero counts in the trend, whose mean it is part of.
+        let used: Vec<usize> =
+            (0..raw.len()).filter(|&i| self.df[i] > 0.0 && self.factors[i] > 0.0).collect();
+        let df: Vec<f64> = used.iter().map(|&i| self.df[i].min(KNOWN_DF)).collect();
+        let (trend, weights) = self.fit_trend(raw, &used, &df)?;
+        let mut ratios: Vec<f64> = used.iter().map(|&i| raw[i] / trend[i]).collect();
+        if let Some(y) = y {
+            let usual: Vec<f64> = (0..raw.len())
+                .map(|i| if self.df[i].is_finite() { trend[i] } else { raw[i] })
+                .collect();
+            let residuals = pick(&link::residuals(&self.x, y, &usual, control)?, &used);
+            let factors = link::factors(&ratios, &df, &weights, &residuals)?;
+            let mean = weighted_mean(&ratios, &weights);
+            ratios.iter_mut().zip(factors).for_each(|(ratio, factor)| *ratio /= factor);
+            let rescale = mean / weighted_mean(&ratios, &weights);
+            ratios.iter_mut().for_each(|ratio| *ratio *= rescale);
+        }
+        let prior = Prior::new(&ratios, &df);
+
+        // A zero says nothing of its own area but that its sample was small.
+        let mut own_df = vec![0.0; raw.len()];
+        let mut shrunk = vec![1.0; raw.len()];
+        for (at, &i) in used.iter().enumerate().filter(|&(at, _)| ratios[at] > 0.0) {
+            own_df[i] = df[at];
+            shrunk[i] = ratios[at] + prior.share(df[at]) * (1.0 - ratios[at]);
+        }
+        let mean = weighted_mean(&pick(&shrunk, &used), &weights);
+        let variance = |i: usize| match self.df[i].is_finite() {
+            // Keeping the mean moves the trend's share alone.
+            true => trend[i] * shrunk[i] / mean.powf(prior.share(own_df[i])),
+            false => raw[i],
+        };
+        Ok(Smoothed {
+            variances: (0..raw.len()).map(variance).collect(),
+            prior_df: prior.df(),
+            uncertainty: self.uncertainty(&prior, &own_df, &used, &weights)?,
+            trend,
+        })
+    }
+
+    /// Each area's trend, and the weights of those `used`. A first fit, as if areas differed
+    /// little, shows how much they do.
+    fn fit_trend(&self, raw: &[f64], used: &[usize], df: &[f64]) -> Result<(Vec<f64>, Vec<f64>)> {
+        let z = self.trend.select_rows(used);
+        let scaled: Vec<f64> = used.iter().map(|&i| raw[i] / self.factors[i]).collect();
+        let first = &z * gamma::fit(&z, &scaled, &precisions(df, 100.0), &self.penalties)?;
+        let ratios: Vec<f64> = scaled.iter().zip(&first).map(|(v, log)| v / log.exp()).collect();
+        let weights = precisions(df, Prior::new(&ratios, df).df());
+        let logs = &self.trend * gamma::fit(&z, &scaled, &weights, &self.penalties)?;
+        Ok((logs.iter().zip(&self.factors).map(|(log, k)| k * log.exp()).collect(), weights))
+    }
+
+    fn uncertainty(
+        &self,
+        prior: &Prior,
+        own_df: &[f64],
+        used: &[usize],
+        weights: &[f64],
+    ) -> Result<Uncertainty> {
+        let information =
+            gamma::information(&self.trend.select_rows(used), weights, &self.penalties);
+        let root = information.cholesky().ok_or(Error::NotConverged)?.l();
+        let solved = root.solve_lower_triangular(&self.trend.transpose());
+        let mut shared = solved.ok_or(Error::NotConverged)?.transpose();
+        let mut own = vec![0.0; own_df.len()];
+        for (i, mut loadings) in shared.row_iter_mut().enumerate() {
+            if self.df[i].is_finite() {
+                own[i] = prior.log_variance(own_df[i]).sqrt();
+                loadings *= prior.share(own_df[i]);
+            } else {
+                loadings.fill(0.0);
+            }
+        }
+        Ok(Uncertainty { own, shared })
+    }
+}
