@@ -8,6 +8,7 @@ use crate::estimate::{standard_error_at_zero, Estimator};
 use crate::math::lanes::{splat_all, Lanes};
 use nalgebra::{DMatrix, DVector};
 
+#[derive(Clone)]
 pub struct Groups {
     /// The typical variance of a group's mean, over σ²: s² = σ² × `unit`.
     pub unit: f64,
@@ -32,6 +33,7 @@ pub struct Groups {
     pub least_a: f64,
 }
 
+#[derive(Clone)]
 pub struct Within {
     pub xx: DMatrix<f64>,
     /// The symmetric square root of `xx`, and the projector on its range.
@@ -160,10 +162,26 @@ impl Groups {
             moments: DMatrix::zeros(0, 0),
             least_a: 0.0,
         };
-        for j in 0..p {
-            let means = groups.means(design.x.q.column(j).as_slice());
-            groups.x.column_mut(j).copy_from_slice(&means);
+        groups.set_means_of_x(design);
+        groups
+    }
+
+    fn set_means_of_x(&mut self, design: &Design) {
+        for j in 0..design.p() {
+            let means = self.means(design.x.q.column(j).as_slice());
+            self.x.column_mut(j).copy_from_slice(&means);
         }
+    }
+
+    /// For predicting only: the same groups, whose means give each row a share of its group.
+    /// The errors must have one variance.
+    pub fn reweighted(&self, design: &Design, members: &[(usize, f64)]) -> Self {
+        let mut groups = Groups { d: vec![0.0; self.count()], ..self.clone() };
+        for (member, &(group, share)) in groups.members.iter_mut().zip(members) {
+            *member = Some((group as u32, share));
+            groups.d[group] += share * share / self.unit;
+        }
+        groups.set_means_of_x(design);
         groups
     }
 

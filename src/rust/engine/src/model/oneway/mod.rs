@@ -7,11 +7,13 @@ mod groups;
 mod mspe;
 mod nodes;
 mod profile;
+mod pseudo;
 mod solve;
 
 pub use groups::{Groups, Sample};
 pub use mspe::{beta_loading, sampled, unsampled};
 pub use profile::{Information, Profile};
+pub use pseudo::{Pseudo, Weighting};
 pub use solve::{Estimate, Solver};
 
 use super::{Gls, Model, Variances, WeightedPsi};
@@ -44,6 +46,30 @@ impl OneWay {
         if let Some(at) = self.design.residual.scale {
             psi[at] = s2 / self.groups.unit;
         }
+    }
+
+    /// The effects that shrink these `groups`' means of the residuals.
+    fn shrunk_means(
+        &self,
+        groups: &Groups,
+        residuals: &[f64],
+        psi: &[WeightedPsi],
+        control: Control,
+    ) -> Result<Vec<f64>> {
+        let mut shrinkage = vec![0.0; groups.count()];
+        for &(psi, weight) in psi {
+            control.check()?;
+            let a = self.internal_lanes(psi).0;
+            for (sum, &d) in shrinkage.iter_mut().zip(&groups.d) {
+                *sum += (weight * a / (a + d)).sum();
+            }
+        }
+        let means = groups.means(residuals);
+        Ok(groups
+            .of_effect
+            .iter()
+            .map(|group| group.map_or(0.0, |i| shrinkage[i as usize] * means[i as usize]))
+            .collect())
     }
 }
 
@@ -97,25 +123,13 @@ impl Model for OneWay {
         psi: &[WeightedPsi],
         control: Control,
     ) -> Result<Vec<f64>> {
-        let groups = &self.groups;
-        let mut shrinkage = vec![0.0; groups.count()];
-        for &(psi, weight) in psi {
-            control.check()?;
-            let a = self.internal_lanes(psi).0;
-            for (sum, &d) in shrinkage.iter_mut().zip(&groups.d) {
-                *sum += (weight * a / (a + d)).sum();
-            }
-        }
-        let means = groups.means(residuals);
-        Ok(groups
-            .of_effect
-            .iter()
-            .map(|group| group.map_or(0.0, |i| shrinkage[i as usize] * means[i as usize]))
-            .collect())
+        self.shrunk_means(&self.groups, residuals, psi, control)
     }
 
     fn variances(&self, psi: &[f64], targets: &Targets, control: Control) -> Result<Variances> {
-        mspe::variances(self, psi, targets, control)
+        let (a, s2) = self.internal(psi);
+        let covariance = Information::at(&self.groups, Lanes::splat(a)).covariance();
+        mspe::variances(&self.groups, (a, s2), covariance, targets, control)
     }
 
     fn mspe_correction(
@@ -125,6 +139,6 @@ impl Model for OneWay {
         targets: &Targets,
         _: Control,
     ) -> Result<Vec<f64>> {
-        Ok(mspe::correction(self, psi, estimator, targets))
+        Ok(mspe::correction(self, &self.groups, psi, estimator, targets))
     }
 }

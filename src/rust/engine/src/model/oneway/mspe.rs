@@ -57,14 +57,15 @@ fn beta_variances<'a>(
     })
 }
 
+/// `covariance` is that of β, over s².
 pub fn variances(
-    model: &OneWay,
-    psi: &[f64],
+    groups: &Groups,
+    (a, s2): (f64, f64),
+    covariance: DMatrix<f64>,
     targets: &Targets,
     control: Control,
 ) -> Result<Variances> {
     control.reserve("targets", 24.0 * targets.count() as f64)?;
-    let (groups, (a, s2)) = (&model.groups, model.internal(psi));
     let with_sampled_share = |share: &dyn Fn(f64) -> f64| {
         let variance = |t| {
             let effects: f64 =
@@ -74,23 +75,24 @@ pub fn variances(
         };
         (0..targets.count()).map(variance).collect()
     };
-    let covariance = Information::at(groups, Lanes::splat(a)).covariance() * s2;
     Ok(Variances {
         prior: with_sampled_share(&|_| 1.0),
         g1: with_sampled_share(&|d| d / (a + d)),
-        g2: beta_variances(groups, targets, a, covariance).collect(),
+        g2: beta_variances(groups, targets, a, covariance * s2).collect(),
     })
 }
 
-/// 2g3 − bias'∇g1, and what ordinary least squares adds to g2.
+/// 2g3 − bias'∇g1, and what ordinary least squares adds to g2, for a predictor that shrinks the
+/// means of these `groups`.
 pub fn correction(
     model: &OneWay,
+    groups: &Groups,
     psi: &[f64],
     estimator: &Estimator,
     targets: &Targets,
 ) -> Vec<f64> {
-    let (groups, (a, s2)) = (&model.groups, model.internal(psi));
-    let gls = Information::at(groups, Lanes::splat(a)).covariance();
+    let (a, s2) = model.internal(psi);
+    let gls = Information::at(&model.groups, Lanes::splat(a)).covariance();
     let (variance, bias) = estimator_moments(model, a, estimator, &gls);
     let turn = Vector2::new(1.0, -a);
     let shrinkage_variance = turn.dot(&(variance * turn));

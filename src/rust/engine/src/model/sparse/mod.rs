@@ -3,6 +3,7 @@
 //! With v = Λu, Var(u) = s²Q⁻¹ and Var(e) = s²S⁻¹, the matrix is
 //! C = [ZΛ X]'S[ZΛ X] + diag(Q, 0). It stays regular when a variance is zero.
 
+mod diagonal;
 mod equations;
 mod fit;
 mod layout;
@@ -11,6 +12,7 @@ mod rules;
 mod system;
 mod variance;
 
+pub use diagonal::{Diagonal, DiagonalRows};
 pub use equations::Response;
 pub use fit::{General, Refit, WarmStart};
 pub use system::{Solution, System};
