@@ -62,7 +62,7 @@ impl Scheme for Linear {
 
     fn layout(&self) -> Layout {
         match &*self.path {
-            Path::OneWay(model) => oneway::layout(model),
+            Path::OneWay(model) => oneway::layout(&model.design),
             Path::Sparse(model) => sparse::layout(model),
         }
     }
@@ -80,7 +80,7 @@ impl Scheme for Linear {
         fitted: &'a Fitted,
         control: Control,
     ) -> Result<Box<dyn Predictions + 'a>> {
-        Ok(Box::new(predictions::Solved::new(self, self.model(), fitted, control)?))
+        Ok(Box::new(predictions::Solved::new(self, self.model(), &self.targets, fitted, control)?))
     }
 
     fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {

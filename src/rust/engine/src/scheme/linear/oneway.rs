@@ -2,6 +2,7 @@
 //! cost does not depend on the number of rows.
 
 use crate::control::Control;
+use crate::design::Design;
 use crate::error::Result;
 use crate::estimate::Status;
 use crate::math::lanes::{weighted_sum, Lanes, LANES, LANE_BYTES};
@@ -24,8 +25,8 @@ pub const BETA: &str = "beta";
 /// β* less the GLS estimate at the true ψ.
 pub const BETA_SHIFT: &str = "beta_shift";
 
-pub fn layout(model: &OneWay) -> Layout {
-    Layout::new(model.design.k()).with(BETA, model.design.p()).with(BETA_SHIFT, model.design.p())
+pub fn layout(design: &Design) -> Layout {
+    Layout::new(design.k()).with(BETA, design.p()).with(BETA_SHIFT, design.p())
 }
 
 pub struct Shared<'a> {
@@ -55,7 +56,7 @@ impl<'a> Shared<'a> {
 
 impl Resampler for Shared<'_> {
     fn layout(&self) -> Layout {
-        layout(self.model)
+        layout(&self.model.design)
     }
 
     fn replicator(&self) -> Box<dyn Replicator + '_> {

@@ -2,6 +2,7 @@
 
 use super::Linear;
 use crate::control::Control;
+use crate::design::Targets;
 use crate::error::Result;
 use crate::model::predict::{second_order_mspe, Blup};
 use crate::model::{Model, Variances};
@@ -52,16 +53,18 @@ impl Denominator {
 
 pub struct Solved<'a> {
     scheme: &'a Linear,
+    targets: &'a Targets,
     fitted: &'a Fitted,
     blup: Blup<'a>,
     variances: Variances,
 }
 
 impl<'a> Solved<'a> {
-    /// The `model` need not be the scheme's own.
+    /// The `model` and `targets` need not be the scheme's own.
     pub fn new(
         scheme: &'a Linear,
         model: &'a dyn Model,
+        targets: &'a Targets,
         fitted: &'a Fitted,
         control: Control,
     ) -> Result<Self> {
@@ -69,15 +72,15 @@ impl<'a> Solved<'a> {
         let blup = Blup::new(model, &scheme.y, psi, control)?;
         Ok(Solved {
             scheme,
+            targets,
             fitted,
             blup,
-            variances: model.variances(psi, &scheme.targets, control)?,
+            variances: model.variances(psi, targets, control)?,
         })
     }
 
     fn model_based(&self, t: usize, centre: Centre, unit: impl Fn(Denominator) -> f64) -> Point {
-        let (targets, denominator) =
-            (&self.scheme.targets, Denominator::new(&self.variances, t, centre));
+        let (targets, denominator) = (self.targets, Denominator::new(&self.variances, t, centre));
         Point {
             mean: match centre {
                 Centre::Eblup => self.blup.predict(targets, t),
@@ -91,7 +94,7 @@ impl<'a> Solved<'a> {
 
 impl Predictions for Solved<'_> {
     fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
-        let (targets, fitted) = (&*self.scheme.targets, self.fitted);
+        let (targets, fitted) = (self.targets, self.fitted);
         control.reserve("targets", (size_of::<Point>() * targets.count()) as f64)?;
         let all = 0..targets.count();
         let points = match rule {
@@ -125,11 +128,11 @@ impl Predictions for Solved<'_> {
     }
 
     fn direct(&self, t: usize) -> f64 {
-        self.scheme.transform.back(self.blup.direct(&self.scheme.targets, t))
+        self.scheme.transform.back(self.blup.direct(self.targets, t))
     }
 
     fn bagged(&self, parameters: &[Vec<f64>], control: Control) -> Result<Vec<f64>> {
-        let (blup, targets) = (self.blup.averaged_over(parameters, control)?, &self.scheme.targets);
+        let (blup, targets) = (self.blup.averaged_over(parameters, control)?, self.targets);
         let estimate = |t| {
             self.scheme.transform.moments(blup.predict(targets, t), self.variances.g1[t].sqrt()).0
         };

@@ -65,7 +65,7 @@ impl Case {
         let groups = Groups::new(&design(), control)?.expect("a one-way design");
         let targets = Arc::new(self.targets(&design(), control)?);
         let paths = [
-            Path::OneWay(Box::new(OneWay { design: design(), groups })),
+            Path::OneWay(Arc::new(OneWay { design: design(), groups })),
             Path::Sparse(Box::new(Sparse::new(design(), control)?)),
         ];
         let (transform, y) = (Transform::Identity, &self.y);

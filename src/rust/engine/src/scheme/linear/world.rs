@@ -106,6 +106,10 @@ impl LinearWorld {
         Ok(Sampler { world: self, process })
     }
 
+    pub fn stated_variances(&self) -> &[f64] {
+        &self.design.variances
+    }
+
     pub fn error_variances(&self) -> &[f64] {
         let stated = &self.usual.model().design().residual.variances;
         self.assumed.error_variances.as_ref().unwrap_or(stated)
