@@ -2,6 +2,7 @@
 
 use crate::input::Fields;
 use crate::output::{Outcome, Value};
+use crate::schemes::readers;
 use pbsae_engine::control::Control;
 use pbsae_engine::design::{DesignRows, Outline, Precision, Role, Shape, Structure, TargetRows};
 use pbsae_engine::error::Result;
@@ -107,6 +108,6 @@ pub fn outline(fields: &Fields) -> Outcome<Value> {
         ),
         ("row", index(0)),
         ("column", index(1)),
-        ("draws_rows", Value::flags([outline.draws_rows()])),
+        ("draws_rows", Value::flags([outline.draws_rows() || readers(fields)?.always_draws_rows])),
     ]))
 }

@@ -3,7 +3,7 @@
 use crate::input::Fields;
 use crate::job::Task;
 use crate::output::{Failure, Handle, Outcome, Value};
-use crate::schemes::readers;
+use crate::schemes::{estimated, readers};
 use pbsae_engine::control::Control;
 use pbsae_engine::error::Result;
 use pbsae_engine::estimate::Status;
@@ -15,6 +15,7 @@ use pbsae_engine::scheme::{Summary, World};
 
 pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
     match task {
+        "smooth" => estimated::smooth(fields),
         "load" => load(fields),
         "fit" => fit(fields),
         "summary" => summary(fields),

@@ -1,6 +1,8 @@
 //! The schemes that R can name.
 
+pub mod estimated;
 mod linear;
+mod weighted;
 
 use crate::design::Deferred;
 use crate::input::Fields;
@@ -19,9 +21,15 @@ pub type Visit = Box<dyn FnOnce(&dyn World, Control) -> Result<Value> + Send>;
 pub struct Readers {
     pub scheme: fn(&Fields) -> Outcome<Load>,
     pub world: fn(&Fields, Visit) -> Outcome<Deferred<Value>>,
+    /// Whether its random numbers go with the rows, whatever the model.
+    pub always_draws_rows: bool,
 }
 
-const SCHEMES: &[(&str, Readers)] = &[("linear", linear::READERS)];
+const SCHEMES: &[(&str, Readers)] = &[
+    ("linear", linear::READERS),
+    ("estimated", estimated::READERS),
+    ("weighted", weighted::READERS),
+];
 
 pub fn readers(fields: &Fields) -> Outcome<Readers> {
     fields.choice("scheme", SCHEMES)

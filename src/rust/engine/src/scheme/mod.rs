@@ -1,7 +1,9 @@
 //! Kinds of analysis. A scheme says how its data are fitted, how a replicate is simulated and
 //! refitted, and how replicates become the law of each target. Inference needs nothing else.
 
+pub mod estimated;
 pub mod linear;
+pub mod weighted;
 
 use crate::control::Control;
 use crate::error::Result;
