@@ -31,7 +31,9 @@ eval_column <- function(quosure, table, argument) {
     backtick(argument),
     if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")")
   )
-  if (!is.null(values)) list(values = values, column = if (length(column) == 1) column, what = what)
+  if (!is.null(values)) {
+    list(values = values, column = if (length(column) == 1) column, what = what, code = label)
+  }
 }
 
 # A file read with the wrong separator or header shows itself here.

@@ -43,23 +43,28 @@ join_covariates <- function(inputs, request, needed) {
     "has no row for what `data` holds"
   )
 
-  unsampled <- if (name == "covariates") setdiff(seq_along(codes), partner)
-  joined <- subset_table(other, c(partner, unsampled))
-  own <- c(seq_along(partner), rep(NA, length(unsampled)))
+  rows <- c(partner, if (name == "covariates") setdiff(seq_along(codes), partner))
+  if (!is.null(inputs$design_response)) {
+    # A design's areas have no order of their own, and it alone gives the response.
+    rows <- sort(rows)
+    other$columns[[inputs$design_response]] <- other$raw[[inputs$design_response]] <- NULL
+  }
+  joined <- subset_table(other, rows)
+  own <- match(rows, partner)
   inputs$errors <- pad_errors(inputs$errors, own)
   inputs$table <- merge_tables(subset_table(inputs$table, own), joined, keys)
   inputs$area <- new_area(joined$columns[keys], joined$raw[keys], area)
   inputs
 }
 
+# Rows that are NA are new, and unsampled.
 pad_errors <- function(errors, rows) {
-  covariance <- errors$covariance
-  errors$covariance <- NULL
-  errors <- subset_errors(errors, rows)
-  if (!is.null(covariance)) {
-    errors$covariance <- Matrix::bdiag(covariance, Matrix::Diagonal(sum(is.na(rows))))
+  if (!is.null(errors$covariance)) {
+    count <- nrow(errors$covariance)
+    errors$covariance <- Matrix::bdiag(errors$covariance, Matrix::Diagonal(sum(is.na(rows))))
+    rows[is.na(rows)] <- count + seq_len(sum(is.na(rows)))
   }
-  errors
+  subset_errors(errors, rows)
 }
 
 # A column that both tables have could mean either, so the model may not use it.

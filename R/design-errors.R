@@ -6,16 +6,21 @@
 error_jitter <- 1e-7
 
 # Reads D, which may be a matrix, or the weights, or n_eff, for all rows of the table.
-read_errors <- function(request, table, area) {
-  sampling <- eval_column(request$D, table, "D")
+# `sizes` are what a survey design gives estimated().
+read_errors <- function(request, table, area, sizes) {
+  sampling <- if (is_estimated(request$D)) request$D else eval_column(request$D, table, "D")
   weights <- numeric_column(request$weights, table, "weights", area)
   n_eff <- numeric_column(request$n_eff, table, "n_eff", area)
-  given <- c("D", "weights", "n_eff")[lengths(list(sampling, weights, n_eff)) > 0]
+  given <- c("D", "weights", "n_eff")[!vapply(list(sampling, weights, n_eff), is.null, TRUE)]
   if (length(given) > 1) {
     stop_pbsae(
       "argument",
       "Give {.arg {given[1]}} or {.arg {given[2]}}, not both: each sets the errors' variances."
     )
+  }
+  if (is_estimated(request$D)) {
+    errors <- errors_from_estimates(request$D, sizes)
+    return(read_estimates(errors, table, area, later = names(request$covariates)))
   }
   if (!is.null(n_eff)) {
     return(errors_from_n_eff(n_eff, request$transform))
@@ -32,7 +37,8 @@ read_errors <- function(request, table, area) {
   list(
     kind = "area",
     variances = as_numbers(plain_column(per_row(sampling, table, area)), sampling$what),
-    what = sampling$what
+    what = sampling$what,
+    code = sampling$code
   )
 }
 
@@ -61,6 +67,7 @@ errors_from_matrix <- function(covariance, table, what, area = NULL) {
 subset_errors <- function(errors, rows) {
   errors$variances <- errors$variances[rows]
   errors$weights <- errors$weights[rows]
+  errors$sizes <- if (!is.null(errors$sizes)) lapply(errors$sizes, `[`, rows)
   if (!is.null(errors$covariance)) {
     errors$covariance <- errors$covariance[rows, rows, drop = FALSE]
   }
@@ -68,16 +75,30 @@ subset_errors <- function(errors, rows) {
 }
 
 check_variances <- function(errors, sampled, places) {
+  if (!is.null(errors$sizes)) {
+    return(check_estimates(errors, sampled, places))
+  }
   variances <- errors$variances
   refuse_rows(variances < 0, places, errors$what, "is negative")
   refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
   hint <- c(
     "If the figure is exact, as a missing margin of error can mean, give 0.",
+    paste0("If the sample was too small to give one, use ", escape(estimated_call(errors)), "."),
     "If it is unusable, make the response missing too, and the area is still predicted."
   )
   problem <- "is missing, though there is a response,"
   refuse_rows(is.na(variances) & sampled, places, errors$what, problem, hint)
   errors
+}
+
+# The call that would take a plain `D` as estimated.
+estimated_call <- function(errors) {
+  code <- errors$code %||% "variance"
+  paste0(
+    "`D = estimated(",
+    code,
+    ", n)`, where `n` is each area's number of sampled units or clusters"
+  )
 }
 
 # Gives every row a variance.
@@ -89,7 +110,7 @@ check_weights <- function(errors, sampled, places) {
     errors$what,
     "is not a positive number"
   )
-  list(variances = 1 / weights, names = "residual")
+  list(variances = 1 / weights, names = "residual", sizes = errors$sizes)
 }
 
 # Replaces a covariance matrix by the inverse correlations of the observed rows, in their order.

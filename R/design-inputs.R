@@ -24,24 +24,55 @@ read_inputs <- function(formula, parts, request) {
   if (is.null(request$data)) {
     stop_pbsae("argument", "{.arg data} is needed with a formula.")
   }
+  inputs <- if (!is_design(request$data)) {
+    inputs_from_table(request, parts)
+  } else if (is.null(request$area)) {
+    units_from_design(request)
+  } else {
+    inputs_from_design(request, formula)
+  }
+  # With no covariate and no name, an empty row is an unsampled area.
+  needed <- all.vars(rlang::f_rhs(formula))
+  can_be_empty <- length(needed) == 0 && is.null(inputs$area)
+  rows <- inputs$rows %||% if (can_be_empty) inputs$table$row else filled_rows(inputs$table)
+  inputs$table <- adopt_variables(inputs$table, formula)
+  inputs <- join_covariates(subset_inputs(inputs, rows), request, needed)
+  inputs$errors <- read_estimates(inputs$errors, inputs$table, inputs$area)
+  inputs
+}
+
+inputs_from_table <- function(request, parts, sizes = list()) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
   if (!is.null(layout)) {
     request <- with_svyby_defaults(request, layout, parts$response)
   }
   area <- read_area(request$area, table)
-  inputs <- list(
+  list(
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = read_errors(request, table, area),
+    errors = read_errors(request, table, area, sizes),
     reserved = c(names(area$columns), layout$errors)
   )
-  # With no covariate and no name, an empty row is an unsampled area.
-  needed <- all.vars(rlang::f_rhs(formula))
-  rows <- if (length(needed) > 0 || !is.null(inputs$area)) filled_rows(table) else table$row
-  inputs$table <- adopt_variables(table, formula)
-  join_covariates(subset_inputs(inputs, rows), request, needed)
+}
+
+inputs_from_design <- function(request, formula) {
+  direct <- areas_from_design(request, formula)
+  own <- new_request(
+    data = direct$data,
+    area = rlang::quo(c(!!!rlang::syms(direct$area))),
+    D = request$D %||% rlang::quo(estimated()),
+    covariates = request$covariates
+  )
+  inputs <- inputs_from_table(own, NULL, direct$sizes)
+  inputs$reserved <- c(inputs$reserved, setdiff(names(direct$data), names(request$covariates)))
+  inputs$design_response <- direct$response
+  inputs
+}
+
+omits_missing <- function(na_action) {
+  !is.null(na_action) && !identical(na_action, na.fail)
 }
 
 # Vectors that the formula finds outside the table become columns, so that they follow its rows.
@@ -80,7 +111,7 @@ subset_inputs <- function(inputs, rows) {
 
 # Refuses the rows with a missing covariate or group, or drops them and says so.
 complete_inputs <- function(inputs, variables, env, na_action) {
-  omit <- !is.null(na_action) && !identical(na_action, na.fail)
+  omit <- omits_missing(na_action)
   places <- list(row = inputs$table$row)
   if (!is.null(inputs$area)) {
     refuse_rows(is_blank(inputs$area$values), places, inputs$area$what, "is missing")

@@ -55,6 +55,12 @@ area_term <- function(area, sorted) {
   )
 }
 
+# A Fay-Herriot model, with or without the effects for `N`.
+has_only_own_effects <- function(spec) {
+  spec$fay_herriot ||
+    identical(spec$random[1][[1]]$type, "area") && is.null(c(spec$errors$parts, spec$errors$links))
+}
+
 term_structure <- function(term) {
   if (term$type %in% c("sar", "ar1")) term$type else "identity"
 }

@@ -26,6 +26,9 @@ spec_from_formula <- function(formula, request, known = list()) {
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   spec$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
   spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
+  if (is_area_level(spec) && !is.null(spec$errors$sizes)) {
+    spec <- smooth_variances(spec)
+  }
   spec <- set_random(spec, parts, values, inputs$area)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
   new_spec(spec)
@@ -42,7 +45,13 @@ start_spec <- function(inputs, response, transform) {
   kind <- errors$kind
   errors$kind <- NULL
   # A planned survey has no response, and its unsampled areas have no variance.
-  sampled <- !is.na(response$values %||% errors$variances %||% errors$weights %||% places$row)
+  n <- errors$sizes[["n"]]
+  planned <- if (is.null(n)) {
+    errors$sizes[["variance"]] %||% errors$variances
+  } else {
+    replace(n, n == 0, NA)
+  }
+  sampled <- !is.na(response$values %||% planned %||% errors$weights %||% places$row)
   what <- paste("The response", backtick(response$name))
   refuse_rows(is.infinite(response$values), places, what, "is infinite")
   if (!any(sampled)) {
@@ -57,7 +66,7 @@ start_spec <- function(inputs, response, transform) {
     )
   }
   transform_spec(list(
-    scheme = "linear",
+    scheme = if (is.null(errors$sizes[["survey"]])) "linear" else "weighted",
     kind = kind,
     table = inputs$table,
     places = places,
@@ -91,6 +100,10 @@ set_random <- function(spec, parts, values, area) {
       )
     )
   }
+  if (spec$scheme == "weighted") {
+    check_weighted_model(spec)
+  }
+  spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters
   if (outline$draws_rows) {
@@ -126,6 +139,7 @@ canonical_order <- function(spec, rows, series) {
   keys <- c(
     lapply(terms, function(term) term$index[rows]),
     list(spec$errors$variances[rows]),
+    if (spec$scheme == "weighted") list(spec$errors$sizes$survey[rows]),
     columns(spec$x),
     unlist(
       lapply(terms, function(term) if (!is.null(term$values)) columns(term$values)),

@@ -5,10 +5,16 @@ warn_of_data <- function(spec) {
   warn_of_total(spec$places$area)
   warn_of_codes(spec)
   warn_of_periods(spec)
+  if (spec$scheme == "weighted") {
+    warn_of_clusters(spec)
+  }
   if (is_area_level(spec)) {
-    warn_of_exact_rows(spec)
     warn_of_shared_effects(spec)
-    if (spec$transform != "none") warn_of_linked_variances(spec) else warn_of_raw_scale(spec)
+    warn_of_raw_scale(spec)
+  }
+  if (is_area_level(spec) && spec$scheme == "linear") {
+    warn_of_exact_rows(spec)
+    warn_of_linked_variances(spec)
   }
 }
 
@@ -72,19 +78,19 @@ stands_apart <- function(code, values) {
 exact_rows <- function(spec) {
   size <- abs(spec$y[spec$observed] %||% 0)
   sd <- sqrt(spec$errors$variances[spec$observed])
-  spec$observed[sd <= 1e-13 * size]
+  spec$observed[which(sd <= 1e-13 * size)]
 }
 
 warn_of_exact_rows <- function(spec) {
   exact <- sort(exact_rows(spec))
-  if (length(exact) > 0) {
+  if (length(exact) > 0 && is.null(spec$errors$is_declared_known)) {
     warn_pbsae(
       "data",
       c(
         "The sampling variance is 0 in {name_rows(spec$places, exact)}, so the direct estimate \\
         is taken as exact, and its interval is a point.",
-        i = "That is right for a full count. If it comes from one sampled unit or cluster, give a \\
-        smoothed variance as {.arg D}."
+        i = "That is right for a full count. If the variances come from small samples, use \\
+        {estimated_call(spec$errors)}."
       )
     )
   }
@@ -98,7 +104,7 @@ warn_of_shared_effects <- function(spec) {
   }
   area <- match(area, area)
   tells_apart <- function(term) all(area == area[match(term$index, term$index)])
-  if (!any(vapply(spec$random, tells_apart, TRUE))) {
+  if (!any(vapply(Filter(Negate(is_population_term), spec$random), tells_apart, TRUE))) {
     own <- paste0("(1 | ", paste(spec$area_name, collapse = ":"), ")")
     warn_pbsae(
       "model",
@@ -116,7 +122,7 @@ warn_of_raw_scale <- function(spec) {
   code <- if (!is.null(spec$formula)) rlang::f_lhs(spec$formula)
   input <- if (is.call(code)) intersect(all.vars(code), names(spec$table$columns))
   values <- if (length(input) == 1) spec$table$columns[[input]]
-  if (!is.numeric(values) || length(spec$observed) < 5) {
+  if (!is.numeric(values) || length(spec$observed) < 5 || spec$transform != "none") {
     return(invisible())
   }
   moved <- stats::setNames(list(values * (1 + 1e-6)), input)
@@ -145,7 +151,7 @@ warn_of_raw_scale <- function(spec) {
 warn_of_linked_variances <- function(spec) {
   rows <- spec$observed[spec$errors$variances[spec$observed] > 0]
   df <- length(rows) - ncol(spec$x) - 1
-  if (!is.null(spec$errors$on_model_scale) || df < 5) {
+  if (spec$transform == "none" || !is.null(spec$errors$on_model_scale) || df < 5) {
     return(invisible())
   }
   d <- spec$errors$variances[rows]
@@ -169,8 +175,8 @@ warn_of_linked_variances <- function(spec) {
         "On the {spec$transform} scale, {spec$errors$what} \\
         {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
         {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
-        i = "Smooth on the model's scale instead: give the transformed estimates and their \\
-        smoothed variances, without {.arg transform}. For rates, use {.arg n_eff}."
+        i = "Give the raw variances as {.code D = estimated(variance, n)}, which smooths them on \\
+        the model's scale."
       )
     )
   }

@@ -2,7 +2,7 @@
 
 warn_of_newdata <- function(spec, base, size) {
   is_finite <- !is.null(size) && !is_area_level(spec)
-  warn_of_renamed_areas(spec, base, is_finite || spec$fay_herriot)
+  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec))
   if (is_finite) {
     warn_of_curved_covariates(spec, base, size)
   }
@@ -116,8 +116,8 @@ warn_of_weights <- function(spec) {
         "The sampled units have {.arg weights} of about {signif(weight, 2)}, and the rest of \\
         {.arg pop_size} are predicted with a weight of 1, so their error variance is \\
         {if (weight > 1) 'larger' else 'smaller'} by that factor.",
-        i = "{.arg weights} are precisions, not survey weights. Leave out survey weights, and \\
-        scale precisions so that an unsampled unit has 1."
+        i = "{.arg weights} are precisions, not survey weights. Give those through a survey \\
+        design as {.arg data}, and scale precisions so that an unsampled unit has 1."
       )
     )
   }

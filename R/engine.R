@@ -35,6 +35,7 @@ ask_engine <- function(question, arguments) {
 }
 
 task_labels <- c(
+  smooth = "Smoothing the variances",
   load = "Preparing the model",
   fit = "Fitting",
   refit = "Refitting replicates",

@@ -185,13 +185,16 @@ print_heading <- function(fit, digits) {
     ""
   ))
   sizes <- c(
-    paste(format_count(nobs(fit)), if (spec$fay_herriot) "sampled areas" else "observations"),
+    paste(
+      format_count(nobs(fit)),
+      if (has_only_own_effects(spec)) "sampled areas" else "observations"
+    ),
     if (unsampled > 0) paste(format_count(unsampled), "unsampled"),
     groups
   )
   writeLines(c(
     paste0(
-      if (spec$fay_herriot) "Fay-Herriot model" else "Linear mixed model",
+      if (has_only_own_effects(spec)) "Fay-Herriot model" else "Linear mixed model",
       ", fitted by ",
       method_labels[[fit$method]],
       if (spec$beta == "ols") " and OLS"
@@ -199,6 +202,8 @@ print_heading <- function(fit, digits) {
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$transform != "none") paste("Scale:", spec$transform),
     paste("Data:", toString(sizes)),
+    if (spec$scheme == "weighted") "Survey weights: in the coefficients and the groups' means",
+    if (spec$scheme == "estimated") "Sampling variances: estimated, and smoothed",
     vapply(time_series(spec), show_series, ""),
     "",
     paste0("Variance parameters", if (fit$at_bound) " (on a lower bound)", ":")

@@ -15,6 +15,8 @@
 #'   if `D` is known;
 #' * `normality`: a tibble with the skewness, excess kurtosis and Shapiro-Wilk p-value of the
 #'   standardised residuals (of 5,000 evenly spaced ones, if there are more);
+#' * `variances`: with [estimated()] variances, a tibble of each sampled `area`'s `n` and `df`, its
+#'   `raw` variance, their `trend` and the `smoothed` one;
 #' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound.
 #' @examples
 #' summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))
@@ -33,9 +35,6 @@ summary.pb_fit <- function(object, ...) {
   outlying <- which(abs(areas$residual) > bound)
   outlying <- outlying[order(-abs(areas$residual[outlying]))]
   se <- sqrt(diag(object$covariance))
-  spread <- function(x) {
-    stats::setNames(quantile(x[is.finite(x)], c(0, 0.5, 1)), c("min", "median", "max"))
-  }
   structure(
     class = "summary.pb_fit",
     list(
@@ -45,12 +44,45 @@ summary.pb_fit <- function(object, ...) {
         `Std. Error` = se,
         `z value` = object$coefficients / se
       ),
-      shrinkage = spread(areas$shrinkage[!is.na(areas$direct_variance)]),
-      gain = spread(areas$direct_variance / areas$mspe),
+      shrinkage = spread_of(areas$shrinkage[!is.na(areas$direct_variance)]),
+      gain = spread_of(areas$direct_variance / areas$mspe),
       normality = normality,
+      variances = variance_table(object$spec),
       outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
     )
   )
+}
+
+variance_table <- function(spec) {
+  estimated <- spec$errors$estimated
+  if (!is.null(estimated)) {
+    table <- tibble::tibble(
+      area = id_labels(spec$ids),
+      n = estimated[["n"]] %||% (estimated$df + 1),
+      df = estimated$df,
+      raw = estimated$raw,
+      trend = estimated$fitted_trend,
+      smoothed = spec$errors$variances
+    )
+    table[sort(spec$observed), ]
+  }
+}
+
+print_variances <- function(table, prior_df) {
+  cat("\nSampling variances:\n")
+  ranges <- rbind(Raw = spread_of(table$raw), Smoothed = spread_of(table$smoothed))
+  print(signif(ranges, 3))
+  from_trend <- sum(is.finite(table$df) & (table$df == 0 | table$raw %in% 0))
+  cat(sprintf(
+    "  The trend counts as %s degrees of freedom, and gives %d of the %d variances outright.\n",
+    format(signif(prior_df, 2)),
+    from_trend,
+    nrow(table)
+  ))
+}
+
+spread_of <- function(x) {
+  stats::setNames(quantile(x[is.finite(x)], c(0, 0.5, 1)), c("min", "median", "max"))
 }
 
 summary_groups <- function(spec) {
@@ -119,6 +151,9 @@ print.summary.pb_fit <- function(x, digits = 4, ...) {
   print_heading(upgrade(x$fit), digits)
   cat("\nCoefficients:\n")
   stats::printCoefmat(x$coefficients, digits = digits)
+  if (!is.null(x$variances)) {
+    print_variances(x$variances, x$fit$spec$errors$estimated$prior_df)
+  }
   cat("\nAcross the sampled areas:\n")
   print(round(
     rbind(`Shrinkage to the regression` = x$shrinkage, `Direct variance / MSPE` = x$gain),

@@ -24,7 +24,8 @@ generics::augment
 #'   the model's scale. If variance parameters are asked for, `effect` says which rows they are.
 #' * `glance()`: one row, with `nobs`, `method`, `logLik`, `AIC`, `BIC` and the variance parameters.
 #' * `augment()`: the data with `.fitted` and, for the fitted rows, `.resid`, `.std.resid` and
-#'   `.shrinkage` (see [summary.pb_fit()]).
+#'   `.shrinkage` (see [summary.pb_fit()]). With [estimated()] variances it also has
+#'   `.raw_variance` and `.smoothed_variance`, on the model's scale.
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' tidy(fit, conf.int = TRUE)
@@ -89,6 +90,10 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
         .shrinkage = rows$shrinkage
       )
     )
+    if (spec$scheme == "estimated") {
+      columns$.raw_variance <- spec$errors$estimated$raw
+      columns$.smoothed_variance <- spec$errors$variances
+    }
     table <- spec$table
   } else {
     table <- read_table(newdata, "newdata")

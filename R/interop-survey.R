@@ -1,83 +1,263 @@
-# A survey::svyby() result names its domains and carries its own variances.
+# A design from the survey package as `data`. That package does all the design-based sums.
 
-# The columns that follow the statistics: "se", "se.api", "se1", "ci_l", "DEff.api" and so on.
-svyby_error_pattern <- "^(se|var|ci_l|ci_u|cv%?|DEff)([0-9]*$|\\.)"
-
-# The names of its `domains`, its `statistics` and their `errors`. subset() drops the attribute
-# that says which is which, and then their order does.
-svyby_layout <- function(data) {
-  names <- names(data)
-  description <- attr(data, "svyby")
-  is_error <- grepl(svyby_error_pattern, names)
-  first_error <- match(TRUE, is_error, length(names) + 1)
-  count <- description$nstats %||%
-    max(1, sum(grepl("^se", names[is_error])), sum(grepl("^var", names[is_error])))
-  leading <- names[seq_len(first_error - 1)]
-  domains <- if (is.null(description)) utils::head(leading, -count) else names[description$margins]
-  list(
-    domains = domains,
-    statistics = utils::head(setdiff(leading, domains), count),
-    errors = names[is_error],
-    is_intact = !is.null(description)
+is_design <- function(data) {
+  inherits(
+    data,
+    c("survey.design", "svyrep.design", "svyimputationList", "DBIsvydesign", "tbl_svy")
   )
 }
 
-with_svyby_defaults <- function(request, layout, response) {
-  data <- request$data
-  request <- list2env(as.list(request), parent = emptyenv())
-  domains <- as.data.frame(as.list(data)[layout$domains])
-  if (is.null(request$area) && length(domains) > 0 && !anyNA(domains) && !anyDuplicated(domains)) {
-    request$area <- rlang::quo(!!layout$domains)
-    # Results of these have always had a column `row`, and their `newdata` no areas.
-    request$area_is_extra <- length(domains) > 1 || !layout$is_intact
-  }
-  if (length(given_among(request, c("D", "n_eff", "weights"))) == 0) {
-    request$D <- rlang::new_quosure(svyby_variance(layout, response), baseenv())
-    warn_of_covariances(data)
-  }
-  request
-}
-
-# Code for the variance of the response. Errors follow the order of the statistics.
-svyby_variance <- function(layout, response) {
-  name <- if (is.name(response)) as.character(response) else NA
-  for (kind in c("se", "var")) {
-    columns <- layout$errors[startsWith(layout$errors, kind)]
-    column <- intersect(paste0(kind, ".", name), columns)
-    if (length(column) == 0 && length(columns) == length(layout$statistics)) {
-      column <- columns[layout$statistics %in% name]
-    }
-    if (length(column) == 1) {
-      return(if (kind == "se") call("^", as.name(column), 2) else as.name(column))
-    }
-  }
-  stop_pbsae(
-    "argument",
-    c(
-      "This {.fn svyby} result has no standard error for the response.",
-      i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or \\
-      give {.arg D}."
-    )
-  )
-}
-
-warn_of_covariances <- function(data) {
-  covariance <- attr(data, "var")
-  if (!is.matrix(covariance)) {
-    return(invisible())
-  }
-  # With several statistics, the first block is the first one's domains.
-  domains <- seq_len(min(nrow(data), nrow(covariance)))
-  covariance <- covariance[domains, domains, drop = FALSE]
-  correlated <- abs(covariance) >
-    0.01 * sqrt(outer(diag(covariance), diag(covariance))) + 1e-12 * max(covariance)
-  if (any(correlated[upper.tri(correlated)], na.rm = TRUE)) {
-    warn_pbsae(
-      "data",
+# The design's table, with only the rows that are in its domain, and their `weights`.
+read_design <- function(design) {
+  check_installed("survey", "to read its designs")
+  is_readable <- inherits(design, c("survey.design2", "svyrep.design")) &&
+    !inherits(design, c("DBIsvydesign", "DBIrepdesign")) &&
+    is.data.frame(design$variables)
+  if (!is_readable) {
+    stop_pbsae(
+      "unsupported",
       c(
-        "This {.fn svyby} result has covariances between its domains, which are not used.",
-        i = "To use them, give {.code D = vcov(data)}. To leave them out, give {.code D = se^2}."
+        "A survey design of class {.cls {class(design)[1]}} cannot be read.",
+        i = "Use one from {.fn svydesign} or {.fn svrepdesign} with its data in memory. Or give \\
+        the result of {.fn svyby}, with {.code D = estimated(n = )}."
       )
     )
   }
+  # srvyr's methods for taking rows and columns are not needed, and may not be loaded.
+  class(design) <- setdiff(class(design), c("grouped_svy", "tbl_svy"))
+  weights <- as.vector(unlist(stats::weights(design, type = "sampling")))
+  table <- read_table(list2DF(as.list(design$variables)), "data")
+  list(design = design, table = table, weights = weights, rows = which(weights != 0))
+}
+
+# Without `area`: the units, and their weights.
+units_from_design <- function(request) {
+  refuse_given(request, c("D", "n_eff"), "a survey design but no `area`, which makes it unit-level")
+  refuse_given(request, c("weights", "residual"), "a survey design, which has its own weights")
+  survey <- read_design(request$data)
+  table <- survey$table
+  refuse_rows(survey$weights < 0, list(row = table$row), "The survey weight", "is negative")
+  clusters <- if (!inherits(survey$design, "svyrep.design")) survey$design$cluster[[1]]
+  errors <- list(kind = "unit", sizes = list(survey = survey$weights, cluster = clusters))
+  list(table = table, errors = errors, rows = survey$rows)
+}
+
+check_weighted_model <- function(spec) {
+  term <- spec$random[[1]]
+  if (length(spec$random) != 1 || term$type != "iid" || !is.null(term$values)) {
+    stop_pbsae(
+      "unsupported",
+      c(
+        "With survey weights, a unit-level model has one random intercept, such as (1 | area).",
+        i = "For other terms, give {.arg area} for an area-level model, or a plain data frame."
+      )
+    )
+  }
+}
+
+# The weighted model has effects for its groups, and none for the design's clusters within them.
+warn_of_clusters <- function(spec) {
+  clusters <- spec$errors$sizes$cluster[spec$observed]
+  group <- spec$random[[1]]$index[spec$observed]
+  if (anyDuplicated(clusters) && any(clusters != clusters[match(group, group)])) {
+    warn_pbsae(
+      "model",
+      c(
+        "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
+        may be too short.",
+        i = "With {.arg area}, an area-level model allows for them."
+      )
+    )
+  }
+}
+
+# With `area`: a table of direct estimates as `data`, and the `sizes` that estimated() needs.
+areas_from_design <- function(request, formula) {
+  refuse_given(request, c("weights", "n_eff"), "a survey design, which has its own weights")
+  survey <- read_design(request$data)
+  table <- adopt_variables(survey$table, formula[1:2])
+  area <- read_area(request$area, table)
+  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula))
+  if (is.null(response) || is.null(area)) {
+    stop_pbsae("formula", "Direct estimates from a design need a response and an {.arg area}.")
+  }
+  rows <- named_rows(survey$rows, area, request$na.action)
+  codes <- group_codes(lapply(area$columns, `[`, rows))
+  first <- rows[first_rows(codes$index, length(codes$labels))]
+  index <- replace(rep(NA_integer_, length(table$row)), rows, codes$index)
+  answered <- answered_rows(rows, response, area)
+
+  direct <- direct_estimates(
+    survey$design,
+    response$values,
+    replace(index, -answered, NA),
+    length(first)
+  )
+  sizes <- domain_sizes(survey$design, answered, index[answered], length(first))
+  elsewhere <- names(request$covariates %||% request$newdata)
+  columns <- c(
+    lapply(area$raw, `[`, first),
+    stats::setNames(list(direct$estimate), response$name),
+    area_columns(table, rows, first[codes$index], first, formula, elsewhere),
+    list(se = sqrt(direct$variance), n = sizes$n)[!c("se", "n") %in% elsewhere]
+  )
+  list(
+    data = list2DF(columns[!duplicated(names(columns))]),
+    area = names(area$columns),
+    response = response$name,
+    sizes = list(variance = direct$variance * sizes$correction, n = sizes$n, df = sizes$df)
+  )
+}
+
+named_rows <- function(rows, area, na_action) {
+  unnamed <- rows[is_blank(area$values[rows])]
+  places <- list(row = unnamed)
+  if (!omits_missing(na_action) || length(unnamed) == length(rows)) {
+    hint <- "To leave such rows out, use na.action = na.omit."
+    refuse_rows(unnamed > 0, places, area$what, "is missing", hint)
+  } else if (length(unnamed) > 0) {
+    inform_pbsae("dropped", "Dropping {name_rows(places, TRUE)}, where {area$what} is missing.")
+  }
+  setdiff(rows, unnamed)
+}
+
+answered_rows <- function(rows, response, area) {
+  what <- paste("The response", backtick(response$name))
+  values <- response$values[rows]
+  places <- list(row = rows, area = area$values[rows])
+  refuse_rows(is.infinite(values), places, what, "is infinite")
+  if (all(is.na(values))) {
+    stop_pbsae("data", "{what} is missing in every row.")
+  }
+  if (anyNA(values)) {
+    inform_pbsae(
+      "dropped",
+      "{what} is missing for {sum(is.na(values))} unit{?s}, in \\
+      {name_rows(places, is.na(values))}. The direct estimates are those of the other units."
+    )
+  }
+  rows[!is.na(values)]
+}
+
+# The design's columns that have one value in each area. `leaders` is each row's area's first row.
+area_columns <- function(table, rows, leaders, first, formula, elsewhere) {
+  is_constant <- function(x) {
+    is.atomic(x) && is.null(dim(x)) && identical(unname(x[rows]), unname(x[leaders]))
+  }
+  own <- table$columns[!names(table$columns) %in% elsewhere]
+  constant <- names(Filter(is_constant, own))
+  varying <- setdiff(intersect(all.vars(rlang::f_rhs(formula)), names(own)), constant)
+  if (length(varying) > 0) {
+    stop_pbsae(
+      "data",
+      c(
+        "{.var {varying}} var{?ies/y} within areas, and an area-level model needs one value each.",
+        i = "Give the areas' population means in {.arg covariates}. Or leave out {.arg area}, and \\
+        write a unit-level model with (1 | area)."
+      )
+    )
+  }
+  lapply(table$raw[constant], `[`, first)
+}
+
+# svyby()'s mean and variance for each of `count` domains. Rows with no `index` are outside all.
+direct_estimates <- function(design, y, index, count) {
+  design$variables <- data.frame(
+    y = replace(y, is.na(index), 0),
+    index = replace(index, is.na(index), 0)
+  )
+  if (anyNA(index)) {
+    design <- design[!is.na(index), ]
+  }
+  if (has_lonely_psu(design) && getOption("survey.lonely.psu", "fail") == "fail") {
+    inform_pbsae(
+      "design",
+      "Some strata have a single PSU. Their variances are taken about the overall mean, as with \\
+      {.code options(survey.lonely.psu = \"adjust\")}."
+    )
+    old <- options(survey.lonely.psu = "adjust")
+    on.exit(options(old))
+  }
+  # survey warns of each domain that one PSU or replicate empties, which is usual in small areas.
+  direct <- blaming(
+    suppressWarnings(survey::svyby(~y, ~index, design, survey::svymean, keep.names = FALSE)),
+    "data",
+    "The survey package could not compute the direct estimates."
+  )
+  at <- match(seq_len(count), direct$index)
+  list(estimate = direct$y[at], variance = no_nan(direct$se[at]^2))
+}
+
+# Later stages count only if the design has finite-population corrections.
+has_lonely_psu <- function(design) {
+  if (inherits(design, "svyrep.design")) {
+    return(FALSE)
+  }
+  sizes <- design$fpc
+  if (is.null(sizes$popsize)) {
+    any(sizes$sampsize[, 1] == 1)
+  } else {
+    any(sizes$sampsize == 1 & sizes$popsize > 1)
+  }
+}
+
+# For each of `count` domains: its `n` PSUs, its variance's `df`, and the `correction` of its bias.
+# `index` gives the domain of each of the design's `rows`.
+domain_sizes <- function(design, rows, index, count) {
+  stage <- if (inherits(design, "svyrep.design")) {
+    replicate_units(design, rows)
+  } else {
+    sampling_stage(design, rows)
+  }
+  psu <- !duplicated(index + count * (stage$unit - 1))
+  n <- tabulate(index[psu], count)
+  if (is.null(stage$stratum)) {
+    return(list(n = n, df = pmax(n - 1, 0), correction = 1))
+  }
+  # A cell is a domain's part of a stratum.
+  cell <- (index + count * (stage$stratum - 1))[psu]
+  first <- !duplicated(cell)
+  own <- tabulate(match(cell, cell[first]))
+  whole <- stage$size[psu][first]
+  domain <- index[psu][first]
+  # survey centres a domain on its own mean, but corrects only for the strata's. For like PSUs of
+  # unit variance this is what it then expects of n^2 times the variance, in place of n.
+  centring <- ifelse(whole > 1, (1 - own / n[domain]) / whole, 0)
+  expected <- own * (1 - 1 / n[domain] - centring) * ifelse(whole > 1, whole / (whole - 1), 1)
+  is_nested <- own == whole & whole > 1
+  df <- n - tabulate(domain[is_nested], count) - (tabulate(domain[!is_nested], count) > 0)
+  is_counted <- tabulate(index[!stage$is_certain], count) == 0 & n > 0
+  list(
+    n = n,
+    df = ifelse(is_counted, Inf, pmax(df, 0)),
+    correction = ifelse(df > 0, n / sum_by(expected, domain, count), 1)
+  )
+}
+
+# Each row's `unit`, `stratum` and stratum's `size` at its first stage that is not taken whole.
+sampling_stage <- function(design, rows) {
+  sizes <- design$fpc
+  is_whole <- (sizes$popsize %||% (sizes$sampsize + 1))[rows, , drop = FALSE] <=
+    sizes$sampsize[rows, , drop = FALSE]
+  at <- cbind(seq_along(rows), max.col(!is_whole, "first"))
+  numbered <- function(columns) {
+    codes <- lapply(columns, function(x) match(x[rows], x[rows]))
+    do.call(cbind, codes)[at] + length(rows) * (at[, 2] - 1)
+  }
+  stratum <- numbered(design$strata)
+  unit <- numbered(design$cluster) + ncol(is_whole) * length(rows) * stratum
+  list(
+    unit = match(unit, unit),
+    stratum = stratum,
+    size = sizes$sampsize[rows, , drop = FALSE][at],
+    is_certain = rowSums(!is_whole) == 0
+  )
+}
+
+# Replicate weights hide the PSUs, but the rows of one are scaled alike in every replicate.
+replicate_units <- function(design, rows) {
+  weights <- stats::weights(design, type = "analysis")
+  signature <- as.matrix(weights) %*% (2 + sin(seq_len(ncol(weights))^2))
+  signature <- signif(signature[rows] / unlist(stats::weights(design, type = "sampling"))[rows], 7)
+  list(unit = match(signature, signature))
 }

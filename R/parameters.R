@@ -10,6 +10,7 @@ outline_of <- function(spec, residual) {
   outline <- ask_engine(
     "outline",
     list(
+      scheme = spec$scheme,
       terms = terms,
       residual = list(structure = residual, blocks = max(1, length(spec$errors$names))),
       estimate_scale = !is_area_level(spec)

@@ -10,6 +10,11 @@
 #' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of
 #' `NA` unless `true_D` is given, since a simulation cannot tell whether its estimate is exact.
 #'
+#' With `D = estimated()`, each survey draws its variances as chi-squares on the model's scale, and
+#' smooths them as your data's were. The true ones are `true_D`, or else are drawn from what your
+#' data say of them. With no response, they are the variances that you give. Survey weights are kept
+#' as they are, so the simulated design is not informative.
+#'
 #' @inheritParams pb_compare
 #' @inheritParams pb_interval
 #' @param truth The true variance parameters: a numeric vector named like [pb_variances()]. Those
@@ -152,6 +157,7 @@ untestable_targets <- function(spec, targets) {
 check_conditional <- function(spec, request, options) {
   obstacles <- c(
     "a model other than Fay-Herriot" = !spec$fay_herriot,
+    "estimated variances" = spec$scheme == "estimated",
     "a formula with no response" = is.null(spec$y),
     "targets other than the rows of `data`" = length(given_among(request, target_arguments)) > 0 ||
       inherits(request$formula, "pb_boot"),

@@ -28,6 +28,23 @@
 #' is one step whatever its length. Correlations are kept within 0.999 of their range; for a series,
 #' that is at its usual gap.
 #'
+#' @section Survey designs:
+#' `data` may be a design from `survey::svydesign()` or `survey::svrepdesign()`, or from srvyr. It
+#' may be stratified, clustered, calibrated or subsetted.
+#'
+#' **With `area`** the model is area-level. The direct estimates are the means that `svyby()` gives,
+#' and the right-hand side comes from `covariates`, in whose order the results are. `D` defaults to
+#' [estimated()]; give `D = estimated(N = )` if you know the areas' populations. `n` is the number
+#' of an area's PSUs. survey's variance for a domain of `n` PSUs that cuts across strata is too
+#' small by a factor `(n - 1) / n`, which is put right. Missing responses are left out, and a
+#' stratum with one PSU is centred on the overall mean unless you have set `survey.lonely.psu`, each
+#' with a message. A plain `D` may use the columns `se` and `n`.
+#'
+#' **Without `area`** the model is unit-level, with one random intercept, and the predictor is You
+#' and Rao's (2002) pseudo-EBLUP. The weights enter the coefficients, the groups' means and
+#' `direct`, and only their ratios matter. The variances and the likelihood are unweighted. Clusters
+#' within areas are not modelled, and get a warning.
+#'
 #' @section Zero variances:
 #' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
 #' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
@@ -46,8 +63,10 @@
 #'   if its parameters or its likelihood would not be the same here.
 #' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
 #'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
-#'   response is left out of the fit and still predicted.
-#' @param D Known sampling variances (numeric, 0 or more), or their covariance matrix. Like `area`,
+#'   response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
+#'   in [pb_fit()].
+#' @param D Sampling variances: [estimated()] ones, known ones (numeric, 0 or more), or their
+#'   known covariance matrix. Like `area`,
 #'   `weights`, `n_eff`, `by` and `pop_size`, it is a bare column, a column's name in quotes, an
 #'   expression such as `SD^2`, or a vector. A vector or matrix whose names are the areas is matched
 #'   by them. Without `D` the residual variance is estimated.
@@ -75,6 +94,9 @@
 #'   [tidy.pb_fit()].
 #' @references Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 #'   area estimation problems. *Journal of Multivariate Analysis*, 101, 882--892.
+#'
+#'   You, Y. and Rao, J. N. K. (2002). A pseudo-empirical best linear unbiased prediction approach
+#'   to small area estimation using survey weights. *Canadian Journal of Statistics*, 30, 431--439.
 #' @aliases sar ar1
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
@@ -114,7 +136,10 @@ block_power <- 1
 # The engine takes a missing floor as the automatic one.
 new_estimator <- function(spec, method, floor, resamples) {
   if (method %in% c("fh", "pr") && !spec$fay_herriot) {
-    stop_pbsae("unsupported", "{.code method = \"{method}\"} is only for Fay-Herriot models.")
+    stop_pbsae(
+      "unsupported",
+      "{.code method = \"{method}\"} is only for Fay-Herriot models with one variance."
+    )
   }
   list(method = method, floor = floor %||% if (!resamples) 0, block_power = block_power)
 }

@@ -20,7 +20,7 @@
 #' | | `too_large`, `convergence`, `numerical`, `worker`, `format`, `internal` |
 #' | warning | `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`, `unused` |
 #' | message | `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`, `renamed` |
-#' | | `imported`, `exact` |
+#' | | `imported`, `exact`, `design` |
 #'
 #' An argument that cannot take effect is an error. If it would only tune something that the call
 #' does not do, such as `B` for an interval with no replicates, it is a `pbsae_warning_unused`.

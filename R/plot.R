@@ -6,7 +6,8 @@
 #'   types, as from [pb_compare()], each has a colour. With many targets, names give way to a band,
 #'   and several types are compared by their lengths.
 #' * A fit gives its standardised residuals against normal quantiles and against the fixed
-#'   part, with which they should be uncorrelated.
+#'   part, with which they should be uncorrelated. With [estimated()] variances, a third panel has
+#'   the raw and the smoothed ones against `n`.
 #' * A `pb_boot` gives one target's pivot beside the standard normal law.
 #' * A [pb_coverage()] result gives each target's coverage against its mean length.
 #'
@@ -149,29 +150,59 @@ autoplot.pb_fit <- function(object, ...) {
   rows <- diagnose(object)
   used <- !is.na(rows$residual)
   residual <- rows$residual[used]
+  variances <- variance_table(object$spec)
   panels <- c("Against normal quantiles", "Against the regression")
+  if (!is.null(variances)) {
+    panels <- c(paste("Residuals", tolower(panels)), "Sampling variances against n")
+  }
+  panel <- function(at) factor(panels[at], panels)
   data <- data.frame(
-    panel = factor(rep(panels, each = length(residual)), panels),
+    panel = panel(rep(1:2, each = length(residual))),
     residual = rep(residual, 2),
     x = c(
       stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")],
       (object$spec$x %*% object$coefficients + object$spec$offset)[used]
     )
   )
-  guides <- data.frame(panel = factor(panels, panels), slope = 1:0)
-  new_plot(data, x = .data$x, y = .data$residual) +
+  guides <- data.frame(panel = panel(1:2), slope = 1:0)
+  size <- if (sum(used) > 500) 0.5 else 1.5
+  plot <- new_plot(data, x = .data$x, y = .data$residual) +
     ggplot2::geom_abline(
       ggplot2::aes(intercept = 0, slope = .data$slope),
       guides,
       colour = "grey55"
     ) +
-    ggplot2::geom_point(
-      colour = plot_colours[1],
-      size = if (sum(used) > 500) 0.5 else 1.5,
-      alpha = 0.7
-    ) +
-    ggplot2::facet_wrap("panel", scales = "free_x") +
-    ggplot2::labs(x = NULL, y = "Standardised residual")
+    ggplot2::geom_point(colour = plot_colours[1], size = size, alpha = 0.7)
+  if (is.null(variances)) {
+    return(
+      plot +
+        ggplot2::facet_wrap("panel", scales = "free_x") +
+        ggplot2::labs(x = NULL, y = "Standardised residual")
+    )
+  }
+  plot +
+    variance_points(variances, panel(3), size) +
+    ggplot2::facet_wrap("panel", scales = "free") +
+    ggplot2::labs(x = NULL, y = NULL)
+}
+
+variance_points <- function(variances, panel, size) {
+  kinds <- c("raw variance", "smoothed")
+  data <- data.frame(
+    panel,
+    n = variances$n,
+    variance = c(variances$raw, variances$smoothed),
+    kind = rep(kinds, each = nrow(variances))
+  )
+  mapping <- ggplot2::aes(.data$n, .data$variance, colour = .data$kind, shape = .data$kind)
+  list(
+    ggplot2::geom_point(mapping, data[is.finite(data$n + data$variance), ], size = size),
+    ggplot2::scale_colour_manual(
+      NULL,
+      values = stats::setNames(c("grey35", plot_colours[2]), kinds)
+    ),
+    ggplot2::scale_shape_manual(NULL, values = stats::setNames(c(4, 16), kinds))
+  )
 }
 
 #' @rdname plots

@@ -25,7 +25,7 @@ spec_fields <- list(
   response_name = function(x, spec) length(x) == !is.null(spec[["response"]]),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
-  # See design-random.R, design-errors.R and parameters.R.
+  # See design-random.R, design-errors.R, design-estimated.R and parameters.R.
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) is_one_of(term$type, term_types), TRUE))
   },

@@ -1,7 +1,17 @@
 # The engine's schemes. Each is a function from a spec to the fields that its reader takes.
 
 schemes <- list(
-  linear = function(spec) linear_design(spec)
+  linear = function(spec) linear_design(spec),
+  estimated = function(spec) {
+    uncertainty <- lapply(spec$errors$estimated$uncertainty, take_rows, spec$observed)
+    c(linear_design(spec), list(uncertainty = uncertainty, smoother = smoother_of(spec)))
+  },
+  weighted = function(spec) {
+    if (spec$beta == "ols") {
+      stop_pbsae("unsupported", "{.code beta = \"ols\"} would ignore the survey weights.")
+    }
+    c(linear_design(spec), list(survey_weights = spec$errors$sizes$survey[spec$observed]))
+  }
 )
 
 engine_model <- function(spec, targets = NULL) {

@@ -39,18 +39,17 @@ mean_targets <- function(spec, base, by, size) {
   group <- by$group %||% rows
   ids <- by$ids %||% base$ids
   count <- length(ids[[1]])
-  weights <- size$values %||% rep(1, length(rows))
+  survey <- spec$errors$sizes[["survey"]]
+  weights <- size$values %||% (if (isTRUE(base$is_data)) survey) %||% rep(1, length(rows))
   totals <- sum_by(weights, group, count)
   refuse_rows(totals == 0, list(area = id_labels(ids)), size$what, "adds up to 0")
   weights <- weights / totals[group]
   finite <- !is.null(size) && !is_area_level(spec)
   if (finite || (!is_area_level(spec) && is.null(base$is_data))) {
     units <- sampled_units(spec, base, by, group, finite)
-    direct <- list(
-      target = units$target,
-      unit = units$unit,
-      weight = 1 / tabulate(units$target, count)[units$target]
-    )
+    own <- survey[spec$observed][units$unit] %||% rep(1, length(units$unit))
+    weight <- own / sum_by(own, units$target, count)[units$target]
+    direct <- list(target = units$target, unit = units$unit, weight = weight)
   } else {
     direct <- weighted_direct(spec, base, group, weights)
   }

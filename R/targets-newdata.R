@@ -20,6 +20,10 @@ new_rows <- function(spec, newdata) {
   check_row_by_row(spec, variables, values, table, env)
   values[names(area$columns)] <- area$columns
   extended <- lapply(spec$random, extend_term, values, places)
+  for (at in which(vapply(spec$random, is_population_term, TRUE))) {
+    index <- extended[[at]]$rows$index
+    extended[[at]]$rows$values <- population_loadings(spec$random[[at]], index, spec, table, places)
+  }
   keys <- values[intersect(names(term_keys(spec)), names(values))]
   list(
     table = table,

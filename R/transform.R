@@ -66,7 +66,10 @@ check_transformable <- function(spec, range) {
       "Give rates as proportions, not percentages."
     )
   }
-  if (is.null(spec$errors$on_model_scale)) {
+  # The trend gives the arcsine of 0 or 1 its variance.
+  has_variances <- !is.null(spec$errors$on_model_scale) ||
+    (spec$transform == "arcsine" && !is.null(spec$errors$sizes))
+  if (!has_variances) {
     hint <- if (range[2] == 1) {
       "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."
     } else {

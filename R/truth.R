@@ -7,7 +7,7 @@ true_world <- function(engine, model, request) {
   world$seed <- resolve_seed(request$seed)
   world$given <- if (request$conditional) engine_response(spec)
   actual <- true_variances(request$true_D, spec)
-  world$true_variances <- actual
+  world$true_variances <- actual %||% planned_variances(spec)
   if (spec$transform != "none") {
     # The model's variances come from D by the delta method, anew in each survey.
     squares <- transforms[[spec$transform]]$slope(spec$response[spec$observed])^2
@@ -22,12 +22,20 @@ true_world <- function(engine, model, request) {
         "has no value on the model's scale"
       )
     }
-    if (is.null(spec$errors$on_model_scale)) {
+    if (is.null(spec$errors$on_model_scale) && spec$scheme == "linear") {
       offset <- spec$offset[spec$observed]
       world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
     }
   }
   world
+}
+
+# Before a survey is taken, the variances given to estimated() are the true ones.
+planned_variances <- function(spec) {
+  if (is.null(spec$y) && spec$scheme == "estimated") {
+    raw <- spec$errors$estimated$raw
+    ifelse(is.na(raw), spec$errors$variances, raw)[spec$observed]
+  }
 }
 
 # Coverage depends on beta only under a transform, or given the data.

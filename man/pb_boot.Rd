@@ -65,9 +65,11 @@ if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted.}
+response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
+in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
+\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
+known covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
 expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
 by them. Without \code{D} the residual variance is estimated.}

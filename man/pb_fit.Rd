@@ -31,9 +31,11 @@ if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted.}
+response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
+in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Known sampling variances (numeric, 0 or more), or their covariance matrix. Like \code{area},
+\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
+known covariance matrix. Like \code{area},
 \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
 expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
 by them. Without \code{D} the residual variance is estimated.}
@@ -103,6 +105,25 @@ is one step whatever its length. Correlations are kept within 0.999 of their ran
 that is at its usual gap.
 }
 
+\section{Survey designs}{
+
+\code{data} may be a design from \code{survey::svydesign()} or \code{survey::svrepdesign()}, or from srvyr. It
+may be stratified, clustered, calibrated or subsetted.
+
+\strong{With \code{area}} the model is area-level. The direct estimates are the means that \code{svyby()} gives,
+and the right-hand side comes from \code{covariates}, in whose order the results are. \code{D} defaults to
+\code{\link[=estimated]{estimated()}}; give \code{D = estimated(N = )} if you know the areas' populations. \code{n} is the number
+of an area's PSUs. survey's variance for a domain of \code{n} PSUs that cuts across strata is too
+small by a factor \code{(n - 1) / n}, which is put right. Missing responses are left out, and a
+stratum with one PSU is centred on the overall mean unless you have set \code{survey.lonely.psu}, each
+with a message. A plain \code{D} may use the columns \code{se} and \code{n}.
+
+\strong{Without \code{area}} the model is unit-level, with one random intercept, and the predictor is You
+and Rao's (2002) pseudo-EBLUP. The weights enter the coefficients, the groups' means and
+\code{direct}, and only their ratios matter. The variances and the likelihood are unweighted. Clusters
+within areas are not modelled, and get a warning.
+}
+
 \section{Zero variances}{
 
 The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
@@ -127,4 +148,7 @@ pb_fit(api ~ meals + (1 | county), ca_schools, method = "reml")
 \references{
 Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 area estimation problems. \emph{Journal of Multivariate Analysis}, 101, 882--892.
+
+You, Y. and Rao, J. N. K. (2002). A pseudo-empirical best linear unbiased prediction approach
+to small area estimation using survey weights. \emph{Canadian Journal of Statistics}, 30, 431--439.
 }

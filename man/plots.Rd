@@ -48,7 +48,8 @@ A ggplot, invisibly from \code{plot()}.
 types, as from \code{\link[=pb_compare]{pb_compare()}}, each has a colour. With many targets, names give way to a band,
 and several types are compared by their lengths.
 \item A fit gives its standardised residuals against normal quantiles and against the fixed
-part, with which they should be uncorrelated.
+part, with which they should be uncorrelated. With \code{\link[=estimated]{estimated()}} variances, a third panel has
+the raw and the smoothed ones against \code{n}.
 \item A \code{pb_boot} gives one target's pivot beside the standard normal law.
 \item A \code{\link[=pb_coverage]{pb_coverage()}} result gives each target's coverage against its mean length.
 }

@@ -21,6 +21,8 @@ leave. In a Fay-Herriot model it is the weight on the regression, \code{D / (A +
 if \code{D} is known;
 \item \code{normality}: a tibble with the skewness, excess kurtosis and Shapiro-Wilk p-value of the
 standardised residuals (of 5,000 evenly spaced ones, if there are more);
+\item \code{variances}: with \code{\link[=estimated]{estimated()}} variances, a tibble of each sampled \code{area}'s \code{n} and \code{df}, its
+\code{raw} variance, their \code{trend} and the \code{smoothed} one;
 \item \code{outliers}: a tibble of the areas whose standardised residuals exceed Bonferroni's 5\% bound.
 }
 }

@@ -33,7 +33,8 @@ A tibble.
 the model's scale. If variance parameters are asked for, \code{effect} says which rows they are.
 \item \code{glance()}: one row, with \code{nobs}, \code{method}, \code{logLik}, \code{AIC}, \code{BIC} and the variance parameters.
 \item \code{augment()}: the data with \code{.fitted} and, for the fitted rows, \code{.resid}, \code{.std.resid} and
-\code{.shrinkage} (see \code{\link[=summary.pb_fit]{summary.pb_fit()}}).
+\code{.shrinkage} (see \code{\link[=summary.pb_fit]{summary.pb_fit()}}). With \code{\link[=estimated]{estimated()}} variances it also has
+\code{.raw_variance} and \code{.smoothed_variance}, on the model's scale.
 }
 }
 \description{
