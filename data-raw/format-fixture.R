@@ -52,6 +52,21 @@ structured_cases <- function() {
   list(fits = fits, targets = targets, models = list(sparse = model))
 }
 
+survey_cases <- function() {
+  design <- survey::svydesign(~1, strata = ~county, fpc = ~county_schools, data = ca_schools)
+  counties <- ca_counties[c("county", "meals", "schools")]
+  lean <- function(formula) `environment<-`(formula, globalenv())
+  by_area <- function(D) {
+    pb_fit(lean(api ~ meals), design, D = !!D, area = county, covariates = counties)
+  }
+  fits <- list(
+    estimated = by_area(rlang::new_quosure(quote(estimated()), globalenv())),
+    sized = by_area(rlang::new_quosure(quote(estimated(N = schools)), globalenv())),
+    weighted = pb_fit(lean(api ~ meals + (1 | county)), design)
+  )
+  list(fits = fits, targets = list(weighted = list(newdata = counties, pop_size = "schools")))
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -75,3 +90,4 @@ store <- function(suffix, make_cases) {
 
 store("", plain_cases)
 store("-structured", structured_cases)
+store("-survey", survey_cases)

@@ -127,3 +127,16 @@ expect_one_warning <- function(code, pattern) {
   testthat::expect_length(text, 1)
   testthat::expect_match(c(text, "")[1], pattern)
 }
+
+# Areas whose variances `v` estimate `true_v` from `n` units each.
+made_estimates <- function(m = 40, seed = 1, n = c(2, 3, 5, 10, 21), A = 1) {
+  withr::with_seed(seed, {
+    areas <- data.frame(id = sprintf("%03d", seq_len(m)), x = rnorm(m), n = rep_len(n, m))
+    areas$N <- round(areas$n * 10^runif(m, 0.5, 2))
+    areas$true_v <- mean(n) / 2 / areas$n * exp(rnorm(m, sd = 0.5))
+    areas$truth <- 10 + areas$x + rnorm(m, sd = sqrt(A))
+    areas$y <- areas$truth + rnorm(m, sd = sqrt(areas$true_v))
+    areas$v <- areas$true_v * rchisq(m, areas$n - 1) / (areas$n - 1)
+    areas
+  })
+}
