@@ -16,9 +16,9 @@ export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 .NOTPARALLEL:
 .PHONY: demo install test test-rust test-r lint document dist check bench studies site clean
 
-demo: install
-	Rscript -e 'library(pbsae)' \
-	  -e 'print(pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1), width = 100)'
+# Runs the README's first example.
+demo: setup-demo install
+	sed -n '/^library(pbsae)/,/^pb_interval/p' README.md | R --no-echo --no-save
 
 setup-%:
 	@sh tools/dev/setup.sh $*
@@ -57,7 +57,7 @@ bench: setup-bench install
 	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(FILTER)
 	$(if $(FILTER),,Rscript bench/growth.R)
 
-studies: setup-test install
+studies: setup-test setup-bench install
 	Rscript data-raw/studies.R $(FILTER)
 
 site: setup-site install

@@ -19,11 +19,11 @@ counties <- reference_data("counties")
 on_milk <- function(B = 1000, threads = 1, ...) {
   pb_interval(yi ~ factor(MajorArea), milk, D = SD^2, B = B, seed = 1, threads = threads, ...)
 }
-on_counties <- function(B = 1000, threads = 1, ...) {
+on_counties <- function(B = 1000, threads = 1, D = (poverty_moe / 1.645)^2, ...) {
   pb_interval(
     poverty ~ no_diploma + over_65 + single_parent + no_vehicle + mobile_homes,
     counties,
-    D = (poverty_moe / 1.645)^2,
+    D = {{ D }},
     B = B,
     seed = 1,
     threads = threads,
@@ -59,6 +59,33 @@ if (wanted("counties, B = 1,000", counties)) {
     function() on_counties(simultaneous = TRUE),
     "the plain call",
     on_counties
+  )
+}
+if (wanted("counties, estimated", counties)) {
+  # The survey samples about one person in forty.
+  counties$n <- ceiling(counties$population / 40)
+  against(
+    "counties, `estimated()`",
+    function() on_counties(D = estimated((poverty_moe / 1.645)^2, n)),
+    "the plain call",
+    on_counties
+  )
+  against(
+    "counties, `estimated()` with `N`",
+    function() on_counties(D = estimated((poverty_moe / 1.645)^2, n, population)),
+    "the plain call",
+    on_counties
+  )
+}
+if (wanted("design", installed("survey"))) {
+  units <- transform(made_units(1000, 100), psu = rep(1:10000, 10), weight = runif(1e5, 50, 150))
+  design <- survey::svydesign(~psu, weights = ~weight, data = units)
+  group_means <- data.frame(group = 1:1000, x = rnorm(1000))
+  against(
+    "a design of 100,000 rows, 1,000 areas",
+    function() pb_interval(y ~ x, design, area = group, covariates = group_means, threads = 1),
+    "`svyby()` alone",
+    function() survey::svyby(~y, ~group, design, survey::svymean)
   )
 }
 if (wanted("milk, B = 10,000", milk)) {

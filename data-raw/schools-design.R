@@ -1,4 +1,4 @@
-# The population and the sampling design behind the example data and the coverage vignette.
+# The population and the sampling design behind the example data.
 
 school_population <- function() {
   api <- new.env()
@@ -25,9 +25,8 @@ draw_schools <- function(population, counties = unique(population$county)) {
   population[sort(unlist(rows)), ]
 }
 
-# A few schools say little of a county's variance. It can be `smoothed` against the county's size,
-# as a generalised variance function, or `pooled` over all counties, or the `true` one.
-summarise_counties <- function(sample, population, variances = "smoothed") {
+# A few schools say little of a county's variance, so it is smoothed against the county's size.
+summarise_counties <- function(sample, population) {
   county <- sort(unique(population$county), method = "radix")
   by_county <- function(data, values, summary) {
     as.vector(tapply(values, factor(data$county, county), summary))
@@ -36,16 +35,8 @@ summarise_counties <- function(sample, population, variances = "smoothed") {
   sampled <- tabulate(match(sample$county, county), length(county))
   own <- by_county(sample, sample$api, stats::var)
   df <- pmax(sampled - 1, 0)
-  within <- switch(
-    variances,
-    smoothed = stats::predict(
-      stats::glm(pmax(own, 1) ~ log(schools), stats::Gamma("log"), weights = df),
-      data.frame(schools),
-      type = "response"
-    ),
-    pooled = stats::weighted.mean(own, df, na.rm = TRUE),
-    true = by_county(population, population$api, stats::var)
-  )
+  trend <- stats::glm(pmax(own, 1) ~ log(schools), stats::Gamma("log"), weights = df)
+  within <- stats::predict(trend, data.frame(schools), type = "response")
   data.frame(
     county = county,
     api = by_county(sample, sample$api, mean),

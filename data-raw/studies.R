@@ -2,7 +2,7 @@
 # An argument keeps the studies whose names match it. Some read PBSAE_REFERENCE_DIR.
 
 library(pbsae)
-source("data-raw/schools-design.R")
+source("data-raw/survey-studies.R")
 
 reference <- function(name) {
   utils::read.csv(file.path(Sys.getenv("PBSAE_REFERENCE_DIR"), paste0(name, ".csv")))
@@ -162,33 +162,9 @@ studies <- list(
         "group"
       )
     })
-  },
-  schools = function() {
-    population <- school_population()
-    set.seed(1)
-    samples <- replicate(1000, draw_schools(population), simplify = FALSE)
-    over(
-      variances = c("pooled", "smoothed", "true"),
-      covariate = c("meals", "ell"),
-      function(variances, covariate) {
-        scores <- lapply(samples, function(sample) {
-          counties <- suppressWarnings(summarise_counties(sample, population, variances))
-          result <- suppressMessages(pb_compare(
-            stats::reformulate(covariate, "api"),
-            counties,
-            D = variance,
-            intervals = usual[1:2],
-            B = 200
-          ))
-          result$coverage <- result$lower <= counties$true_api & counties$true_api <= result$upper
-          result$length <- result$upper - result$lower
-          means_by(result)
-        })
-        stats::aggregate(cbind(coverage, length) ~ interval, do.call(rbind, scores), mean)
-      }
-    )
   }
 )
+studies <- c(survey_studies, studies)
 
 for (name in grep(c(commandArgs(TRUE), "")[1], names(studies), value = TRUE)) {
   message("Running ", name)

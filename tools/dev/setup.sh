@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|test|ci|bench|site
+# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site
 set -eu
 
 packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-rlang r-cran-tibble xz-utils"
@@ -9,9 +9,10 @@ suggested="r-cran-bit64 r-cran-callr r-cran-data.table r-cran-dplyr r-cran-futur
   r-cran-withr pandoc"
 case "$1" in
   run) ;;
+  demo) packages="$packages r-cran-survey" ;;
   test) packages="$packages $suggested" ;;
   ci) packages="$packages $suggested r-cran-lintr r-cran-remotes r-cran-roxygen2 devscripts qpdf" ;;
-  bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev libopenblas0-pthread" ;;
+  bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev r-cran-survey libopenblas0-pthread" ;;
   site) packages="$packages $suggested r-cran-pkgdown" ;;
   *) echo "setup.sh: unknown purpose '$1'" >&2; exit 2 ;;
 esac
