@@ -17,7 +17,7 @@ reference:
   - title: Checking
     contents: [pb_coverage, summary.pb_fit, plots]
   - title: Models
-    contents: [pb_fit, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
+    contents: [pb_fit, estimated, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Data and options
     contents: [ca_schools, pbsae-package]
 
