@@ -19,6 +19,18 @@ pub enum Error {
     },
     /// The likelihood has no maximum that can be found.
     NotConverged,
+    /// Counts whose likelihood rises without end, as a coefficient or the variance grows.
+    Separated,
+    /// No area of this benchmark's group has an estimate that could move.
+    NothingToAdjust {
+        group: usize,
+    },
+    /// No estimates within their range have this group's figure as their mean.
+    OutOfReach {
+        group: usize,
+    },
+    /// These intervals cannot be calibrated.
+    NoCalibration,
     /// Two rounds of calibration were asked of a model with several variance ratios.
     NeedsOneRatio,
     TooManyFailures {

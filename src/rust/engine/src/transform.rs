@@ -31,6 +31,15 @@ impl Transform {
         }
     }
 
+    /// The nearest value that `back` can give.
+    pub fn within_range(self, value: f64) -> f64 {
+        match self {
+            Transform::Identity => value,
+            Transform::Log => value.clamp(0.0, f64::INFINITY),
+            Transform::Logit | Transform::Arcsine => value.clamp(0.0, 1.0),
+        }
+    }
+
     /// The derivative of `back`.
     pub fn back_slope(self, value: f64) -> f64 {
         match self {
@@ -38,6 +47,16 @@ impl Transform {
             Transform::Log => value.exp(),
             Transform::Logit => self.back(value) * self.back(-value),
             Transform::Arcsine => (2.0 * value).sin().abs(),
+        }
+    }
+
+    /// The same derivative, where `back` is `value`.
+    pub fn slope_at(self, value: f64) -> f64 {
+        match self {
+            Transform::Identity => 1.0,
+            Transform::Log => value,
+            Transform::Logit => value * (1.0 - value),
+            Transform::Arcsine => 2.0 * (value * (1.0 - value)).sqrt(),
         }
     }
 

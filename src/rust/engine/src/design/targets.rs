@@ -44,6 +44,7 @@ impl TargetRows {
     }
 }
 
+#[derive(Clone)]
 pub struct Targets {
     pub constant: Vec<f64>,
     pub observed: Rows,
@@ -90,15 +91,20 @@ impl Targets {
                 .zip(offset)
                 .for_each(|(constant, offset)| *constant += offset);
         }
-        if let Some(contrast) = &rows.contrast {
-            targets.combine_signals(contrast, control)?;
-            for part in [&mut targets.observed, &mut targets.noise, &mut targets.direct] {
-                control.reserve("targets", contrast.product_bytes(part))?;
-                *part = contrast.product(part);
-            }
-            targets.direct_offset = times(contrast, &targets.direct_offset);
+        match &rows.contrast {
+            Some(contrast) => targets.combined(contrast, control),
+            None => Ok(targets),
         }
-        Ok(targets)
+    }
+
+    /// A target for each row of `weights`.
+    pub fn combined(mut self, weights: &Rows, control: Control) -> Result<Self> {
+        self.combine_signals(weights, control)?;
+        for part in [&mut self.observed, &mut self.noise, &mut self.direct] {
+            *part = weights.checked_product(part, control)?;
+        }
+        self.direct_offset = weights.times(&self.direct_offset);
+        Ok(self)
     }
 
     fn combine_signals(&mut self, weights: &Rows, control: Control) -> Result<()> {
@@ -112,7 +118,7 @@ impl Targets {
             fixed.column_mut(t).axpy(weight, &self.fixed.column(row), 1.0);
         }
         self.fixed = fixed;
-        self.constant = times(weights, &self.constant);
+        self.constant = weights.times(&self.constant);
         self.random = weights.product(&self.random);
         Ok(())
     }
@@ -137,8 +143,4 @@ impl Targets {
         let fixed: f64 = self.fixed(target).iter().zip(beta).map(|(l, beta)| l * beta).sum();
         self.constant[target] + self.observed.dot(target, y) + fixed
     }
-}
-
-fn times(matrix: &Rows, vector: &[f64]) -> Vec<f64> {
-    (0..matrix.height()).map(|row| matrix.dot(row, vector)).collect()
 }

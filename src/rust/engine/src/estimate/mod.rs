@@ -36,6 +36,14 @@ pub enum Status {
     /// A random-effect variance lies on its lower bound.
     AtBound,
     Failed,
+    /// The sample has no estimates, and as data it would have been refused.
+    Refused,
+}
+
+impl Status {
+    pub fn is_usable(self) -> bool {
+        matches!(self, Status::Interior | Status::AtBound)
+    }
 }
 
 /// The estimates from one sample.

@@ -9,6 +9,8 @@ mod elementary;
 
 pub mod chebyshev;
 pub mod columns;
+pub mod curve;
+pub mod hermite;
 pub mod ldl;
 pub mod normal;
 pub mod pattern;

@@ -56,7 +56,7 @@ impl Key {
     }
 }
 
-/// Sets `out[i]` to the first normals of the stream `key(i)`.
+/// Sets `out[i]` to the first normals of the stream `key(i)`. A few keys past the end are asked for.
 pub fn fill_normals(out: &mut [Lanes], key: impl Fn(usize) -> Key) {
     vectorised!(for (index, group) in out.chunks_mut(6).enumerate() {
         let at = 6 * index;

@@ -1,6 +1,8 @@
 //! A sparse matrix stored by rows.
 
 use super::lanes::Lanes;
+use crate::control::Control;
+use crate::error::Result;
 
 #[derive(Clone, Debug)]
 pub struct Rows {
@@ -110,6 +112,10 @@ impl Rows {
         self.row(row).map(|(column, value)| value * vector[column]).sum()
     }
 
+    pub fn times(&self, vector: &[f64]) -> Vec<f64> {
+        (0..self.height()).map(|row| self.dot(row, vector)).collect()
+    }
+
     #[inline(always)]
     pub fn dot_lanes(&self, row: usize, vector: &[Lanes]) -> Lanes {
         let mut sum = Lanes::ZERO;
@@ -140,6 +146,12 @@ impl Rows {
             self.row(i)
                 .flat_map(|(k, scale)| other.row(k).map(move |(j, value)| (j, scale * value)))
         })
+    }
+
+    /// The product of two matrices that define targets, if there is memory for it.
+    pub fn checked_product(&self, other: &Rows, control: Control) -> Result<Rows> {
+        control.reserve("targets", self.product_bytes(other))?;
+        Ok(self.product(other))
     }
 
     /// `self + scale × other`.

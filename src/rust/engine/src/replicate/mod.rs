@@ -58,10 +58,11 @@ pub fn run(resampler: &dyn Resampler, wanted: Range<usize>, control: Control) ->
     Ok(Records::new(layout, values.concat(), statuses, wanted.start % LANES))
 }
 
-/// With more than a tenth of the fits lost, the rest are no fair sample.
-pub fn check_failures(failed: usize, count: usize) -> Result<()> {
-    if 10 * failed > count {
-        return Err(Error::TooManyFailures { failed, count });
+/// With more than a tenth of the fits lost, the rest are no fair sample. Samples that would have
+/// been `refused` as data are no loss, since the data were not. But there must be others.
+pub fn check_failures(failed: usize, refused: usize, count: usize) -> Result<()> {
+    if 10 * failed > count - refused || (refused > 0 && count - refused < 2.max(count / 5)) {
+        return Err(Error::TooManyFailures { failed: failed + refused, count });
     }
     Ok(())
 }
@@ -69,16 +70,19 @@ pub fn check_failures(failed: usize, count: usize) -> Result<()> {
 /// A whole bootstrap's records, of which few enough failed.
 pub struct Replicates {
     pub records: Records,
+    /// All that are left out, and the number of those that were refused.
     failed: Vec<usize>,
+    pub refused: usize,
 }
 
 impl Replicates {
     pub fn new(records: Records) -> Result<Self> {
         let statuses = records.statuses();
         let failed: Vec<usize> =
-            (0..statuses.len()).filter(|&b| statuses[b] == Status::Failed).collect();
-        check_failures(failed.len(), statuses.len())?;
-        Ok(Replicates { records, failed })
+            (0..statuses.len()).filter(|&b| !statuses[b].is_usable()).collect();
+        let refused = statuses.iter().filter(|&&status| status == Status::Refused).count();
+        check_failures(failed.len() - refused, refused, statuses.len())?;
+        Ok(Replicates { records, failed, refused })
     }
 
     pub fn draw(resampler: &dyn Resampler, count: usize, control: Control) -> Result<Self> {
