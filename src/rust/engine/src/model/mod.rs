@@ -1,5 +1,6 @@
-//! Fitting and predicting with a linear mixed model. Nothing here knows of the bootstrap.
+//! Fitting and predicting with a mixed model. Nothing here knows of the bootstrap.
 
+pub mod counts;
 pub mod oneway;
 pub mod predict;
 pub mod smoothing;

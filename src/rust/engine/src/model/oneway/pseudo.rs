@@ -136,7 +136,7 @@ impl Weighting {
 /// A model whose targets have had their sampled units reweighed.
 pub struct Pseudo {
     pub model: Arc<OneWay>,
-    pub weighting: Weighting,
+    pub weighting: Arc<Weighting>,
     /// For each target, the reweighed loadings on the errors less its true ones.
     pub reweighing: Rows,
 }
@@ -171,7 +171,7 @@ impl Model for Pseudo {
 
     fn variances(&self, psi: &[f64], targets: &Targets, control: Control) -> Result<Variances> {
         let (Weighting { groups, members, .. }, (a, s2)) =
-            (&self.weighting, self.model.internal(psi));
+            (&*self.weighting, self.model.internal(psi));
         let covariance = self.weighting.covariance(a);
         let mut variances = mspe::variances(groups, (a, s2), covariance, targets, control)?;
         // Reweighing adds an error of its own, which is correlated with that of the shrunk means.
