@@ -4,11 +4,15 @@
 //! Probabilities are given as normal scores, which keep their precision far into either tail.
 
 mod moments;
+mod ranked;
 mod sampled;
 mod scores;
+mod skewed;
 mod smooth;
 
+pub use ranked::{Knots, Ranked};
 pub use sampled::Sampled;
+pub use skewed::Skewed;
 pub use smooth::Draws;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +51,16 @@ pub struct Quantile {
 pub struct MeanSquare {
     pub plain: f64,
     pub bias_corrected: f64,
+}
+
+impl MeanSquare {
+    /// The `correction` is for the bias of σ̂² (Butar and Lahiri 2003). A negative one acts as a
+    /// factor, so that the result stays positive (Hall and Maiti 2006).
+    fn new(plain: f64, correction: f64) -> Self {
+        let bias_corrected =
+            if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
+        MeanSquare { plain, bias_corrected }
+    }
 }
 
 /// Lengths are measured outwards on their own side: a lower limit of −2 is at a distance of 2.

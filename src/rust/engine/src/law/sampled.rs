@@ -5,7 +5,7 @@
 use super::Side;
 
 /// The pivots, with at least the tails that the quantiles need in order.
-pub struct Sampled(Vec<f64>);
+pub struct Sampled(pub(super) Vec<f64>);
 
 impl Sampled {
     /// For quantiles no further than `reach` from 0 or 1.

@@ -67,16 +67,11 @@ impl Law for Draws {
         Smooth { scale: &scale, ..Smooth::new(self) }.quantile_from(z, 1.0)
     }
 
-    /// The correction is for the bias of σ̂² (Butar and Lahiri 2003). A negative one acts as a
-    /// factor, so that the result stays positive (Hall and Maiti 2006).
     fn mean_square(&self) -> MeanSquare {
         let mean_square = |values| self.mean_of_squares(&self.in_target_units(values));
         let units = if self.unit.is_empty() { 1.0 } else { self.mean_of_squares(&self.unit) };
         let plain = self.normal_sd.powi(2) * units + mean_square(&self.delta);
-        let correction = self.fitted_scale.powi(2) - mean_square(&self.scale);
-        let bias_corrected =
-            if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
-        MeanSquare { plain, bias_corrected }
+        MeanSquare::new(plain, self.fitted_scale.powi(2) - mean_square(&self.scale))
     }
 
     fn drawn(&self, what: Drawn) -> Vec<f64> {
