@@ -129,10 +129,12 @@ impl Fields {
     }
 
     /// The named fields of the replicates' records, and whether each `failed` or is `at_bound`.
+    /// One that was refused is both: its estimates ran off without bound.
     pub fn records(&self, layout: Layout) -> Outcome<Records> {
         let flags = |name| self.get(name)?.as_logical_slice().ok_or_else(|| malformed(name));
         let statuses = (flags("failed")?.iter().zip(flags("at_bound")?))
             .map(|(failed, at_bound)| match (failed.is_true(), at_bound.is_true()) {
+                (true, true) => Status::Refused,
                 (true, _) => Status::Failed,
                 (_, true) => Status::AtBound,
                 _ => Status::Interior,

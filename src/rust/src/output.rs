@@ -89,6 +89,14 @@ impl Failure {
                 list!(failure = "unidentifiable", term = term as f64 + 1.0)
             }
             EngineError::NotConverged => list!(failure = "not_converged"),
+            EngineError::Separated => list!(failure = "separated"),
+            EngineError::NothingToAdjust { group } => {
+                list!(failure = "nothing_to_adjust", group = group as f64 + 1.0)
+            }
+            EngineError::OutOfReach { group } => {
+                list!(failure = "out_of_reach", group = group as f64 + 1.0)
+            }
+            EngineError::NoCalibration => list!(failure = "no_calibration"),
             EngineError::NeedsOneRatio => list!(failure = "needs_one_ratio"),
             EngineError::TooManyFailures { failed, count } => {
                 list!(failure = "replicates", failed = failed as f64, count = count as f64)

@@ -3,7 +3,7 @@
 use crate::input::Fields;
 use crate::job::Task;
 use crate::output::{Failure, Handle, Outcome, Value};
-use crate::schemes::{estimated, readers};
+use crate::schemes::{estimated, sums};
 use pbsae_engine::control::Control;
 use pbsae_engine::error::Result;
 use pbsae_engine::estimate::Status;
@@ -33,7 +33,7 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
 }
 
 fn load(fields: &Fields) -> Outcome<Task> {
-    let scheme = (readers(fields)?.scheme)(fields)?;
+    let scheme = sums::scheme(fields)?;
     Ok(Box::new(move |control| Ok(Value::Handle(Handle(Some(scheme(control)?))))))
 }
 
@@ -76,7 +76,14 @@ fn refit(fields: &Fields) -> Outcome<Task> {
     Ok(Box::new(move |control| {
         let bootstrap = scheme.bootstrap(&fitted);
         let records = replicate::run(&*bootstrap.resampler(control)?, wanted, control)?;
-        let is = |wanted| Value::flags(records.statuses().iter().map(|&status| status == wanted));
+        let is = |wanted| {
+            Value::flags(
+                records
+                    .statuses()
+                    .iter()
+                    .map(|&status| status == wanted || status == Status::Refused),
+            )
+        };
         let mut fields = vec![("failed", is(Status::Failed)), ("at_bound", is(Status::AtBound))];
         fields.extend(
             records.layout.names().map(|name| (name, Value::Numbers(records.values(name)))),
@@ -184,7 +191,7 @@ fn in_world(
     fields: &Fields,
     work: impl FnOnce(&dyn World, Control) -> Result<Value> + Send + 'static,
 ) -> Outcome<Task> {
-    (readers(fields)?.world)(fields, Box::new(work))
+    sums::world(fields, Box::new(work))
 }
 
 fn simulate(fields: &Fields) -> Outcome<Task> {
@@ -241,7 +248,7 @@ pub fn answer(question: &str, fields: &Fields) -> Outcome<Value> {
         }
         "too_many_failures" => {
             let outcome =
-                replicate::check_failures(fields.count("failed")?, fields.count("count")?);
+                replicate::check_failures(fields.count("failed")?, 0, fields.count("count")?);
             Ok(Value::flags([outcome.is_err()]))
         }
         _ => Err(Failure::Internal(format!("no question `{question}`"))),

@@ -43,7 +43,7 @@ fn world(fields: &Fields, visit: Visit) -> Outcome<Deferred<Value>> {
     }))
 }
 
-fn assumptions(fields: &Fields) -> Outcome<Assumptions> {
+pub fn assumptions(fields: &Fields) -> Outcome<Assumptions> {
     let effects =
         [("normal", Effects::Normal), ("t", Effects::T), ("exponential", Effects::Exponential)];
     let data_scale = fields.optional("data_scale", |fields, name| {

@@ -1,7 +1,9 @@
 //! The schemes that R can name.
 
+mod counts;
 pub mod estimated;
 mod linear;
+pub mod sums;
 mod weighted;
 
 use crate::design::Deferred;
@@ -29,6 +31,7 @@ const SCHEMES: &[(&str, Readers)] = &[
     ("linear", linear::READERS),
     ("estimated", estimated::READERS),
     ("weighted", weighted::READERS),
+    ("counts", counts::READERS),
 ];
 
 pub fn readers(fields: &Fields) -> Outcome<Readers> {

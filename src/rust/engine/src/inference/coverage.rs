@@ -51,9 +51,12 @@ impl Study {
                 let survey = world.survey(run, control.nested());
                 match self.intervals_of(survey.samples, survey.seed, &mut tally, control.nested()) {
                     Ok(tables) => tally.score(&tables, &survey.truth, survey.unit),
-                    Err(Error::NotConverged | Error::TooManyFailures { .. }) => {
-                        tally.failed_runs += 1
-                    }
+                    Err(
+                        Error::NotConverged
+                        | Error::Separated
+                        | Error::OutOfReach { .. }
+                        | Error::TooManyFailures { .. },
+                    ) => tally.failed_runs += 1,
                     Err(error) => return Err(error),
                 }
                 control.advance(1);
@@ -96,8 +99,9 @@ impl Study {
                 .then(|| draw_replicates(&*scheme.bootstrap(&fitted), self.replicates, control))
                 .transpose()?;
             if let Some(replicates) = &replicates {
-                tally.replicates += replicates.count();
-                tally.failed_replicates += replicates.count() - replicates.usable();
+                tally.replicates += replicates.count() - replicates.refused;
+                tally.failed_replicates +=
+                    replicates.count() - replicates.refused - replicates.usable();
             }
             let analysis = Analysis::new(scheme, &fitted, replicates.as_ref(), control)?;
             tables.extend(analysis.intervals(kinds, &self.options, order, control)?);

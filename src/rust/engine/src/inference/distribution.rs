@@ -6,9 +6,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Drawn, Law, Sampled, Side};
 use crate::math::normal::upper_quantile;
-use crate::scheme::{Centre, Rule};
-
-const PIVOT: Rule = Rule::Pivot(Centre::Eblup);
+use crate::scheme::{Centre, PIVOT};
 
 impl Analysis<'_> {
     fn map_all<T: Send>(

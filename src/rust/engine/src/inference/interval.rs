@@ -191,7 +191,7 @@ impl Analysis<'_> {
         let intervals = |t: usize, law: Option<&dyn Law>| {
             let Some(law) = law else {
                 let point = Limits { pivots: [0.0; 2], errors: [0.0; 2] };
-                return vec![point.on_data_scale(predictor, t, None); kinds.len()];
+                return vec![point.on_data_scale(predictor, t, Some(0.0)); kinds.len()];
             };
             let tails = Tails::new(law, options, |side| nominal(t, law, side));
             let mean_square = Some(law.mean_square().bias_corrected);

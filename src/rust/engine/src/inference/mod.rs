@@ -1,7 +1,7 @@
 //! Intervals, joint regions, tests, calibration and coverage, for any scheme.
 //!
-//! These see a target only through its [`Law`], whose two tails they treat apart, and its
-//! [`Predictor`](crate::scheme::Predictor).
+//! These see a target only through its [`Law`](crate::law::Law), whose two tails they treat
+//! apart, and its [`Predictor`](crate::scheme::Predictor).
 
 mod calibrate;
 pub mod coverage;
@@ -17,12 +17,8 @@ pub use joint::Sides;
 
 use crate::control::Control;
 use crate::error::Result;
-use crate::law::Law;
 use crate::replicate::Replicates;
-use crate::scheme::{Bootstrap, Centre, Fitted, Predictions, Scheme, View};
-
-/// Results for about this many draws are held before they are handed on.
-const BATCH_DRAWS: usize = 1 << 22;
+use crate::scheme::{Bootstrap, Centre, Fitted, Laws, Predictions, Scheme, View};
 
 /// A fitted scheme and, if anything needs them, its replicates.
 pub struct Analysis<'a> {
@@ -61,52 +57,6 @@ pub fn draw_replicates(
     control: Control,
 ) -> Result<Replicates> {
     Replicates::draw(&*bootstrap.resampler(control)?, count, control)
-}
-
-/// The targets' laws, which are made on demand and not kept.
-#[derive(Clone, Copy)]
-struct Laws<'a> {
-    bootstrap: &'a dyn Bootstrap,
-    replicates: &'a Replicates,
-    view: View,
-}
-
-impl Laws<'_> {
-    /// Hands `sink` the `summary` of each target in `order`, in that order.
-    /// A target that the data fix has no law.
-    fn for_each<T: Send>(
-        &self,
-        order: &[usize],
-        control: Control,
-        summary: impl Fn(usize, Option<&dyn Law>) -> T + Sync,
-        mut sink: impl FnMut(T),
-    ) -> Result<()> {
-        let batch = (BATCH_DRAWS / self.replicates.count()).max(control.threads());
-        self.bootstrap.replay(self.replicates, self.view, order, control, &mut |targets, block| {
-            control.begin(targets.len());
-            for first in (0..targets.len()).step_by(batch) {
-                let results = control.map(
-                    batch.min(targets.len() - first),
-                    || block.reader(),
-                    |reader, i| Ok(summary(targets[first + i], reader.law(first + i))),
-                )?;
-                control.advance(results.len());
-                results.into_iter().for_each(&mut sink);
-            }
-            Ok(())
-        })
-    }
-
-    fn map<T: Send>(
-        &self,
-        order: &[usize],
-        control: Control,
-        summary: impl Fn(usize, Option<&dyn Law>) -> T + Sync,
-    ) -> Result<Vec<T>> {
-        let mut results = Vec::with_capacity(order.len());
-        self.for_each(order, control, summary, |result| results.push(result))?;
-        Ok(results)
-    }
 }
 
 /// A normal score, and its Monte Carlo error.

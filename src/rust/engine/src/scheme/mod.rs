@@ -1,16 +1,23 @@
 //! Kinds of analysis. A scheme says how its data are fitted, how a replicate is simulated and
 //! refitted, and how replicates become the law of each target. Inference needs nothing else.
 
+pub mod counts;
 pub mod estimated;
+mod laws;
 pub mod linear;
+pub mod sums;
 pub mod weighted;
 
+pub(crate) use laws::Laws;
+
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::estimate::{Estimator, Fit};
 use crate::law::Law;
 use crate::math::random::Key;
+use crate::math::rows::Rows;
 use crate::replicate::{Layout, Replicates, Resampler};
+use crate::transform::Transform;
 use nalgebra::DMatrix;
 
 /// A model with its data and its targets.
@@ -34,6 +41,44 @@ pub trait Scheme: Send + Sync {
 
     /// The one variance ratio that the pivots' laws depend on, if there is just one.
     fn ratio(&self, estimator: &Estimator) -> Option<Ratio>;
+
+    /// `None` if its targets cannot be added up.
+    fn summable(&self) -> Option<&dyn Summable> {
+        None
+    }
+}
+
+/// What [`sums`] needs of a scheme. Each row of `weights` is a sum of its targets, on the data's
+/// scale.
+pub trait Summable: Sync {
+    /// The scale on which estimates are moved to meet a benchmark.
+    fn link(&self) -> Transform;
+
+    /// The squares of the sums' units under a rule, by the delta method.
+    fn variances(
+        &self,
+        fitted: &Fitted,
+        rule: Rule,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<f64>>;
+
+    /// For each usable replicate, the sums of its direct estimates less its predictions.
+    fn gaps(
+        &self,
+        fitted: &Fitted,
+        replicates: &Replicates,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<Vec<f64>>>;
+
+    /// If targets are counted among finite numbers of units, the scheme of their probabilities.
+    fn uncounted(&self) -> Option<Box<dyn Scheme>> {
+        None
+    }
+
+    /// Turns draws of such a probability into draws of target `t`.
+    fn count(&self, _t: usize, _key: Key, _draws: &mut [f64]) {}
 }
 
 /// The law that replicates are drawn from, their random streams, and how they are refitted.
@@ -48,7 +93,7 @@ pub struct Summary {
     pub beta: Vec<f64>,
     pub covariance: DMatrix<f64>,
     pub effects: Vec<f64>,
-    /// −2 log likelihood, less n log 2π.
+    /// −2 log likelihood. A linear model's is less n log 2π.
     pub deviance: f64,
     /// log det X'Σ⁻¹X, which the restricted likelihood adds.
     pub log_det_information: f64,
@@ -80,6 +125,8 @@ pub enum Rule {
     Mspe,
     Direct,
 }
+
+pub const PIVOT: Rule = Rule::Pivot(Centre::Eblup);
 
 /// What the data say of the targets, at the fitted parameters.
 pub trait Predictions: Sync {
@@ -140,7 +187,9 @@ pub trait Bootstrap: Sync {
     ) -> Result<()>;
 
     /// Each target's unit under [`Rule::Mspe`] over that of its pivot, for calibration.
-    fn mspe_units(&self, control: Control) -> Result<Vec<f64>>;
+    fn mspe_units(&self, _: Control) -> Result<Vec<f64>> {
+        Err(Error::NoCalibration)
+    }
 }
 
 pub trait Block: Sync {

@@ -13,7 +13,7 @@ pub use world::EstimatedWorld;
 
 use super::linear::replay::LinearBootstrap;
 use super::linear::{oneway, Linear};
-use super::{BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Scheme, Summary, View};
+use super::{BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary, View};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
@@ -78,6 +78,10 @@ impl Scheme for Estimated {
 
     fn ratio(&self, estimator: &Estimator) -> Option<Ratio> {
         self.linear.ratio(estimator)
+    }
+
+    fn summable(&self) -> Option<&dyn Summable> {
+        Some(&self.linear)
     }
 }
 

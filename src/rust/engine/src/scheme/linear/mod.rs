@@ -8,13 +8,14 @@ pub(super) mod predictions;
 pub(super) mod replay;
 mod sparse;
 mod sparse_replay;
+pub(super) mod summable;
 #[cfg(test)]
 mod tests;
 pub(super) mod world;
 
 pub use world::{Assumptions, DataScale, Effects, LinearWorld};
 
-use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summary};
+use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::design::{Design, DesignRows, TargetRows, Targets};
 use crate::error::Result;
@@ -98,6 +99,10 @@ impl Scheme for Linear {
                 Some(_) => design.k() == 2 && !has_absolute_floor,
             };
         is_one.then_some(Ratio { denominator })
+    }
+
+    fn summable(&self) -> Option<&dyn Summable> {
+        Some(self)
     }
 }
 

@@ -90,10 +90,8 @@ impl<'a> Solved<'a> {
             unit: if denominator.is_exact { 0.0 } else { unit(denominator) },
         }
     }
-}
 
-impl Predictions for Solved<'_> {
-    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
+    fn points(&self, rule: Rule, control: Control) -> Result<Points> {
         let (targets, fitted) = (self.targets, self.fitted);
         control.reserve("targets", (size_of::<Point>() * targets.count()) as f64)?;
         let all = 0..targets.count();
@@ -124,7 +122,28 @@ impl Predictions for Solved<'_> {
             }
         };
         let (transform, is_direct) = (self.scheme.transform, rule == Rule::Direct);
-        Ok(Box::new(Points { points, transform, is_direct }))
+        Ok(Points { points, transform, is_direct })
+    }
+
+    /// The squares of the targets' units, on the model's scale.
+    pub fn squared_units(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
+        Ok(self.points(rule, control)?.points.iter().map(|point| point.unit.powi(2)).collect())
+    }
+
+    /// How far each target moves on the data's scale for a unit on the model's.
+    pub fn slopes(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
+        let points = self.points(rule, control)?;
+        let slope = |(t, point): (usize, &Point)| match points.se(t, None) / point.unit {
+            slope if slope.is_finite() => slope,
+            _ => points.transform.back_slope(point.mean).max(0.0),
+        };
+        Ok(points.points.iter().enumerate().map(slope).collect())
+    }
+}
+
+impl Predictions for Solved<'_> {
+    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
+        Ok(Box::new(self.points(rule, control)?))
     }
 
     fn direct(&self, t: usize) -> f64 {

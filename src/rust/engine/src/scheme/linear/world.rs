@@ -21,7 +21,7 @@ pub enum Effects {
 }
 
 impl Effects {
-    fn draw(self, stream: &mut Stream) -> f64 {
+    pub fn draw(self, stream: &mut Stream) -> f64 {
         match self {
             Effects::Normal => stream.sample(StandardNormal),
             Effects::T => {

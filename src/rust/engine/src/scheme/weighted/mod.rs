@@ -8,7 +8,8 @@ use super::linear::replay::{mspe_units, LinearBootstrap, Replay};
 use super::linear::world::Sampler;
 use super::linear::{oneway, summarise, Linear};
 use super::{
-    BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Scheme, Summary, Survey, View, World,
+    BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Rule, Scheme, Summable, Summary, Survey,
+    View, World,
 };
 use crate::control::Control;
 use crate::design::{TargetRows, Targets};
@@ -18,6 +19,7 @@ use crate::math::rows::Rows;
 use crate::model::oneway::{OneWay, Pseudo, Weighting};
 use crate::model::{Model, Path};
 use crate::replicate::{Layout, Replicates, Resampler};
+use crate::transform::Transform;
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -47,7 +49,8 @@ impl Weighted {
         rows.observed = rows.observed.map(|observed| weighting.reweigh(&observed));
         let predicted = Arc::new(Targets::new(&model.design, rows, control)?);
         let reweighing: Rows = predicted.observed.plus(-1.0, &linear.targets.observed);
-        let pseudo = Arc::new(Pseudo { model: model.clone(), weighting, reweighing });
+        let pseudo =
+            Arc::new(Pseudo { model: model.clone(), weighting: Arc::new(weighting), reweighing });
         Ok(Weighted { linear, pseudo, predicted })
     }
 
@@ -88,6 +91,41 @@ impl Scheme for Weighted {
 
     fn ratio(&self, estimator: &Estimator) -> Option<Ratio> {
         self.linear.ratio(estimator)
+    }
+
+    fn summable(&self) -> Option<&dyn Summable> {
+        Some(self)
+    }
+}
+
+impl Summable for Weighted {
+    fn link(&self) -> Transform {
+        self.linear.transform
+    }
+
+    fn variances(
+        &self,
+        fitted: &Fitted,
+        rule: Rule,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<f64>> {
+        let Pseudo { model, weighting, reweighing } = &*self.pseudo;
+        let reweighing = weights.checked_product(reweighing, control)?;
+        let pseudo = Pseudo { model: model.clone(), weighting: weighting.clone(), reweighing };
+        let sums = Targets::clone(&self.predicted).combined(weights, control)?;
+        Solved::new(&self.linear, &pseudo, &sums, fitted, control)?.squared_units(rule, control)
+    }
+
+    fn gaps(
+        &self,
+        fitted: &Fitted,
+        replicates: &Replicates,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<Vec<f64>>> {
+        let pseudo = (&*self.pseudo as &dyn Model, &*self.predicted);
+        self.linear.gaps_of(pseudo, fitted, replicates.usable(), weights, control)
     }
 }
 

@@ -1,0 +1,199 @@
+//! Joint draws of the areas, benchmarked in each replicate, and the sums' laws.
+
+use super::benchmark::Sharing;
+use super::predictions::Areas;
+use super::Sums;
+use crate::control::Control;
+use crate::error::Result;
+use crate::law::{Drawn, Knots, Law, Ranked};
+use crate::replicate::{Replicates, Resampler};
+use crate::scheme::{Block, BlockVisitor, Bootstrap, Centre, Fitted, Laws, Reader, View, PIVOT};
+
+/// Replicates are benchmarked this many at a time.
+const BATCH: usize = 64;
+
+pub struct SumsBootstrap<'a> {
+    pub scheme: &'a Sums,
+    pub fitted: &'a Fitted,
+    pub cells: Box<dyn Bootstrap + 'a>,
+}
+
+/// One cell or area in every replicate.
+#[derive(Clone)]
+struct Column {
+    draws: Vec<f64>,
+    /// The mean square of its cells' draws, and the same corrected as their own `se` is.
+    squares: [f64; 2],
+}
+
+impl Column {
+    fn zeros(count: usize) -> Self {
+        Column { draws: vec![0.0; count], squares: [0.0; 2] }
+    }
+
+    fn add(&mut self, weight: f64, other: &Column) {
+        self.draws.iter_mut().zip(&other.draws).for_each(|(sum, draw)| *sum += weight * draw);
+        self.squares = [0, 1].map(|k| self.squares[k] + weight * weight * other.squares[k]);
+    }
+}
+
+impl SumsBootstrap<'_> {
+    fn draw_areas(&self, replicates: &Replicates, control: Control) -> Result<Vec<Column>> {
+        let (parts, pool, count) =
+            (self.scheme.parts(), &self.scheme.plan.pool, replicates.usable());
+        control.reserve(
+            "draws",
+            8.0 * (pool.height() + 80) as f64 * (count + BATCH * control.threads()) as f64,
+        )?;
+        let uncounted = parts.uncounted();
+        let source = uncounted.as_deref().unwrap_or(&*self.scheme.cells);
+        let (predictions, bootstrap) =
+            (source.predictions(self.fitted, control)?, source.bootstrap(self.fitted));
+        let predictor = &*predictions.by(PIVOT, control)?;
+        let draw_cell = |t: usize, law: Option<&dyn Law>| {
+            let estimate = predictor.estimate(t);
+            let Some(law) = law else {
+                return (t, Column { draws: vec![estimate; count], squares: [0.0; 2] });
+            };
+            let mut draws = law.drawn(Drawn::Pivots);
+            draws.iter_mut().for_each(|draw| *draw = predictor.value(t, *draw));
+            let square = |draws: &[f64]| {
+                draws.iter().map(|draw| (draw - estimate).powi(2)).sum::<f64>() / count as f64
+            };
+            let (plain, corrected) =
+                (square(&draws), predictor.se(t, Some(law.mean_square().bias_corrected)).powi(2));
+            parts.count(t, self.fitted.key, &mut draws);
+            // The variance that counting adds needs no correction.
+            let added = (square(&draws) - plain).max(0.0);
+            (t, Column { draws, squares: [plain + added, corrected + added] })
+        };
+        let (of_cell, mut columns) = (pool.transpose(), vec![Column::zeros(count); pool.height()]);
+        let used: Vec<usize> =
+            (0..of_cell.height()).filter(|&t| of_cell.row(t).len() > 0).collect();
+        let view = View { centre: Centre::Eblup, joint: true };
+        Laws { bootstrap: &*bootstrap, replicates, view }.for_each(
+            &used,
+            control,
+            draw_cell,
+            |(t, cell)| {
+                of_cell.row(t).for_each(|(area, weight)| columns[area].add(weight, &cell));
+            },
+        )?;
+        Ok(columns)
+    }
+
+    /// Turns each replicate's true values into the benchmarked estimates plus that replicate's
+    /// errors. They then miss the data's figures as its true values miss its own.
+    fn benchmark(
+        &self,
+        areas: &Areas,
+        (sharing, figures): &(Sharing, Vec<f64>),
+        replicates: &Replicates,
+        columns: &mut [Column],
+        control: Control,
+    ) -> Result<()> {
+        let (weights, count) = (&sharing.benchmark.weights, replicates.usable());
+        let gaps = match sharing.benchmark.outside {
+            Some(_) => Vec::new(),
+            None => {
+                let of_cells = weights.checked_product(&self.scheme.plan.pool, control)?;
+                self.scheme.parts().gaps(self.fitted, replicates, &of_cells, control)?
+            }
+        };
+        let means = weights.times(&areas.plain);
+        let figure_errors = |b: usize, values: &[f64]| match &sharing.benchmark.outside {
+            Some(outside) => outside.errors(self.fitted.key, b),
+            // The model may give a gap a bias, through a transform or a sample's covariates. Both
+            // signs count, so that the interval stays about the benchmarked estimate.
+            None => (0..means.len())
+                .map(|g| means[g] + [1.0, -1.0][b % 2] * gaps[b][g] - weights.dot(g, values))
+                .collect(),
+        };
+        for first in (0..count).step_by(BATCH * control.threads()) {
+            let moved = control.map(
+                (BATCH * control.threads()).min(count - first),
+                || (),
+                |(), i| {
+                    let mut values: Vec<f64> =
+                        columns.iter().map(|area| area.draws[first + i]).collect();
+                    let errors = figure_errors(first + i, &values);
+                    let wanted: Vec<f64> =
+                        figures.iter().zip(errors).map(|(f, error)| f - error).collect();
+                    sharing.meet(&wanted, &mut values);
+                    Ok(values)
+                },
+            )?;
+            for (area, column) in columns.iter_mut().enumerate() {
+                column.draws[first..]
+                    .iter_mut()
+                    .zip(&moved)
+                    .for_each(|(draw, all)| *draw = all[area]);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Bootstrap for SumsBootstrap<'_> {
+    fn resampler(&self, control: Control) -> Result<Box<dyn Resampler + '_>> {
+        self.cells.resampler(control)
+    }
+
+    fn replay(
+        &self,
+        replicates: &Replicates,
+        _: View,
+        order: &[usize],
+        control: Control,
+        visit: &mut BlockVisitor,
+    ) -> Result<()> {
+        let areas = Areas::new(self.scheme, self.fitted, control)?;
+        let mut columns = self.draw_areas(replicates, control)?;
+        if let Some(benchmark) = &areas.benchmark {
+            self.benchmark(&areas, benchmark, replicates, &mut columns, control)?;
+        }
+        let knots = Knots::new(replicates.usable());
+        visit(order, &Drawing { scheme: self.scheme, areas, columns, knots, order })
+    }
+}
+
+struct Drawing<'a> {
+    scheme: &'a Sums,
+    areas: Areas<'a>,
+    columns: Vec<Column>,
+    knots: Knots,
+    order: &'a [usize],
+}
+
+impl Drawing<'_> {
+    fn law(&self, t: usize) -> Option<Ranked> {
+        let mut sum = Column::zeros(self.columns[0].draws.len());
+        self.scheme
+            .plan
+            .sums
+            .row(t)
+            .for_each(|(area, weight)| sum.add(weight, &self.columns[area]));
+        let (estimate, unit) = (self.areas.sums.estimates[t], self.areas.sums.units[t]);
+        // An exact figure fixes its group's mean, but for rounding.
+        let rounding = 1e-9 * unit + 1e-12 * estimate.abs();
+        if unit == 0.0 || sum.draws.iter().all(|draw| (draw - estimate).abs() <= rounding) {
+            return None;
+        }
+        let pivots = sum.draws.iter().map(|draw| (draw - estimate) / unit).collect();
+        let correction = if sum.squares[0] > 0.0 { sum.squares[1] / sum.squares[0] } else { 1.0 };
+        Some(Ranked::new(pivots, unit, correction, &self.knots))
+    }
+}
+
+impl Block for Drawing<'_> {
+    fn reader(&self) -> Box<dyn Reader + '_> {
+        Box::new((self, None))
+    }
+}
+
+impl Reader for (&Drawing<'_>, Option<Ranked>) {
+    fn law(&mut self, i: usize) -> Option<&dyn Law> {
+        self.1 = self.0.law(self.0.order[i]);
+        Some(self.1.as_ref()?)
+    }
+}

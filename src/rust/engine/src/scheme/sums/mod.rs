@@ -1,0 +1,98 @@
+//! Sums of another scheme's targets on the data's scale, which may be benchmarked first.
+//!
+//! That scheme's targets are cells. Cells are pooled into areas, areas are benchmarked, and the
+//! targets here are sums of areas. Each replicate's pivots, read jointly on the data's own
+//! predictors, give one draw of every cell. A sum's law is that of the sum of those draws.
+
+mod benchmark;
+mod draws;
+mod predictions;
+mod world;
+
+pub use benchmark::{Benchmark, Figures};
+pub use predictions::Normal;
+pub use world::SumsWorld;
+
+use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
+use crate::control::Control;
+use crate::error::Result;
+use crate::estimate::{Estimator, Fit};
+use crate::math::rows::Rows;
+use crate::replicate::Layout;
+use std::sync::Arc;
+
+pub struct Plan {
+    pool: Rows,
+    benchmark: Option<Benchmark>,
+    sums: Rows,
+    /// Whether each sum is a mean, which lies within the cells' range.
+    are_means: bool,
+}
+
+impl Plan {
+    /// The sums are the `contrast` of the areas' `average`.
+    pub fn new(
+        pool: Rows,
+        benchmark: Option<Benchmark>,
+        (average, contrast): (Option<Rows>, Option<Rows>),
+        control: Control,
+    ) -> Result<Self> {
+        let (are_means, mut sums) = (contrast.is_none(), Rows::identity(pool.height()));
+        for weights in [average, contrast].iter().flatten() {
+            sums = weights.checked_product(&sums, control)?;
+        }
+        Ok(Plan { pool, benchmark, sums, are_means })
+    }
+}
+
+pub struct Sums {
+    cells: Arc<dyn Scheme>,
+    plan: Arc<Plan>,
+    /// The benchmark's outside figures, if it has any.
+    figures: Option<Vec<f64>>,
+}
+
+impl Sums {
+    pub fn new(cells: Arc<dyn Scheme>, plan: Arc<Plan>) -> Self {
+        let outside = plan.benchmark.as_ref().and_then(|benchmark| benchmark.outside.as_ref());
+        Sums { figures: outside.map(|figures| figures.values.clone()), cells, plan }
+    }
+
+    fn parts(&self) -> &dyn Summable {
+        self.cells.summable().expect("every model's scheme can be summed")
+    }
+}
+
+impl Scheme for Sums {
+    fn target_count(&self) -> usize {
+        self.plan.sums.height()
+    }
+
+    fn layout(&self) -> Layout {
+        self.cells.layout()
+    }
+
+    fn fit(&self, estimator: &Estimator, control: Control) -> Result<Fit> {
+        self.cells.fit(estimator, control)
+    }
+
+    fn summary(&self, parameters: &[f64], control: Control) -> Result<Summary> {
+        self.cells.summary(parameters, control)
+    }
+
+    fn predictions<'a>(
+        &'a self,
+        fitted: &'a Fitted,
+        control: Control,
+    ) -> Result<Box<dyn Predictions + 'a>> {
+        Ok(Box::new(predictions::Areas::new(self, fitted, control)?))
+    }
+
+    fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {
+        Box::new(draws::SumsBootstrap { scheme: self, fitted, cells: self.cells.bootstrap(fitted) })
+    }
+
+    fn ratio(&self, _: &Estimator) -> Option<Ratio> {
+        None
+    }
+}

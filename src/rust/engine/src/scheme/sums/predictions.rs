@@ -1,0 +1,158 @@
+//! The sums' estimates, and their units by the delta method.
+
+use super::benchmark::Sharing;
+use super::Sums;
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::math::rows::Rows;
+use crate::scheme::{Fitted, Predictions, Predictor, Rule, PIVOT};
+use crate::transform::Transform;
+
+pub struct Areas<'a> {
+    scheme: &'a Sums,
+    fitted: &'a Fitted,
+    cells: Box<dyn Predictions + 'a>,
+    direct: Vec<f64>,
+    /// The areas' estimates before the benchmark, and after.
+    pub plain: Vec<f64>,
+    estimates: Vec<f64>,
+    pub benchmark: Option<(Sharing<'a>, Vec<f64>)>,
+    /// The sums under the bootstrap's rule.
+    pub sums: Normal,
+}
+
+impl<'a> Areas<'a> {
+    pub fn new(scheme: &'a Sums, fitted: &'a Fitted, control: Control) -> Result<Self> {
+        let (plan, parts) = (&*scheme.plan, scheme.parts());
+        let cells = scheme.cells.predictions(fitted, control)?;
+        let (all, predictor) = (0..plan.pool.width(), cells.by(PIVOT, control)?);
+        let plain =
+            plan.pool.times(&all.clone().map(|t| predictor.estimate(t)).collect::<Vec<_>>());
+        drop(predictor);
+        let direct = plan.pool.times(&all.map(|t| cells.direct(t)).collect::<Vec<_>>());
+        let benchmark = (plan.benchmark.as_ref())
+            .map(|benchmark| {
+                let variances = parts.variances(fitted, PIVOT, &plan.pool, control)?;
+                let figures =
+                    scheme.figures.clone().unwrap_or_else(|| benchmark.weights.times(&direct));
+                Ok((Sharing::new(benchmark, parts.link(), &plain, &variances)?, figures))
+            })
+            .transpose()?;
+        let (estimates, sums) = (Vec::new(), Normal::new(Vec::new(), Vec::new(), parts.link()));
+        let mut areas = Areas { scheme, fitted, cells, direct, plain, estimates, benchmark, sums };
+        areas.estimates = areas.benchmarked(areas.plain.clone())?;
+        areas.sums =
+            areas.normal(&areas.estimates, areas.variances_of(&plan.sums, PIVOT, control)?);
+        Ok(areas)
+    }
+
+    fn benchmarked(&self, mut values: Vec<f64>) -> Result<Vec<f64>> {
+        let missed = self
+            .benchmark
+            .as_ref()
+            .and_then(|(sharing, figures)| sharing.meet(figures, &mut values));
+        missed.map_or(Ok(values), |group| Err(Error::OutOfReach { group }))
+    }
+
+    fn variances_of(&self, sums: &Rows, rule: Rule, control: Control) -> Result<Vec<f64>> {
+        let weights = sums.checked_product(&self.scheme.plan.pool, control)?;
+        self.scheme.parts().variances(self.fitted, rule, &weights, control)
+    }
+
+    fn normal(&self, areas: &[f64], variances: Vec<f64>) -> Normal {
+        let plan = &self.scheme.plan;
+        let range = if plan.are_means { self.scheme.parts().link() } else { Transform::Identity };
+        Normal::new(plan.sums.times(areas), variances, range)
+    }
+
+    /// An outside figure takes its share of the group's error away, and adds its own. An inside one
+    /// adds the square of the move, which is the error's mean given the data.
+    fn benchmarked_variances(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
+        let sums = &self.scheme.plan.sums;
+        let outside = self
+            .benchmark
+            .as_ref()
+            .and_then(|(sharing, _)| Some((sharing, sharing.benchmark.outside.as_ref()?)));
+        let Some((sharing, figures)) = outside else {
+            let moves = sums.times(&self.estimates).into_iter().zip(sums.times(&self.plain));
+            let variances = self.variances_of(sums, rule, control)?.into_iter();
+            return Ok(variances
+                .zip(moves)
+                .map(|(v, (to, from))| v + (to - from).powi(2))
+                .collect());
+        };
+        let shares = sums.checked_product(&sharing.shares, control)?;
+        let errors = sums.plus(-1.0, &shares.checked_product(&sharing.benchmark.weights, control)?);
+        let mut variances = self.variances_of(&errors, rule, control)?;
+        for (t, group, share) in shares.triplets() {
+            variances[t] += share * share * figures.variances[group];
+        }
+        Ok(variances)
+    }
+}
+
+impl Predictions for Areas<'_> {
+    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
+        Ok(Box::new(match rule {
+            Rule::Pivot(_) => self.sums.clone(),
+            Rule::Direct => {
+                self.normal(&self.direct, self.variances_of(&self.scheme.plan.sums, rule, control)?)
+            }
+            Rule::PlugIn(_) | Rule::Mspe => {
+                self.normal(&self.estimates, self.benchmarked_variances(rule, control)?)
+            }
+        }))
+    }
+
+    fn direct(&self, t: usize) -> f64 {
+        self.scheme.plan.sums.dot(t, &self.direct)
+    }
+
+    fn bagged(&self, parameters: &[Vec<f64>], control: Control) -> Result<Vec<f64>> {
+        let (plan, cells) = (&self.scheme.plan, self.cells.bagged(parameters, control)?);
+        Ok(plan.sums.times(&self.benchmarked(plan.pool.times(&cells))?))
+    }
+
+    /// A sum has no model's scale. Its variance given the data is on the data's.
+    fn variances(&self, t: usize) -> [f64; 3] {
+        [f64::NAN, self.sums.units[t].powi(2), f64::NAN]
+    }
+}
+
+/// A target is its estimate plus pivot × unit on the data's scale, cut off at a link's range.
+#[derive(Clone)]
+pub struct Normal {
+    pub estimates: Vec<f64>,
+    pub units: Vec<f64>,
+    range: Transform,
+}
+
+impl Normal {
+    pub fn new(estimates: Vec<f64>, variances: Vec<f64>, range: Transform) -> Self {
+        Normal { estimates, units: variances.into_iter().map(f64::sqrt).collect(), range }
+    }
+}
+
+impl Predictor for Normal {
+    fn estimate(&self, t: usize) -> f64 {
+        self.estimates[t]
+    }
+
+    fn value(&self, t: usize, pivot: f64) -> f64 {
+        self.range.within_range(self.estimates[t] + pivot * self.units[t])
+    }
+
+    fn pivot(&self, t: usize, value: f64) -> f64 {
+        let distance = value - self.estimates[t];
+        let is_same_point = distance.abs() <= 1e-11 * (value.abs() + self.units[t]);
+        if is_same_point {
+            0.0
+        } else {
+            distance / self.units[t]
+        }
+    }
+
+    fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
+        mean_square.map_or(self.units[t], f64::sqrt)
+    }
+}
