@@ -235,7 +235,10 @@ refuse_categories <- function(column, unseen, places, name) {
 }
 
 recipe_offset <- function(recipe, values, count) {
-  offsets <- values[names(term_variables(recipe$terms))[attr(recipe$terms, "offset")]]
+  sum_offsets(values[names(term_variables(recipe$terms))[attr(recipe$terms, "offset")]], count)
+}
+
+sum_offsets <- function(offsets, count) {
   if (any(lengths(offsets) != count)) {
     stop_pbsae("formula", "An offset must be a single column.")
   }

@@ -24,6 +24,9 @@ read_inputs <- function(formula, parts, request) {
   if (is.null(request$data)) {
     stop_pbsae("argument", "{.arg data} is needed with a formula.")
   }
+  if (has_counts(request)) {
+    refuse_linear_arguments(request)
+  }
   inputs <- if (!is_design(request$data)) {
     inputs_from_table(request, parts)
   } else if (is.null(request$area)) {
@@ -44,6 +47,9 @@ read_inputs <- function(formula, parts, request) {
 inputs_from_table <- function(request, parts, sizes = list()) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
+  if (!is.null(layout) && has_counts(request) && is.null(request$n_eff)) {
+    stop_pbsae("argument", "With {.arg family}, give the design itself, or {.arg n_eff}.")
+  }
   if (!is.null(layout)) {
     request <- with_svyby_defaults(request, layout, parts$response)
   }
@@ -52,7 +58,7 @@ inputs_from_table <- function(request, parts, sizes = list()) {
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = read_errors(request, table, area, sizes),
+    errors = (if (has_counts(request)) read_trials else read_errors)(request, table, area, sizes),
     reserved = c(names(area$columns), layout$errors)
   )
 }
@@ -62,7 +68,9 @@ inputs_from_design <- function(request, formula) {
   own <- new_request(
     data = direct$data,
     area = rlang::quo(c(!!!rlang::syms(direct$area))),
-    D = request$D %||% rlang::quo(estimated()),
+    D = request$D %||% if (is.null(direct$n_eff)) rlang::quo(estimated()),
+    family = request$family,
+    n_eff = if (!is.null(direct$n_eff)) rlang::quo(!!direct$n_eff),
     covariates = request$covariates
   )
   inputs <- inputs_from_table(own, NULL, direct$sizes)
@@ -137,12 +145,20 @@ complete_inputs <- function(inputs, variables, env, na_action) {
   subset_inputs(inputs, which(!lost))
 }
 
-read_response <- function(code, table, env) {
+# A binomial response may have two columns, or be a factor whose first level is a failure.
+read_response <- function(code, table, env, family = NULL) {
   if (is.null(code)) {
     return(NULL)
   }
   name <- code_text(code)
   values <- eval_variables(stats::setNames(list(code), name), table, env)[[1]]
+  if (identical(family, "binomial")) {
+    if (NCOL(values) == 2) {
+      values <- matrix(as_numbers(c(values), paste("The response", backtick(name))), ncol = 2)
+      return(list(name = name, values = values))
+    }
+    values <- if (is.factor(values) && nlevels(values) <= 2) unclass(values) > 1 else values
+  }
   if (NCOL(values) > 1) {
     stop_pbsae("unsupported", "The response {.var {name}} must be a single column.")
   }

@@ -4,14 +4,23 @@ spec_from_formula <- function(formula, request, known = list()) {
   parts <- split_formula(formula)
   parts$residual <- if (!is.null(request$residual)) parse_residual(request$residual)
   inputs <- read_inputs(formula, parts, request)
-  terms <- one_sided_terms(parts$fixed, other_columns(inputs, parts, request))
+  fixed <- split_exposure(
+    one_sided_terms(parts$fixed, other_columns(inputs, parts, request)),
+    request
+  )
+  terms <- fixed$terms
   covariates <- do.call(c, c(list(term_variables(terms)), lapply(parts$random, slope_variables)))
   keys <- do.call(c, lapply(c(parts$random, list(parts$residual)), key_variables))
   variables <- c(covariates, keys)[!duplicated(c(names(covariates), names(keys)))]
   env <- rlang::f_env(formula)
 
   inputs <- complete_inputs(inputs, variables, env, request$na.action)
-  spec <- start_spec(inputs, read_response(parts$response, inputs$table, env), request$transform)
+  response <- read_response(parts$response, inputs$table, env, request$family)
+  spec <- if (has_counts(request)) {
+    start_count_spec(inputs, response, fixed$exposure, request$family, env)
+  } else {
+    start_spec(inputs, response, request$transform)
+  }
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
@@ -102,6 +111,8 @@ set_random <- function(spec, parts, values, area) {
   }
   if (spec$scheme == "weighted") {
     check_weighted_model(spec)
+  } else if (has_counts(spec)) {
+    check_count_model(spec)
   }
   spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
@@ -115,14 +126,14 @@ set_random <- function(spec, parts, values, area) {
   if (!is.null(series)) {
     spec <- add_error_series(spec, series)
   }
-  spec$fay_herriot <- is_fay_herriot(spec)
+  spec$fay_herriot <- !has_counts(spec) && is_fay_herriot(spec)
   spec
 }
 
 # With `D` and no written term, each row has a random effect.
 own_effects <- function(spec, area, series) {
   if (!is.null(area)) {
-    hint <- "A Fay-Herriot model has one row for each area."
+    hint <- "With no random term such as (1 | area), each area has one row."
     refuse_rows(duplicated(area$values), spec$places, area$what, "is duplicated", hint)
   }
   area_term(area, canonical_order(spec, seq_len(row_count(spec)), series))

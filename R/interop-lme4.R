@@ -2,13 +2,10 @@
 
 model_from_lmer <- function(object, request) {
   check_installed("lme4", "to read its models")
-  if (!methods::is(object, "lmerMod")) {
-    stop_pbsae(
-      "unsupported",
-      "Only linear mixed models from {.fn lmer} are supported, not a \\
-      {.cls {class(object)[1]}} from {.fn glmer} or {.fn nlmer}."
-    )
+  if (lme4::isNLMM(object)) {
+    stop_pbsae("unsupported", "A nonlinear model from {.fn nlmer} is not supported.")
   }
+  family <- check_family(stats::family(object))
   refuse_given(request, setdiff(model_arguments, "area"), "a fit from lme4")
   frame <- stats::model.frame(object)
   formula <- lmer_formula(object, frame)
@@ -26,15 +23,18 @@ model_from_lmer <- function(object, request) {
     formula[[3]] <- call("+", formula[[3]], offset)
     data[[code_text(offset)]] <- frame[["(offset)"]]
   }
-  arguments <- new_request(
-    data = data,
-    area = request$area,
-    weights = if (!is.null(frame[["(weights)"]])) rlang::quo("(weights)")
-  )
+  arguments <- new_request(data = data, area = request$area, family = family)
+  if (!is.null(frame[["(weights)"]])) {
+    name <- if (family == "binomial") "n_eff" else "weights"
+    arguments[[name]] <- rlang::quo("(weights)")
+    arguments$given <- c(arguments$given, name)
+  }
   known <- list(variables = variables, contrasts = attr(lme4::getME(object, "X"), "contrasts"))
   spec <- spec_from_formula(formula, arguments, known)
   method <- if (lme4::isREML(object)) "reml" else "ml"
-  check_like_lmer(spec, method, object)
+  if (!has_counts(spec)) {
+    check_like_lmer(spec, method, object)
+  }
   list(spec = spec, settings = list(method = method))
 }
 
@@ -48,9 +48,8 @@ lmer_formula <- function(object, frame) {
       rlang::new_formula(formula[[2]], parts$fixed),
       data = frame[names(columns)]
     )
-    offsets <- names(term_variables(terms))[attr(terms, "offset")]
-    fixed <- lapply(c(attr(terms, "intercept"), attr(terms, "term.labels"), offsets), str2lang)
-    formula[[3]] <- Reduce(function(a, b) call("+", a, b), c(fixed, parts$random))
+    offsets <- term_variables(terms)[attr(terms, "offset")]
+    formula[[3]] <- sum_of_terms(terms, c(unname(offsets), parts$random))
   }
   formula
 }

@@ -77,9 +77,9 @@ areas_from_design <- function(request, formula) {
   survey <- read_design(request$data)
   table <- adopt_variables(survey$table, formula[1:2])
   area <- read_area(request$area, table)
-  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula))
-  if (is.null(response) || is.null(area)) {
-    stop_pbsae("formula", "Direct estimates from a design need a response and an {.arg area}.")
+  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request$family)
+  if (is.null(response) || is.matrix(response$values) || is.null(area)) {
+    stop_pbsae("formula", "Direct estimates from a design need one response and an {.arg area}.")
   }
   rows <- named_rows(survey$rows, area, request$na.action)
   codes <- group_codes(lapply(area$columns, `[`, rows))
@@ -94,6 +94,14 @@ areas_from_design <- function(request, formula) {
     length(first)
   )
   sizes <- domain_sizes(survey$design, answered, index[answered], length(first))
+  sizes$variance <- direct$variance * sizes$correction
+  n_eff <- if (has_counts(request)) {
+    what <- paste("The response", backtick(response$name))
+    refuse_rows(!response$values[answered] %in% 0:1, list(row = answered), what, "is not 0 or 1")
+    # Calibration can give negative weights.
+    direct$estimate <- pmin(pmax(direct$estimate, 0), 1)
+    effective_sizes(survey, answered, index[answered], direct$estimate, sizes)
+  }
   elsewhere <- names(request$covariates %||% request$newdata)
   columns <- c(
     lapply(area$raw, `[`, first),
@@ -105,7 +113,8 @@ areas_from_design <- function(request, formula) {
     data = list2DF(columns[!duplicated(names(columns))]),
     area = names(area$columns),
     response = response$name,
-    sizes = list(variance = direct$variance * sizes$correction, n = sizes$n, df = sizes$df)
+    sizes = sizes[c("variance", "n", "df")],
+    n_eff = n_eff
   )
 }
 
@@ -202,7 +211,7 @@ has_lonely_psu <- function(design) {
 }
 
 # For each of `count` domains: its `n` PSUs, its variance's `df`, and the `correction` of its bias.
-# `index` gives the domain of each of the design's `rows`.
+# `index` gives the domain of each of the design's `rows`, and `unit` is its PSU.
 domain_sizes <- function(design, rows, index, count) {
   stage <- if (inherits(design, "svyrep.design")) {
     replicate_units(design, rows)
@@ -212,7 +221,7 @@ domain_sizes <- function(design, rows, index, count) {
   psu <- !duplicated(index + count * (stage$unit - 1))
   n <- tabulate(index[psu], count)
   if (is.null(stage$stratum)) {
-    return(list(n = n, df = pmax(n - 1, 0), correction = 1))
+    return(list(unit = stage$unit, n = n, df = pmax(n - 1, 0), correction = 1))
   }
   # A cell is a domain's part of a stratum.
   cell <- (index + count * (stage$stratum - 1))[psu]
@@ -228,6 +237,7 @@ domain_sizes <- function(design, rows, index, count) {
   df <- n - tabulate(domain[is_nested], count) - (tabulate(domain[!is_nested], count) > 0)
   is_counted <- tabulate(index[!stage$is_certain], count) == 0 & n > 0
   list(
+    unit = stage$unit,
     n = n,
     df = ifelse(is_counted, Inf, pmax(df, 0)),
     correction = ifelse(df > 0, n / sum_by(expected, domain, count), 1)

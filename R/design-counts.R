@@ -1,0 +1,149 @@
+# A count model's response, read and checked.
+
+# A Poisson model's offsets are the log of its exposure, and no part of its targets.
+split_exposure <- function(terms, request) {
+  offsets <- term_variables(terms)[attr(terms, "offset")]
+  if (!identical(request$family, "poisson") || length(offsets) == 0) {
+    return(list(terms = terms))
+  }
+  list(terms = one_sided_terms(sum_of_terms(terms)), exposure = offsets)
+}
+
+sum_of_terms <- function(terms, more = NULL) {
+  parts <- lapply(c(attr(terms, "intercept"), attr(terms, "term.labels")), str2lang)
+  Reduce(function(a, b) call("+", a, b), c(parts, more))
+}
+
+# As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
+read_trials <- function(request, table, area, ...) {
+  list(kind = "area", weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
+}
+
+# As start_spec(). `response` becomes the rate and `y` the count, and the errors gain `trials`.
+start_count_spec <- function(inputs, response, exposure, family, env) {
+  if (is.null(response)) {
+    stop_pbsae("formula", "A {family} model needs a response.")
+  }
+  places <- list(row = inputs$table$row, area = inputs$area$values)
+  what <- paste("The response", backtick(response$name))
+  read <- if (family == "poisson") {
+    poisson_counts(response$values, eval_variables(exposure, inputs$table, env), what, places)
+  } else {
+    binomial_counts(response$values, inputs$errors$weights, what, places)
+  }
+  is_effective <- !is.null(inputs$errors$weights)
+  refuse_rows(is.infinite(read$counts + read$trials), places, what, "is infinite")
+  refuse_rows(read$counts > 1e13, places, what, "is too large to be a count")
+  read$counts[read$trials %in% 0] <- NA
+  if (!is_effective) {
+    warn_of_fractions(read, family, what, places)
+  }
+  inputs$errors <- list(kind = "area", variances = 1 / read$trials, what = what)
+  spec <- start_spec(inputs, list(name = response$name, values = read$counts / read$trials), NULL)
+  spec[c("scheme", "family", "y")] <- list("counts", family, read$counts)
+  spec$errors[c("trials", "is_effective")] <- list(read$trials, is_effective)
+  for (rate in c(0, if (family == "binomial") 1)) {
+    if (all(spec$response[spec$observed] == rate)) {
+      stop_pbsae(
+        "unidentifiable",
+        "{what} is all {if (rate == 0) 'zeros' else 'successes'}, so no model can be fitted."
+      )
+    }
+  }
+  spec
+}
+
+poisson_counts <- function(counts, offsets, what, places) {
+  refuse_rows(counts < 0, places, what, "is negative")
+  logs <- sum_offsets(offsets, length(counts))
+  exposure <- paste0("The exposure in ", toString(backtick(names(offsets))))
+  hint <- "To predict such a row's rate without fitting it, make its response missing."
+  refuse_rows(!is.na(counts) & logs == -Inf, places, exposure, "is zero", hint)
+  refuse_rows(!is.na(counts) & is.na(logs), places, exposure, "is missing or negative", hint)
+  hint <- "The offset is the log of the exposure."
+  refuse_rows(!is.na(counts) & abs(logs) > 100, places, exposure, "is out of all scale", hint)
+  list(counts = counts, trials = exp(logs))
+}
+
+binomial_counts <- function(values, n_eff, what, places) {
+  if (is.matrix(values)) {
+    if (!is.null(n_eff)) {
+      stop_pbsae("argument", "{.arg n_eff} goes with a rate, not with two columns of counts.")
+    }
+    refuse_rows(values[, 1] < 0, places, what, "has a negative count")
+    hint <- "Its columns are the successes and the failures: cbind(k, n - k)."
+    refuse_rows(values[, 2] < 0, places, what, "has more successes than trials (k > n)", hint)
+    problem <- "has successes, but its number of trials is missing"
+    refuse_rows(!is.na(values[, 1]) & is.na(values[, 2]), places, what, problem)
+    return(list(counts = values[, 1], trials = rowSums(values)))
+  }
+  if (is.null(n_eff)) {
+    hint <- "Give counts as cbind(k, n - k), or a rate with its sample size as `n_eff`."
+    refuse_rows(values != 0 & values != 1, places, what, "is not 0 or 1", hint)
+    return(list(counts = values, trials = rep(1, length(values))))
+  }
+  hint <- "Give rates as proportions, not percentages."
+  refuse_rows(values < 0 | values > 1, places, what, "is outside [0, 1]", hint)
+  is_bad <- !is.na(values) & !(is.finite(n_eff) & n_eff > 0)
+  refuse_rows(is_bad, places, "`n_eff`", "is not a positive number")
+  list(counts = values * n_eff, trials = n_eff)
+}
+
+warn_of_fractions <- function(read, family, what, places) {
+  is_fraction <- function(x) abs(x - round(x)) > 1e-6
+  odd <- which(is_fraction(read$counts) | (family == "binomial" & is_fraction(read$trials)))
+  if (length(odd) > 0) {
+    warn_pbsae(
+      "data",
+      c(
+        "{what} is not a whole number in {name_rows(places, odd)}.",
+        i = "The model takes it as a count of sampled events. Rates and weighted totals are not."
+      )
+    )
+  }
+}
+
+check_count_model <- function(spec) {
+  term <- spec$random[[1]]
+  if (length(spec$random) != 1 || !term$type %in% c("iid", "area") || !is.null(term$values)) {
+    labels <- unique(vapply(spec$random, function(term) term$label, ""))
+    stop_pbsae(
+      "unsupported",
+      "A {spec$family} model has one random intercept, such as (1 | area), not {.code {labels}}."
+    )
+  }
+  if (spec$family == "binomial") {
+    rows <- spec$observed
+    check_trials(
+      rowsum(spec$y[rows], term$index[rows]),
+      rowsum(spec$errors$trials[rows], term$index[rows])
+    )
+  }
+}
+
+# The totals of each random effect's rows.
+check_trials <- function(counts, trials) {
+  if (all(trials <= 1)) {
+    stop_pbsae(
+      "unidentifiable",
+      c(
+        "Each random effect has a single trial, so their variance cannot be estimated.",
+        i = "For rows that are units, add a term such as (1 | area)."
+      )
+    )
+  }
+  if (all(counts == 0 | counts == trials)) {
+    refuse_separation()
+  }
+}
+
+refuse_separation <- function() {
+  stop_pbsae(
+    "unidentifiable",
+    c(
+      "The counts are separated, so the likelihood has no maximum.",
+      i = "A category or a range of a covariate has no events, or only events; or every area has \\
+      one or the other. Merge categories or areas, or drop that covariate."
+    )
+  )
+}

@@ -1,0 +1,80 @@
+# A count model's targets: one for each row. Sampled rows are gathered in `pools`. A row takes its
+# `direct` estimate from one pool, and `shares` says how much of a pool came from its population.
+
+count_targets <- function(spec, base, by, size) {
+  is_finite <- !is.null(size) && spec$family == "binomial"
+  pools <- if (isTRUE(base$is_data) || has_only_own_effects(spec)) {
+    own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
+    list(direct = own, drawn = own)
+  } else {
+    matched_pools(spec, base, by, if (is_finite) size)
+  }
+  count <- length(base$offset)
+  before <- max(0, pools$direct$of_sample, na.rm = TRUE)
+  pool <- c(pools$direct$of_sample, before + pools$drawn$of_sample)
+  total <- max(1, pool, na.rm = TRUE)
+  links <- function(to, values, width) {
+    from <- which(!is.na(to))
+    sparse_rows(from, to[from], rep_len(values, length(to))[from], length(to), width)
+  }
+  sample <- rep(seq_along(spec$observed), 2)[!is.na(pool)]
+  rows <- list(
+    pools = sparse_rows(pool[!is.na(pool)], sample, 1, total, length(spec$observed)),
+    direct = links(pools$direct$of_row, 1, total),
+    direct_offset = 0 * pools$direct$of_row,
+    shares = links(before + pools$drawn$of_row, pools$drawn$share %||% 1, total),
+    populations = if (is_finite) size$values
+  )
+  if (is_finite && is.null(pools$drawn$share) && !spec$errors$is_effective) {
+    short <- size$values * (1 + 1e-9) < spec$errors$trials[spec$observed][base$sample]
+    refuse_rows(short, base$places, size$what, "is smaller than the sample")
+  }
+  list(rows = rows, ids = base$ids, geometry = base$table$geometry)
+}
+
+# Rows of `newdata` meet the sample by their groups, and by their covariates too if that places
+# every sampled unit. Otherwise a group's sample is spread over its rows.
+matched_pools <- function(spec, base, by, size) {
+  trials <- spec$errors$trials[spec$observed]
+  pools_by <- function(own = NULL, theirs = NULL) {
+    met <- meet_sample(spec, base, by, own, theirs)
+    count <- length(met$cells$labels)
+    placed <- !is.na(met$cell)
+    sampled <- sum_by(trials[placed], met$cell[placed], count)
+    population <- sum_by(size$values %||% Inf, if (is.null(size)) 1 else met$cells$index, count)
+    list(
+      of_sample = met$cell,
+      of_row = replace(met$cells$index, sampled[met$cells$index] == 0, NA),
+      share = if (!is.null(size)) no_nan(size$values / population[met$cells$index]),
+      is_short = !is.null(size) & population * (1 + 1e-9) < sampled,
+      labels = met$cells$labels
+    )
+  }
+  columns <- function(rows) c(asplit(rows$x, 2), list(rows$offset))
+  coarse <- pools_by()
+  fine <- pools_by(lapply(columns(spec), c), lapply(columns(base), c))
+  if (identical(is.na(fine$of_sample), is.na(coarse$of_sample)) && !any(fine$is_short)) {
+    has_own_directs <- identical(is.na(fine$of_row), is.na(coarse$of_row))
+    return(list(direct = if (has_own_directs) fine else coarse, drawn = fine))
+  }
+  places <- list(area = show_keys(coarse$labels))
+  refuse_rows(coarse$is_short, places, size$what, "is smaller than the sample")
+  if (!is.null(size) && !anyDuplicated(row_keys(base$keys))) {
+    warn_of_mean_covariates(spec)
+  }
+  list(direct = coarse, drawn = coarse)
+}
+
+warn_of_mean_covariates <- function(spec) {
+  rows <- spec$observed
+  group <- spec$random[[1]]$index[rows]
+  if (any(spec$x[rows, ] != spec$x[rows[match(group, group)], ])) {
+    warn_pbsae(
+      "data",
+      c(
+        "The covariates vary within areas, and the rate at an area's means is not its mean rate.",
+        i = "Give {.arg newdata} a row for each unit or cell, with {.arg by}."
+      )
+    )
+  }
+}
