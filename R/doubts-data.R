@@ -10,6 +10,8 @@ warn_of_data <- function(spec) {
   }
   if (is_area_level(spec)) {
     warn_of_shared_effects(spec)
+  }
+  if (is_area_level(spec) && !has_counts(spec)) {
     warn_of_raw_scale(spec)
   }
   if (is_area_level(spec) && spec$scheme == "linear") {

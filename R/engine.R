@@ -50,7 +50,7 @@ run_task <- function(engine, task, arguments, threads = engine$threads) {
   on.exit(if (typeof(job) == "externalptr") job_stop(job))
   job <- job_start(task, arguments, threads, engine$memory_limit)
   if (is.list(job)) {
-    raise_failure(job, engine$spec)
+    raise_failure(job, engine)
   }
   outcome <- job_wait(job, 0.1)
   if (is.numeric(outcome)) {
@@ -67,7 +67,7 @@ run_task <- function(engine, task, arguments, threads = engine$threads) {
     }
     cli::cli_progress_done(bar)
   }
-  outcome$value %||% raise_failure(outcome, engine$spec)
+  outcome$value %||% raise_failure(outcome, engine)
 }
 
 memory_uses <- c(
@@ -81,7 +81,7 @@ memory_uses <- c(
   threads = "The threads"
 )
 
-raise_failure <- function(failure, spec) {
+raise_failure <- function(failure, engine) {
   switch(
     failure$failure,
     too_large = refuse_size(failure$bytes, memory_uses[[failure$what]]),
@@ -95,7 +95,8 @@ raise_failure <- function(failure, spec) {
     unidentifiable = stop_pbsae(
       "unidentifiable",
       c(
-        "The variance of the term {.code {spec$random[[failure$term]]$label}} cannot be estimated.",
+        "The variance of the term {.code {engine$spec$random[[failure$term]]$label}} cannot be \\
+        estimated.",
         i = "The fixed effects absorb the term, or its own columns are collinear."
       )
     ),
@@ -105,6 +106,13 @@ raise_failure <- function(failure, spec) {
         "The variance parameters could not be estimated.",
         i = "Check that the response varies within groups, and that no value is out of scale."
       )
+    ),
+    separated = refuse_separation(),
+    nothing_to_adjust = ,
+    out_of_reach = refuse_benchmark(failure, engine$targets),
+    no_calibration = stop_pbsae(
+      "unsupported",
+      "{.arg calibrate} does not work with the {.val mspe} interval of a count model."
     ),
     needs_one_ratio = stop_pbsae(
       "unsupported",

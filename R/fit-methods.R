@@ -76,19 +76,22 @@ predict.pb_fit <- function(
   ...,
   by = NULL,
   pop_size = NULL,
-  contrast = NULL
+  contrast = NULL,
+  benchmark = NULL
 ) {
   check_dots(...)
   object <- upgrade(object)
   request <- read_request(skip = "object")
   targets <- make_targets(object$spec, request)
+  warn_of_figures(object, targets)
   stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
 }
 
 predictions <- function(fit, targets) {
   engine <- new_engine(1)
   predicted <- analyse(engine, list(fit = fit, targets = targets), "predict")
-  do.call(check_finite, predicted)
+  # Sums have no variances on the model's scale.
+  do.call(check_finite, if (anyNA(predicted$prior)) predicted["estimate"] else predicted)
   predicted
 }
 
@@ -129,6 +132,9 @@ simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
     seed
   )
   responses <- transforms[[spec$transform]]$back(drawn$y)
+  if (isTRUE(spec$errors$is_effective)) {
+    responses <- responses / spec$errors$trials
+  }
   structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
 }
 
@@ -149,7 +155,8 @@ simulate_surveys <- function(
   drawn <- run_task(engine, "simulate", arguments)
   y <- matrix(NA_real_, length(spec$offset), runs)
   y[spec$observed, ] <- drawn$y
-  list(y = y + spec$offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
+  offset <- if (has_counts(spec)) 0 else spec$offset
+  list(y = y + offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
 }
 
 #' @rdname pb_fit-methods
@@ -173,6 +180,16 @@ method_labels <- c(
   pr = "Prasad and Rao's moments"
 )
 
+model_name <- function(spec) {
+  if (has_counts(spec)) {
+    c(binomial = "Binomial model (logit link)", poisson = "Poisson model (log link)")[[spec$family]]
+  } else if (has_only_own_effects(spec)) {
+    "Fay-Herriot model"
+  } else {
+    "Linear mixed model"
+  }
+}
+
 print_heading <- function(fit, digits) {
   spec <- fit$spec
   unsampled <- length(spec$offset) - nobs(fit)
@@ -194,7 +211,7 @@ print_heading <- function(fit, digits) {
   )
   writeLines(c(
     paste0(
-      if (has_only_own_effects(spec)) "Fay-Herriot model" else "Linear mixed model",
+      model_name(spec),
       ", fitted by ",
       method_labels[[fit$method]],
       if (spec$beta == "ols") " and OLS"

@@ -46,7 +46,8 @@ summary.pb_fit <- function(object, ...) {
       ),
       shrinkage = spread_of(areas$shrinkage[!is.na(areas$direct_variance)]),
       gain = spread_of(areas$direct_variance / areas$mspe),
-      normality = normality,
+      # Small counts are not normal, whatever their effects are.
+      normality = if (has_counts(object$spec)) normality[0, ] else normality,
       variances = variance_table(object$spec),
       outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
     )
@@ -87,13 +88,16 @@ spread_of <- function(x) {
 
 summary_groups <- function(spec) {
   term <- spec$random[1][[1]]
-  if (!is_area_level(spec) && !is.null(term$groups)) {
+  if ((!is_area_level(spec) || has_counts(spec)) && !is.null(term$groups)) {
     show_keys(row_keys(term$keys[seq_along(term$groups)]))
   }
 }
 
 # For each row, or for the mean of each of `groups`, on the model's scale.
 diagnose <- function(fit, groups = NULL) {
+  if (has_counts(fit$spec)) {
+    return(diagnose_counts(fit, groups))
+  }
   fit$spec$transform <- "none"
   targets <- make_targets(
     fit$spec,
@@ -163,7 +167,7 @@ print.summary.pb_fit <- function(x, digits = 4, ...) {
   outliers <- sprintf("%s (%+.1f)", x$outliers$area, x$outliers$residual)
   writeLines(c(
     "",
-    "Normality of the standardised residuals:",
+    if (nrow(normality) > 0) "Normality of the standardised residuals:",
     sprintf(
       "  %s: skewness %.2f, excess kurtosis %.2f, Shapiro-Wilk p-value %s",
       normality$residuals,

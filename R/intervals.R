@@ -7,16 +7,20 @@ make_intervals <- function(request, intervals) {
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
   inherit(request, model$boot[c("B", "seed", "quantiles")])
-  intervals <- parse_intervals(intervals, request$method)
+  intervals <- parse_intervals(intervals, request$method, model$spec)
   options <- interval_options(request)
   groups <- group_intervals(intervals, options)
   check_options(request, options, groups)
   targets <- resolve_targets(model, request)
+  check_interval_types(model$spec, targets, intervals$type, options)
   tables <- boots <- list()
   for (group in groups) {
     fit <- fit_model(engine, model, group$method, request$floor, group$resamples, targets)
     if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
       report_fit(fit, group$resamples)
+    }
+    if (!is.null(request$benchmark) && 1 %in% group$at) {
+      warn_of_figures(fit, targets)
     }
     if (group$resamples) {
       drawn <- draw_boot(engine, new_boot(fit, targets, request, model$boot), request, group$types)
@@ -47,7 +51,7 @@ interval_options <- function(request = list()) {
 }
 
 # Each interval's type and method. A missing method is `method`, or else that of the type's verb.
-parse_intervals <- function(intervals, method) {
+parse_intervals <- function(intervals, method, spec) {
   if (!is.character(intervals) || length(intervals) == 0 || anyNA(intervals)) {
     refuse_argument(
       "intervals",
@@ -58,7 +62,11 @@ parse_intervals <- function(intervals, method) {
   types <- sub(":.*", "", intervals)
   defaults <- method %||%
     ifelse(types %in% bootstrap_types, formals(pb_interval)$method, formals(mspe_interval)$method)
-  methods <- ifelse(types == intervals, defaults, sub("^[^:]*:", "", intervals))
+  methods <- ifelse(
+    types == intervals,
+    if (is.null(method)) default_method(spec, defaults) else defaults,
+    sub("^[^:]*:", "", intervals)
+  )
   lapply(types, check_choice, c(bootstrap_types, analytic_types), "intervals")
   lapply(methods, check_choice, variance_methods, "intervals")
   first <- !duplicated(paste(types, methods))

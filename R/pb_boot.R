@@ -48,6 +48,7 @@ pb_boot <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -56,6 +57,7 @@ pb_boot <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   B = 1000,
   quantiles = "smooth",
   mc_tolerance = 0.001,
@@ -78,6 +80,9 @@ make_boot <- function(request) {
   fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE, targets)
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
+  }
+  if (!is.null(request$benchmark)) {
+    warn_of_figures(fit, targets)
   }
   boot <- new_boot(fit, targets, request, model$boot)
   draw_boot(engine, boot, request, "equal_tailed", needs_tables = FALSE)$boot
@@ -144,7 +149,8 @@ quantile.pb_boot <- function(
 
 #' @rdname pb_boot
 #' @param what A string: `"pivot"` for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or `"error"` for its
-#'   numerator.
+#'   numerator, on the model's scale. For counts the pivot is a normal score of the refitted law.
+#'   For sums under a transform or a family, and benchmarks, errors are on the original scale.
 #' @export
 as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   check_dots(...)
@@ -174,6 +180,7 @@ tidy.pb_boot <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   threads = NULL
 ) {
   check_dots(...)
@@ -183,6 +190,7 @@ tidy.pb_boot <- function(
     by = {{ by }},
     pop_size = {{ pop_size }},
     contrast = contrast,
+    benchmark = benchmark,
     threads = threads
   )
   engine <- new_engine(threads)

@@ -5,6 +5,9 @@
 #' Under a non-sequential `future::plan()` the runs are spread over its workers, with the same
 #' result.
 #'
+#' A count model's surveys are real counts. An outside `benchmark` is each survey's own true mean,
+#' plus an error with its `variance`.
+#'
 #' Under a `transform`, each direct estimate is drawn with the variance `D` on the original scale,
 #' by the delta method at its true value. Each survey is then transformed as your data were, so its
 #' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of
@@ -66,6 +69,7 @@ pb_coverage <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -74,6 +78,7 @@ pb_coverage <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   level = 0.95,
   quantiles = "smooth",
   simultaneous = FALSE,
@@ -88,11 +93,12 @@ pb_coverage <- function(
   model <- resolve_model(request, needs_response = is.null(request$truth))
   spec <- model$spec
   inherit(request, model$boot["quantiles"])
-  intervals <- parse_intervals(request$intervals, request$method)
+  intervals <- parse_intervals(request$intervals, request$method, spec)
   options <- interval_options(request)
   groups <- group_intervals(intervals, options)
   check_options(request, options, groups)
   targets <- resolve_targets(model, request)
+  check_interval_types(spec, targets, intervals$type, options)
   if (request$conditional) {
     check_conditional(spec, request, options)
   }
@@ -104,6 +110,7 @@ pb_coverage <- function(
   })
   world <- true_world(engine, model, request)
   engine$spec <- spec
+  engine$targets <- targets
   arguments <- c(
     engine_model(spec, targets),
     options,
@@ -131,15 +138,14 @@ pb_coverage <- function(
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
 untestable_targets <- function(spec, targets) {
-  exact <- if (is_area_level(spec)) exact_rows(spec)
+  exact <- if (is_area_level(spec) && !has_counts(spec)) exact_rows(spec)
   untestable <- logical(target_count(targets))
   if (length(exact) > 0) {
-    # The number of each row's entries that are `wanted`.
-    entries <- function(rows, wanted) diff(c(0, cumsum(wanted[rows$columns]))[rows$starts + 1])
-    direct <- targets$rows$direct
-    untestable <- diff(direct$starts) > 0 & entries(direct, !spec$observed %in% exact) == 0
-    if (!is.null(targets$rows$contrast)) {
-      untestable <- entries(targets$rows$contrast, !untestable) == 0
+    rows <- targets$rows
+    untestable <- diff(rows$direct$starts) > 0 &
+      count_entries(rows$direct, !spec$observed %in% exact) == 0
+    for (sums in Filter(length, list(rows$sums$pool, rows$sums$average, rows$contrast))) {
+      untestable <- count_entries(sums, !untestable) == 0
     }
   }
   if (any(untestable)) {

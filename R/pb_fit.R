@@ -58,9 +58,9 @@
 #' as meant, unless it is under a quarter of that bound: then it warns from 1% of the replicates.
 #'
 #' @param formula A formula, with the random terms described in [pb_fit()]. Or a model: a `pb_fit`,
-#'   a [pb_model()], an `lmerMod` from lme4 or an `rma.uni` from metafor. A fitted model keeps its
-#'   own estimator unless `method`, `beta` or `floor` is given. Another package's fit is refused
-#'   if its parameters or its likelihood would not be the same here.
+#'   a [pb_model()], a fit from `lmer()` or `glmer()`, or metafor's `rma.uni`. A fitted model keeps
+#'   its own estimator unless `method`, `beta` or `floor` is given. Another package's fit is
+#'   refused if its parameters or its likelihood would not be the same here.
 #' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
 #'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
 #'   response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
@@ -81,10 +81,13 @@
 #' @param weights Precision weights (numeric, positive), as in `lm()`: a row's error variance is
 #'   the residual variance over its weight. They are not survey weights.
 #' @param residual Correlated errors: `ar1(0 + time | id)`.
+#' @param family `gaussian`, `binomial` or `poisson`, as a string, a function or a family with its
+#'   usual link. See [rates].
 #' @param transform A string: `"none"`, `"log"`, `"logit"` or `"arcsine"`, for area-level models.
 #'   Give the response and `D` on the original scale, rates as proportions. Results are on the
 #'   original scale too, and `estimate` is the conditional mean there.
-#' @param n_eff Effective sample sizes (numeric), in place of `D` under `"arcsine"`.
+#' @param n_eff Effective sample sizes (numeric), of binomial rates, or in place of `D` under
+#'   `"arcsine"`.
 #' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
 #'   only it lists are predicted as unsampled, after those of `data`.
 #' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows, naming
@@ -116,6 +119,7 @@ pb_fit <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -135,7 +139,9 @@ block_power <- 1
 
 # The engine takes a missing floor as the automatic one.
 new_estimator <- function(spec, method, floor, resamples) {
-  if (method %in% c("fh", "pr") && !spec$fay_herriot) {
+  if (has_counts(spec)) {
+    check_count_estimator(spec, method, floor, resamples)
+  } else if (method %in% c("fh", "pr") && !spec$fay_herriot) {
     stop_pbsae(
       "unsupported",
       "{.code method = \"{method}\"} is only for Fay-Herriot models with one variance."
@@ -200,11 +206,15 @@ log_likelihood_at <- function(spec, psi, method) {
 
 # `parts` has the engine's `deviance` and `log_det_information`.
 log_likelihood <- function(parts, spec, method) {
-  deviance <- parts$deviance + length(spec$observed) * log(2 * pi)
+  deviance <- parts$deviance + if (has_counts(spec)) 0 else length(spec$observed) * log(2 * pi)
   if (endsWith(method, "reml")) {
     deviance <- deviance + parts$log_det_information - ncol(spec$x) * log(2 * pi)
   }
   -deviance / 2
+}
+
+adjusted_call <- function(fit) {
+  sprintf("`method = \"%s\"`", default_method(fit$spec, "adj_reml"))
 }
 
 report_fit <- function(fit, resamples = FALSE) {
@@ -221,7 +231,7 @@ report_fit <- function(fit, resamples = FALSE) {
       "boundary",
       c(
         "A variance is estimated as zero, or a correlation as perfect.",
-        i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} avoids that."
+        i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "avoids that.")
       )
     )
   }

@@ -15,6 +15,8 @@
 #'   errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
 #'   and `by`, or a census with `by` and `pop_size = 1`. They include the sampled units. Errors
 #'   must be independent, with one variance.
+#' * For binomial counts too, `pop_size` gives a finite population's share: see [rates].
+#' * `benchmark` makes the estimates add up: see [benchmark].
 #' * `contrast` combines the targets that the other arguments define.
 #'
 #' A target that the data fix, such as an area with `D = 0`, gets a point. A target with no random
@@ -32,14 +34,17 @@
 #' @inheritParams pb_fit
 #' @param newdata A data frame of rows to predict, in place of those of `data`.
 #' @param by The column, or `c(a, b)` for several, within whose groups the rows are averaged.
+#'   Means and contrasts are on the original scale, under any `transform` or `family`.
 #' @param pop_size The number of population units that each row stands for (numeric).
 #' @param contrast Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
 #'   with a named column for each combination, or `"pairwise"` for all differences. Weights with
 #'   names are matched by area, and areas left out get 0. The rows' own names, as `model.matrix()`
 #'   leaves them, mean the rows in order.
-#' @param type A string. `"equal_tailed"` and `"shortest"` differ only with empirical quantiles or
-#'   a `transform`, since the smooth law is symmetric. `"level2"` (the paper's eq. 2.2) ignores the
-#'   area's own data, and is for comparison.
+#' @param benchmark What the estimates must average to: a formula, a number or a data frame. See
+#'   [benchmark].
+#' @param type A string. In a plain linear model `"equal_tailed"` and `"shortest"` differ only with
+#'   empirical quantiles, as the smooth law is symmetric. `"level2"` (the paper's eq. 2.2) ignores
+#'   the area's own data, and is for comparison.
 #' @param level The coverage wanted: a number between 0 and 1.
 #' @param B The number of replicates, or `"auto"` to add replicates until every `mc_se` is at most
 #'   `mc_tolerance` of its interval's half-width. The same seed gives the same `B`.
@@ -96,6 +101,7 @@ pb_interval <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -104,6 +110,7 @@ pb_interval <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   type = "equal_tailed",
   level = 0.95,
   B = 1000,
@@ -158,6 +165,7 @@ mspe_interval <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -166,6 +174,7 @@ mspe_interval <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   type = "mspe",
   level = 0.95,
   simultaneous = FALSE,
@@ -205,6 +214,7 @@ pb_compare <- function(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -213,6 +223,7 @@ pb_compare <- function(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   level = 0.95,
   B = 1000,
   quantiles = "smooth",

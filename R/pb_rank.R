@@ -2,7 +2,7 @@
 #'
 #' An area's rank is bounded by the number of areas that are surely above it and surely below it,
 #' from simultaneous intervals for every pairwise difference. The sets hold for all areas at once.
-#' Under a `transform`, areas are compared on the model's scale, which has the same order.
+#' Under a `transform`, single areas are compared on the model's scale, which has the same order.
 #'
 #' @inheritParams pb_test
 #' @inheritParams pb_interval
@@ -38,8 +38,11 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   }
   count <- target_count(targets)
   differences <- boot
-  differences$fit$spec$transform <- "none"
-  differences$targets <- with_contrast(targets, "pairwise", differences$fit$spec, named = FALSE)
+  if (is.null(targets$rows$sums)) {
+    # A transform keeps the areas' order.
+    differences$fit$spec$transform <- "none"
+  }
+  differences$targets <- with_contrast(targets, "pairwise", named = FALSE)
   engine <- new_engine(threads)
   limits <- interval_tables(engine, differences, "equal_tailed", options)[[1]]
   check_finite(limits$lower, limits$upper)

@@ -108,12 +108,9 @@ null_for_targets <- function(null, boot) {
       "argument"
     ))]
   }
-  transform <- boot$fit$spec$transform
-  if (!all(is.finite(suppressWarnings(transforms[[transform]]$forward(null))))) {
-    stop_pbsae(
-      "argument",
-      "{.arg null} is outside the range of {.code transform = \"{transform}\"}."
-    )
+  link <- if (is.null(boot$targets$contrast)) link_of(boot$fit$spec) else "none"
+  if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null))))) {
+    stop_pbsae("argument", "{.arg null} is outside the range of the model's {link} scale.")
   }
   rep_len(as.numeric(null), count)
 }

@@ -3,12 +3,15 @@
 
 # A `spec` is a model with its data, as plain R values. Each check sees the field and the whole.
 spec_fields <- list(
-  # The engine's scheme, and whether rows are areas with variances `D`, or units.
+  # The engine's scheme, and whether rows are areas with variances `D`, or units. Counts have no
+  # error variance to estimate, so they are of the first kind.
   scheme = function(x, spec) is_one_of(x, names(schemes)),
   kind = function(x, spec) is_one_of(x, c("area", "unit")),
   fay_herriot = function(x, spec) isFALSE(x) || (isTRUE(x) && identical(spec$kind, "area")),
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
   transform = function(x, spec) is_one_of(x, names(transforms)),
+  # Only counts have one. Their `y` is the count, and their `response` the rate.
+  family = function(x, spec) is.null(x) != identical(spec$scheme, "counts"),
   # The user's columns, and the rows' names in messages and in results.
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
   places = function(x, spec) length(x$row) == row_count(spec),
@@ -45,7 +48,9 @@ target_fields <- list(
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.
   ids = function(x, targets) {
-    is_column_list(x, length((targets$rows$contrast %||% targets$rows$direct)$starts) - 1)
+    rows <- targets$rows
+    last <- rows$contrast %||% rows$sums$average %||% rows$sums$pool %||% rows$direct
+    is_column_list(x, length(last$starts) - 1)
   },
   geometry = function(x, targets) is.null(x) || is_column_list(x, target_count(targets)),
   contrast = function(x, targets) {

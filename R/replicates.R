@@ -9,7 +9,8 @@ grow_boot <- function(engine, boot, B) {
   load_engine(engine, fit$spec, boot$targets)
   records <- join_records(c(list(boot$records), refit_range(engine, arguments, boot$B, B)))
   boot$records <- records
-  boot[c("B", "failed", "at_bound")] <- list(B, sum(records$failed) + 0, sum(records$at_bound) + 0)
+  at_bound <- sum(records$at_bound & !records$failed)
+  boot[c("B", "failed", "at_bound")] <- list(B, sum(records$failed) + 0, at_bound + 0)
   boot
 }
 
@@ -101,8 +102,23 @@ worst_precision <- function(tables) {
   max(0, shares, na.rm = TRUE)
 }
 
+# Separated counts would have been refused as data, so to leave them out is no loss.
+report_separated <- function(boot) {
+  separated <- sum(boot$records$failed & boot$records$at_bound)
+  report_failures(boot$failed - separated, boot$B - separated, "replicates")
+  if (separated > 0.01 * boot$B) {
+    (if (separated > 0.1 * boot$B) warn_pbsae else inform_pbsae)(
+      "replicates",
+      c(
+        "{separated} of {boot$B} replicates have separated counts, and are left out.",
+        i = "The data have very few events, in all or in some category."
+      )
+    )
+  }
+}
+
 report_boot <- function(boot) {
-  report_failures(boot$failed, boot$B, "replicates")
+  report_separated(boot)
   fit <- boot$fit
   share <- boot$at_bound / boot$B
   # At a tiny floor the pivot is huge, so a few such replicates decide its quantiles.
@@ -127,7 +143,7 @@ report_boot <- function(boot) {
       i = if (is_tiny) {
         "Leave out {.arg floor}, or raise it to about {signif(fit$automatic_floor, 2)}."
       },
-      i = if (!startsWith(fit$method, "adj_")) "{.code method = \"adj_reml\"} needs no bound."
+      i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "needs no bound.")
     )
   )
 }

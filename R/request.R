@@ -9,11 +9,12 @@ model_arguments <- c(
   "weights",
   "n_eff",
   "residual",
+  "family",
   "transform",
   "covariates",
   "na.action"
 )
-target_arguments <- c("newdata", "by", "pop_size", "contrast")
+target_arguments <- c("newdata", "by", "pop_size", "contrast", "benchmark")
 variance_methods <- c("adj_reml", "adj_ml", "reml", "ml", "fh", "pr")
 
 one_of <- function(choices) {
@@ -47,6 +48,8 @@ argument_checks <- list(
   method = one_of(variance_methods),
   beta = one_of(c("gls", "ols")),
   floor = function(value, name) check_floor(value),
+  family = function(value, name) check_family(value),
+  benchmark = function(value, name) check_benchmark(value),
   transform = function(value, name) check_choice(value, names(transforms), name),
   na.action = function(value, name) check_na_action(value),
   level = share_like(0.95),

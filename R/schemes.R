@@ -11,12 +11,32 @@ schemes <- list(
       stop_pbsae("unsupported", "{.code beta = \"ols\"} would ignore the survey weights.")
     }
     c(linear_design(spec), list(survey_weights = spec$errors$sizes$survey[spec$observed]))
+  },
+  counts = function(spec) {
+    rows <- spec$observed
+    list(
+      family = spec$family,
+      y = spec$y[rows],
+      trials = spec$errors$trials[rows],
+      x = spec$x[rows, , drop = FALSE],
+      offset = spec$offset[rows],
+      z = random_rows(spec$random, spec$random, rows)
+    )
   }
 )
 
 engine_model <- function(spec, targets = NULL) {
   spec$random <- targets$random %||% spec$random
-  common <- list(scheme = spec$scheme, transform = spec$transform, targets = targets$rows)
+  sums <- engine_sums(spec, targets$rows)
+  if (!is.null(sums)) {
+    targets$rows$contrast <- NULL
+  }
+  common <- list(
+    scheme = spec$scheme,
+    transform = spec$transform,
+    targets = targets$rows,
+    sums = sums
+  )
   c(common, schemes[[spec$scheme]](spec))
 }
 

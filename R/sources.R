@@ -12,6 +12,9 @@ resolve_model <- function(request, needs_response = TRUE) {
   }
   inherit(request, model$settings)
   model$spec$beta <- request$beta
+  for (name in setdiff(c("method", "intervals"), request$given)) {
+    request[[name]] <- default_method(model$spec, request[[name]])
+  }
   if (needs_response && is.null(model$spec$y)) {
     stop_pbsae(
       "formula",
@@ -52,7 +55,7 @@ read_model <- function(source, request) {
       if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",
       c(
         "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
-        i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'rma.uni')}}."
+        i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'glmerMod', 'rma.uni')}}."
       )
     )
   }

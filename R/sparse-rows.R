@@ -55,3 +55,12 @@ sum_by <- function(values, group, count) {
   sums[unique(group)] <- rowsum(values, group, reorder = FALSE)
   sums
 }
+
+same_rows <- function(count) {
+  sparse_rows(seq_len(count), seq_len(count), 1, count, count)
+}
+
+# The number of each row's entries whose columns are `wanted`.
+count_entries <- function(rows, wanted) {
+  diff(c(0, cumsum(wanted[rows$columns]))[rows$starts + 1])
+}

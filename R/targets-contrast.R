@@ -4,11 +4,10 @@
 bytes_per_pair <- 400
 
 # Replaces any earlier contrast. `signal_ids` keeps the names of what is combined.
-with_contrast <- function(targets, contrast, spec, named = TRUE) {
+with_contrast <- function(targets, contrast, named = TRUE) {
   if (is.null(contrast)) {
     return(targets)
   }
-  refuse_transformed(spec)
   targets$arguments$contrast <- list(value = contrast)
   targets$signal_ids <- targets$signal_ids %||% targets$ids
   labels <- id_labels(targets$signal_ids)

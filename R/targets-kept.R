@@ -5,12 +5,13 @@ resolve_targets <- function(model, request) {
   if (is.null(kept)) {
     return(make_targets(model$spec, request))
   }
-  if (length(given_among(request, c("newdata", "by", "pop_size"))) == 0) {
-    return(with_contrast(kept, request$contrast, model$spec))
+  if (length(given_among(request, setdiff(target_arguments, "contrast"))) == 0) {
+    return(with_contrast(kept, request$contrast))
   }
   arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
   usable <- vapply(arguments, applies_to, TRUE, request$newdata)
-  if (is_area_level(model$spec) && is.null(request$by) && !isTRUE(usable["by"])) {
+  is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
+  if (!has_populations(model$spec) && !is_weight) {
     usable[names(usable) == "pop_size"] <- FALSE
   }
   thawed <- function(name) if (isTRUE(usable[name])) thaw_argument(arguments[[name]])
@@ -20,12 +21,13 @@ resolve_targets <- function(model, request) {
       newdata = request$newdata %||% kept$newdata,
       by = request$by %||% thawed("by"),
       pop_size = request$pop_size %||% thawed("pop_size"),
-      contrast = request$contrast
+      contrast = request$contrast,
+      benchmark = request$benchmark %||% if (isTRUE(usable["benchmark"])) arguments$benchmark$value
     )
   )
   if (isTRUE(usable["contrast"])) {
     combined <- tryCatch(
-      with_contrast(targets, arguments$contrast$value, model$spec),
+      with_contrast(targets, arguments$contrast$value),
       pbsae_error_contrast = function(error) NULL
     )
     usable["contrast"] <- !is.null(combined)

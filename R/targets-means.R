@@ -34,13 +34,19 @@ read_pop_size <- function(quosure, base) {
   size
 }
 
+# Sampled units stand for the population by their survey weights.
+row_weights <- function(spec, base, size) {
+  survey <- if (isTRUE(base$is_data)) spec$errors$sizes[["survey"]]
+  size$values %||% survey %||% rep(1, length(base$offset))
+}
+
 mean_targets <- function(spec, base, by, size) {
   rows <- seq_along(base$offset)
   group <- by$group %||% rows
   ids <- by$ids %||% base$ids
   count <- length(ids[[1]])
   survey <- spec$errors$sizes[["survey"]]
-  weights <- size$values %||% (if (isTRUE(base$is_data)) survey) %||% rep(1, length(rows))
+  weights <- row_weights(spec, base, size)
   totals <- sum_by(weights, group, count)
   refuse_rows(totals == 0, list(area = id_labels(ids)), size$what, "adds up to 0")
   weights <- weights / totals[group]
@@ -125,12 +131,12 @@ direct_rows <- function(spec, direct, count) {
   )
 }
 
-# Which target each sampled unit belongs to. Units and rows meet in cells: combinations of the
-# grouping columns, and of the `by` columns that `data` has too.
-sampled_units <- function(spec, base, by, group, required) {
+# Units and rows meet in `cells`: combinations of the grouping columns, of the `by` columns that
+# `data` has too, and of any others that are given. `cell` is each sampled unit's.
+meet_sample <- function(spec, base, by, own = NULL, theirs = NULL) {
   shared <- intersect(names(by$columns), names(spec$table$columns))
-  own <- c(term_keys(spec), spec$table$columns[shared])
-  theirs <- c(base$keys, by$columns[shared])
+  own <- c(term_keys(spec), spec$table$columns[shared], own)
+  theirs <- c(base$keys, by$columns[shared], theirs)
   if (length(own) == 0) {
     stop_pbsae(
       "unsupported",
@@ -141,9 +147,16 @@ sampled_units <- function(spec, base, by, group, required) {
     check_codes(theirs[[name]], own[[name]], backtick(name), c(base$table$name, "data"))
   }
   cells <- group_codes(theirs)
-  target <- group[match(seq_along(cells$labels), cells$index)]
   sample <- group_codes(own)
-  cell <- match(sample$labels, cells$labels)[sample$index[spec$observed]]
+  list(cells = cells, cell = match(sample$labels, cells$labels)[sample$index[spec$observed]])
+}
+
+# Which target each sampled unit belongs to.
+sampled_units <- function(spec, base, by, group, required) {
+  met <- meet_sample(spec, base, by)
+  cells <- met$cells
+  cell <- met$cell
+  target <- group[match(seq_along(cells$labels), cells$index)]
   divided <- intersect(cells$index[group != target[cells$index]], cell)
   if (length(divided) > 0 && required) {
     stop_pbsae(

@@ -4,9 +4,15 @@ make_targets <- function(spec, request = new_request()) {
   base <- if (is.null(request$newdata)) data_rows(spec) else new_rows(spec, request$newdata)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
-  check_means(spec, by, size)
-  is_mean <- !is.null(by) || !is.null(size)
-  targets <- if (is_mean) mean_targets(spec, base, by, size) else row_targets(spec, base)
+  benchmark <- read_benchmark(request$benchmark, base, spec)
+  if (!is.null(size) && is.null(c(by, benchmark))) {
+    check_lone_size(spec)
+  }
+  targets <- if (is.null(benchmark) && is_linear(spec)) {
+    linear_targets(spec, base, by, size)
+  } else {
+    summed_targets(spec, base, by, size, benchmark)
+  }
   z <- random_rows(base$random, base$loadings, seq_along(base$offset), for_targets = TRUE)
   targets$rows <- c(list(x = base$x, z = z, offset = base$offset), targets$rows)
   targets$random <- base$random
@@ -14,36 +20,35 @@ make_targets <- function(spec, request = new_request()) {
   targets$row_names <- if (is.null(by)) base$table$row_names
   used <- mget(c("by", "pop_size")[lengths(list(by, size)) > 0], request)
   targets$arguments <- lapply(used, freeze_argument, base$whole %||% base$table)
+  if (!is.null(benchmark)) {
+    targets$arguments$benchmark <- list(
+      value = request$benchmark,
+      columns = names(benchmark$columns)
+    )
+  }
   if (!is.null(request$newdata)) {
     warn_of_newdata(spec, base, size)
   }
-  with_contrast(new_targets(targets), request$contrast, spec)
+  with_contrast(new_targets(targets), request$contrast)
 }
 
-check_means <- function(spec, by, size) {
-  if (!is.null(by)) {
-    refuse_transformed(spec)
-  } else if (!is.null(size) && is_area_level(spec)) {
+linear_targets <- function(spec, base, by, size) {
+  if (is.null(c(by, size))) row_targets(spec, base) else mean_targets(spec, base, by, size)
+}
+
+# Whether `pop_size` makes each row a finite population, or is only a weight.
+has_populations <- function(spec) {
+  !is_area_level(spec) || identical(spec$family, "binomial")
+}
+
+check_lone_size <- function(spec) {
+  if (!has_populations(spec)) {
     stop_pbsae(
       "argument",
       c(
-        "In an area-level model, {.arg pop_size} weights the rows within {.arg by}, which \\
-        is not given.",
+        "In {if (has_counts(spec)) 'a Poisson' else 'an area-level'} model, {.arg pop_size} \\
+        weights the rows within {.arg by} or {.arg benchmark}, and neither is given.",
         i = "For one overall mean, use {.code by = 1}."
-      )
-    )
-  }
-}
-
-refuse_transformed <- function(spec) {
-  if (spec$transform != "none") {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "Means and contrasts of areas cannot be computed with \\
-        {.code transform = \"{spec$transform}\"}.",
-        i = "They are not linear on the model's scale. Fit the model without \\
-        {.arg transform} for them."
       )
     )
   }

@@ -20,7 +20,10 @@ transforms <- list(
 # Under the arcsine, an effective sample size gives the variance on the model's scale.
 errors_from_n_eff <- function(n_eff, transform) {
   if (!identical(transform, "arcsine")) {
-    stop_pbsae("argument", "{.arg n_eff} is only for {.code transform = \"arcsine\"}.")
+    stop_pbsae(
+      "argument",
+      "{.arg n_eff} is only for {.code transform = \"arcsine\"} or a binomial rate."
+    )
   }
   list(kind = "area", variances = 1 / (4 * n_eff$values), what = n_eff$what, on_model_scale = TRUE)
 }
@@ -71,9 +74,9 @@ check_transformable <- function(spec, range) {
     (spec$transform == "arcsine" && !is.null(spec$errors$sizes))
   if (!has_variances) {
     hint <- if (range[2] == 1) {
-      "For rates of 0 or 1, use transform = \"arcsine\" with `n_eff`."
+      "For rates of 0 or 1, use family = binomial with `n_eff`."
     } else {
-      "Figures that can be 0, such as counts, have no log. Fit them without `transform`."
+      "Figures that can be 0, such as counts, have no log. For those, use family = poisson."
     }
     problem <- if (range[2] == 1) "is 0 or 1" else "is zero or negative"
     refuse_rows(y <= 0 | y >= range[2], spec$places, what, problem, hint)

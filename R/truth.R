@@ -38,15 +38,15 @@ planned_variances <- function(spec) {
   }
 }
 
-# Coverage depends on beta only under a transform, or given the data.
+# Coverage depends on beta only under a transform or a family, or given the data.
 true_parameters <- function(engine, model, request) {
   spec <- model$spec
   names <- spec$parameters$name
   truth <- check_truth_names(request$truth, names, complete = is.null(spec$y))
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
-  if (request$conditional || spec$transform != "none" || length(truth) < length(names)) {
-    method <- request$method %||% formals(pb_fit)$method
+  if (request$conditional || !is_linear(spec) || length(truth) < length(names)) {
+    method <- request$method %||% default_method(spec, formals(pb_fit)$method)
     fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
     report_fit(fit)
     psi <- fit$variances
@@ -113,7 +113,7 @@ true_variances <- function(quosure, spec) {
   if (is.null(column)) {
     return(NULL)
   }
-  if (!is_area_level(spec)) {
+  if (!is_area_level(spec) || has_counts(spec)) {
     stop_pbsae("argument", "{.arg true_D} needs a model with known variances {.arg D}.")
   }
   sampled <- seq_along(spec$offset) %in% spec$observed

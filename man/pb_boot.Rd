@@ -19,6 +19,7 @@ pb_boot(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -27,6 +28,7 @@ pb_boot(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   B = 1000,
   quantiles = "smooth",
   mc_tolerance = 0.001,
@@ -52,6 +54,7 @@ pb_boot(
   by = NULL,
   pop_size = NULL,
   contrast = NULL,
+  benchmark = NULL,
   threads = NULL
 )
 
@@ -59,9 +62,9 @@ pb_boot(
 }
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
-if its parameters or its likelihood would not be the same here.}
+a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
+its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
+refused if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -92,11 +95,15 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+usual link. See \link{rates}.}
+
 \item{transform}{A string: \code{"none"}, \code{"log"}, \code{"logit"} or \code{"arcsine"}, for area-level models.
 Give the response and \code{D} on the original scale, rates as proportions. Results are on the
 original scale too, and \code{estimate} is the conditional mean there.}
 
-\item{n_eff}{Effective sample sizes (numeric), in place of \code{D} under \code{"arcsine"}.}
+\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
+\code{"arcsine"}.}
 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
@@ -106,7 +113,8 @@ them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
-\item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.}
+\item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.
+Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric).}
 
@@ -114,6 +122,9 @@ them.}
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
 names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
 leaves them, mean the rows in order.}
+
+\item{benchmark}{What the estimates must average to: a formula, a number or a data frame. See
+\link{benchmark}.}
 
 \item{B}{The number of replicates, or \code{"auto"} to choose it for the 95\% equal-tailed intervals,
 as in \code{\link[=pb_interval]{pb_interval()}}.}
@@ -135,7 +146,8 @@ number, which leaves R's generator alone.}
 \item{probs}{Probabilities: a numeric vector strictly between 0 and 1.}
 
 \item{what}{A string: \code{"pivot"} for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or \code{"error"} for its
-numerator.}
+numerator, on the model's scale. For counts the pivot is a normal score of the refitted law.
+For sums under a transform or a family, and benchmarks, errors are on the original scale.}
 }
 \value{
 \itemize{
@@ -176,6 +188,8 @@ mean: sampled units count with their observed values, and the rest are predicted
 errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
 and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units. Errors
 must be independent, with one variance.
+\item For binomial counts too, \code{pop_size} gives a finite population's share: see \link{rates}.
+\item \code{benchmark} makes the estimates add up: see \link{benchmark}.
 \item \code{contrast} combines the targets that the other arguments define.
 }
 

@@ -30,7 +30,8 @@
   ...,
   by = NULL,
   pop_size = NULL,
-  contrast = NULL
+  contrast = NULL,
+  benchmark = NULL
 )
 
 \method{fitted}{pb_fit}(object, ...)
@@ -51,7 +52,8 @@ change here.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
-\item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.}
+\item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.
+Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric).}
 
@@ -59,6 +61,9 @@ change here.}
 with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
 names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
 leaves them, mean the rows in order.}
+
+\item{benchmark}{What the estimates must average to: a formula, a number or a data frame. See
+\link{benchmark}.}
 
 \item{type}{A string: \code{"response"} for the response less its prediction, or \code{"standardised"} for
 that difference on the model's scale over its standard deviation.}

@@ -17,6 +17,7 @@ pb_fit(
   floor = NULL,
   weights = NULL,
   residual = NULL,
+  family = "gaussian",
   transform = "none",
   n_eff = NULL,
   covariates = NULL,
@@ -25,9 +26,9 @@ pb_fit(
 }
 \arguments{
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, an \code{lmerMod} from lme4 or an \code{rma.uni} from metafor. A fitted model keeps its
-own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused
-if its parameters or its likelihood would not be the same here.}
+a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
+its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
+refused if its parameters or its likelihood would not be the same here.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -58,11 +59,15 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+usual link. See \link{rates}.}
+
 \item{transform}{A string: \code{"none"}, \code{"log"}, \code{"logit"} or \code{"arcsine"}, for area-level models.
 Give the response and \code{D} on the original scale, rates as proportions. Results are on the
 original scale too, and \code{estimate} is the conditional mean there.}
 
-\item{n_eff}{Effective sample sizes (numeric), in place of \code{D} under \code{"arcsine"}.}
+\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
+\code{"arcsine"}.}
 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}

@@ -6,7 +6,7 @@
 \alias{pbsae-package}
 \title{pbsae: Parametric Bootstrap Prediction Intervals for Small Areas}
 \description{
-Prediction intervals for small areas and other mixed effects by the parametric bootstrap of Chatterjee, Lahiri and Li (2008) \doi{10.1214/07-AOS512}, beside the usual intervals from the mean squared prediction error. Starts from a survey design or a table of estimates, and allows for sampling variances that are themselves estimated. Covers Fay-Herriot, nested-error, longitudinal, crossed, spatial and temporal linear mixed models, with contrasts, simultaneous intervals, ranks, tests and calibration, and simulates the coverage of each interval on the user's own design. The engine is written in 'Rust'.
+Prediction intervals for small areas and other mixed effects by the parametric bootstrap of Chatterjee, Lahiri and Li (2008) \doi{10.1214/07-AOS512}, beside the usual intervals from the mean squared prediction error. Starts from a survey design or a table of estimates, and allows for sampling variances that are themselves estimated. Covers Fay-Herriot, nested-error, longitudinal, crossed, spatial and temporal linear mixed models, and binomial and Poisson counts, with benchmarks, contrasts, simultaneous intervals, ranks, tests and calibration, and simulates the coverage of each interval on the user's own design. The engine is written in 'Rust'.
 }
 \section{Options}{
 

@@ -1,0 +1,170 @@
+#' Estimates that add up
+#'
+#' `benchmark` moves the estimates until their means, weighted by `pop_size`, are given figures. It
+#' works for every model and scale, and the intervals allow for it.
+#'
+#' @section The figures:
+#' * `~1` or `~region`: the weighted mean of the direct estimates, overall or within each group.
+#'   Only sampled areas count, and only they move.
+#' * A number: an exact mean of all the areas, from outside the survey.
+#' * A data frame: a row for each group, with its grouping columns, its mean as `value`, and
+#'   optionally that figure's `variance`. Outside figures must be independent of the survey.
+#'
+#' Figures are means or rates, on the original scale, and not totals. Without `pop_size`, rows count
+#' equally. Areas are benchmarked first, and `by` and `contrast` then combine them.
+#'
+#' @section What is done:
+#' An area's share of its group's gap is in proportion to its weight times its conditional variance.
+#' Under a transform or a family the move is made on the model's scale, so rates stay in range.
+#' Each replicate is benchmarked too, to its own direct estimates or its own true mean. So an exact
+#' outside figure shortens the intervals, and the survey's own figures lengthen them.
+#'
+#' These intervals come from joint draws, as do sums under a transform or a family. They keep `B`
+#' numbers for each area, and their `mc_se` is about 3% of the half-width at `B` = 1,000.
+#' @examples
+#' state <- weighted.mean(ca_counties$true_api, ca_counties$schools)
+#' result <- pb_interval(api ~ meals, ca_counties,
+#'   D = variance, area = county, pop_size = schools, benchmark = state, seed = 1
+#' )
+#' c(state, weighted.mean(result$estimate, ca_counties$schools))
+#' @name benchmark
+NULL
+
+check_benchmark <- function(value) {
+  if (rlang::is_formula(value, lhs = FALSE)) {
+    # Only its columns' names are used, so a saved object need not hold its environment.
+    return(rlang::new_formula(NULL, value[[2]], baseenv()))
+  }
+  if (!is.data.frame(value) && !is_number(value)) {
+    wanted <- "a formula such as ~region, one number, or a data frame with a column `value`"
+    refuse_argument("benchmark", value, wanted)
+  }
+  if (is.data.frame(value)) value else data.frame(value = as.numeric(value))
+}
+
+benchmark_columns <- function(benchmark) {
+  if (is.data.frame(benchmark)) {
+    setdiff(names(benchmark), c("value", "variance", attr(benchmark, "sf_column")))
+  } else {
+    names(term_variables(one_sided_terms(benchmark[[2]])))
+  }
+}
+
+# Each row's `group`, the groups' `labels`, and their outside `value` and `variance`, if any.
+read_benchmark <- function(benchmark, base, spec) {
+  if (is.null(benchmark)) {
+    return(NULL)
+  }
+  names <- check_column_names(gsub("`", "", benchmark_columns(benchmark)), base$table, "benchmark")
+  check_unambiguous(base$table, names)
+  columns <- base$table$columns[names]
+  refuse_missing(lapply(columns, is_blank), base$places, base$table)
+  codes <- group_codes(if (length(names) > 0) columns else list(rep("all areas", nrow(base$x))))
+  groups <- list(group = codes$index, labels = show_keys(codes$labels), columns = columns)
+  if (is.data.frame(benchmark)) c(groups, read_figures(benchmark, groups, base, spec)) else groups
+}
+
+read_figures <- function(benchmark, groups, base, spec) {
+  table <- read_table(benchmark, "benchmark")
+  table <- subset_table(table, filled_rows(table))
+  check_unambiguous(table, names(table$columns))
+  if (is.null(table$columns[["value"]])) {
+    stop_pbsae("argument", "{.arg benchmark} needs a column {.var value}, with each group's mean.")
+  }
+  keys <- table$columns[names(groups$columns)]
+  for (name in names(keys)) {
+    check_codes(
+      keys[[name]],
+      groups$columns[[name]],
+      backtick(name),
+      c("benchmark", base$table$name)
+    )
+  }
+  labels <- if (length(keys) > 0) {
+    show_keys(row_keys(keys))
+  } else {
+    rep(groups$labels, length(table$row))
+  }
+  value <- as_numbers(table$columns[["value"]], "`value` of `benchmark`")
+  variance <- as_numbers(table$columns[["variance"]] %||% (0 * value), "`variance` of `benchmark`")
+  range <- transforms[[link_of(spec)]]$range
+  refuse_groups(labels[duplicated(labels)], "has more than one figure for")
+  refuse_groups(setdiff(groups$labels, labels), "is missing the figure for")
+  refuse_groups(setdiff(labels, groups$labels), "has nothing to adjust: no area is in")
+  refuse_groups(labels[!is.finite(value)], "has a missing or infinite `value` for")
+  refuse_groups(labels[!is.finite(variance) | variance < 0], "has no `variance` of 0 or more for")
+  refuse_groups(
+    labels[value <= range[1] | value >= range[2]],
+    paste0("is outside the estimates' range, (", toString(range), "), for"),
+    "Give means or proportions, not totals or percentages."
+  )
+  at <- match(groups$labels, labels)
+  list(value = value[at], variance = variance[at])
+}
+
+refuse_groups <- function(labels, problem, hint = NULL) {
+  if (length(labels) > 0) {
+    stop_pbsae("benchmark", c("{.arg benchmark} {problem} {some(unique(labels))}.", hints(hint)))
+  }
+}
+
+# The engine's benchmark of areas that begin at the rows `first`.
+benchmark_rows <- function(benchmark, first, weights, has_direct) {
+  group <- benchmark$group[first]
+  is_inside <- is.null(benchmark$value)
+  weights <- weights * (has_direct | !is_inside)
+  refuse_groups(
+    benchmark$labels[sum_by(weights, group, length(benchmark$labels)) == 0],
+    paste("has nothing to adjust: no", if (is_inside) "sampled", "area has any weight in")
+  )
+  list(
+    weights = mean_rows(list(group = group, ids = list(benchmark$labels)), weights, NULL),
+    labels = benchmark$labels,
+    value = benchmark$value,
+    variance = benchmark$variance
+  )
+}
+
+# For the engine's failures.
+refuse_benchmark <- function(failure, targets) {
+  label <- targets$rows$sums$benchmark$labels[failure$group] %||% failure$group
+  if (failure$failure == "nothing_to_adjust") {
+    refuse_groups(label, "has nothing to adjust: the data fix every estimate in")
+  }
+  refuse_groups(
+    label,
+    "cannot be met by estimates within their range, for",
+    "A group whose direct estimates are all 0 needs an outside figure, or merging with another."
+  )
+}
+
+# An outside figure is far from the model's own estimate beyond this many standard errors.
+far_figure <- 5
+
+warn_of_figures <- function(fit, targets) {
+  benchmark <- targets$rows$sums$benchmark
+  if (is.null(benchmark$value)) {
+    return(invisible())
+  }
+  targets$rows$sums <- list(pool = targets$rows$sums$pool, average = benchmark$weights)
+  targets$rows$contrast <- NULL
+  targets$ids <- list(benchmark$labels)
+  engine <- new_engine(1)
+  own <- interval_tables(engine, list(fit = fit, targets = targets), "mspe", interval_options())[[
+    1
+  ]]
+  reach <- far_figure * sqrt(own$se^2 + benchmark$variance)
+  far <- which(abs(benchmark$value - own$estimate) > reach & own$se > 0)
+  if (length(far) > 0) {
+    warn_pbsae(
+      "benchmark",
+      c(
+        "{.arg benchmark} is far outside the model's own interval for \\
+        {some(benchmark$labels[far])}.",
+        x = "It is {signif(benchmark$value[far[1]], 4)}, against \\
+        {signif(own$lower[far[1]], 4)} to {signif(own$upper[far[1]], 4)}.",
+        i = "A figure is a mean, weighted by {.arg pop_size}. Is this one a total?"
+      )
+    )
+  }
+}

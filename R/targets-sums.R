@@ -1,0 +1,95 @@
+# Targets that the engine makes from joint draws: sums under a transform or a family, and anything
+# benchmarked. The model's own targets are then cells. In `rows$sums`, cells are `pool`ed into
+# areas, which meet the `benchmark`, and their `average`s are the targets.
+
+is_linear <- function(spec) {
+  spec$transform == "none" && !has_counts(spec)
+}
+
+# The scale that a model's targets are bounded on, as one of `transforms`.
+link_of <- function(spec) {
+  if (has_counts(spec)) family_links[[spec$family]] else spec$transform
+}
+
+summed_targets <- function(spec, base, by, size, benchmark) {
+  weights <- row_weights(spec, base, size)
+  areas <- benchmark_areas(spec, base, by, benchmark)
+  cells <- if (has_counts(spec)) {
+    count_targets(spec, base, by, size)
+  } else if (is_area_level(spec)) {
+    row_targets(spec, base)
+  } else {
+    linear_targets(spec, base, areas, size)
+  }
+  if (is.null(by) && is.null(benchmark)) {
+    return(cells)
+  }
+  area <- areas$group %||% seq_along(weights)
+  first <- first_rows(area, max(area))
+  is_pooled <- !is.null(areas) && is_area_level(spec)
+  sums <- list(pool = if (is_pooled) mean_rows(areas, weights, size) else same_rows(length(first)))
+  if (!is.null(benchmark)) {
+    totals <- sum_by(weights, area, length(first))
+    has_direct <- count_entries(sums$pool, is.na(cells$rows$direct_offset)) == 0
+    sums$benchmark <- benchmark_rows(benchmark, first, totals, has_direct)
+    if (!is.null(by)) {
+      sums$average <- mean_rows(list(group = by$group[first], ids = by$ids), totals, size)
+    }
+  }
+  cells$rows$sums <- sums
+  if (!is.null(by)) {
+    cells$ids <- by$ids
+    cells$geometry <- merge_geometry(base$table$geometry, by$group)
+  }
+  cells
+}
+
+# The groups of rows that a benchmark moves as one, in the form of `by`, or NULL for single rows.
+# Units move by area. With no benchmark, the groups of `by` are all that need be kept.
+benchmark_areas <- function(spec, base, by, benchmark) {
+  if (is.null(benchmark) || is.null(by)) {
+    return(by)
+  }
+  has_units <- !is_area_level(spec) || (has_counts(spec) && !has_only_own_effects(spec))
+  if (has_units) {
+    codes <- group_codes(c(base$keys, list(by$group, benchmark$group)))
+    columns <- c(by$columns, benchmark$columns)
+    list(
+      group = codes$index,
+      ids = list(area = sub("(\x1f[0-9]+){2}$", "", codes$labels)),
+      columns = columns[!duplicated(names(columns))]
+    )
+  }
+}
+
+# The weighted mean of each group of `by`.
+mean_rows <- function(by, weights, size) {
+  count <- NROW(by$ids[[1]])
+  totals <- sum_by(weights, by$group, count)
+  refuse_rows(totals == 0, list(area = id_labels(by$ids)), size$what, "adds up to 0")
+  used <- which(weights > 0)
+  sparse_rows(by$group[used], used, (weights / totals[by$group])[used], count, length(weights))
+}
+
+# The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.
+engine_sums <- function(spec, rows) {
+  if (!is.null(rows$sums) || (!is.null(rows$contrast) && !is_linear(spec))) {
+    c(rows$sums %||% list(pool = same_rows(rows$contrast$width)), list(contrast = rows$contrast))
+  }
+}
+
+check_interval_types <- function(spec, targets, types, options) {
+  has_sums <- !is.null(engine_sums(spec, targets$rows))
+  what <- if (has_sums) {
+    "a benchmark, or with sums under a transform or a family"
+  } else {
+    paste("a", spec$family, "model")
+  }
+  lacking <- intersect(types, if (has_sums || has_counts(spec)) c("level2", "synthetic"))
+  if (length(lacking) > 0) {
+    stop_pbsae("unsupported", "There is no {.val {lacking[1]}} interval with {what}.")
+  }
+  if (has_sums && options$calibrate > 0) {
+    stop_pbsae("unsupported", "{.arg calibrate} does not work with {what}.")
+  }
+}
