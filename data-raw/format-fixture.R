@@ -67,6 +67,22 @@ survey_cases <- function() {
   list(fits = fits, targets = list(weighted = list(newdata = counties, pop_size = "schools")))
 }
 
+count_cases <- function() {
+  counties <- ca_counties[c("county", "meals", "sampled", "schools")]
+  counties$low <- as.vector(tapply(ca_schools$api < 600, ca_schools$county, sum)[counties$county])
+  lean <- function(formula) `environment<-`(formula, globalenv())
+  fits <- list(
+    binomial = pb_fit(lean(cbind(low, sampled - low) ~ meals), counties, family = binomial),
+    poisson = pb_fit(lean(low ~ meals + offset(log(sampled))), counties, family = poisson),
+    log = pb_fit(lean(api ~ meals), ca_counties, D = variance, transform = "log")
+  )
+  targets <- list(
+    binomial = list(pop_size = "schools", benchmark = 0.3),
+    log = list(pop_size = "schools", benchmark = ~1)
+  )
+  list(fits = fits, targets = targets)
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -91,3 +107,4 @@ store <- function(suffix, make_cases) {
 store("", plain_cases)
 store("-structured", structured_cases)
 store("-survey", survey_cases)
+store("-counts", count_cases)

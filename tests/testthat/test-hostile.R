@@ -48,6 +48,13 @@ models <- list(
   list(y ~ x, D = "v"),
   list(y ~ x + h, D = "v", area = "id"),
   list(y ~ 1, D = "v", transform = "log"),
+  list(y ~ x, D = quote(estimated(v, t, size))),
+  list(y ~ x, D = "v", benchmark = ~g, pop_size = "size"),
+  list(y ~ x, D = "v", transform = "log", benchmark = 5),
+  list(round(abs(y)) ~ x + offset(log(v)), family = "poisson"),
+  list(round(abs(y)) ~ x + (1 | g), family = "poisson", benchmark = ~1),
+  list(cbind(round(abs(y)), t) ~ x, family = "binomial", pop_size = "size"),
+  list(y > 5 ~ x + (1 | g), family = "binomial"),
   list(y ~ x, D = "v", method = "fh"),
   list(y ~ x, D = "v", method = "pr", beta = "ols"),
   list(y ~ x, D = "v", method = "ml", floor = 0),
@@ -101,7 +108,7 @@ test_that("every verb meets hostile data with ordered, finite limits or a classe
       data <- hostile_table()
       model <- sample(models, 1)[[1]]
       call <- function(verb, ...) {
-        quietly(do.call(verb, c(model[1], list(data), model[-1], list(...))))
+        quietly(do.call(verb, c(model[1], list(data), modifyList(model[-1], list(...)))))
       }
       tryCatch(sample(verbs, 1)[[1]](call, data), error = identity, warning = identity)
     })

@@ -63,8 +63,6 @@ test_that("an lmerMod keeps its estimator, weights, offsets, contrasts and dropp
 })
 
 test_that("what cannot be represented is refused by name", {
-  binomial <- lme4::glmer(cbind(incidence, size - incidence) ~ 1 + (1 | herd), lme4::cbpp, binomial)
-  expect_refusal(pb_interval(binomial), "unsupported", "glmerMod")
   expect_refusal(pb_interval(lm(y ~ x, made_areas())), "unsupported", "<lm>")
   expect_refusal(
     pb_fit(Reaction ~ cs(Days | Subject), lme4::sleepstudy),

@@ -49,10 +49,7 @@ test_that("n_eff gives the arcsine's variance, and allows rates of 0 and 1", {
   expect_refusal(with_n(transform(rates, y = 100 * y)), "data", "proportions")
 })
 
-test_that("targets that are not linear on the model's scale are refused", {
-  boot <- pb_boot(y ~ x, rates, D = v, transform = "log", B = 20, seed = 1)
-  expect_refusal(pb_interval(boot, by = region), "unsupported", "not linear")
-  expect_refusal(pb_interval(boot, contrast = "pairwise"), "unsupported", "not linear")
+test_that("a unit-level model takes no transform", {
   expect_refusal(
     pb_fit(size ~ x + (1 | region), rates, transform = "log"),
     "unsupported",
