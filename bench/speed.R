@@ -159,6 +159,17 @@ against_bootmer <- function(name, formula, data, package, B, peer_count, by = NU
     })
   }
 }
+if (wanted("SIDS", installed("lme4"), installed("sf"))) {
+  sids <- as.data.frame(sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE))
+  deaths <- SID74 ~ I(NWBIR74 / BIR74) + offset(log(BIR74)) + (1 | NAME)
+  fit <- lme4::glmer(deaths, sids, poisson)
+  ours <- function(B, threads) {
+    pb_interval(deaths, sids, family = poisson, B = B, seed = 1, threads = threads)
+  }
+  per_replicate("SIDS", 10000, ours, "`bootMer()`", 20, function(count) {
+    lme4::bootMer(fit, lme4::fixef, count)
+  })
+}
 corn <- reference_data("corn")
 if (wanted("corn", corn, installed("sae"))) {
   means <- reference_data("corn_counties")

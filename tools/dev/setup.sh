@@ -12,7 +12,8 @@ case "$1" in
   demo) packages="$packages r-cran-survey" ;;
   test) packages="$packages $suggested" ;;
   ci) packages="$packages $suggested r-cran-lintr r-cran-remotes r-cran-roxygen2 devscripts qpdf" ;;
-  bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev r-cran-survey libopenblas0-pthread" ;;
+  bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev r-cran-sf r-cran-survey
+    libopenblas0-pthread" ;;
   site) packages="$packages $suggested r-cran-pkgdown" ;;
   *) echo "setup.sh: unknown purpose '$1'" >&2; exit 2 ;;
 esac
