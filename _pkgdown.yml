@@ -11,17 +11,17 @@ news:
 
 reference:
   - title: Intervals
-    contents: [pb_interval, mspe_interval, pb_compare]
+    contents: [pb_interval, mspe_interval, pb_compare, benchmark]
   - title: The whole distribution
     contents: [pb_boot, pb_test, pb_rank]
   - title: Checking
     contents: [pb_coverage, summary.pb_fit, plots]
   - title: Models
-    contents: [pb_fit, estimated, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
+    contents: [pb_fit, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Data and options
     contents: [ca_schools, pbsae-package]
 
 articles:
   - title: Guides
     navbar: ~
-    contents: [pbsae, from-sae, models, comparing, coverage, algorithm]
+    contents: [pbsae, from-sae, models, rates, comparing, coverage, algorithm]
