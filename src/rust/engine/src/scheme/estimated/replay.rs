@@ -70,7 +70,7 @@ impl<'a> Replayer<'a> {
         (shares, unsampled)
     }
 
-    /// Adds an area's part of δ, of σ̂*², of the true g1 (in `unit`) and of T* less its best predictor.
+    /// Adds an area's part of δ, of σ̂*², of the true g1 (in `unit`) and of the error.
     fn add_area(&self, share: &Share, draws: &mut Draws, scratch: &mut [Lanes]) {
         let (i, key, view) = (share.area, self.replay.fitted.key, self.replay.view);
         let ([k1, k2], z, d) = (share.loadings, self.areas.loadings[i][1], self.areas.d[i]);
