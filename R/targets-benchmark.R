@@ -55,7 +55,17 @@ read_benchmark <- function(benchmark, base, spec) {
   if (is.null(benchmark)) {
     return(NULL)
   }
-  names <- check_column_names(gsub("`", "", benchmark_columns(benchmark)), base$table, "benchmark")
+  names <- gsub("`", "", benchmark_columns(benchmark))
+  lacking <- setdiff(names, names(base$table$columns))
+  if (length(lacking) > 0) {
+    stop_pbsae(
+      "argument",
+      c(
+        "{.arg benchmark} groups by {.var {lacking}}, which {.arg {base$table$name}} lacks.",
+        i = if (is.data.frame(benchmark)) "All its columns but `value` and `variance` are groups."
+      )
+    )
+  }
   check_unambiguous(base$table, names)
   columns <- base$table$columns[names]
   refuse_missing(lapply(columns, is_blank), base$places, base$table)

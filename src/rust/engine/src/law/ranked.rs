@@ -18,7 +18,8 @@ pub struct Knots(Vec<(f64, Vec<f64>)>);
 
 impl Knots {
     pub fn new(count: usize) -> Self {
-        let score = |rank: f64| -upper_quantile((rank - 0.375) / (count as f64 + 0.25));
+        // As for order statistics, these places make a limit unbiased in probability.
+        let score = |rank: f64| -upper_quantile(rank / (count + 1) as f64);
         let scores: Vec<f64> = (1..=count).map(|rank| score(rank as f64)).collect();
         let bandwidth = (BANDWIDTH * (1000.0 / count as f64).powf(0.2)).max(0.2);
         let reach = (-score(2.0)).clamp(0.4, 4.0);
