@@ -2,6 +2,8 @@
 
 library(testthat)
 options(cli.progress_show_after = Inf)
+# Most tests use one thread, so files run side by side.
+Sys.setenv(TESTTHAT_PARALLEL = Sys.getenv("TESTTHAT_PARALLEL", "true"))
 results <- as.data.frame(test_dir(
   "tests/testthat",
   filter = if (length(commandArgs(TRUE)) > 0) commandArgs(TRUE)[1],
