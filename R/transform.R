@@ -49,6 +49,12 @@ transform_spec <- function(spec) {
   if (is.null(spec$errors$on_model_scale)) {
     slope <- transform$slope(spec$response)
     spec$errors$variances <- spec$errors$variances * slope^2
+    refuse_rows(
+      is.finite(slope) & is.infinite(spec$errors$variances),
+      spec$places,
+      spec$errors$what,
+      paste("is too large beside its estimate to put on the", spec$transform, "scale")
+    )
     if (!is.null(spec$errors$covariance)) {
       scaling <- Matrix::Diagonal(x = ifelse(is.na(slope), 0, slope))
       spec$errors$covariance <- scaling %*% spec$errors$covariance %*% scaling

@@ -57,6 +57,8 @@ test_that("every argument of every verb changes the result, or draws a word", {
     floor = 5,
     weights = v,
     residual = ar1(0 + t | g),
+    family = poisson,
+    benchmark = ~1,
     transform = "log",
     n_eff = 10,
     covariates = data,

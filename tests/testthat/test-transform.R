@@ -99,3 +99,8 @@ test_that("a direct estimate keeps its own standard error", {
     )
   }
 })
+
+test_that("variances that overflow on the model's scale are refused", {
+  tiny <- transform(rates, y = y * 1e-300)
+  expect_refusal(pb_fit(y ~ 1, tiny, D = v, transform = "log"), "data", "too large beside")
+})

@@ -1,7 +1,7 @@
 //! X'W(a)X is free of y, and W = 1/(a + d) is smooth in d, so a few nodes stand for all groups.
 
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::math::chebyshev;
 use crate::math::small::packed_len;
 use nalgebra::DMatrix;
@@ -26,6 +26,10 @@ pub fn compress(
     while let Some(&first) = rest.first() {
         let band;
         (band, rest) = rest.split_at(rest.partition_point(|&i| d[i] <= BAND * d[first]));
+        if band.is_empty() {
+            // Only a NaN is outside its own band.
+            return Err(Error::NotConverged);
+        }
         // Values that differ by rounding alone are one value.
         let ties: Vec<&[usize]> =
             band.chunk_by(|&i, &j| d[j] - d[i] <= 4.0 * f64::EPSILON * d[j]).collect();
