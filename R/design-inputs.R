@@ -68,7 +68,7 @@ inputs_from_design <- function(request, formula) {
   own <- new_request(
     data = direct$data,
     area = rlang::quo(c(!!!rlang::syms(direct$area))),
-    D = request$D %||% if (is.null(direct$n_eff)) rlang::quo(estimated()),
+    D = request$D %||% if (is.null(direct$n_eff)) rlang::new_quosure(call("estimated")),
     family = request$family,
     n_eff = if (!is.null(direct$n_eff)) rlang::quo(!!direct$n_eff),
     covariates = request$covariates

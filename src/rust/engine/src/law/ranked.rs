@@ -118,14 +118,14 @@ mod tests {
         let knots = Knots::new(1000);
         for side in [Side::Lower, Side::Upper] {
             let exact = side.sign() * (0.5 * side.sign() * 1.96).exp();
-            let (mut bias, mut square, mut se) = (0.0, 0.0, 0.0);
+            let (mut missed, mut square, mut se) = (0.0, 0.0, 0.0);
             for seed in 0..400 {
                 let found = law_of(seed, |z| (0.5 * z).exp(), &knots).distance(side, 1.96);
-                bias += (found.value - exact) / 400.0;
+                missed += upper_tail(2.0 * (side.sign() * found.value).ln().abs()) / 400.0;
                 square += (found.value - exact).powi(2) / 400.0;
                 se += found.se / 400.0;
             }
-            assert!(bias.abs() < 0.01 * exact.abs(), "{bias}");
+            assert!((missed - 0.025).abs() < 0.0015, "{missed}");
             assert!((0.6..1.0).contains(&(square.sqrt() / se)), "{}", square.sqrt() / se);
         }
     }
