@@ -218,6 +218,12 @@ pub fn splat_all(values: &[f64]) -> Vec<Lanes> {
     values.iter().map(|&value| Lanes::splat(value)).collect()
 }
 
+/// One vector in each lane. If there are fewer than eight, they repeat.
+pub fn interleave(vectors: &[Vec<f64>]) -> Vec<Lanes> {
+    let entry = |j: usize| Lanes::from_fn(|lane| vectors[lane % vectors.len()][j]);
+    (0..vectors[0].len()).map(entry).collect()
+}
+
 pub fn lane_of(values: &[Lanes], lane: usize) -> Vec<f64> {
     values.iter().map(|value| value.0[lane]).collect()
 }

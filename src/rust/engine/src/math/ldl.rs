@@ -22,7 +22,7 @@ pub struct Ldl<'a> {
     pub values: Vec<Lanes>,
     left: Vec<Lanes>,
     right: Vec<Lanes>,
-    pub dense: Dense,
+    dense: Dense,
 }
 
 impl<'a> Ldl<'a> {
@@ -51,6 +51,12 @@ impl<'a> Ldl<'a> {
         })?;
         let block = pattern.starts[pattern.size() - pattern.dense_size];
         self.dense.factor(&mut self.values[block..], control)
+    }
+
+    /// Frees the working memory.
+    pub fn shrink(&mut self) {
+        (self.left, self.right) = (Vec::new(), Vec::new());
+        self.dense = Dense::new(self.pattern.dense_size);
     }
 
     #[inline(always)]

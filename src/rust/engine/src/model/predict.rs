@@ -5,7 +5,7 @@ use crate::control::Control;
 use crate::design::{Process, Targets};
 use crate::error::Result;
 use crate::estimate::Estimator;
-use crate::math::lanes::{splat_all, weighted_sum, Lanes, LANES};
+use crate::math::lanes::{interleave, splat_all, weighted_sum, Lanes, LANES};
 use nalgebra::{DMatrix, DVector, DVectorView};
 
 /// A response with the estimates of β and v that go with one ψ.
@@ -46,10 +46,8 @@ impl<'a> Blup<'a> {
         let chunks: Vec<(Vec<Lanes>, Lanes)> = estimates
             .chunks(LANES)
             .map(|chunk| {
-                let psi = (0..design.k())
-                    .map(|j| Lanes::from_fn(|lane| chunk[lane % chunk.len()][j]))
-                    .collect();
-                (psi, Lanes::from_fn(|lane| f64::from(lane < chunk.len()) / estimates.len() as f64))
+                let weight = |lane| f64::from(lane < chunk.len()) / estimates.len() as f64;
+                (interleave(chunk), Lanes::from_fn(weight))
             })
             .collect();
         let weighted: Vec<_> = chunks.iter().map(|(psi, weight)| (&psi[..], *weight)).collect();

@@ -99,7 +99,7 @@ impl<'a> System<'a> {
     /// Frees all but the factor.
     pub fn shrink(&mut self) {
         self.inverse = Vec::new();
-        self.ldl.dense = Dense::new(self.ldl.pattern.dense_size);
+        self.ldl.shrink();
     }
 
     pub fn size(&self, with_beta: bool) -> usize {

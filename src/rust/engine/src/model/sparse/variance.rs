@@ -7,7 +7,7 @@ use super::Sparse;
 use crate::control::Control;
 use crate::design::Targets;
 use crate::error::Result;
-use crate::math::lanes::{lane_of, Lanes, LANES};
+use crate::math::lanes::{interleave, lane_of, Lanes, LANES};
 use crate::math::rows::Rows;
 use crate::model::Variances;
 use std::collections::HashMap;
@@ -156,10 +156,7 @@ impl Plan {
         let model = centre.model;
         let point = |chunk: &[Vec<f64>]| {
             let mut point = centre.point.clone();
-            let psi: Vec<Lanes> = (0..model.design.k())
-                .map(|j| Lanes::from_fn(|lane| chunk[lane % chunk.len()][j]))
-                .collect();
-            model.layout.read_psi(&model.design, &psi, &mut point);
+            model.layout.read_psi(&model.design, &interleave(chunk), &mut point);
             point
         };
         let grid = Grid::around(model, estimates.chunks(LANES).map(point));
