@@ -4,6 +4,8 @@
 //! matrices with the same pattern, whose cost is then all in the indexing; here
 //! eight share it.
 
+mod inverse;
+
 use super::dense::Dense;
 use super::lanes::{dot, Lanes};
 use super::pattern::{Panel, Pattern};
@@ -110,25 +112,6 @@ impl<'a> Ldl<'a> {
         })
     }
 
-    /// The inverse of the leading `size` × `size` block, on the factor's pattern
-    /// (Takahashi's recurrence), and zero outside that block.
-    pub fn invert(&mut self, size: usize, inverse: &mut [Lanes], control: Control) -> Result<()> {
-        let (pattern, first) = (self.pattern, self.pattern.size() - self.pattern.dense_size);
-        let (block, leading) = (pattern.starts[first], size.saturating_sub(first));
-        self.dense.invert(&self.values[block..], leading, &mut inverse[block..], control)?;
-        vectorised!({
-            for panel in pattern.panels.iter().rev() {
-                if panel.columns.len() == 1 {
-                    self.invert_column(panel, size, inverse);
-                } else {
-                    control.check()?;
-                    self.invert_panel(panel, size, inverse);
-                }
-            }
-            Ok(())
-        })
-    }
-
     #[inline(always)]
     fn factor_column(&mut self, panel: &Panel) {
         let below = self.pattern.below(panel.columns.start);
@@ -144,30 +127,6 @@ impl<'a> Ldl<'a> {
             }
             column[a] = scaled;
         }
-    }
-
-    #[inline(always)]
-    fn invert_column(&self, panel: &Panel, size: usize, inverse: &mut [Lanes]) {
-        let j = panel.columns.start;
-        let below = self.pattern.below(j);
-        let column = &self.values[below.clone()];
-        let (done, later) = inverse.split_at_mut(below.end);
-        let out = &mut done[below.start..];
-        for a in (0..column.len()).rev() {
-            let (shift, ranks) = self.pattern.link(panel, a, column.len());
-            let own = column[a];
-            let mut sum = later[shift + ranks[0] as usize - below.end] * own;
-            for ((&rank, &entry), out) in
-                ranks[1..].iter().zip(&column[a + 1..]).zip(&mut out[a + 1..])
-            {
-                let known = later[shift + rank as usize - below.end];
-                sum += known * entry;
-                *out -= known * own;
-            }
-            out[a] = -sum;
-        }
-        let pivot = if j < size { self.inverse_pivot(j) } else { Lanes::ZERO };
-        done[below.start - 1] = pivot - dot(column, out);
     }
 
     #[inline(always)]
@@ -196,77 +155,24 @@ impl<'a> Ldl<'a> {
             }
         }
         let (left, right) = (&left[width * width..], &right[width * width..]);
+        let mut buffer = [[Lanes::ZERO; BAND]; TILE];
         for band in (0..count).step_by(BAND) {
-            let band_end = count.min(band + BAND);
-            for a in (0..band_end).step_by(TILE) {
-                for b in (a.max(band)..band_end).step_by(TILE) {
+            let end = count.min(band + BAND);
+            for a in (0..end).step_by(TILE) {
+                for b in (a.max(band)..end).step_by(TILE) {
                     let tile = tile_product(&left[a * width..], &right[b * width..], width);
-                    for (a, products) in (a..count).zip(&tile) {
-                        let (shift, ranks) = pattern.link(panel, a, count);
-                        for (b, &product) in (b..count).zip(products) {
-                            if b >= a {
-                                self.values[shift + ranks[b - a] as usize] -= product;
-                            }
-                        }
+                    for (products, part) in buffer.iter_mut().zip(&tile) {
+                        products[b - band..][..TILE].copy_from_slice(part);
                     }
                 }
-            }
-        }
-    }
-
-    /// With the panel's L split as [L₁; L₂] and Σ the inverse below it, its
-    /// entries are −ΣL₂L₁⁻¹ under the diagonal block.
-    #[inline(always)]
-    fn invert_panel(&mut self, panel: &Panel, size: usize, inverse: &mut [Lanes]) {
-        let pattern = self.pattern;
-        let (first, width) = (panel.columns.start, panel.columns.len());
-        let count = pattern.below(panel.columns.end - 1).len();
-        let under = |j: usize| pattern.starts[first + j] + width - j;
-        for j in 0..width {
-            inverse[under(j)..under(j) + count].fill(Lanes::ZERO);
-        }
-        for band in (0..count).step_by(BAND) {
-            let depth = BAND.min(count - band);
-            let factor = grow(&mut self.right, width.next_multiple_of(TILE) * depth);
-            for j in 0..width {
-                factor[j * depth..][..depth]
-                    .copy_from_slice(&self.values[under(j) + band..][..depth]);
-            }
-            let known = grow(&mut self.left, TILE * depth);
-            for a in (0..count).step_by(TILE) {
-                for (a, row) in (a..count).zip(known.chunks_exact_mut(depth)) {
-                    for (b, entry) in (band..).zip(row) {
-                        let (shift, ranks) = pattern.link(panel, a.min(b), count);
-                        *entry = inverse[shift + ranks[a.abs_diff(b)] as usize];
+                // A loop that only scatters keeps many reads of memory in flight.
+                for (a, products) in (a..end).zip(&buffer) {
+                    let ((shift, ranks), b) = (pattern.link(panel, a, count), a.max(band));
+                    let column = &mut self.values[shift..];
+                    for (&rank, &product) in ranks[b - a..].iter().zip(&products[b - band..]) {
+                        column[rank as usize] -= product;
                     }
                 }
-                for j in (0..width).step_by(TILE) {
-                    let tile = tile_product(&factor[j * depth..], known, depth);
-                    for (j, products) in (j..width).zip(&tile) {
-                        for (a, &product) in (a..count).zip(products) {
-                            inverse[under(j) + a] -= product;
-                        }
-                    }
-                }
-            }
-        }
-        let at = |i: usize, j: usize| pattern.starts[first + i.min(j)] + i.abs_diff(j);
-        for j in (0..width).rev() {
-            let (done, later) = inverse.split_at_mut(under(j) + count);
-            for k in j + 1..width {
-                let (scale, from) = (self.values[at(k, j)], under(k) - done.len());
-                for (out, &entry) in done[under(j)..].iter_mut().zip(&later[from..]) {
-                    *out -= entry * scale;
-                }
-            }
-            for i in (j..width).rev() {
-                let mut sum = dot(&inverse[under(i)..][..count], &self.values[under(j)..][..count]);
-                for k in j + 1..width {
-                    sum += inverse[at(k, i)] * self.values[at(k, j)];
-                }
-                let pivot =
-                    if i == j && first + j < size { self.values[at(j, j)] } else { Lanes::ZERO };
-                inverse[at(i, j)] = pivot - sum;
             }
         }
     }
