@@ -3,6 +3,8 @@ BUILD := $(CURDIR)/.build
 VERSION := $(shell sed -n 's/^Version: //p' DESCRIPTION)
 TARBALL := pbsae_$(VERSION).tar.gz
 MANIFEST := --manifest-path src/rust/Cargo.toml
+# Quoted, since FILTER is a regular expression.
+PATTERN = $(if $(FILTER),'$(value FILTER)')
 # As in tools/config.R: AVX-512 needs rustc 1.89.
 FEATURES = $(shell rustc --version | awk -F '[ .]' '$$3 >= 89 { print "--features avx512" }')
 # With the flags of src/rust/build.sh, so that the code under test is the code that ships.
@@ -40,7 +42,7 @@ test-rust:
 	PBSAE_SIMD=off $(RUST_TESTS)
 
 test-r: install
-	NOT_CRAN=true Rscript tools/dev/test.R $(FILTER)
+	NOT_CRAN=true Rscript tools/dev/test.R $(PATTERN)
 
 lint: setup-ci install
 	cargo fmt $(MANIFEST) --all --check
@@ -60,11 +62,11 @@ check: setup-ci dist
 
 bench: CARGO_PROFILE_RELEASE_CODEGEN_UNITS := 1
 bench: setup-bench install
-	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(FILTER)
+	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(PATTERN)
 	$(if $(FILTER),,Rscript bench/growth.R)
 
 studies: setup-test setup-bench install
-	Rscript data-raw/studies.R $(FILTER)
+	Rscript data-raw/studies.R $(PATTERN)
 
 site: setup-site install
 	Rscript -e 'pkgdown::build_site(install = FALSE, new_process = FALSE, preview = FALSE)'
