@@ -3,6 +3,9 @@
 
 library(pbsae)
 
+# A formula saves its environment, which should hold no more than the formula uses.
+lean <- function(formula) `environment<-`(formula, globalenv())
+
 plain_cases <- function() {
   schools <- ca_schools[ca_schools$county %in% unique(ca_schools$county)[1:12], ]
   fits <- list(
@@ -36,7 +39,6 @@ structured_cases <- function() {
   V <- 0.25 * outer(panel$id, panel$id, "==") * 0.3^abs(outer(panel$t, panel$t, "-"))
   model <- pb_model(panel$y, rep(1, 72), Matrix::sparse.model.matrix(~ 0 + factor(id), panel))
 
-  # A formula saves its environment, which should hold no more than the formula uses.
   lean <- function(formula) `environment<-`(formula, list2env(list(W = W), parent = globalenv()))
   fits <- list(
     spatial = pb_fit(lean(y ~ east + sar(1 | id, W)), map, D = v),
@@ -55,7 +57,6 @@ structured_cases <- function() {
 survey_cases <- function() {
   design <- survey::svydesign(~1, strata = ~county, fpc = ~county_schools, data = ca_schools)
   counties <- ca_counties[c("county", "meals", "schools")]
-  lean <- function(formula) `environment<-`(formula, globalenv())
   by_area <- function(D) {
     pb_fit(lean(api ~ meals), design, D = !!D, area = county, covariates = counties)
   }
@@ -70,7 +71,6 @@ survey_cases <- function() {
 count_cases <- function() {
   counties <- ca_counties[c("county", "meals", "sampled", "schools")]
   counties$low <- as.vector(tapply(ca_schools$api < 600, ca_schools$county, sum)[counties$county])
-  lean <- function(formula) `environment<-`(formula, globalenv())
   fits <- list(
     binomial = pb_fit(lean(cbind(low, sampled - low) ~ meals), counties, family = binomial),
     poisson = pb_fit(lean(low ~ meals + offset(log(sampled))), counties, family = poisson),
@@ -91,6 +91,73 @@ census_cases <- function() {
     fits = list(box_cox = pb_fit(formula, schools, transform = "box_cox")),
     targets = list(box_cox = c(census, list(indicator = c("gap", "gini"), threshold = 600)))
   )
+}
+
+design_cases <- function() {
+  set.seed(1)
+  schools <- ca_schools[ca_schools$county %in% unique(ca_schools$county)[1:20], ]
+  schools$low <- as.numeric(schools$api < 600)
+  counties <- ca_counties[ca_counties$county %in% schools$county, c("county", "meals", "schools")]
+  design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = schools)
+  schools$county_schools[schools$county == "Butte"] <- sum(schools$county == "Butte")
+  counted <- survey::svydesign(~1, strata = ~county, fpc = ~county_schools, data = schools)
+  by_area <- function(formula, design, ...) {
+    pb_fit(lean(formula), design, area = county, covariates = counties, ...)
+  }
+  narrow <- data.frame(x = stats::rnorm(12), n = 10, v = stats::rchisq(12, 9) / 9)
+  narrow$y <- narrow$x + stats::rnorm(12, sd = 1.3)
+  narrow$N <- seq(1000, 1200, length.out = 12)
+  rates <- transform(narrow, p = stats::rbinom(12, 30, stats::plogis(x)) / 30)
+  smoothed <- rlang::new_quosure(quote(estimated(v, n, N)), globalenv())
+  fits <- list(
+    replicates = by_area(api ~ meals, survey::as.svrepdesign(design, "bootstrap", replicates = 40)),
+    counted = by_area(api ~ meals, counted),
+    rates = by_area(low ~ meals, design, family = binomial),
+    narrow = pb_fit(lean(y ~ x), narrow, D = !!smoothed),
+    effective = pb_fit(lean(p ~ x), rates, family = binomial, n_eff = 3 * n),
+    lmer = pb_fit(lme4::lmer(lean(api ~ meals + (1 | county)), schools)),
+    glmer = pb_fit(lme4::glmer(lean(low ~ I(meals / 100) + (1 | county)), schools, binomial))
+  )
+  by_county <- list(by = "county")
+  targets <- list(
+    rates = list(pop_size = "schools"),
+    effective = list(pop_size = "N"),
+    lmer = by_county,
+    glmer = by_county
+  )
+  list(fits = fits, targets = targets)
+}
+
+population_cases <- function() {
+  set.seed(1)
+  units <- data.frame(area = rep(1:9, each = 30), x = stats::rnorm(270), w = 2:4)
+  units$region <- (units$area - 1) %/% 3
+  units$y <- exp(3 + 0.3 * units$x + stats::rnorm(9, sd = 0.3)[units$area] + stats::rnorm(270) / 2)
+  sampled <- rep(1:30, 9) <= 8
+  survey <- units[sampled, ]
+  cells <- expand.grid(age = 1:3, area = 1:8, people = 4000)
+  cells$k <- stats::rpois(24, 4 * cells$age * exp(stats::rnorm(8, sd = 0.4))[cells$area])
+  nested <- lean(y ~ x + (1 | area))
+  fits <- list(
+    linked = pb_fit(nested, transform(units, y = ifelse(sampled, y, NA)), transform = "log"),
+    weighted = pb_fit(nested, survey::svydesign(~1, weights = ~w, data = survey)),
+    two_level = pb_fit(lean(y ~ x + (1 | region / area)), survey, transform = "log_shift"),
+    zero = pb_fit(nested, within(survey, y[1] <- 0), transform = "log"),
+    benchmarked = pb_fit(nested, survey, transform = "log"),
+    cells = pb_fit(lean(k ~ age + offset(log(people)) + (1 | area)), cells, family = poisson)
+  )
+  poverty <- list(by = "area", indicator = "headcount", threshold = 14)
+  census <- c(poverty, list(newdata = units[c("area", "region", "x", "w")]))
+  own <- list(top = function(y, weights) stats::weighted.mean(y > 30, weights))
+  targets <- list(
+    linked = poverty,
+    weighted = c(census, list(pop_weights = "w")),
+    two_level = replace(census, "indicator", list(c("headcount", own))),
+    zero = census,
+    benchmarked = c(census, list(benchmark = 0.3)),
+    cells = list(by = "area", pop_size = "people", contrast = "pairwise")
+  )
+  list(fits = fits, targets = targets)
 }
 
 store <- function(suffix, make_cases) {
@@ -119,3 +186,5 @@ store("-structured", structured_cases)
 store("-survey", survey_cases)
 store("-counts", count_cases)
 store("-census", census_cases)
+store("-designs", design_cases)
+store("-populations", population_cases)
