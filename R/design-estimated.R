@@ -109,7 +109,7 @@ check_estimates <- function(errors, sampled, places) {
     stop_pbsae("argument", "{.fn estimated} needs {.arg variance}, and {.arg n} or {.arg df}.")
   }
   variance <- sizes[["variance"]]
-  df <- sizes[["df"]] %||% (sizes[["n"]] - 1)
+  df <- sizes[["df"]] %||% pmin(sizes[["n"]] - 1, sizes[["most_df"]] %||% Inf)
   check_sizes(sizes[["n"]], sizes[["N"]], sampled & !df %in% Inf, places)
   refuse_rows(variance < 0, places, "`variance`", "is negative")
   refuse_rows(sampled & is.infinite(variance), places, "`variance`", "is infinite")
@@ -121,10 +121,15 @@ check_estimates <- function(errors, sampled, places) {
   )
   df[is.na(variance)] <- 0
   refuse_rows(sampled & !(df >= 0 & !is.na(df)), places, "`df`", "is negative or missing")
-  is_full_count <- which(sizes[["n"]] == sizes[["N"]] & is.finite(df))
+  is_full_count <- intersect(full_counts(sizes), which(is.finite(df)))
   errors$variances <- replace(variance, is_full_count, 0)
   errors$sizes[["df"]] <- replace(df, is_full_count, Inf)
   errors
+}
+
+# A design knows an area's `units`, of which its PSUs may hold only some.
+full_counts <- function(sizes) {
+  which((sizes[["units"]] %||% sizes[["n"]]) == sizes[["N"]])
 }
 
 check_sizes <- function(n, N, needs_n, places) {
@@ -173,19 +178,17 @@ smooth_variances <- function(spec) {
   spec
 }
 
-# A sample of up to this many degrees of freedom may well be all ties, so its zero counts in the
-# trend. A larger one's zero is more likely a single cluster.
-most_tied_df <- 4
-
 usable_estimates <- function(spec, sizes) {
   raw <- spec$errors$variances
   df <- sizes[["df"]]
   raw[intersect(exact_rows(spec), which(is.finite(df)))] <- 0
   # The arcsine of a rate of 0 or 1 has no variance of its own.
   raw[is.nan(raw) | is.infinite(raw)] <- NA
-  df[is.na(raw) | (raw == 0 & df > most_tied_df & df < Inf)] <- 0
+  df[is.na(raw)] <- 0
   n <- sizes[["n"]]
   factors <- if (is.null(n)) rep(1, length(df)) else 1 / n - 1 / (sizes[["N"]] %||% Inf)
+  # Every PSU was taken, but not every unit.
+  factors[which(factors == 0 & df < Inf)] <- 1 / n[which(factors == 0 & df < Inf)]
   factors[which(df == Inf & (raw == 0 | !is.finite(factors)))] <- 0
   list(raw = raw, n = n, N = sizes[["N"]], df = df, factors = factors)
 }
@@ -238,17 +241,23 @@ smoother_of <- function(spec, estimated = spec$errors$estimated) {
   )
 }
 
+# Where the greatest N is under the first of these times the least, C cannot be told from A. From
+# there to the second, its term fades in.
+population_ratios <- c(1.05, 2)
+
 # The effects of variance C / N, one for each row. `newdata` finds its rows by the other terms'
 # columns, or else by `area`.
 population_term <- function(spec, area) {
   N <- spec$errors$estimated[["N"]]
-  if (is.null(N) || max(N[spec$observed]) <= 1.05 * min(N[spec$observed])) {
+  spread <- if (is.null(N)) 0 else diff(log(range(N[spec$observed])))
+  presence <- min(1, (spread - log(population_ratios[1])) / diff(log(population_ratios)))
+  if (presence <= 0) {
     return(NULL)
   }
   term <- area_term(NULL, canonical_order(spec, seq_len(row_count(spec)), NULL))
   names_rows <- function(keys) length(keys) > 0 && !anyDuplicated(row_keys(keys))
   term$keys <- Find(names_rows, list(term_keys(spec), area$columns))
-  term[c("label", "name", "values")] <- list("C / N", "C", cbind(1 / sqrt(N)))
+  term[c("label", "name", "values", "presence")] <- list("C / N", "C", cbind(1 / sqrt(N)), presence)
   term
 }
 

@@ -4,7 +4,9 @@ use crate::input::Fields;
 use crate::output::{Outcome, Value};
 use crate::schemes::readers;
 use pbsae_engine::control::Control;
-use pbsae_engine::design::{DesignRows, Outline, Precision, Role, Shape, Structure, TargetRows};
+use pbsae_engine::design::{
+    DesignRows, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
+};
 use pbsae_engine::error::Result;
 use std::sync::Arc;
 
@@ -17,7 +19,8 @@ impl Fields {
     pub fn design(&self) -> Outcome<Deferred<DesignRows>> {
         let (x, z, variances) = (self.matrix("x")?, self.rows("z")?, self.numbers("variances")?);
         let terms = self.each("terms", |term| {
-            Ok((term.count("dim")?, term.count("levels")?, term.structure()?))
+            let (dim, levels) = (term.count("dim")?, term.count("levels")?);
+            Ok((dim, levels, term.structure()?, term.number("presence")?))
         })?;
         let errors = self.list("residual")?.structure()?;
         let (estimate_scale, ols) = (self.flag("estimate_scale")?, self.flag("ols")?);
@@ -25,7 +28,9 @@ impl Fields {
             let precision =
                 |size, structure| Precision::new(size, structure, control).map(Arc::new);
             let terms = (terms.into_iter())
-                .map(|(dim, levels, structure)| Ok((dim, precision(levels, structure)?)))
+                .map(|(dim, levels, structure, presence)| {
+                    Ok(TermRows { dim, precision: precision(levels, structure)?, presence })
+                })
                 .collect::<Result<_>>()?;
             let errors = precision(variances.len(), errors)?;
             Ok(DesignRows { x, z, terms, variances, errors, estimate_scale, ols })

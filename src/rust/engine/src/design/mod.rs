@@ -30,6 +30,23 @@ pub struct Term {
     /// The places in ψ of G and of Q's parameters.
     pub covariance: Range<usize>,
     pub shape: Range<usize>,
+    /// See [`TermRows`].
+    pub presence: f64,
+}
+
+#[derive(Clone)]
+pub struct TermRows {
+    pub dim: usize,
+    pub precision: Arc<Precision>,
+    /// Under 1 for a term that is all but the same as another. Its adjustment, and the error of its
+    /// variance, count by this share, so that at 0 the model is the one without it.
+    pub presence: f64,
+}
+
+impl TermRows {
+    pub fn new(dim: usize, precision: Arc<Precision>) -> Self {
+        TermRows { dim, precision, presence: 1.0 }
+    }
 }
 
 /// Errors with covariance σ² V^½ Q⁻¹ V^½, for a diagonal V.
@@ -48,8 +65,8 @@ pub struct Residual {
 pub struct DesignRows {
     pub x: DMatrix<f64>,
     pub z: Rows,
-    /// Each term's `dim` and precision, in the order of Z's columns.
-    pub terms: Vec<(usize, Arc<Precision>)>,
+    /// In the order of Z's columns.
+    pub terms: Vec<TermRows>,
     pub variances: Vec<f64>,
     pub errors: Arc<Precision>,
     pub estimate_scale: bool,
@@ -59,7 +76,7 @@ pub struct DesignRows {
 impl DesignRows {
     fn outline(&self) -> Outline {
         Outline {
-            terms: self.terms.iter().map(|(dim, precision)| (*dim, precision.shape())).collect(),
+            terms: self.terms.iter().map(|term| (term.dim, term.precision.shape())).collect(),
             errors: self.errors.shape(),
             estimate_scale: self.estimate_scale,
         }
@@ -117,11 +134,11 @@ impl Design {
             (start..middle, middle..start + own().count())
         };
         let (mut terms, mut effect) = (Vec::new(), 0);
-        for (index, (dim, precision)) in rows.terms.into_iter().enumerate() {
+        for (index, TermRows { dim, precision, presence }) in rows.terms.into_iter().enumerate() {
             let (levels, (covariance, shape)) = (precision.size(), places(Some(index)));
             let effects = effect..effect + dim * levels;
             effect = effects.end;
-            terms.push(Term { levels, dim, precision, effects, covariance, shape });
+            terms.push(Term { levels, dim, precision, effects, covariance, shape, presence });
         }
         assert!(effect == z.width() && z.height() == x.height() && variances.len() == x.height());
         let (scale, shape) = places(None);

@@ -121,7 +121,7 @@ fn precise_variance(variances: &[f64], p: usize) -> f64 {
 /// For each distinct column of each term, every row's sum of squares over the levels.
 fn squared_loadings(rows: &DesignRows) -> Vec<Vec<f64>> {
     let (mut distinct, mut first) = (Vec::new(), 0);
-    for (dim, precision) in &rows.terms {
+    for super::TermRows { dim, precision, .. } in &rows.terms {
         let effects = first..first + dim * precision.size();
         let mut columns = vec![vec![0.0; rows.z.height()]; *dim];
         for (i, effect, z) in rows.z.triplets().filter(|entry| effects.contains(&entry.1)) {

@@ -6,13 +6,7 @@ use super::departures::{self, Departure};
 use super::Nested;
 use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
 use crate::math::random::Key;
-use rand::seq::SliceRandom;
 use rand::Rng;
-
-/// A sample that is not recognised in its census is predicted as if it were unknown, which lengthens
-/// the intervals. Against that, a slope is taken as known once the sample is this large a share of
-/// its cell. On real censuses sampled that heavily, both together covered 98%.
-const LARGE_SHARE: f64 = 0.1;
 
 pub struct Empirical {
     /// Each cell's error variance over the common one: its mean, and the variance of its log.
@@ -100,8 +94,10 @@ impl Empirical {
         let [_, skewness, kurtosis] = within.shape(&errors);
         let odds = departures::prior_odds(skewness, kurtosis, pool.len() as f64);
         let mut slopes = within.slopes(&signals, &errors, odds);
+        // A slope's error matters only in the units that were not sampled. Those that were are
+        // predicted afresh if they are not recognised, which already lengthens the intervals.
         for ((slope, sampled), all) in slopes.iter_mut().zip(&model.sizes).zip(unlinked) {
-            slope.variance *= f64::from(*sampled < LARGE_SHARE * all);
+            slope.variance *= (1.0 - sampled / all).max(0.0).powi(2);
         }
         let tilt = |(signal, &cell): (&f64, &usize)| signal * slopes[cell].mean;
         let tilts: Vec<f64> = signals.iter().zip(&model.cells).map(tilt).collect();
@@ -144,7 +140,8 @@ impl Empirical {
 
     /// Errors to pick from with equal chances, centred. Each lane takes the pool by its survey
     /// weights, in an order of its own, so that one pick serves all lanes. With `resample`, each
-    /// lane is a bootstrap sample of the pool.
+    /// lane is a bootstrap sample of the pool. Without, a pick has one error from each eighth of
+    /// the law, which makes a mean over the lanes far steadier.
     pub fn table(
         &self,
         model: &Nested,
@@ -161,15 +158,20 @@ impl Empirical {
         };
         for lane in 0..LANES {
             let start: f64 = stream.random();
-            let mut shares: Vec<f64> = (0..count)
-                .map(|k| if resample { stream.random() } else { (k as f64 + start) / count as f64 })
-                .collect();
+            let share = |k: usize| {
+                if resample {
+                    stream.random()
+                } else {
+                    (k as f64 + start) / count as f64
+                }
+            };
+            let pick = |share: f64| pool[unit_at(share).min(count - 1)].0[lane];
+            let mut errors: Vec<f64> = (0..count).map(share).map(pick).collect();
             if !resample {
-                shares.shuffle(&mut stream);
+                errors.sort_unstable_by(f64::total_cmp);
+                errors.rotate_left(lane * count / LANES);
             }
-            for (entry, share) in table.iter_mut().zip(shares) {
-                entry.0[lane] = pool[unit_at(share).min(count - 1)].0[lane];
-            }
+            table.iter_mut().zip(errors).for_each(|(entry, error)| entry.0[lane] = error);
         }
         let mean = table.iter().fold(Lanes::ZERO, |sum, &value| sum + value) / count as f64;
         table.into_iter().map(|value| value - mean).collect()

@@ -15,6 +15,8 @@ const POWERS: [f64; 2] = [-1.0, 2.0];
 /// income is not positive, and the range in which it is sought.
 const SHIFTED_LEAST: f64 = 0.1;
 const SOUGHT_LEAST: [f64; 2] = [0.01, 100.0];
+/// The shift sets in once the least income is under this share of the mean.
+const ONSET: f64 = 1e-3;
 const GRID: usize = 9;
 /// The profile is traced as far as this normal score.
 const TRACED_SCORE: f64 = 3.3;
@@ -108,6 +110,18 @@ impl Profile<'_> {
     }
 }
 
+/// The log of an income near 0 is an outlier of any size, so the shift that 0 needs grows as the
+/// least income falls towards it. Incomes that reach as far above their mean, on the log scale, have
+/// such values by nature: the onset is then the cube of the mean over the greatest.
+fn fixed_shift(y: &[f64], least: f64, unit: f64) -> f64 {
+    let (mean, greatest) = (least + unit, y.iter().copied().fold(least, f64::max));
+    if least <= 0.0 {
+        return SHIFTED_LEAST * unit - least;
+    }
+    let onset = mean * ONSET.min((mean / greatest).powi(3));
+    SHIFTED_LEAST * unit * (1.0 - least / onset).max(0.0).powi(2)
+}
+
 impl Transformation {
     /// `y` must vary.
     pub fn estimate(
@@ -118,16 +132,14 @@ impl Transformation {
     ) -> Result<Self> {
         let least = y.iter().copied().fold(f64::INFINITY, f64::min);
         let unit = y.iter().sum::<f64>() / y.len() as f64 - least;
-        let needs_shift = least <= 0.0 && family != Family::Identity;
-        let shift = if needs_shift { SHIFTED_LEAST * unit - least } else { 0.0 };
+        let shift = if family == Family::Identity { 0.0 } else { fixed_shift(y, least, unit) };
         let profile = Profile { model, y, family, least, shift };
         let range = match family {
             Family::Identity | Family::Log => return Ok(profile.at(0.0)),
             Family::BoxCox => POWERS,
             Family::LogShift => {
                 let [low, high] = SOUGHT_LEAST.map(|share| share * unit);
-                let unshifted = if needs_shift { low } else { least };
-                [low.min(unshifted).ln(), high.max(unshifted).ln()]
+                [low.min(least + shift).ln(), high.max(least + shift).ln()]
             }
         };
         let best = profile.minimum(range, control)?;

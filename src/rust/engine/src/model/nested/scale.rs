@@ -55,8 +55,8 @@ impl Transformation {
         let (power, shift) =
             (drawn(Family::BoxCox, self.power), drawn(Family::LogShift, self.shift));
         let (origin, small) = (shift + typical, Lanes::splat(LEAST_POWER));
-        // Incomes of exactly 0, and none below, are a floor.
-        let lowest = (shift + least) / if least == 0.0 { 1.0 } else { REACH };
+        // Incomes that stop at 0, or very near it, have a floor there.
+        let lowest = ((shift + least) / REACH).max(shift - REACH * least.abs());
         let mut scale = Scale {
             family: self.family,
             power: power.abs().below(small).select(small, power),

@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::math::normal::upper_quantile;
 use nalgebra::DMatrix;
 
-/// Fewer estimates than this cannot show a link.
-const LEAST_COUNT: usize = 8;
+/// The first number of estimates cannot show a link, and with the second it is removed in full.
+const COUNTS: [f64; 2] = [4.0, 8.0];
 /// The link through sampling error fades as samples grow, and what remains is real: a true variance
 /// that grows with the true mean. Half is removed at 137 degrees of freedom, and 4% at 200.
 const FADING_DF: f64 = 150.0;
@@ -61,16 +61,23 @@ fn normal_scores(values: &[f64]) -> Vec<f64> {
     scores
 }
 
-/// The factors to divide the `ratios` of the variances to their trend by.
-pub fn factors(ratios: &[f64], df: &[f64], weights: &[f64], residuals: &[f64]) -> Result<Vec<f64>> {
-    if ratios.iter().filter(|&&ratio| ratio > 0.0).count() < LEAST_COUNT {
+/// The factors to divide the `ratios` of the variances to their trend by. `count` of them are not
+/// zero.
+pub fn factors(
+    (ratios, count): (&[f64], f64),
+    df: &[f64],
+    weights: &[f64],
+    residuals: &[f64],
+) -> Result<Vec<f64>> {
+    let strength = ((count - COUNTS[0]) / (COUNTS[1] - COUNTS[0])).min(1.0);
+    if strength <= 0.0 {
         return Ok(vec![1.0; ratios.len()]);
     }
     let scores = normal_scores(residuals);
     let x = DMatrix::from_fn(ratios.len(), 3, |i, j| [1.0, scores[i], scores[i].powi(2) - 1.0][j]);
     let beta = gamma::fit(&x, ratios, weights, &[0.0, 0.3, 0.6])?;
     let factor = |i: usize| {
-        let share = (-(df[i] / FADING_DF).powi(4)).exp();
+        let share = strength * (-(df[i] / FADING_DF).powi(4)).exp();
         (share * (beta[1] * x[(i, 1)] + beta[2] * x[(i, 2)])).exp()
     };
     Ok((0..ratios.len()).map(factor).collect())

@@ -16,6 +16,12 @@ pub(super) use prior::Prior;
 /// A known variance counts in the trend as an estimate with this many degrees of freedom.
 const KNOWN_DF: f64 = 1e6;
 
+/// A sample of up to this many degrees of freedom may well be all ties, so its zero counts in the
+/// trend. A larger one's zero is more likely a single cluster, and at twice this it counts for nothing.
+const MOST_TIED_DF: f64 = 4.0;
+/// An estimate under this share of its trend is treated more and more as a zero is.
+const ALL_BUT_ZERO: f64 = 1e-4;
+
 /// All but the estimates themselves. Each vector has a value for each sampled area.
 #[derive(Clone)]
 pub struct Smoother {
@@ -53,6 +59,12 @@ pub struct Smoothed {
     pub uncertainty: Uncertainty,
 }
 
+/// The degrees of freedom that each estimate has in the trend, and for its own area.
+struct Degrees {
+    in_trend: Vec<f64>,
+    own: Vec<f64>,
+}
+
 fn pick(values: &[f64], rows: &[usize]) -> Vec<f64> {
     rows.iter().map(|&i| values[i]).collect()
 }
@@ -71,31 +83,40 @@ impl Smoother {
     pub fn smooth(&self, raw: &[f64], y: Option<&[f64]>, control: Control) -> Result<Smoothed> {
         control
             .reserve("model", 24.0 * (self.x.len() + self.trend.len() + 16 * raw.len()) as f64)?;
-        // A zero counts in the trend, whose mean it is part of.
         let used: Vec<usize> =
             (0..raw.len()).filter(|&i| self.df[i] > 0.0 && self.factors[i] > 0.0).collect();
-        let df: Vec<f64> = used.iter().map(|&i| self.df[i].min(KNOWN_DF)).collect();
-        let (trend, weights) = self.fit_trend(raw, &used, &df)?;
+        // How far each estimate is believed as it stands, from 0 to 1.
+        let mut belief: Vec<f64> = used.iter().map(|&i| f64::from(raw[i] > 0.0)).collect();
+        let mut df = self.degrees(&used, &belief);
+        let (mut trend, mut weights) = self.fit_trend(raw, &used, &df)?;
+        let is_all_but_zero = |i: usize| raw[i] < ALL_BUT_ZERO * trend[i] && self.df[i].is_finite();
+        if used.iter().any(|&i| raw[i] > 0.0 && is_all_but_zero(i)) {
+            for (belief, &i) in belief.iter_mut().zip(&used).filter(|pair| is_all_but_zero(*pair.1))
+            {
+                *belief = raw[i] / (ALL_BUT_ZERO * trend[i]);
+            }
+            df = self.degrees(&used, &belief);
+            (trend, weights) = self.fit_trend(raw, &used, &df)?;
+        }
         let mut ratios: Vec<f64> = used.iter().map(|&i| raw[i] / trend[i]).collect();
         if let Some(y) = y {
             let usual: Vec<f64> = (0..raw.len())
                 .map(|i| if self.df[i].is_finite() { trend[i] } else { raw[i] })
                 .collect();
             let residuals = pick(&link::residuals(&self.x, y, &usual, control)?, &used);
-            let factors = link::factors(&ratios, &df, &weights, &residuals)?;
+            let factors =
+                link::factors((&ratios, belief.iter().sum()), &df.in_trend, &weights, &residuals)?;
             let mean = weighted_mean(&ratios, &weights);
             ratios.iter_mut().zip(factors).for_each(|(ratio, factor)| *ratio /= factor);
             let rescale = mean / weighted_mean(&ratios, &weights);
             ratios.iter_mut().for_each(|ratio| *ratio *= rescale);
         }
-        let prior = Prior::new(&ratios, &df);
-
-        // A zero says nothing of its own area but that its sample was small.
+        let prior = Prior::new(&ratios, &df.own);
         let mut own_df = vec![0.0; raw.len()];
         let mut shrunk = vec![1.0; raw.len()];
-        for (at, &i) in used.iter().enumerate().filter(|&(at, _)| ratios[at] > 0.0) {
-            own_df[i] = df[at];
-            shrunk[i] = ratios[at] + prior.share(df[at]) * (1.0 - ratios[at]);
+        for (at, &i) in used.iter().enumerate() {
+            own_df[i] = df.own[at];
+            shrunk[i] = ratios[at] + prior.share(own_df[i]) * (1.0 - ratios[at]);
         }
         let mean = weighted_mean(&pick(&shrunk, &used), &weights);
         let variance = |i: usize| match self.df[i].is_finite() {
@@ -111,14 +132,27 @@ impl Smoother {
         })
     }
 
+    /// A zero says nothing of its own area but that its sample was small. It may count in the
+    /// trend, whose mean it is part of.
+    fn degrees(&self, used: &[usize], belief: &[f64]) -> Degrees {
+        let of = |(&i, belief): (&usize, &f64)| {
+            let df = self.df[i].min(KNOWN_DF);
+            let if_zero = df.min(2.0 * MOST_TIED_DF - df).max(0.0);
+            (belief * df + (1.0 - belief) * if_zero, belief * df)
+        };
+        let (in_trend, own) = used.iter().zip(belief).map(of).unzip();
+        Degrees { in_trend, own }
+    }
+
     /// Each area's trend, and the weights of those `used`. A first fit, as if areas differed
     /// little, shows how much they do.
-    fn fit_trend(&self, raw: &[f64], used: &[usize], df: &[f64]) -> Result<(Vec<f64>, Vec<f64>)> {
+    fn fit_trend(&self, raw: &[f64], used: &[usize], df: &Degrees) -> Result<(Vec<f64>, Vec<f64>)> {
         let z = self.trend.select_rows(used);
         let scaled: Vec<f64> = used.iter().map(|&i| raw[i] / self.factors[i]).collect();
-        let first = &z * gamma::fit(&z, &scaled, &precisions(df, 100.0), &self.penalties)?;
+        let first =
+            &z * gamma::fit(&z, &scaled, &precisions(&df.in_trend, 100.0), &self.penalties)?;
         let ratios: Vec<f64> = scaled.iter().zip(&first).map(|(v, log)| v / log.exp()).collect();
-        let weights = precisions(df, Prior::new(&ratios, df).df());
+        let weights = precisions(&df.in_trend, Prior::new(&ratios, &df.own).df());
         let logs = &self.trend * gamma::fit(&z, &scaled, &weights, &self.penalties)?;
         Ok((logs.iter().zip(&self.factors).map(|(log, k)| k * log.exp()).collect(), weights))
     }

@@ -185,8 +185,11 @@ pub fn correction(
     let chart = Chart::new(model, psi);
     let probes = probes(model, chart.centre.as_slice(), control)?;
     let mut systems = [System::new(model), System::new(model)];
-    let (information, score) =
+    let (mut information, score) =
         information(&mut systems[0], &chart, &Rules::new(model, estimator), &probes, control)?;
+    for term in &model.design.terms {
+        term.covariance.clone().for_each(|at| information[(at, at)] /= term.presence);
+    }
     let directions = independent_directions(&information);
     let known_beta = vec![Lanes::ZERO; model.design.p()];
     let mut corrections = Vec::new();

@@ -88,7 +88,7 @@ mod tests {
     use super::super::Simulation;
     use super::*;
     use crate::control::unlimited;
-    use crate::design::{Design, DesignRows, Precision, Process, Structure};
+    use crate::design::{Design, DesignRows, Precision, Process, Structure, TermRows};
     use crate::math::random::Key;
     use nalgebra::DMatrix;
     use std::sync::Arc;
@@ -103,7 +103,7 @@ mod tests {
         let rows = DesignRows {
             x: DMatrix::from_fn(size, 2, |i, j| ((i * j) as f64).cos()),
             z: Rows::identity(size),
-            terms: vec![(1, Arc::new(Precision::new(size, sar, control)?))],
+            terms: vec![TermRows::new(1, Arc::new(Precision::new(size, sar, control)?))],
             variances: (0..size).map(|i| (2.0 * (i as f64).sin()).exp()).collect(),
             errors: Arc::new(Precision::identity(size)),
             estimate_scale: false,

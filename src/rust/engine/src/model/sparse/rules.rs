@@ -198,7 +198,7 @@ impl<'a> Rules<'a> {
                 for j in 0..term.dim {
                     root *= point.phi[layout.lambda.start + packed(j, j)];
                 }
-                penalty -= root.abs().ln() * (4.0 * rule.power);
+                penalty -= root.abs().ln() * (4.0 * rule.power * term.presence);
             }
         }
         penalty
@@ -273,7 +273,7 @@ fn place_shape(precision: &Precision, theta: &[Lanes], shape: &mut [Lanes]) {
 mod tests {
     use super::*;
     use crate::control::unlimited;
-    use crate::design::{Design, DesignRows};
+    use crate::design::{Design, DesignRows, TermRows};
     use crate::estimate::Method;
     use crate::math::{random::Key, rows::Rows};
     use nalgebra::DMatrix;
@@ -288,7 +288,7 @@ mod tests {
         let rows = DesignRows {
             x: DMatrix::from_element(54, 1, 1.0),
             z: Rows::from_triplets(54, 15, entries),
-            terms: vec![(2, identity(6)), (1, identity(3))],
+            terms: vec![TermRows::new(2, identity(6)), TermRows::new(1, identity(3))],
             variances: vec![1.0; 54],
             errors: identity(54),
             estimate_scale: true,
