@@ -127,7 +127,7 @@ raise_failure <- function(failure, engine) {
         i = "Check that the response varies within groups, and that no value is out of scale."
       )
     ),
-    separated = refuse_separation(),
+    separated = refuse_separation(engine$spec),
     nothing_to_adjust = ,
     out_of_reach = refuse_benchmark(failure, engine$targets),
     no_calibration = stop_pbsae(

@@ -3,7 +3,7 @@
 
 # The format covers the objects' fields, the layout of the replicates' records, and the random
 # streams that a `pb_boot` is replayed from.
-object_format <- 2L
+object_format <- 3L
 
 upgrade <- function(object) {
   format <- object$format
@@ -109,7 +109,17 @@ boot_from_format_1 <- function(boot) {
   boot
 }
 
+# A census's groups had only their weighted sizes.
+boot_from_format_2 <- function(boot) {
+  boot$fit <- upgrade(boot$fit)
+  if (is_of_census(boot$targets)) {
+    boot$targets$groups$units <- boot$targets$groups$sizes
+  }
+  boot
+}
+
 # Element k takes each class from format k to the next.
 migrations <- list(
-  list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1)
+  list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1),
+  list(pb_fit = identity, pb_boot = boot_from_format_2, pb_model = identity)
 )

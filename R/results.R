@@ -60,8 +60,9 @@ interval_result <- function(spec, targets, intervals, tables, level, boots) {
     check_finite,
     lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values)
   )
-  if (is_of_census(targets) && level >= 0.5) {
-    # Where nearly every census has nobody poor, the mean lies just beyond both limits.
+  if (level >= 0.5 && (!is_linear(spec) || is_of_census(targets))) {
+    # The mean of a very skewed law lies beyond its limits, as where nearly every census has nobody
+    # poor.
     columns$lower <- pmin(columns$lower, columns$estimate)
     columns$upper <- pmax(columns$upper, columns$estimate)
   }

@@ -57,9 +57,21 @@ census_model <- function(spec, targets) {
     cells = spec$random[[rows$term]]$index[rows$sample],
     scale = spec[["scale"]] %||% untransformed,
     members = sparse_rows(members$group, members$unit, shares, count, length(rows$sample)),
-    thresholds = members$thresholds
+    thresholds = members$thresholds,
+    steps = indicator_steps(targets)
   )
   c(schemes[[spec$scheme]](spec), own)
+}
+
+# What one unit adds to each target that counts units. A poor unit is typically a quarter below the
+# line. A function may count units too, on the scale of its estimates.
+indicator_steps <- function(targets) {
+  units <- targets$groups$units
+  kinds <- indicator_kinds(targets$rows$indicators)
+  estimates <- matrix(targets$rows$kept$estimates %||% 0, length(units), length(kinds))
+  sizes <- c(headcount = 1, gap = 1 / 4, severity = 1 / 16)[kinds]
+  sizes[kinds == "function"] <- apply(estimates, 2, function(x) diff(range(x)))[kinds == "function"]
+  c(outer(1 / units, replace(sizes, is.na(sizes), 0))) * !targets$rows$is_averaged
 }
 
 linear_design <- function(spec) {
@@ -88,5 +100,5 @@ engine_term <- function(term) {
     ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
     identity = list(structure = "identity")
   )
-  c(structure, dim = term_dim(term), levels = term_levels(term))
+  c(structure, dim = term_dim(term), levels = term_levels(term), presence = term$presence %||% 1)
 }

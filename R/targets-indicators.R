@@ -229,6 +229,7 @@ census_groups <- function(spec, census, group, weights) {
   list(
     ids = ids,
     sizes = sizes,
+    units = sum_by(tabulate(census$run, length(group)), group, length(sizes)),
     geometry = if (is.null(by)) geometry else merge_geometry(geometry, group[census$run]),
     table = census$table
   )

@@ -125,6 +125,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
         law: Curve { scores: scale.numbers("scores")?, values: scale.numbers("values")? },
     };
     let (incomes, offset) = (fields.numbers("incomes")?, fields.numbers("offset")?);
+    let steps = fields.numbers("steps")?;
     let (is_empirical, is_averaged) = (targets.flag("is_empirical")?, targets.flag("is_averaged")?);
     let (indicators, source) = (targets.each("indicators", indicator)?, source(&targets)?);
     Ok(Box::new(move |control| {
@@ -137,6 +138,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
             is_empirical,
             is_averaged,
             indicators,
+            steps,
             members,
             source,
         };

@@ -1,5 +1,6 @@
 //! Uses of the bootstrap distribution other than intervals.
 
+use super::error::standard_error;
 use super::joint::{step_down, Sides};
 use super::Analysis;
 use crate::control::Control;
@@ -56,9 +57,9 @@ impl Analysis<'_> {
     pub fn mspe(&self, control: Control) -> Result<Vec<[f64; 2]>> {
         let predictor = self.predictions.by(PIVOT, control)?;
         self.map_all(false, control, |t, law| {
-            let Some(squares) = law.map(Law::mean_square) else { return [0.0; 2] };
-            [squares.plain, squares.bias_corrected]
-                .map(|square| predictor.se(t, Some(square)).powi(2))
+            let Some(law) = law else { return [0.0; 2] };
+            let plain = predictor.se(t, Some(law.mean_square().plain));
+            [plain, standard_error(law, &*predictor, t, None)].map(|se| se * se)
         })
     }
 

@@ -1,6 +1,7 @@
 //! Prediction intervals of every type, for one fitted response.
 
 use super::calibrate::{Base, Calibration};
+use super::error::{standard_error, USUAL_SCORE};
 use super::joint::critical_score;
 use super::{Analysis, Score};
 use crate::control::Control;
@@ -76,12 +77,7 @@ struct Limits {
 }
 
 impl Limits {
-    fn on_data_scale(
-        self,
-        predictor: &dyn Predictor,
-        t: usize,
-        mean_square: Option<f64>,
-    ) -> Interval {
+    fn on_data_scale(self, predictor: &dyn Predictor, t: usize, se: f64) -> Interval {
         let value = |pivot| predictor.value(t, pivot);
         let moved = |side: usize| {
             let (pivot, error) = (self.pivots[side], self.errors[side]);
@@ -89,7 +85,7 @@ impl Limits {
         };
         Interval {
             estimate: predictor.estimate(t),
-            se: predictor.se(t, mean_square),
+            se,
             lower: value(self.pivots[0]),
             upper: value(self.pivots[1]),
             mc_se: moved(0).max(moved(1)),
@@ -148,7 +144,7 @@ impl Analysis<'_> {
         let z = upper_quantile(0.5 * (1.0 - options.level) / statements);
         let interval = |t: usize, [lower, upper]: [Score; 2]| {
             let limits = Limits { pivots: [-lower.z, upper.z], errors: [lower.se, upper.se] };
-            limits.on_data_scale(predictor, t, None)
+            limits.on_data_scale(predictor, t, predictor.se(t, None))
         };
         if kind == Kind::Mspe && self.scheme.indicators().is_some() {
             return self.simulated_mspe(z, order, control);
@@ -177,7 +173,8 @@ impl Analysis<'_> {
             let error = ((fourth / square - square) / pivots.len() as f64).max(0.0).sqrt() / 2.0;
             let limits =
                 Limits { pivots: [-z, z].map(|z| z * square.sqrt()), errors: [z * error; 2] };
-            limits.on_data_scale(predictor, t, Some(law.map_or(0.0, |law| law.mean_square().plain)))
+            let square = law.map_or(0.0, |law| law.mean_square().plain);
+            limits.on_data_scale(predictor, t, predictor.se(t, Some(square)))
         })
     }
 
@@ -209,19 +206,23 @@ impl Analysis<'_> {
                 Score { z: z.min(LARGEST_SCORE), se: se.hypot(wanted.se) }
             }
         };
+        let is_usual = calibration.is_none()
+            && (wanted.z - USUAL_SCORE).abs() < 1e-9
+            && (!options.uses_order_statistics() || options.empirical_se);
         let intervals = |t: usize, law: Option<&dyn Law>| {
             let Some(law) = law else {
                 let point = Limits { pivots: [0.0; 2], errors: [0.0; 2] };
-                return vec![point.on_data_scale(predictor, t, Some(0.0)); kinds.len()];
+                return vec![point.on_data_scale(predictor, t, 0.0); kinds.len()];
             };
             let tails = Tails::new(law, options, |side| nominal(t, law, side));
-            let mean_square = Some(law.mean_square().bias_corrected);
+            let distances = is_usual.then(|| tails.sides.map(|tail| tail.distance));
+            let se = standard_error(law, predictor, t, distances);
             let interval = |&kind: &Kind| {
                 let limits = match kind == Kind::Shortest && !options.simultaneous {
                     true => tails.shortest(predictor, t),
                     false => tails.equal(),
                 };
-                limits.on_data_scale(predictor, t, mean_square)
+                limits.on_data_scale(predictor, t, se)
             };
             kinds.iter().map(interval).collect()
         };

@@ -37,22 +37,32 @@ impl Sides {
 /// errors on the safe side, so that is done only where this many replicates lie beyond it.
 const LEAST_RANK_TO_CAP: f64 = 5.0;
 
-/// Shows `visit` the largest score of each replicate, after each target in `order` joins.
+/// Each replicate's largest score so far.
+struct Maxima {
+    scores: Vec<f64>,
+    /// Whether every law so far is known in its far tails, as Bonferroni's bound needs.
+    has_tails: bool,
+}
+
+/// Shows `visit` the maxima after each target in `order` joins.
 fn running_maxima(
     laws: &Laws,
     order: &[usize],
     sides: Sides,
     control: Control,
-    mut visit: impl FnMut(&[f64]),
-) -> Result<Vec<f64>> {
+    mut visit: impl FnMut(&Maxima),
+) -> Result<Maxima> {
     let reach = upper_quantile(0.025 / order.len() as f64);
-    let mut maxima = vec![f64::NEG_INFINITY; laws.replicates.usable()];
+    let scores = vec![f64::NEG_INFINITY; laws.replicates.usable()];
+    let mut maxima = Maxima { scores, has_tails: true };
     Laws { view: View { joint: true, ..laws.view }, ..*laws }.for_each(
         order,
         control,
-        |_, law| law.map(|law| law.drawn(Drawn::Scores(reach))),
-        |scores| {
-            for (most, score) in maxima.iter_mut().zip(scores.unwrap_or_default()) {
+        |_, law| law.map(|law| (law.drawn(Drawn::Scores(reach)), law.is_extrapolated())),
+        |drawn| {
+            let (scores, is_extrapolated) = drawn.unwrap_or_default();
+            maxima.has_tails &= !is_extrapolated;
+            for (most, score) in maxima.scores.iter_mut().zip(scores) {
                 let score = sides.orient(score);
                 *most = if score > *most { score } else { *most };
             }
@@ -69,14 +79,19 @@ pub(super) fn critical_score(
     alpha: f64,
     control: Control,
 ) -> Result<Score> {
-    let mut maxima = running_maxima(laws, order, Sides::Both, control, |_| ())?;
+    let Maxima { scores: mut maxima, has_tails } =
+        running_maxima(laws, order, Sides::Both, control, |_| ())?;
     maxima.sort_unstable_by(|a, b| b.total_cmp(a));
-    let (marginal, bonferroni) =
-        (upper_quantile(0.5 * alpha), upper_quantile(0.5 * alpha / order.len() as f64));
+    let bound = |alpha: f64| upper_quantile(0.5 * alpha / order.len() as f64);
+    let (marginal, bonferroni) = (upper_quantile(0.5 * alpha), bound(alpha));
     let rank = alpha * (maxima.len() + 1) as f64;
-    let cap = if can_cap(rank) || order.len() == 1 { bonferroni } else { LARGEST_SCORE };
+    let is_capped = (has_tails && can_cap(rank)) || order.len() == 1;
+    let cap = if is_capped { bonferroni } else { LARGEST_SCORE };
+    // The furthest replicate, carried on to this level as Bonferroni's score would be.
+    let carried_on = maxima[0] * bonferroni / bound(1.0 / (maxima.len() + 1) as f64);
     let largest = |rank: f64| match (rank + 1e-9) as usize {
-        0 => bonferroni,
+        0 if has_tails => bonferroni,
+        0 => carried_on.max(bonferroni).min(cap),
         rank => maxima[rank.min(maxima.len()) - 1].clamp(marginal, cap),
     };
     let rank_se = (rank * (1.0 - alpha)).sqrt();
@@ -98,14 +113,15 @@ pub(super) fn step_down(
     let mut order: Vec<usize> = (0..p_values.len()).collect();
     order.sort_by(|&a, &b| p_values[b].total_cmp(&p_values[a]));
     let (mut adjusted, mut joined) = (p_values.to_vec(), 0);
-    running_maxima(laws, &order, sides, control, |maxima| {
+    running_maxima(laws, &order, sides, control, |Maxima { scores: maxima, has_tails }| {
         let p = p_values[order[joined]];
         let observed = upper_quantile(p / sides.count());
         let beyond = maxima.iter().filter(|&&most| most >= observed).count();
         let share = (1 + beyond) as f64 / (1 + maxima.len()) as f64;
         // As for the 95% region; and beyond every replicate, the bound is all there is to go by.
-        let capped = can_cap(0.05 * (1 + maxima.len()) as f64) || beyond == 0 || joined == 0;
-        let cap = if capped { p * (joined + 1) as f64 } else { 1.0 };
+        let needs_cap = can_cap(0.05 * (1 + maxima.len()) as f64) || beyond == 0;
+        let cap =
+            if (*has_tails && needs_cap) || joined == 0 { p * (joined + 1) as f64 } else { 1.0 };
         adjusted[order[joined]] = share.clamp(p, cap);
         joined += 1;
     })?;

@@ -6,6 +6,7 @@
 mod calibrate;
 pub mod coverage;
 mod distribution;
+mod error;
 mod grid;
 mod interval;
 mod joint;

@@ -192,7 +192,7 @@ impl Law for Toy {
     }
     fn mean_square(&self) -> MeanSquare {
         let plain = 0.5 * (self.lower.powi(2) + self.upper.powi(2));
-        MeanSquare { plain, bias_corrected: plain }
+        MeanSquare { plain, bias_corrected: plain, inflation: 1.0 }
     }
     fn drawn(&self, what: Drawn) -> Vec<f64> {
         let mut normals = vec![Lanes::ZERO; self.count.div_ceil(LANES)];

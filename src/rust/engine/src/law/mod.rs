@@ -3,6 +3,7 @@
 //! A pivot is any increasing function of the target whose law changes little with the parameters.
 //! Probabilities are given as normal scores, which keep their precision far into either tail.
 
+mod knots;
 mod moments;
 mod ranked;
 mod sampled;
@@ -10,7 +11,8 @@ mod scores;
 mod skewed;
 mod smooth;
 
-pub use ranked::{Knots, Ranked};
+pub use knots::Knots;
+pub use ranked::{Ranked, Scaling};
 pub use sampled::Sampled;
 pub use skewed::Skewed;
 pub use smooth::Draws;
@@ -51,15 +53,19 @@ pub struct Quantile {
 pub struct MeanSquare {
     pub plain: f64,
     pub bias_corrected: f64,
+    /// The replicates' mean σ̂² over the data's.
+    pub inflation: f64,
 }
 
 impl MeanSquare {
-    /// The `correction` is for the bias of σ̂² (Butar and Lahiri 2003). A negative one acts as a
-    /// factor, so that the result stays positive (Hall and Maiti 2006).
-    fn new(plain: f64, correction: f64) -> Self {
+    /// The correction is for the bias of σ̂² (Butar and Lahiri 2003), from its `fitted` value and its
+    /// mean when `refitted`. A negative one acts as a factor, so that the result stays positive
+    /// (Hall and Maiti 2006).
+    fn new(plain: f64, fitted: f64, refitted: f64) -> Self {
+        let correction = fitted - refitted;
         let bias_corrected =
             if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
-        MeanSquare { plain, bias_corrected }
+        MeanSquare { plain, bias_corrected, inflation: refitted / fitted }
     }
 }
 
@@ -82,6 +88,12 @@ pub trait Law {
 
     /// Only ever a short cut: both sides then need computing once.
     fn is_symmetric(&self) -> bool {
+        false
+    }
+
+    /// Whether its far tails are only carried on from its draws, so that Bonferroni's bound on them
+    /// is no bound.
+    fn is_extrapolated(&self) -> bool {
         false
     }
 }

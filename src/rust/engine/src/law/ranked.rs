@@ -1,77 +1,78 @@
 //! The law of a pivot that is known only by its draws.
 //!
 //! Its quantiles are the sorted draws, smoothed against their normal scores by local quadratics.
-//! That steadies them, and gives a slope with which to go beyond the furthest draw.
+//! That steadies them. Beyond the draws they go on in a line, which a joint statement needs.
 
+use super::knots::Knots;
 use super::{Drawn, Law, MeanSquare, Quantile, Sampled, Side};
 use crate::math::curve::Curve;
-use crate::math::normal::{density, upper_quantile, upper_tail, LARGEST_SCORE};
-use nalgebra::{Matrix3, Vector3};
+use crate::math::normal::{density, upper_tail, LARGEST_SCORE};
 
-/// In normal scores, for 1,000 draws. It shrinks as the fifth root of their number.
-const BANDWIDTH: f64 = 0.5;
-/// A knot stays between the draws this far to each side, so that a point mass stays where it is.
-const LEEWAY: f64 = 0.3;
-
-/// For one number of draws: each knot's score, and its weights on the sorted draws.
-pub struct Knots(Vec<(f64, Vec<f64>)>);
-
-impl Knots {
-    pub fn new(count: usize) -> Self {
-        // As for order statistics, these places make a limit unbiased in probability.
-        let score = |rank: f64| -upper_quantile(rank / (count + 1) as f64);
-        let scores: Vec<f64> = (1..=count).map(|rank| score(rank as f64)).collect();
-        let bandwidth = (BANDWIDTH * (1000.0 / count as f64).powf(0.2)).max(0.2);
-        let reach = (-score(2.0)).clamp(0.4, 4.0);
-        let half = (reach / (0.6 * bandwidth)).ceil() as i32;
-        let knot = |j: i32| {
-            let at = reach * f64::from(j) / f64::from(half);
-            let terms = scores.iter().map(|score| {
-                let distance = (score - at) / bandwidth;
-                (density(distance), Vector3::new(1.0, distance, distance * distance))
-            });
-            // The ridge leaves a line where there are only two draws.
-            let ridge = Matrix3::from_diagonal(&Vector3::new(0.0, 0.0, 1e-6));
-            let sums = terms.clone().fold(ridge, |sums, (w, x)| sums + x * x.transpose() * w);
-            let first = sums.lu().solve(&Vector3::x()).unwrap_or(Vector3::x() / sums[0]);
-            (at, terms.map(|(weight, x)| weight * first.dot(&x)).collect())
-        };
-        Knots((-half..=half).map(knot).collect())
-    }
+/// What a law needs to know of its target, beside the draws.
+#[derive(Clone, Copy)]
+pub struct Scaling {
+    /// The size of the pivot's unit.
+    pub unit: f64,
+    /// The factor that corrects the mean square.
+    pub correction: f64,
+    /// What one unit of a finite population adds to the target, or 0 if it is continuous. Draws
+    /// that are all the same do not rule out the next value.
+    pub step: f64,
 }
 
-pub struct Ranked {
+impl Scaling {
+    const PLAIN: Scaling = Scaling { unit: 1.0, correction: 1.0, step: 0.0 };
+}
+
+pub struct Ranked<'a> {
     pivots: Vec<f64>,
+    sorted: Vec<f64>,
     curve: Curve,
-    /// The size of the pivot's unit, and the factor that corrects its mean square.
-    unit: f64,
-    correction: f64,
+    scaling: Scaling,
+    knots: &'a Knots,
 }
 
-impl Ranked {
-    pub fn new(pivots: Vec<f64>, unit: f64, correction: f64, knots: &Knots) -> Self {
-        let sorted = Sampled::new(pivots.clone(), 0.5);
-        let knot = |(score, weights): &(f64, Vec<f64>)| {
-            let smooth: f64 = weights.iter().zip(&sorted.0).map(|(w, pivot)| w * pivot).sum();
-            let [least, most] =
-                [-LEEWAY, LEEWAY].map(|by| sorted.quantile(upper_tail(-score - by)));
-            (*score, smooth.max(least).min(most))
-        };
-        Ranked { curve: Curve::new(knots.0.iter().map(knot)), pivots, unit, correction }
+impl<'a> Ranked<'a> {
+    pub fn new(pivots: Vec<f64>, scaling: Scaling, knots: &'a Knots) -> Self {
+        let sorted = Sampled::new(pivots.clone(), 0.5).0;
+        let curve = knots.curve(&sorted, scaling.step / scaling.unit);
+        Ranked { pivots, sorted, curve, scaling, knots }
     }
 
     fn score(&self, pivot: f64) -> f64 {
         self.curve.score(pivot).clamp(-LARGEST_SCORE, LARGEST_SCORE)
     }
+
+    /// The true value had no part in making the curve. So that the draws can stand for it, each
+    /// outer one is scored on the curve of the others, which it has not pulled towards itself.
+    fn held_out_scores(&self) -> Vec<f64> {
+        let mut scores: Vec<f64> = self.pivots.iter().map(|&pivot| self.score(pivot)).collect();
+        for sign in [-1.0, 1.0] {
+            let mut rising: Vec<f64> = self.sorted.iter().map(|pivot| sign * pivot).collect();
+            if sign < 0.0 {
+                rising.reverse();
+            }
+            let outer = self.knots.held_out(&rising, self.scaling.step / self.scaling.unit);
+            let draws = &rising[rising.len() - outer.len()..];
+            for (score, pivot) in scores.iter_mut().zip(&self.pivots) {
+                if draws.first().is_some_and(|&least| sign * pivot >= least) && sign * *score > 0.0
+                {
+                    let at = draws.partition_point(|&draw| draw < sign * pivot);
+                    *score = sign * outer[at].clamp(sign * *score, LARGEST_SCORE);
+                }
+            }
+        }
+        scores
+    }
 }
 
-impl Law for Ranked {
+impl Law for Ranked<'_> {
     /// Its error is that of an order statistic, which smoothing lowers a little.
     fn distance(&self, side: Side, z: f64) -> Quantile {
         let ((value, slope), count) =
             (self.curve.value_and_slope(side.sign() * z), self.pivots.len());
         // Beyond the draws, the error is that of the furthest, carried outwards.
-        let seen = z.abs().min(self.curve.scores[0].abs());
+        let seen = z.abs().min(self.knots.reach());
         let in_scores =
             (upper_tail(seen) * upper_tail(-seen) / count as f64).sqrt() / density(seen);
         let se = slope * in_scores * (1.0 + z.abs() - seen);
@@ -84,22 +85,27 @@ impl Law for Ranked {
 
     fn stretch(&self, side: Side, distances: &[f64], z: f64) -> Quantile {
         let ratios = self.pivots.iter().zip(distances).map(|(pivot, distance)| pivot / distance);
-        Ranked::new(ratios.collect(), 1.0, 1.0, &Knots::new(distances.len())).distance(side, z)
+        Ranked::new(ratios.collect(), Scaling::PLAIN, &Knots::new(distances.len()))
+            .distance(side, z)
     }
 
     fn mean_square(&self) -> MeanSquare {
-        let sum: f64 = self.pivots.iter().map(|pivot| (pivot * self.unit).powi(2)).sum();
+        let Scaling { unit, correction, .. } = self.scaling;
+        let sum: f64 = self.pivots.iter().map(|pivot| (pivot * unit).powi(2)).sum();
         let plain = sum / self.pivots.len() as f64;
-        MeanSquare { plain, bias_corrected: plain * self.correction }
+        MeanSquare { plain, bias_corrected: plain * correction, inflation: correction.recip() }
     }
 
     fn drawn(&self, what: Drawn) -> Vec<f64> {
-        let one = |&pivot: &f64| match what {
-            Drawn::Errors => pivot * self.unit,
-            Drawn::Pivots => pivot,
-            Drawn::Scores(_) => self.score(pivot),
-        };
-        self.pivots.iter().map(one).collect()
+        match what {
+            Drawn::Errors => self.pivots.iter().map(|pivot| pivot * self.scaling.unit).collect(),
+            Drawn::Pivots => self.pivots.clone(),
+            Drawn::Scores(_) => self.held_out_scores(),
+        }
+    }
+
+    fn is_extrapolated(&self) -> bool {
+        true
     }
 }
 
@@ -108,9 +114,9 @@ mod tests {
     use super::*;
     use crate::math::random::Key;
 
-    fn law_of(seed: i64, map: impl Fn(f64) -> f64, knots: &Knots) -> Ranked {
+    fn law_of(seed: i64, map: impl Fn(f64) -> f64, knots: &Knots) -> Ranked<'_> {
         let draws = (0..125).flat_map(|chunk| Key::new(seed).normals(chunk).0).map(map);
-        Ranked::new(draws.collect(), 1.0, 1.0, knots)
+        Ranked::new(draws.collect(), Scaling::PLAIN, knots)
     }
 
     #[test]
@@ -132,7 +138,30 @@ mod tests {
 
     #[test]
     fn a_point_mass_stays_a_point() {
-        let law = law_of(1, |z| z.max(-1.3), &Knots::new(1000));
-        assert_eq!(law.distance(Side::Lower, 1.96).value, 1.3);
+        let knots = Knots::new(1000);
+        assert_eq!(law_of(1, |z| z.max(-1.3), &knots).distance(Side::Lower, 1.96).value, 1.3);
+    }
+
+    #[test]
+    fn an_outer_draw_has_its_score_in_the_law_of_the_others() {
+        let (knots, fewer) = (Knots::new(1000), Knots::new(999));
+        let law = law_of(2, |z| (0.5 * z).exp(), &knots);
+        let scores = law.drawn(Drawn::Scores(4.0));
+        let outer: Vec<usize> = (0..1000).filter(|&b| scores[b].abs() > 2.3).collect();
+        assert!(outer.len() > 10);
+        for b in outer {
+            let mut others = law.pivots.clone();
+            let own = others.remove(b);
+            let expected = Ranked::new(others, Scaling::PLAIN, &fewer).score(own);
+            assert!((scores[b].abs() - expected.abs().max(law.score(own).abs())).abs() < 1e-9);
+        }
+    }
+
+    #[test]
+    fn a_count_that_no_draw_had_is_a_step_away() {
+        let (knots, scaling) = (Knots::new(200), Scaling { step: 0.1, ..Scaling::PLAIN });
+        let law = Ranked::new(vec![0.0; 200], scaling, &knots);
+        assert_eq!(law.distance(Side::Upper, 1.96).value, 0.0);
+        assert!((law.distance(Side::Upper, knots.reach() + 1.0).value - 0.1).abs() < 1e-12);
     }
 }

@@ -18,9 +18,7 @@ impl Sampled {
     }
 
     pub fn quantile(&self, p: f64) -> f64 {
-        let rank = (p * (self.0.len() + 1) as f64 - 1.0).clamp(0.0, (self.0.len() - 1) as f64);
-        let (below, share) = (rank as usize, rank.fract());
-        self.0[below] + share * (self.0[(below + 1).min(self.0.len() - 1)] - self.0[below])
+        interpolated(self.0.len(), p, |at| self.0[at])
     }
 
     /// The share of `pivots` at a distance or beyond it, counting the data's own as one more.
@@ -34,6 +32,13 @@ impl Sampled {
         let step = 1.0 / (self.0.len() + 1) as f64;
         (1..).map(move |rank| f64::from(rank) * step).take_while(move |lower| lower + step <= alpha)
     }
+}
+
+/// The p-quantile of `count` sorted values.
+pub(super) fn interpolated(count: usize, p: f64, sorted: impl Fn(usize) -> f64) -> f64 {
+    let rank = (p * (count + 1) as f64 - 1.0).clamp(0.0, (count - 1) as f64);
+    let (below, share) = (rank as usize, rank.fract());
+    sorted(below) + share * (sorted((below + 1).min(count - 1)) - sorted(below))
 }
 
 /// Puts the `tail` least and greatest values in order at the ends, if a filter finds them.

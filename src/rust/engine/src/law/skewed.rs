@@ -105,12 +105,12 @@ impl Law for Skewed {
     /// corrected value is at most the pivot's own mean square.
     fn mean_square(&self) -> MeanSquare {
         let plain = 1.0 + self.mean_of_squares(&self.delta);
-        let corrected = MeanSquare::new(plain, 1.0 - self.mean_of_squares(&self.scale));
+        let corrected = MeanSquare::new(plain, 1.0, self.mean_of_squares(&self.scale));
         let lines = self.delta[..self.count].iter().zip(&self.scale);
         let pivots: f64 = lines.map(|(delta, scale)| (1.0 + delta * delta) / (scale * scale)).sum();
         MeanSquare {
-            plain,
             bias_corrected: corrected.bias_corrected.min(pivots / self.count as f64),
+            ..corrected
         }
     }
 

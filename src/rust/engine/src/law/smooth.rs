@@ -71,7 +71,7 @@ impl Law for Draws {
         let mean_square = |values| self.mean_of_squares(&self.in_target_units(values));
         let units = if self.unit.is_empty() { 1.0 } else { self.mean_of_squares(&self.unit) };
         let plain = self.normal_sd.powi(2) * units + mean_square(&self.delta);
-        MeanSquare::new(plain, self.fitted_scale.powi(2) - mean_square(&self.scale))
+        MeanSquare::new(plain, self.fitted_scale.powi(2), mean_square(&self.scale))
     }
 
     fn drawn(&self, what: Drawn) -> Vec<f64> {

@@ -79,13 +79,18 @@ pub trait Summable: Sync {
         control: Control,
     ) -> Result<Vec<Vec<f64>>>;
 
+    /// What one unit of its population adds to target `t`, or 0 if that is continuous.
+    fn step(&self, _t: usize) -> f64 {
+        0.0
+    }
+
     /// If targets are counted among finite numbers of units, the scheme of their probabilities.
     fn uncounted(&self) -> Option<Box<dyn Scheme>> {
         None
     }
 
-    /// Turns draws of such a probability into draws of target `t`.
-    fn count(&self, _t: usize, _key: Key, _draws: &mut [f64]) {}
+    /// Turns draws of such a probability, which is estimated as `rate`, into draws of target `t`.
+    fn count(&self, _t: usize, _rate: f64, _key: Key, _draws: &mut [f64]) {}
 }
 
 /// The law that replicates are drawn from, their random streams, and how they are refitted.

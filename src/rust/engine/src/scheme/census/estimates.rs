@@ -18,9 +18,9 @@ use crate::scheme::Rule;
 
 /// A group has about this many incomes drawn, which leaves an error of about 0.5% of their spread.
 const INCOMES_PER_GROUP: usize = 40_000;
-/// But the census has no more than this many, unless at the least number of censuses.
-const INCOMES_IN_ALL: usize = 30_000_000;
 const CENSUSES: [usize; 2] = [32, 1024];
+/// Where no errors are drawn, only the effects vary.
+const AVERAGED_CENSUSES: usize = 64;
 
 /// A value for each target. A direct estimate is NaN where there is none.
 #[derive(Clone)]
@@ -43,14 +43,11 @@ impl Indicators {
     fn census_count(&self, group: usize) -> usize {
         let census = self.census();
         let wanted = if self.setting.is_averaged {
-            64
+            AVERAGED_CENSUSES
         } else {
             INCOMES_PER_GROUP / census.rows(group).len()
         };
-        wanted
-            .min(INCOMES_IN_ALL / census.size())
-            .clamp(CENSUSES[0], CENSUSES[1])
-            .next_power_of_two()
+        wanted.clamp(CENSUSES[0], CENSUSES[1]).next_power_of_two()
     }
 
     pub(super) fn batches(&self) -> Vec<Batch> {

@@ -45,6 +45,8 @@ pub struct Setting {
     /// Whether a unit's value is its mean income given its effect, and not a drawn income.
     pub is_averaged: bool,
     pub indicators: Vec<Indicator>,
+    /// What one unit adds to each target, or 0 if that is continuous.
+    pub steps: Vec<f64>,
     pub members: Members,
     pub source: Source,
 }
@@ -171,6 +173,10 @@ impl Summable for Indicators {
             _ if is_positive => Transform::Log,
             _ => Transform::Identity,
         }
+    }
+
+    fn step(&self, t: usize) -> f64 {
+        self.setting.steps[t]
     }
 
     /// As if the groups were independent. A bootstrap interval uses this only as a unit.

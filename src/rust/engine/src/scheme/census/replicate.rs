@@ -5,7 +5,7 @@ use super::{Estimates, Indicators, INDICATORS};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::Status;
-use crate::law::{Knots, Law, Ranked};
+use crate::law::{Knots, Law, Ranked, Scaling};
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::random::Key;
 use crate::model::census::{Drawer, Population, Summariser};
@@ -105,15 +105,14 @@ impl Bootstrap for CensusBootstrap<'_> {
         visit: &mut BlockVisitor,
     ) -> Result<()> {
         let estimates = &*self.scheme.estimates(&self.fitted.parameters, control)?;
-        visit(
-            order,
-            &Draws { estimates, replicates, knots: Knots::new(replicates.usable()), order },
-        )
+        let (steps, knots) = (&self.scheme.setting.steps, Knots::new(replicates.usable()));
+        visit(order, &Draws { estimates, steps, replicates, knots, order })
     }
 }
 
 struct Draws<'a> {
     estimates: &'a Estimates,
+    steps: &'a [f64],
     replicates: &'a Replicates,
     knots: Knots,
     order: &'a [usize],
@@ -125,14 +124,14 @@ impl Block for Draws<'_> {
     }
 }
 
-impl Reader for (&Draws<'_>, Option<Ranked>) {
+impl<'a> Reader for (&'a Draws<'_>, Option<Ranked<'a>>) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
-        let (Draws { estimates, replicates, knots, .. }, t) = (self.0, self.0.order[i]);
+        let (Draws { estimates, steps, replicates, knots, .. }, t) = (self.0, self.0.order[i]);
         let (estimate, unit) = (estimates.estimates[t], estimates.variances[t].sqrt());
         self.1 = (unit > 0.0).then(|| {
             let mut pivots = replicates.values(INDICATORS, t);
             pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
-            Ranked::new(pivots, unit, 1.0, knots)
+            Ranked::new(pivots, Scaling { unit, correction: 1.0, step: steps[t] }, knots)
         });
         Some(self.1.as_ref()?)
     }

@@ -15,6 +15,20 @@ use crate::transform::Transform;
 use rand::Rng;
 use std::sync::Mutex;
 
+/// A draw of a probability is tempered beyond this multiple of its estimate.
+const FAR: f64 = 100.0;
+
+/// Where events are all but impossible, refits err by many units on the logit scale and yet predict
+/// the count exactly. A single cell's law takes such an error to first order, and so must a sum's.
+fn tempered(draw: f64, rate: f64) -> f64 {
+    let far = FAR * rate.max(1e-300);
+    if draw > far {
+        far * (1.0 + (draw / far).ln())
+    } else {
+        draw
+    }
+}
+
 impl Summable for CountScheme {
     fn link(&self, _: usize) -> Transform {
         self.model.family.link()
@@ -70,18 +84,27 @@ impl Summable for CountScheme {
         Ok(all.filter(|(_, status)| status.is_usable()).map(|(gaps, _)| gaps).collect())
     }
 
+    fn step(&self, t: usize) -> f64 {
+        let step = |units: f64| self.cells.unsampled_part(t, Some(units)) / units.max(1.0);
+        self.unsampled(t).map_or(0.0, step)
+    }
+
     fn uncounted(&self) -> Option<Box<dyn Scheme>> {
         self.cells.populations.as_ref()?;
         let (latest, counts) = (Mutex::new(self.latest()), self.counts.clone());
         Some(Box::new(CountScheme { is_finite: false, latest, ..self.with_counts(counts) }))
     }
 
-    fn count(&self, t: usize, key: Key, draws: &mut [f64]) {
+    fn count(&self, t: usize, rate: f64, key: Key, draws: &mut [f64]) {
         let Some(units) = self.unsampled(t) else { return };
         let key = key.child(UNSAMPLED).child(self.cells.effects[t]).child(self.cells.ranks[t]);
         let (mut stream, part) = (key.stream(), self.cells.unsampled_part(t, Some(units)));
         let (family, whole) = (self.model.family, units.round().max(1.0));
         for draw in draws {
+            if 1.0 - *draw > FAR * (1.0 - rate) {
+                *draw = 1.0 - tempered(1.0 - *draw, 1.0 - rate);
+            }
+            *draw = tempered(*draw, rate);
             let mut outside = family.draw(whole, *draw, &mut stream) / whole;
             // A row that is part of a unit varies as a whole one does, for that part of the time.
             if 0.0 < units && units < 1.0 {

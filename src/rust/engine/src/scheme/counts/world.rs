@@ -36,7 +36,7 @@ impl World for CountWorld {
         let truth_of = |t: usize| {
             let odds = scheme.cells.level(t, &beta).0[0].exp() * factors[scheme.cells.effects[t]];
             let mut value = [family.mean(odds)];
-            scheme.count(t, key.child(2), &mut value);
+            scheme.count(t, value[0], key.child(2), &mut value);
             value[0]
         };
         let truth: Vec<f64> = (0..scheme.target_count()).map(truth_of).collect();

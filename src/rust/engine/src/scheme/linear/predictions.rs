@@ -210,7 +210,13 @@ impl Predictor for Points {
             // Undoes the delta method, which gave the variance on the model's scale.
             return unit * self.transform.back_slope(mean);
         }
-        self.transform.moments(mean, mean_square.map_or(unit, f64::sqrt)).1
+        // The estimate is the mean under another variance, and may lie far from this law's.
+        let (centre, sd) = self.transform.moments(mean, mean_square.map_or(unit, f64::sqrt));
+        if unit > 0.0 && !self.is_linear() {
+            sd.max((centre - self.estimate(t)).abs())
+        } else {
+            sd
+        }
     }
 
     fn is_linear(&self) -> bool {

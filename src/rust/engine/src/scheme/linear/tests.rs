@@ -54,7 +54,7 @@ impl Case {
             let rows = DesignRows {
                 x: self.x.clone(),
                 z: self.z(),
-                terms: vec![(1, Arc::new(Precision::identity(self.z().width())))],
+                terms: vec![TermRows::new(1, Arc::new(Precision::identity(self.z().width())))],
                 variances: self.variances.clone(),
                 errors: Arc::new(Precision::identity(self.y.len())),
                 estimate_scale: !self.known,

@@ -13,6 +13,10 @@ use rand_distr::StandardNormal;
 /// The stream of the outside figures' errors.
 const FIGURES: usize = 41;
 
+/// An estimate at the end of its range has no slope on the link's scale, and would take all of the
+/// move. So a slope counts as at least this share of the estimate's SD.
+const LEAST_SLOPE: f64 = 1e-3;
+
 pub struct Benchmark {
     /// Each group's areas, with weights that add up to 1. An area is in one group at most.
     pub weights: Rows,
@@ -61,7 +65,10 @@ impl<'a> Sharing<'a> {
             shares.push(weights.row(group).map(|(area, w)| (area, w * variances[area] / total)));
             links.extend(weights.row(group).next().map(|(area, _)| link(area)));
             let rate = |(area, share): (usize, f64)| match share > 0.0 {
-                true => share / link(area).slope_at(estimates[area]).max(1e-300),
+                true => {
+                    let least = LEAST_SLOPE * variances[area].sqrt();
+                    share / link(area).slope_at(estimates[area]).max(least)
+                }
                 false => 0.0,
             };
             let most = shares.row(group).map(rate).fold(0.0, f64::max);

@@ -5,7 +5,7 @@ use super::predictions::Areas;
 use super::Sums;
 use crate::control::Control;
 use crate::error::Result;
-use crate::law::{Drawn, Knots, Law, Ranked};
+use crate::law::{Drawn, Knots, Law, Ranked, Scaling};
 use crate::replicate::{Replicates, Resampler};
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Centre, Fitted, Laws, Reader, View, PIVOT};
 
@@ -24,16 +24,19 @@ struct Column {
     draws: Vec<f64>,
     /// The mean square of its cells' draws, and the same corrected as their own `se` is.
     squares: [f64; 2],
+    /// The most that one unit of a finite population adds to it.
+    step: f64,
 }
 
 impl Column {
     fn zeros(count: usize) -> Self {
-        Column { draws: vec![0.0; count], squares: [0.0; 2] }
+        Column { draws: vec![0.0; count], squares: [0.0; 2], step: 0.0 }
     }
 
     fn add(&mut self, weight: f64, other: &Column) {
         self.draws.iter_mut().zip(&other.draws).for_each(|(sum, draw)| *sum += weight * draw);
         self.squares = [0, 1].map(|k| self.squares[k] + weight * weight * other.squares[k]);
+        self.step = self.step.max(weight.abs() * other.step);
     }
 }
 
@@ -53,7 +56,7 @@ impl SumsBootstrap<'_> {
         let draw_cell = |t: usize, law: Option<&dyn Law>| {
             let estimate = predictor.estimate(t);
             let Some(law) = law else {
-                return (t, Column { draws: vec![estimate; count], squares: [0.0; 2] });
+                return (t, Column { draws: vec![estimate; count], ..Column::zeros(0) });
             };
             let mut draws = law.drawn(Drawn::Pivots);
             draws.iter_mut().for_each(|draw| *draw = predictor.value(t, *draw));
@@ -62,10 +65,10 @@ impl SumsBootstrap<'_> {
             };
             let (plain, corrected) =
                 (square(&draws), predictor.se(t, Some(law.mean_square().bias_corrected)).powi(2));
-            parts.count(t, self.fitted.key, &mut draws);
+            parts.count(t, estimate, self.fitted.key, &mut draws);
             // The variance that counting adds needs no correction.
             let added = (square(&draws) - plain).max(0.0);
-            (t, Column { draws, squares: [plain + added, corrected + added] })
+            (t, Column { draws, squares: [plain + added, corrected + added], step: parts.step(t) })
         };
         let (of_cell, mut columns) = (pool.transpose(), vec![Column::zeros(count); pool.height()]);
         let used: Vec<usize> =
@@ -166,7 +169,7 @@ struct Drawing<'a> {
 }
 
 impl Drawing<'_> {
-    fn law(&self, t: usize) -> Option<Ranked> {
+    fn law(&self, t: usize) -> Option<Ranked<'_>> {
         let mut sum = Column::zeros(self.columns[0].draws.len());
         self.scheme
             .plan
@@ -176,12 +179,14 @@ impl Drawing<'_> {
         let (estimate, unit) = (self.areas.sums.estimates[t], self.areas.sums.units[t]);
         // An exact figure fixes its group's mean, but for rounding.
         let rounding = 1e-9 * unit + 1e-12 * estimate.abs();
-        if unit == 0.0 || sum.draws.iter().all(|draw| (draw - estimate).abs() <= rounding) {
+        let is_constant = sum.draws.iter().all(|draw| (draw - estimate).abs() <= rounding);
+        let may_be_counted = sum.step > 0.0 && (estimate == 0.0 || self.areas.benchmark.is_none());
+        if unit == 0.0 || (is_constant && !may_be_counted) {
             return None;
         }
         let pivots = sum.draws.iter().map(|draw| (draw - estimate) / unit).collect();
         let correction = if sum.squares[0] > 0.0 { sum.squares[1] / sum.squares[0] } else { 1.0 };
-        Some(Ranked::new(pivots, unit, correction, &self.knots))
+        Some(Ranked::new(pivots, Scaling { unit, correction, step: sum.step }, &self.knots))
     }
 }
 
@@ -191,7 +196,7 @@ impl Block for Drawing<'_> {
     }
 }
 
-impl Reader for (&Drawing<'_>, Option<Ranked>) {
+impl<'a> Reader for (&'a Drawing<'_>, Option<Ranked<'a>>) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
         self.1 = self.0.law(self.0.order[i]);
         Some(self.1.as_ref()?)
