@@ -3,14 +3,10 @@
 # An area's rate has variance p (1 - p) / n_eff. Unequal weights give Kish's size, and clusters
 # divide it by 1 + (b - 1) rho. A few units say little of rho, and none if their rate is 0, so one
 # value serves all areas. One factor then takes in the rest of the design.
-effective_sizes <- function(survey, rows, index, rate, sizes) {
-  count <- length(rate)
-  weights <- survey$weights[rows]
-  psu <- index + count * (sizes$unit - 1)
-  squares <- sum_by(weights^2, index, count)
-  kish <- sum_by(weights, index, count)^2 / squares
-  totals <- rowsum(weights, psu, reorder = FALSE)
-  b <- sum_by(drop(totals)^2, index[!duplicated(psu)], count) / squares
+effective_sizes <- function(units, rate, sizes) {
+  squares <- sum_by(units$weights^2, units$index, length(rate))
+  kish <- sum_by(units$weights, units$index, length(rate))^2 / squares
+  b <- sizes$together / squares
 
   used <- which(sizes$df > 0 & is.finite(sizes$df + sizes$variance))
   pooled <- function(values) sum((sizes$df * values)[used])
@@ -26,5 +22,7 @@ effective_sizes <- function(survey, rows, index, rate, sizes) {
   rho <- min(1, max(0, excess / pooled(unit_variance * (b - 1)), na.rm = TRUE))
   effects <- 1 + (b - 1) * rho
   effects <- effects * pooled(sizes$variance * kish) / pooled(unit_variance * effects)
-  pmax(1, pmin(tabulate(index, count), kish / effects))
+  n_eff <- ifelse(sizes$df == Inf, sizes$units, pmin(sizes$units, kish / effects))
+  # Units that were all certain to be taken say little of an area's others.
+  ifelse(sizes$is_stray, 1, pmax(1, n_eff))
 }

@@ -3,14 +3,14 @@
 is_design <- function(data) {
   inherits(
     data,
-    c("survey.design", "svyrep.design", "svyimputationList", "DBIsvydesign", "tbl_svy")
+    c("survey.design", "svyrep.design", "svyimputationList", "DBIsvydesign", "tbl_svy", "multiframe")
   )
 }
 
 # The design's table, with only the rows that are in its domain, and their `weights`.
 read_design <- function(design) {
   check_installed("survey", "to read its designs")
-  is_readable <- inherits(design, c("survey.design2", "svyrep.design")) &&
+  is_readable <- inherits(design, c("survey.design2", "svyrep.design", "pps")) &&
     !inherits(design, c("DBIsvydesign", "DBIrepdesign")) &&
     is.data.frame(design$variables)
   if (!is_readable) {
@@ -19,14 +19,14 @@ read_design <- function(design) {
       c(
         "A survey design of class {.cls {class(design)[1]}} cannot be read.",
         i = "Use one from {.fn svydesign} or {.fn svrepdesign} with its data in memory. Or give \\
-        the result of {.fn svyby}, with {.code D = estimated(n = )}."
+        a table of its direct estimates, with {.code D = estimated(variance, n)}."
       )
     )
   }
   # srvyr's methods for taking rows and columns are not needed, and may not be loaded.
   class(design) <- setdiff(class(design), c("grouped_svy", "tbl_svy"))
   weights <- as.vector(unlist(stats::weights(design, type = "sampling")))
-  table <- read_table(list2DF(as.list(design$variables)), "data")
+  table <- read_table(tibble::new_tibble(as.list(design$variables), nrow = length(weights)), "data")
   list(design = design, table = table, weights = weights, rows = which(weights != 0))
 }
 
@@ -77,6 +77,7 @@ areas_from_design <- function(request, formula) {
   survey <- read_design(request$data)
   table <- adopt_variables(survey$table, formula[1:2])
   area <- read_area(request$area, table)
+  refuse_several_responses(rlang::f_lhs(formula))
   response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request$family)
   if (is.null(response) || is.matrix(response$values) || is.null(area)) {
     stop_pbsae("formula", "Direct estimates from a design need one response and an {.arg area}.")
@@ -93,14 +94,19 @@ areas_from_design <- function(request, formula) {
     replace(index, -answered, NA),
     length(first)
   )
-  sizes <- domain_sizes(survey$design, answered, index[answered], length(first))
-  sizes$variance <- direct$variance * sizes$correction
+  units <- list(rows = answered, index = index[answered], y = response$values[answered])
+  units$weights <- survey$weights[answered]
+  units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
+  sizes <- domain_sizes(survey$design, units, direct)
+  if (isTRUE(sizes$is_unclear) && !gives_sample_sizes(request$D)) {
+    warn_of_unclear_units(has_counts(request))
+  }
   n_eff <- if (has_counts(request)) {
     what <- paste("The response", backtick(response$name))
     refuse_rows(!response$values[answered] %in% 0:1, list(row = answered), what, "is not 0 or 1")
     # Calibration can give negative weights.
     direct$estimate <- pmin(pmax(direct$estimate, 0), 1)
-    effective_sizes(survey, answered, index[answered], direct$estimate, sizes)
+    effective_sizes(units, direct$estimate, sizes)
   }
   elsewhere <- names(request$covariates %||% request$newdata)
   columns <- c(
@@ -113,9 +119,22 @@ areas_from_design <- function(request, formula) {
     data = list2DF(columns[!duplicated(names(columns))]),
     area = names(area$columns),
     response = response$name,
-    sizes = sizes[c("variance", "n", "df")],
+    sizes = sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
     n_eff = n_eff
   )
+}
+
+# svymean() reads a + b as two statistics, and a model as their sum.
+refuse_several_responses <- function(code) {
+  if (rlang::is_call(code, "+", n = 2) && all(lengths(lapply(code[-1], all.vars)) > 0)) {
+    stop_pbsae(
+      "formula",
+      c(
+        "The response {.code {code_text(code)}} could mean several statistics, or their sum.",
+        i = "Fit them one at a time. For the sum, write {.code I({code_text(code)})}."
+      )
+    )
+  }
 }
 
 named_rows <- function(rows, area, na_action) {
@@ -187,6 +206,9 @@ direct_estimates <- function(design, y, index, count) {
     old <- options(survey.lonely.psu = "adjust")
     on.exit(options(old))
   }
+  # This would take every domain with one PSU in a stratum for a lonely PSU, and count it twice.
+  domains <- options(survey.adjust.domain.lonely = FALSE)
+  on.exit(options(domains), add = TRUE)
   # survey warns of each domain that one PSU or replicate empties, which is usual in small areas.
   direct <- blaming(
     suppressWarnings(survey::svyby(~y, ~index, design, survey::svymean, keep.names = FALSE)),
@@ -208,66 +230,4 @@ has_lonely_psu <- function(design) {
   } else {
     any(sizes$sampsize == 1 & sizes$popsize > 1)
   }
-}
-
-# For each of `count` domains: its `n` PSUs, its variance's `df`, and the `correction` of its bias.
-# `index` gives the domain of each of the design's `rows`, and `unit` is its PSU.
-domain_sizes <- function(design, rows, index, count) {
-  stage <- if (inherits(design, "svyrep.design")) {
-    replicate_units(design, rows)
-  } else {
-    sampling_stage(design, rows)
-  }
-  psu <- !duplicated(index + count * (stage$unit - 1))
-  n <- tabulate(index[psu], count)
-  if (is.null(stage$stratum)) {
-    return(list(unit = stage$unit, n = n, df = pmax(n - 1, 0), correction = 1))
-  }
-  # A cell is a domain's part of a stratum.
-  cell <- (index + count * (stage$stratum - 1))[psu]
-  first <- !duplicated(cell)
-  own <- tabulate(match(cell, cell[first]))
-  whole <- stage$size[psu][first]
-  domain <- index[psu][first]
-  # survey centres a domain on its own mean, but corrects only for the strata's. For like PSUs of
-  # unit variance this is what it then expects of n^2 times the variance, in place of n.
-  centring <- ifelse(whole > 1, (1 - own / n[domain]) / whole, 0)
-  expected <- own * (1 - 1 / n[domain] - centring) * ifelse(whole > 1, whole / (whole - 1), 1)
-  is_nested <- own == whole & whole > 1
-  df <- n - tabulate(domain[is_nested], count) - (tabulate(domain[!is_nested], count) > 0)
-  is_counted <- tabulate(index[!stage$is_certain], count) == 0 & n > 0
-  list(
-    unit = stage$unit,
-    n = n,
-    df = ifelse(is_counted, Inf, pmax(df, 0)),
-    correction = ifelse(df > 0, n / sum_by(expected, domain, count), 1)
-  )
-}
-
-# Each row's `unit`, `stratum` and stratum's `size` at its first stage that is not taken whole.
-sampling_stage <- function(design, rows) {
-  sizes <- design$fpc
-  is_whole <- (sizes$popsize %||% (sizes$sampsize + 1))[rows, , drop = FALSE] <=
-    sizes$sampsize[rows, , drop = FALSE]
-  at <- cbind(seq_along(rows), max.col(!is_whole, "first"))
-  numbered <- function(columns) {
-    codes <- lapply(columns, function(x) match(x[rows], x[rows]))
-    do.call(cbind, codes)[at] + length(rows) * (at[, 2] - 1)
-  }
-  stratum <- numbered(design$strata)
-  unit <- numbered(design$cluster) + ncol(is_whole) * length(rows) * stratum
-  list(
-    unit = match(unit, unit),
-    stratum = stratum,
-    size = sizes$sampsize[rows, , drop = FALSE][at],
-    is_certain = rowSums(!is_whole) == 0
-  )
-}
-
-# Replicate weights hide the PSUs, but the rows of one are scaled alike in every replicate.
-replicate_units <- function(design, rows) {
-  weights <- stats::weights(design, type = "analysis")
-  signature <- as.matrix(weights) %*% (2 + sin(seq_len(ncol(weights))^2))
-  signature <- signif(signature[rows] / unlist(stats::weights(design, type = "sampling"))[rows], 7)
-  list(unit = match(signature, signature))
 }

@@ -1,0 +1,107 @@
+# What a design says of each area's sample. `units` has the design's answered `rows`, with their
+# area's `index`, response `y` and `weights`, and the weight `listed` in each area, answered or not.
+
+# For each area: its `n` PSUs, its `variance` with no bias, and that variance's `df`.
+domain_sizes <- function(design, units, direct) {
+  count <- length(direct$estimate)
+  totals <- sum_by(units$weights, units$index, count)
+  units$errors <- units$weights * (units$y - direct$estimate[units$index]) / totals[units$index]
+  sizes <- if (inherits(design, "svyrep.design")) {
+    replicate_sizes(design, units, count)
+  } else {
+    linearised_sizes(design, units, direct$variance)
+  }
+  sizes$df <- pmin(sizes$df, sizes$most_df)
+  sizes$most_df <- rep(sizes$most_df, count)
+  sizes$units <- tabulate(units$index, count)
+  sizes$plain_mean <- sum_by(units$y, units$index, count) / sizes$units
+  with_certain_rows(sizes, units, (units$listed / totals)[units$index])
+}
+
+# Rows that were taken with certainty add nothing to a design's variance. But if one stands for more
+# than itself, it was drawn at a stage that the design does not state. And where strata cut across
+# areas, an area may have units in other strata, none of which was drawn.
+with_certain_rows <- function(sizes, units, for_missing) {
+  count <- length(sizes$n)
+  over_areas <- function(values) sum_by(values * sizes$is_certain, units$index, count)
+  unseen <- pmax(1 - 1 / pmax(units$weights * for_missing, 1), 0)
+  unseen[unseen < 1e-6] <- 0
+  drawn <- round(over_areas(if (sizes$is_nested) unseen > 0 else unseen))
+  added <- over_areas(pmax(unseen - sizes$counted_share, 0) * units$errors^2)
+  is_alone <- sizes$n == 0 & sizes$units > 0
+  per_psu <- max(1, sum(!sizes$is_certain) / sum(sizes$n), na.rm = TRUE)
+
+  sizes$variance <- sizes$variance + added * sizes$units / pmax(sizes$units - 1, 1)
+  sizes$together <- sizes$together + over_areas(units$weights^2)
+  sizes$df[is_alone] <- pmax(drawn[is_alone] - 1, 0)
+  sizes$most_df[is_alone] <- Inf
+  sizes$n <- pmax(sizes$n + round(drawn / per_psu), is_alone)
+  sizes$is_stray <- is_alone & drawn <= 1 & !sizes$is_nested
+  is_counted <- is_alone & drawn == 0 & sizes$is_nested
+  sizes$n[is_counted] <- sizes$units[is_counted]
+  sizes$df[is_counted] <- Inf
+  sizes$variance[is_counted] <- 0
+  sizes
+}
+
+# Of the rows that are not certain. `together` is the sum of the squares of the PSUs' weights, and
+# `is_nested` says that no stratum that was sampled cuts across areas.
+linearised_sizes <- function(design, units, variance) {
+  count <- length(variance)
+  stage <- sampling_stage(design, units$rows)
+  sampled <- which(!stage$is_certain)
+  index <- units$index[sampled]
+  stratum <- stage$stratum[sampled]
+  unit <- index + count * (stage$unit[sampled] - 1)
+  psu <- !duplicated(unit)
+  n <- tabulate(index[psu], count)
+  # A cell is a domain's part of a stratum.
+  cell <- (index + count * (stratum - 1))[psu]
+  first <- !duplicated(cell)
+  own <- tabulate(match(cell, cell[first]), sum(first))
+  whole <- stage$size[sampled][psu][first]
+  domain <- index[psu][first]
+  # survey centres a domain on its own mean, but corrects only for the strata's. For like PSUs of
+  # unit variance this is what it then expects of n^2 times the variance, in place of n.
+  centring <- ifelse(whole > 1, (1 - own / n[domain]) / whole, 0)
+  expected <- own * (1 - 1 / n[domain] - centring) * ifelse(whole > 1, whole / (whole - 1), 1)
+  is_whole <- own == whole & whole > 1
+  df <- n - tabulate(domain[is_whole], count) - (tabulate(domain[!is_whole], count) > 0)
+  totals <- sum_by(units$weights[sampled], match(unit, unit[psu]), sum(psu))
+  most_df <- if (all(stage$number == 1)) survey::degf(design) else 0
+  list(
+    n = n,
+    df = pmax(df, 0),
+    most_df = if (isTRUE(most_df > 0)) most_df else Inf,
+    variance = variance * ifelse(df > 0, n / sum_by(expected, domain, count), 1),
+    together = sum_by(totals^2, index[psu], count),
+    is_certain = stage$is_certain,
+    counted_share = 0,
+    is_nested = !anyDuplicated(stratum[psu][first])
+  )
+}
+
+# Each row's `unit`, `stratum` and stratum's `size` at its first stage that is not taken whole.
+sampling_stage <- function(design, rows) {
+  drawn <- design$fpc$sampsize[rows, , drop = FALSE]
+  listed <- design$fpc$popsize[rows, , drop = FALSE]
+  is_whole <- (listed %||% Inf) <= drawn
+  if (getOption("survey.lonely.psu", "fail") %in% c("certainty", "remove")) {
+    # Without the populations' sizes, survey looks at the first stage alone.
+    is_whole[drawn[, 1] == 1, if (is.null(listed)) TRUE else 1] <- TRUE
+  }
+  at <- cbind(seq_along(rows), max.col(!is_whole, "first"))
+  numbered <- function(columns) {
+    codes <- lapply(columns, function(x) match(x[rows], x[rows]))
+    do.call(cbind, codes)[at] + length(rows) * (at[, 2] - 1)
+  }
+  stratum <- numbered(design$strata)
+  unit <- numbered(design$cluster) + ncol(is_whole) * length(rows) * stratum
+  list(
+    number = at[, 2],
+    unit = match(unit, unit),
+    stratum = stratum,
+    size = drawn[at],
+    is_certain = rowSums(!is_whole) == 0
+  )
+}
