@@ -20,7 +20,9 @@ refuse_text <- function(values, what, hint = NULL) {
   with_commas <- unreadable(sub(",", ".", ascii(text), fixed = TRUE))
   # Where a decimal comma explains all but a few values, those few are why the file was misread.
   first <- c(which(with_points & with_commas), which(with_points), which(filled), 1L)[1]
-  advice <- if (any(with_points)) {
+  advice <- if (any(with_points) && !any(matches("[0-9]", unique(text)))) {
+    "It holds categories. To count one of them, write it as a comparison, with `==`."
+  } else if (any(with_points)) {
     "Convert it, or read the file again with the right decimal mark and missing-value codes."
   } else if (is.factor(values)) {
     "All its values are numbers stored as text: convert it with as.numeric(as.character())."

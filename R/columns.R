@@ -8,7 +8,8 @@ eval_column <- function(quosure, table, argument) {
   }
   code <- rlang::quo_get_expr(quosure)
   check_unambiguous(table, all.vars(code))
-  values <- tryCatch(rlang::eval_tidy(quosure, table$columns), error = identity, warning = identity)
+  evaluate <- function(columns) rlang::eval_tidy(quosure, columns)
+  values <- tryCatch(with_labels(code, table, evaluate), error = identity, warning = identity)
   if (inherits(values, "condition")) {
     refuse_text_inputs(code, table)
     values <- blaming(
@@ -31,6 +32,9 @@ eval_column <- function(quosure, table, argument) {
     backtick(argument),
     if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")")
   )
+  if (length(column) == 0) {
+    values <- in_table_order(values, table, evaluate, what)
+  }
   if (!is.null(values)) {
     list(values = values, column = if (length(column) == 1) column, what = what, code = label)
   }

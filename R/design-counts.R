@@ -15,7 +15,7 @@ sum_of_terms <- function(terms, more = NULL) {
 }
 
 # As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
-read_trials <- function(request, table, area, ...) {
+read_trials <- function(request, table, area) {
   list(kind = "area", weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
 }
 
@@ -58,11 +58,35 @@ poisson_counts <- function(counts, offsets, what, places) {
   logs <- sum_offsets(offsets, length(counts))
   exposure <- paste0("The exposure in ", toString(backtick(names(offsets))))
   hint <- "To predict such a row's rate without fitting it, make its response missing."
-  refuse_rows(!is.na(counts) & logs == -Inf, places, exposure, "is zero", hint)
+  refuse_rows(counts > 0 & logs == -Inf, places, exposure, "is zero, though there are events,", hint)
   refuse_rows(!is.na(counts) & is.na(logs), places, exposure, "is missing or negative", hint)
   hint <- "The offset is the log of the exposure."
-  refuse_rows(!is.na(counts) & abs(logs) > 100, places, exposure, "is out of all scale", hint)
+  is_wild <- !is.na(counts) & logs > -Inf & abs(logs) > 100
+  refuse_rows(is_wild, places, exposure, "is out of all scale", hint)
+  warn_of_plain_exposure(counts, logs, exposure)
   list(counts = counts, trials = exp(logs))
+}
+
+# Counts grow as their exposure does, so the slope of their logs in a true offset is near 1.
+warn_of_plain_exposure <- function(counts, offsets, exposure) {
+  rows <- which(!is.na(counts) & is.finite(offsets))
+  counts <- counts[rows]
+  offsets <- offsets[rows]
+  if (grepl("log", exposure, fixed = TRUE) || min(offsets, Inf) <= 0 || sum(counts) == 0) {
+    return(invisible())
+  }
+  # The log-likelihood of one common rate, for exposures with these logs.
+  fit <- function(logs) sum(counts * (logs - max(logs) - log(sum(exp(logs - max(logs))))))
+  gain <- fit(log(offsets)) - fit(offsets)
+  if (gain > 10 + 0.5 * sum(counts)) {
+    warn_pbsae(
+      "data",
+      c(
+        "{exposure} does not look like a log: the counts grow as it does, not as its exponential.",
+        i = "Write {.code offset(log(exposure))}."
+      )
+    )
+  }
 }
 
 binomial_counts <- function(values, n_eff, what, places) {
@@ -82,11 +106,28 @@ binomial_counts <- function(values, n_eff, what, places) {
     refuse_rows(values != 0 & values != 1, places, what, "is not 0 or 1", hint)
     return(list(counts = values, trials = rep(1, length(values))))
   }
+  warn_of_unit_weights(values, n_eff, what)
   hint <- "Give rates as proportions, not percentages."
   refuse_rows(values < 0 | values > 1, places, what, "is outside [0, 1]", hint)
   is_bad <- !is.na(values) & !(is.finite(n_eff) & n_eff > 0)
   refuse_rows(is_bad, places, "`n_eff`", "is not a positive number")
   list(counts = values * n_eff, trials = n_eff)
+}
+
+# Rates from many trials are seldom all 0 or 1. Single units' answers always are.
+warn_of_unit_weights <- function(rates, n_eff, what) {
+  is_large <- which(!is.na(rates) & n_eff > 1)
+  if (length(is_large) >= 10 && all(rates[is_large] %in% 0:1)) {
+    warn_pbsae(
+      "data",
+      c(
+        "{what} is always 0 or 1, yet its weights count each row as that many trials. If they are \\
+        survey weights, the intervals are far too short.",
+        i = "Give survey weights through a design from {.fn svydesign} as {.arg data}, with \\
+        {.arg area}. For rows that do stand for several units, write {.code cbind(k, n - k)}."
+      )
+    )
+  }
 }
 
 warn_of_fractions <- function(read, family, what, places) {
@@ -137,13 +178,37 @@ check_trials <- function(counts, trials) {
   }
 }
 
-refuse_separation <- function() {
+refuse_separation <- function(spec = NULL) {
+  found <- if (!is.null(spec$recipe)) separated_categories(spec)
   stop_pbsae(
     "unidentifiable",
     c(
       "The counts are separated, so the likelihood has no maximum.",
-      i = "A category or a range of a covariate has no events, or only events; or every area has \\
-      one or the other. Merge categories or areas, or drop that covariate."
+      x = if (length(found) > 0) "There are no events, or only events, in {toString(utils::head(found, 5))}.",
+      i = if (length(found) > 0) {
+        "Merge that category with another, or drop the covariate."
+      } else {
+        "A range of a covariate has no events, or only events; or every area has one or the \\
+        other. Drop that covariate, or merge areas."
+      }
     )
   )
+}
+
+# The categories of each term, and the values of two-valued covariates, whose rates are all 0 or 1.
+separated_categories <- function(spec) {
+  terms <- spec$recipe$terms
+  rows <- spec$observed
+  values <- eval_variables(term_variables(terms), spec$table, rlang::f_env(spec$formula))
+  is_category <- vapply(values, function(x) !is.numeric(x) || length(unique(c(x))) == 2, TRUE)
+  of_term <- function(label) {
+    used <- attr(terms, "factors")[, label] > 0
+    if (all(is_category[used])) {
+      category <- id_labels(lapply(values[used], take_rows, rows))
+      rates <- tapply(spec$response[rows], category, mean)
+      is_extreme <- rates == 0 | (rates == 1 & spec$family == "binomial")
+      sprintf("`%s` = \"%s\"", label, names(rates)[is_extreme])
+    }
+  }
+  unlist(lapply(attr(terms, "term.labels"), of_term))
 }

@@ -7,7 +7,7 @@ error_jitter <- 1e-7
 
 # Reads D, which may be a matrix, or the weights, or n_eff, for all rows of the table.
 # `sizes` are what a survey design gives estimated().
-read_errors <- function(request, table, area, sizes) {
+read_errors <- function(request, table, area, sizes = list()) {
   sampling <- if (is_estimated(request$D)) request$D else eval_column(request$D, table, "D")
   weights <- numeric_column(request$weights, table, "weights", area)
   n_eff <- numeric_column(request$n_eff, table, "n_eff", area)

@@ -10,6 +10,16 @@ split_formula <- function(formula) {
   list(response = rlang::f_lhs(formula), fixed = parts$fixed %||% 1, random = random)
 }
 
+# terms() would take stats::offset(x) for a covariate.
+with_plain_offsets <- function(code) {
+  if (rlang::is_call(code, "offset", ns = "stats")) {
+    code[[1]] <- quote(offset)
+  } else if (rlang::is_call(code, c("+", "-", "(", "|", "||"))) {
+    code[-1] <- lapply(code[-1], with_plain_offsets)
+  }
+  code
+}
+
 has_bar <- function(code) {
   any(c("|", "||") %in% all.names(code)) &&
     !rlang::is_call(code, c("I", "ifelse")) &&

@@ -7,8 +7,9 @@ eval_variables <- function(variables, table, env) {
   Map(
     function(code, name) {
       values <- table$columns[[name]]
+      evaluate <- function(columns) eval(code, columns, env)
       if (is.null(values)) {
-        values <- tryCatch(eval(code, table$columns, env), error = identity, warning = identity)
+        values <- tryCatch(with_labels(code, table, evaluate), error = identity, warning = identity)
       }
       if (inherits(values, "condition")) {
         refuse_text_inputs(code, table)
@@ -33,7 +34,8 @@ eval_variables <- function(variables, table, env) {
           )
         )
       }
-      values
+      is_column <- name %in% names(table$columns)
+      if (is_column) values else in_table_order(values, table, evaluate, backtick(name))
     },
     variables,
     names(variables)

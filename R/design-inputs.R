@@ -38,19 +38,29 @@ read_inputs <- function(formula, parts, request) {
   needed <- all.vars(rlang::f_rhs(formula))
   can_be_empty <- length(needed) == 0 && is.null(inputs$area)
   rows <- inputs$rows %||% if (can_be_empty) inputs$table$row else filled_rows(inputs$table)
-  inputs$table <- adopt_variables(inputs$table, formula)
-  inputs <- join_covariates(subset_inputs(inputs, rows), request, needed)
+  inputs$table <- adopt_variables(inputs$table, formula, joined_names(request))
+  inputs <- subset_inputs(inputs, rows)
+  if (is.null(inputs$design_response)) {
+    inputs <- join_covariates(inputs, request, needed)
+  }
   inputs$errors <- read_estimates(inputs$errors, inputs$table, inputs$area)
   inputs
 }
 
-inputs_from_table <- function(request, parts, sizes = list()) {
+# The columns that a join may yet bring, which come before any variable of the same name.
+joined_names <- function(request) {
+  is_area_level <- !is.null(request$area) && (!is.null(request$D) || has_counts(request))
+  names(request$covariates %||% if (is_area_level) request$newdata)
+}
+
+inputs_from_table <- function(request, parts) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
   if (!is.null(layout) && has_counts(request) && is.null(request$n_eff)) {
     stop_pbsae("argument", "With {.arg family}, give the design itself, or {.arg n_eff}.")
   }
   if (!is.null(layout)) {
+    refuse_several_responses(parts$response)
     request <- with_svyby_defaults(request, layout, parts$response)
   }
   area <- read_area(request$area, table)
@@ -58,24 +68,27 @@ inputs_from_table <- function(request, parts, sizes = list()) {
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = (if (has_counts(request)) read_trials else read_errors)(request, table, area, sizes),
+    errors = (if (has_counts(request)) read_trials else read_errors)(request, table, area),
     reserved = c(names(area$columns), layout$errors)
   )
 }
 
+# A design's areas have no order of their own, so `D` is read only once `covariates` gives them one.
 inputs_from_design <- function(request, formula) {
   direct <- areas_from_design(request, formula)
-  own <- new_request(
-    data = direct$data,
-    area = rlang::quo(c(!!!rlang::syms(direct$area))),
-    D = request$D %||% if (is.null(direct$n_eff)) rlang::new_quosure(call("estimated")),
-    family = request$family,
-    n_eff = if (!is.null(direct$n_eff)) rlang::quo(!!direct$n_eff),
-    covariates = request$covariates
-  )
-  inputs <- inputs_from_table(own, NULL, direct$sizes)
-  inputs$reserved <- c(inputs$reserved, setdiff(names(direct$data), names(request$covariates)))
-  inputs$design_response <- direct$response
+  table <- read_table(direct$data, "data")
+  area <- read_area(rlang::quo(c(!!!rlang::syms(direct$area))), table)
+  table$unordered_by <- direct$area
+  errors <- list(kind = "area", sizes = direct$sizes, weights = direct$n_eff)
+  inputs <- list(table = table, area = area, errors = errors, design_response = direct$response)
+  inputs <- join_covariates(inputs, request, all.vars(rlang::f_rhs(formula)))
+  inputs$errors <- if (has_counts(request)) {
+    inputs$errors[c("kind", "weights")]
+  } else {
+    own <- new_request(D = request$D %||% rlang::new_quosure(call("estimated")))
+    read_errors(own, inputs$table, inputs$area, inputs$errors$sizes)
+  }
+  inputs$reserved <- c(direct$area, setdiff(names(direct$data), names(request$covariates)))
   inputs
 }
 
@@ -84,11 +97,11 @@ omits_missing <- function(na_action) {
 }
 
 # Vectors that the formula finds outside the table become columns, so that they follow its rows.
-adopt_variables <- function(table, formula) {
-  outside <- setdiff(all.vars(formula), names(table$columns))
+adopt_variables <- function(table, formula, later = NULL) {
+  outside <- setdiff(all.vars(formula), c(names(table$columns), later))
   for (name in outside[!outside %in% if (length(outside) > 0) spatial_arguments(formula)]) {
     values <- get0(name, rlang::f_env(formula))
-    if (is.atomic(values) && NROW(values) == length(table$row)) {
+    if (is.atomic(values) && NROW(values) == length(table$row) && is.null(table$unordered_by)) {
       table$raw[[name]] <- values
       table$columns[[name]] <- plain_column(values)
     }
@@ -157,7 +170,7 @@ read_response <- function(code, table, env, family = NULL) {
       values <- matrix(as_numbers(c(values), paste("The response", backtick(name))), ncol = 2)
       return(list(name = name, values = values))
     }
-    values <- if (is.factor(values) && nlevels(values) <= 2) unclass(values) > 1 else values
+    values <- as_successes(values, name)
   }
   if (NCOL(values) > 1) {
     stop_pbsae("unsupported", "The response {.var {name}} must be a single column.")
@@ -173,4 +186,23 @@ read_response <- function(code, table, env, family = NULL) {
     )
   }
   list(name = name, values = values)
+}
+
+# As in glm(), a factor's first level is a failure. Levels that no row has are let go.
+as_successes <- function(values, name) {
+  if (!is.factor(values) && (!is.character(values) || looks_numeric(values))) {
+    return(values)
+  }
+  levels <- levels(if (nlevels(values) %in% 1:2) values else factor(values))
+  if (is.factor(values) && length(levels) <= 2) {
+    return(values != levels[1])
+  }
+  stop_pbsae(
+    "data",
+    c(
+      "The response {.var {name}} is text with the categories {some(levels)}.",
+      i = "Say which is a success, as in {.code {name} == {some(levels[length(levels)])}}. Make \\
+      any that is no answer {.code NA} first."
+    )
+  )
 }

@@ -74,14 +74,24 @@ transform_units <- function(spec) {
       )
     )
   }
-  if (min(incomes) <= 0) {
+  report_shift(spec, incomes)
+  spec
+}
+
+report_shift <- function(spec, incomes) {
+  shift <- spec$scale$shift
+  reason <- if (min(incomes) <= 0) {
+    cli::pluralize("is zero or negative in {sum(incomes <= 0)} row{?s}")
+  } else if (shift > 0 && spec$transform != "log_shift") {
+    paste("comes as near to zero as", signif(min(incomes), 2))
+  }
+  if (!is.null(reason)) {
     inform_pbsae(
       "shift",
-      "{.var {spec$response_name}} is zero or negative in {sum(incomes <= 0)} row{?s}, so it is \\
-      shifted by {signif(found$shift, 4)} before the transform. Results are on the original scale."
+      "{.var {spec$response_name}} {reason}, so it is shifted by {signif(shift, 4)} before the \\
+      transform. Results are on the original scale."
     )
   }
-  spec
 }
 
 untransformed <- list(power = 1, shift = 0, scores = numeric(), values = numeric())

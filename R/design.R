@@ -1,6 +1,7 @@
 # From a formula to a `spec`, whose fields are listed in records.R.
 
 spec_from_formula <- function(formula, request, known = list()) {
+  formula[[length(formula)]] <- with_plain_offsets(rlang::f_rhs(formula))
   parts <- split_formula(formula)
   parts$residual <- if (!is.null(request$residual)) parse_residual(request$residual)
   inputs <- read_inputs(formula, parts, request)
@@ -60,6 +61,11 @@ start_spec <- function(inputs, response, transform) {
   errors$kind <- NULL
   # A planned survey has no response, and its unsampled areas have no variance.
   n <- errors$sizes[["n"]]
+  if (!is.null(errors$sizes[["plain_mean"]])) {
+    # The weights of an area that was counted in full say nothing.
+    counted <- full_counts(errors$sizes)
+    response$values[counted] <- errors$sizes[["plain_mean"]][counted]
+  }
   planned <- if (is.null(n)) {
     errors$sizes[["variance"]] %||% errors$variances
   } else {

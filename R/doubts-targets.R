@@ -122,3 +122,25 @@ warn_of_weights <- function(spec) {
     )
   }
 }
+
+# A labelled column that is used by its codes, where the two tables give one label different codes.
+warn_of_labels <- function(spec, variables, values, table) {
+  for (name in names(variables)) {
+    for (input in intersect(all.vars(variables[[name]]), names(table$raw))) {
+      own <- attr(spec$table$raw[[input]], "labels", exact = TRUE)
+      theirs <- attr(table$raw[[input]], "labels", exact = TRUE)
+      shared <- intersect(names(own), names(theirs))
+      moved <- shared[which(own[shared] != theirs[shared])]
+      if (length(moved) > 0 && !any(levels(factor(utils::head(values[[name]], 1000))) %in% shared)) {
+        warn_pbsae(
+          "codes",
+          c(
+            "In {.var {input}}, {some(moved)} ha{cli::qty(length(moved))}{?s/ve} one code in \\
+            {.arg data} and another in {.arg newdata}, and the model uses the codes.",
+            i = "To match by label, write {.code haven::as_factor({input})} in the formula."
+          )
+        )
+      }
+    }
+  }
+}

@@ -72,9 +72,9 @@ has_counts <- function(x) {
 
 refuse_linear_arguments <- function(request) {
   what <- paste0("`family = ", request$family, "`")
-  if (request$family == "binomial") {
+  if (request$family == "binomial" && !is_design(request$data)) {
     refuse_given(request, "weights", paste(what, "(a rate's sample size is `n_eff`)"))
-  } else {
+  } else if (request$family == "poisson") {
     refuse_given(request, c("weights", "n_eff"), what)
   }
   refuse_given(

@@ -96,6 +96,10 @@ check_like_lmer <- function(spec, method, object) {
     }
     psi <- do.call(mapply, c(estimate, parameters))
     ours$log_lik <- log_likelihood_at(spec, psi, method)
+    if (method == "reml") {
+      # lme4 may have rescaled X, which moves a restricted likelihood by a constant.
+      ours$log_lik <- ours$log_lik + log_volume(spec$x) - log_volume(object@pp$X)
+    }
   }
   check_imported(
     ours,
@@ -104,6 +108,10 @@ check_like_lmer <- function(spec, method, object) {
     "In lme4, ar1() takes a term's columns as one step apart, and `||` depends on an option. \\
     Give the formula and the data in place of the fit, to use pbsae's meaning."
   )
+}
+
+log_volume <- function(x) {
+  sum(log(abs(diag(qr.R(qr(x))))))
 }
 
 # lme4's estimate for one of our terms, or NULL if it has no such term. For a series, that is the

@@ -9,6 +9,8 @@ svyby_layout <- function(data) {
   names <- names(data)
   description <- attr(data, "svyby")
   is_error <- grepl(svyby_error_pattern, names)
+  # The domains and the statistics come first, whatever their names.
+  is_error[names %in% c(names[description$margins], description$variables)] <- FALSE
   first_error <- match(TRUE, is_error, length(names) + 1)
   count <- description$nstats %||%
     max(1, sum(grepl("^se", names[is_error])), sum(grepl("^var", names[is_error])))

@@ -99,3 +99,35 @@ match_labels <- function(names, labels, argument, kind) {
   }
   match(names, labels)
 }
+
+# Some tables are put together here, in an order that the user has not seen. Their `unordered_by`
+# names the areas' columns. `values`, which `evaluate` made from the columns, must then follow the
+# rows when those are moved, or else be named by area.
+in_table_order <- function(values, table, evaluate, what) {
+  count <- length(table$row)
+  if (is.null(table$unordered_by) || NROW(values) != count || count < 2) {
+    return(values)
+  }
+  moved <- c(2:count, 1)
+  again <- tryCatch(evaluate(lapply(table$columns, take_rows, moved)), condition = function(...) NA)
+  if (is_matrix(values) && ncol(values) == count) {
+    follows <- same_values(as.matrix(again), as.matrix(values[moved, moved]))
+  } else {
+    follows <- same_values(again, take_rows(values, moved))
+  }
+  areas <- id_labels(table$columns[table$unordered_by])
+  names <- rownames(values) %||% names(values)
+  if (follows || (setequal(names, areas) && !is.null(dim(values)) && ncol(values) == count)) {
+    return(values)
+  }
+  if (setequal(names, areas)) {
+    return(take_rows(values, match(areas, names)))
+  }
+  stop_pbsae(
+    "argument",
+    c(
+      "{what} would be matched to the areas by position, and they are in no order of yours.",
+      i = "Make it a column of {.arg covariates}, or give it the areas as its names."
+    )
+  )
+}

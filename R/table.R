@@ -72,6 +72,24 @@ plain_column <- function(x) {
   }
 }
 
+# Code such as haven::as_factor(x) asks for a column's labels, which the plain column has lost. So
+# code that makes categories sees them.
+with_labels <- function(code, table, evaluate) {
+  used <- if (is.call(code)) intersect(all.vars(code), names(table$raw))
+  used <- used[vapply(table$raw[used], has_labels, TRUE)]
+  if (length(used) == 0) {
+    return(evaluate(table$columns))
+  }
+  columns <- table$columns
+  columns[used] <- Map(`attributes<-`, columns[used], lapply(table$raw[used], attributes))
+  values <- tryCatch(evaluate(columns), error = function(error) NULL)
+  if (is.factor(values) || is.character(values)) values else evaluate(table$columns)
+}
+
+has_labels <- function(x) {
+  !is.null(attr(x, "labels", exact = TRUE))
+}
+
 take_rows <- function(x, rows) {
   if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
 }
@@ -136,8 +154,11 @@ same_values <- function(a, b) {
   if (is.numeric(a) && is.numeric(b)) {
     a <- as.vector(unclass(a))
     b <- as.vector(unclass(b))
-    close <- length(a) == length(b) && all(abs(a - b) <= 1e-9 * (abs(b) + mean(abs(b))))
-    return(isTRUE(close))
+    if (!identical(is.na(a), is.na(b))) {
+      return(FALSE)
+    }
+    size <- mean(abs(b[is.finite(b)]))
+    return(all(a == b | abs(a - b) <= 1e-9 * (abs(b) + size), na.rm = TRUE))
   }
   identical(as.character(a), as.character(b))
 }

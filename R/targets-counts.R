@@ -25,9 +25,12 @@ count_targets <- function(spec, base, by, size) {
     shares = links(before + pools$drawn$of_row, pools$drawn$share %||% 1, total),
     populations = if (is_finite) size$values
   )
-  if (is_finite && is.null(pools$drawn$share) && !spec$errors$is_effective) {
+  if (is_finite && is.null(pools$drawn$share)) {
     short <- size$values * (1 + 1e-9) < spec$errors$trials[spec$observed][base$sample]
-    refuse_rows(short, base$places, size$what, "is smaller than the sample")
+    hint <- if (spec$errors$is_effective) {
+      "Give `n_eff` without a finite-population correction, which `pop_size` makes."
+    }
+    refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
   }
   list(rows = rows, ids = base$ids, geometry = base$table$geometry)
 }

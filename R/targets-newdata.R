@@ -19,6 +19,7 @@ new_values <- function(spec, newdata) {
   values <- eval_variables(variables, table, env)
   check_variables(values, places)
   check_row_by_row(spec, variables, values, table, env)
+  warn_of_labels(spec, variables, values, table)
   values[names(area$columns)] <- area$columns
   list(table = table, whole = whole, kept = kept, places = places, area = area, values = values)
 }
@@ -72,7 +73,9 @@ check_row_by_row <- function(spec, variables, values, table, env) {
     code <- variables[[name]]
     inputs <- intersect(all.vars(code), intersect(names(table$columns), names(spec$table$columns)))
     old <- spec$table$columns[inputs]
-    if (length(inputs) > 0 && identical(old, table$columns[inputs])) {
+    # Two tables' labels cannot be stacked, and code that reads them does so row by row.
+    reads_labels <- !is.numeric(values[[name]]) && any(vapply(table$raw[inputs], has_labels, TRUE))
+    if (reads_labels || (length(inputs) > 0 && identical(old, table$columns[inputs]))) {
       next
     }
     both <- Map(stack_columns, table$columns[inputs], lapply(old, take_rows, rows))

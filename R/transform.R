@@ -94,7 +94,11 @@ check_transformable <- function(spec, range) {
     (spec$transform == "arcsine" && !is.null(spec$errors$sizes))
   if (!has_variances) {
     hint <- if (range[2] == 1) {
-      "For rates of 0 or 1, use family = binomial with `n_eff`."
+      paste0(
+        "For rates of 0 or 1, use `family = binomial` in place of `transform` and `D`",
+        if (is.null(spec$errors$sizes[["units"]])) ", with the sample sizes as `n_eff`",
+        "."
+      )
     } else {
       "Figures that can be 0, such as counts, have no log. For those, use family = poisson."
     }
