@@ -7,14 +7,56 @@ read_function <- function(fun, name) {
       "A function in {.arg indicator} needs a name, as in {.code list(top = function(y, weights))}."
     )
   }
-  # The second argument of sd() or var() is not a weight.
-  second <- formals(fun)[2]
-  takes_weights <- isTRUE(names(second) %in% c("weights", "w")) ||
-    (length(second) == 1 && rlang::is_missing(second[[1]]) && names(second) != "...")
-  if (!takes_weights) {
-    stop_pbsae("argument", "The indicator {.val {name}} must be a {.code function(y, weights)}.")
+  list(name = name, kind = "function", fun = fun, takes = function_arguments(fun, name))
+}
+
+weight_names <- c("weights", "pop_weights", "w")
+
+# What a function takes after the response, as the roles "weights" and "threshold" under its own
+# names for them.
+function_arguments <- function(fun, name) {
+  arguments <- formals(fun)
+  others <- arguments[-match("y", names(arguments), nomatch = 1)]
+  takes <- c(rep("weights", length(weight_names)), "threshold")
+  takes <- stats::setNames(takes[match(names(others), c(weight_names, "threshold"))], names(others))
+  is_needed <- vapply(others, rlang::is_missing, TRUE) & names(others) != "..."
+  unknown <- which(is_needed & is.na(takes))
+  if (identical(unname(unknown), 1L) && !"weights" %in% takes) {
+    warn_of_unnamed_weights(names(others)[1], name)
+    takes[1] <- "weights"
   }
-  list(name = name, kind = "function", fun = fun)
+  # The second argument of sd() or var() is not a weight.
+  is_foreign <- all(is.na(takes)) && length(arguments) != 1 && !"y" %in% names(arguments)[1]
+  if (is_foreign || anyNA(takes[is_needed])) {
+    stop_pbsae(
+      "argument",
+      c(
+        "The indicator {.val {name}} must be a {.code function(y, weights)}.",
+        i = "It may also take {.arg threshold}, or leave out {.arg weights}."
+      )
+    )
+  }
+  takes[!is.na(takes)]
+}
+
+warn_of_unnamed_weights <- function(argument, name) {
+  if (!matches("^w|weight|size|people", argument)) {
+    warn_pbsae(
+      "indicator",
+      c(
+        "The indicator {.val {name}} gets the units' weights as {.arg {argument}}.",
+        i = "Name that argument {.arg weights}, or {.arg threshold} if it is the poverty line."
+      )
+    )
+  }
+}
+
+warn_of_unweighted_functions <- function(indicators, pop_weights) {
+  ignores <- function(own) own$kind == "function" && !"weights" %in% own$takes
+  names <- names(Filter(ignores, indicators))
+  if (length(names) > 0 && !is.null(pop_weights)) {
+    warn_unused("pop_weights", paste0("on ", some(names), ", which takes no `weights`"))
+  }
 }
 
 # The places of the indicators that are functions.
@@ -22,9 +64,20 @@ function_places <- function(targets) {
   which(indicator_kinds(targets$rows$indicators) == "function")
 }
 
-apply_function <- function(indicator, y, weights, group, targets) {
+# `units` has their `weights` and `threshold`. A line that they share is passed as one number.
+bind_function <- function(indicator, units) {
+  if (isTRUE(all(units$threshold == units$threshold[1]))) {
+    units$threshold <- units$threshold[1]
+  }
+  arguments <- c(list(quote(y)), rlang::syms(indicator$takes))
+  names(arguments)[1] <- if ("y" %in% names(formals(indicator$fun))) "y" else ""
+  call <- as.call(c(quote(indicator), arguments))
+  function(y) eval(call, c(list(y = y, indicator = indicator$fun), units))
+}
+
+apply_function <- function(indicator, bound, y, group, targets) {
   where <- function() some(id_labels(targets$groups$ids)[group])
-  value <- withCallingHandlers(indicator$fun(y, weights), error = function(error) {
+  value <- withCallingHandlers(bound(y), error = function(error) {
     stop_pbsae("indicator", "The indicator {.val {indicator$name}} failed in {where()}.", error)
   })
   if (!(is.numeric(value) || is.logical(value)) || length(value) != 1 || !is.finite(value)) {
@@ -45,13 +98,9 @@ function_draws <- function(engine, arguments, chunk, is_replicate, used = 1:8) {
   targets <- engine$targets
   places <- function_places(targets)
   of_group <- function(values, group, indicator) {
-    dim(values) <- c(length(values) / 9, 9)
-    weights <- values[, 1]
-    vapply(
-      used,
-      function(at) apply_function(indicator, values[, 1 + at], weights, group, targets),
-      0
-    )
+    dim(values) <- c(length(values) / 10, 10)
+    bound <- bind_function(indicator, list(weights = values[, 1], threshold = values[, 2]))
+    vapply(used, function(at) apply_function(indicator, bound, values[, 2 + at], group, targets), 0)
   }
   values <- lapply(targets$rows$indicators[places], function(indicator) {
     Map(of_group, drawn$values, drawn$groups, list(indicator))
@@ -95,11 +144,12 @@ direct_functions <- function(spec, targets) {
   incomes <- spec$response[targets$rows$sample][members$unit]
   groups <- split(seq_along(incomes), factor(members$group, seq_along(targets$groups$sizes)))
   direct <- function(rows, indicator) {
+    units <- list(weights = members$weight[rows], threshold = members$thresholds[members$unit[rows]])
     if (length(rows) == 0) {
       return(NaN)
     }
     tryCatch(
-      apply_function(indicator, incomes[rows], members$weight[rows], 1, targets),
+      apply_function(indicator, bind_function(indicator, units), incomes[rows], 1, targets),
       pbsae_error_indicator = function(error) NaN
     )
   }

@@ -13,7 +13,7 @@ read_census <- function(spec, request) {
     count * (bytes_per_unit + 4 * width),
     paste("A census of", format_count(count), "rows")
   )
-  census <- if (is.null(newdata)) own_values(spec) else new_values(spec, newdata)
+  census <- if (is.null(newdata)) own_values(spec) else new_values(spec, request)
   columns <- id_columns(request$by, census$whole, "by")
   keys <- census$values[names(term_keys(spec))]
   is_key <- vapply(columns, function(column) isTRUE(column$column %in% names(keys)), TRUE)

@@ -129,43 +129,6 @@ resolve_threads <- function(threads) {
   check_whole(threads, "threads", 1, 1024)
 }
 
-positive_option <- function(name, default) {
-  value <- getOption(name, default)
-  if (!is.numeric(value) || length(value) != 1 || !isTRUE(value >= 0)) {
-    refuse_argument(paste0("options(", name, ")"), value, "a number, 0 or more")
-  }
-  as.numeric(value)
-}
-
-memory_limit <- function() {
-  positive_option("pbsae.max_memory", 8e9)
-}
-
-format_bytes <- function(bytes) {
-  format(structure(bytes, class = "object_size"), units = "auto", standard = "SI")
-}
-
-format_count <- function(count) {
-  format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
-}
-
-check_memory <- function(bytes, what) {
-  if (bytes > memory_limit()) {
-    refuse_size(bytes, what)
-  }
-}
-
-refuse_size <- function(bytes, what) {
-  stop_pbsae(
-    "too_large",
-    c(
-      "{what} would take {format_bytes(bytes)} of memory.",
-      x = "The limit is {format_bytes(memory_limit())}.",
-      i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
-    )
-  )
-}
-
 check_installed <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
     stop_pbsae("unsupported", "Install the package {.pkg {package}} {purpose}.")

@@ -122,7 +122,7 @@ subset_inputs <- function(inputs, rows) {
     return(inputs)
   }
   inputs$table <- subset_table(inputs$table, rows)
-  inputs$errors <- subset_errors(inputs$errors, rows)
+  inputs$errors <- if (!is.null(inputs$errors)) subset_errors(inputs$errors, rows)
   if (!is.null(inputs$area)) {
     taken <- lapply(inputs$area[c("columns", "raw")], lapply, take_rows, rows)
     inputs$area <- new_area(taken$columns, taken$raw, inputs$area)
@@ -148,12 +148,16 @@ complete_inputs <- function(inputs, variables, env, na_action) {
       blanks,
       places,
       inputs$table,
-      if (!omit) "To leave such rows out, use na.action = na.omit."
+      if (!omit && !is.null(na_action)) "To leave such rows out, use na.action = na.omit."
     )
+  }
+  of <- if (inputs$table$name == "data") "" else paste(" of", backtick(inputs$table$name))
+  if (nzchar(of) && anyDuplicated(places$area)) {
+    places$area <- NULL
   }
   inform_pbsae(
     "dropped",
-    "Dropping {name_rows(places, which(lost))}, where {.var {names(blanks)}} {?is/are} missing."
+    "Dropping {name_rows(places, which(lost))}{of}, where {.var {names(blanks)}} {?is/are} missing."
   )
   subset_inputs(inputs, which(!lost))
 }

@@ -4,7 +4,7 @@
 compared_rows <- 20000
 
 warn_of_census <- function(spec, census, term) {
-  warn_of_renamed_areas(spec, census$runs, is_population = TRUE)
+  warn_of_renamed_areas(spec, census$runs, is_population = TRUE, is_census = TRUE)
   count <- length(census$kept)
   rows <- unique(round(seq(1, count, length.out = min(count, compared_rows))))
   theirs <- census_matrix(spec, census, rows)
@@ -72,16 +72,38 @@ warn_of_threshold <- function(threshold, spec) {
   }
 }
 
-warn_of_no_census <- function(spec) {
+# With no `newdata`, rows with no response may be a census's others, or a survey's refusals.
+warn_of_no_census <- function(spec, group) {
   share <- length(spec$observed) / row_count(spec)
-  if (share > 0.8) {
+  complete <- sum(tabulate(group[spec$observed], max(group)) == tabulate(group))
+  if (share > 0.5 || complete > 0.1 * max(group)) {
     warn_pbsae(
       "census",
       c(
-        "With no {.arg newdata}, {.arg data} is taken as the whole census, and \\
-        {round(100 * share)}% of it is observed.",
-        i = "If it is a survey, give the census as {.arg newdata}."
+        "With no {.arg newdata}, {.arg data} is taken as the whole census. {round(100 * share)}% \\
+        of it is observed, with every unit of {complete} group{?s}.",
+        i = "If it is a survey, give the census as {.arg newdata}. If it is the census, say so \\
+        with {.code pop_size = 1}."
       )
     )
   }
+}
+
+report_role <- function(spec, is_census) {
+  share <- round(100 * length(spec$observed) / row_count(spec))
+  inform_pbsae(
+    "census",
+    if (is_census) {
+      c(
+        "{.arg data} is taken as a census, of which {share}% is sampled.",
+        i = "Say so with {.code pop_size = 1}. If it is a survey, leave out its rows with no \\
+        response."
+      )
+    } else {
+      c(
+        "{.arg data} is taken as a survey, in which {100 - share}% did not respond.",
+        i = "If it is a census, say so with {.code pop_size = 1}."
+      )
+    }
+  )
 }

@@ -3,7 +3,8 @@
 
 warn_of_data <- function(spec) {
   warn_of_total(spec$places$area)
-  warn_of_codes(spec)
+  warn_of_model_codes(spec)
+  warn_of_spellings(spec)
   warn_of_periods(spec)
   if (spec$scheme == "weighted") {
     warn_of_clusters(spec)
@@ -28,18 +29,28 @@ warn_of_total <- function(areas) {
   }
 }
 
-warn_of_codes <- function(spec) {
-  inputs <- intersect(unlist(lapply(spec$variables, all.vars)), names(spec$table$columns))
-  columns <- spec$table$columns[setdiff(inputs, names(term_keys(spec)))]
+warn_of_model_codes <- function(spec) {
+  columns <- covariate_columns(spec, spec$table)
   columns[spec$response_name] <- list(spec$response)
+  warn_of_codes(columns, spec$places)
+}
+
+covariate_columns <- function(spec, table) {
+  inputs <- intersect(unlist(lapply(spec$variables, all.vars)), names(table$columns))
+  table$columns[setdiff(inputs, names(term_keys(spec)))]
+}
+
+warn_of_codes <- function(columns, places, table = "data") {
   for (name in names(columns)) {
-    code <- missing_value_code(columns[[name]])
-    if (!is.null(code)) {
+    codes <- missing_codes_in(columns[[name]])
+    if (length(codes) > 0) {
+      what <- paste0(backtick(name), if (table != "data") paste(" of", backtick(table)))
+      shown <- paste(vapply(codes, format, "", scientific = FALSE), collapse = " or ")
       warn_pbsae(
         "data",
         c(
-          "{.var {name}} is {format(code, scientific = FALSE)} in \\
-          {name_rows(spec$places, which(columns[[name]] == code))}, far from its other values.",
+          "{what} is {shown} in \\
+          {name_rows(places, which(columns[[name]] %in% codes))}, far from its other values.",
           i = "If that is a code for a missing value, replace it with {.code NA}."
         )
       )
@@ -54,26 +65,25 @@ missing_value_codes <- local({
   c(codes, -codes, -9, -111 * 1:8)
 })
 
-# The least or greatest value, if it is one like -999 or 99999 that the others are nowhere near.
-missing_value_code <- function(values) {
+# The values at either end that are like -999 or 99999, if the others are nowhere near them.
+missing_codes_in <- function(values) {
   if (!is.numeric(values) || is.object(values) || length(values) < 5) {
     return(NULL)
   }
-  ends <- c(min(values, na.rm = TRUE), max(values, na.rm = TRUE))
-  for (code in ends[ends %in% missing_value_codes]) {
-    if (stands_apart(code, values)) {
-      return(code)
+  codes <- NULL
+  repeat {
+    ends <- c(min(values, Inf, na.rm = TRUE), max(values, -Inf, na.rm = TRUE))
+    found <- intersect(ends, missing_value_codes)
+    if (length(found) == 0) {
+      break
     }
+    codes <- c(codes, found)
+    values <- values[!values %in% c(found, NA)]
   }
-}
-
-stands_apart <- function(code, values) {
-  rest <- values[which(values != code)]
-  if (length(unique(utils::head(rest, 1000))) < 4) {
-    return(FALSE)
+  if (length(codes) > 0 && length(unique(utils::head(values, 1000))) >= 4) {
+    distance <- pmax(ends[1] - codes, codes - ends[2])
+    sort(codes[distance > 2 * diff(ends) | (codes <= -99 & ends[1] >= 0)])
   }
-  distance <- max(min(rest) - code, code - max(rest))
-  distance > 2 * diff(range(rest)) || (code <= -99 && min(rest) >= 0)
 }
 
 # The rows whose sampling variance is zero, but for the rounding of their estimates.

@@ -1,61 +1,37 @@
 # Targets that are valid, but probably not what the user meant. See doubts-data.R.
 
+# The checks that need a fit.
+warn_of_targets <- function(fit, targets, request) {
+  if (!is.null(request$benchmark)) {
+    warn_of_figures(fit, targets)
+  }
+  if (!identical(request$target, "fixed")) {
+    warn_of_splits(fit, request)
+  }
+}
+
 warn_of_newdata <- function(spec, base, size) {
   is_finite <- !is.null(size) && !is_area_level(spec)
-  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec))
+  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec), is_finite)
   if (is_finite) {
     warn_of_curved_covariates(spec, base, size)
   }
 }
 
-# An area that `newdata` spells differently would be predicted as if it had no sample.
-warn_of_renamed_areas <- function(spec, base, is_population) {
-  known <- term_keys(spec)
-  times <- unlist(lapply(spec$random, function(term) if (!is.null(term$time)) code_text(term$time)))
-  for (name in setdiff(intersect(names(known), names(base$keys)), times)) {
-    listed <- id_text(unique(base$keys[[name]]))
-    unseen <- setdiff(listed, id_text(unique(known[[name]])))
-    if (length(unseen) == 0) {
-      next
-    }
-    sampled <- id_text(unique(known[[name]][spec$observed]))
-    missed <- setdiff(sampled, listed)
-    none_found <- is_population && length(unseen) >= length(sampled) && identical(missed, sampled)
-    pairs <- if (none_found) list(missed, unseen) else similar_names(missed, unseen)
-    if (length(pairs[[1]]) > 0) {
-      warn_pbsae(
-        "codes",
-        c(
-          "In {.var {name}}, {.arg newdata} lacks the sampled {some(pairs[[1]])}, and has \\
-          {some(pairs[[2]])}, which will be predicted as unsampled.",
-          i = "If they are the same areas, spell them the same way in both tables."
-        )
+# The mean of rates is not the rate of their rows together, unless their exposures are equal.
+warn_of_unweighted_rates <- function(spec, base, group) {
+  exposures <- spec$errors$trials
+  leaders <- if (isTRUE(base$is_data)) match(group, group) else spec$observed[1]
+  if (anyDuplicated(group) && any(abs(log(exposures / exposures[leaders])) > 1e-6, na.rm = TRUE)) {
+    warn_pbsae(
+      "targets",
+      c(
+        "The rows' rates are averaged with equal weights, though their exposures differ.",
+        i = "For their combined rate, give the exposure as {.arg pop_size}. For equal weights \\
+        with no warning, give {.code pop_size = 1}."
       )
-    }
+    )
   }
-}
-
-# The names in each set that resemble one in the other.
-similar_names <- function(first, second) {
-  worded <- function(names, most) utils::head(names[matches("[a-z]{3}", names)], most)
-  first <- worded(first, 100)
-  second <- worded(second, 2000)
-  second_words <- name_words(second)
-  alike <- lapply(name_words(first), function(words) second[resembles(words, second_words)])
-  list(first[lengths(alike) > 0], unique(unlist(alike)))
-}
-
-name_words <- function(names) {
-  sprintf(" %s ", trimws(gsub("[^a-z0-9]+", " ", tolower(ascii(names)))))
-}
-
-# One has all the other's words, or nearly all its letters. But a number or a short word may be all
-# that tells two areas apart, as in "Zone 12" and "Zone B".
-resembles <- function(name, others) {
-  marks <- function(text) gsub(" +", " ", gsub("[a-z]{3,}", "", text))
-  contains <- grepl(name, others, fixed = TRUE) | vapply(others, grepl, TRUE, name, fixed = TRUE)
-  misspelt <- drop(utils::adist(name, others)) <= nchar(name) %/% 9
-  marks(name) == marks(others) & (contains | misspelt)
 }
 
 # A row for a whole area holds means, and f(mean x) is not the mean of f(x).

@@ -84,7 +84,8 @@ predict.pb_fit <- function(
   indicator = NULL,
   threshold = NULL,
   pop_weights = NULL,
-  errors = "empirical"
+  errors = "empirical",
+  na.action = na.fail
 ) {
   check_dots(...)
   object <- upgrade(object)

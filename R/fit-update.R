@@ -28,7 +28,7 @@ update.pb_fit <- function(object, formula., ..., evaluate = TRUE) {
   formula <- if (missing(formula.)) fit$spec$formula else changed_formula(fit$spec, formula.)
   call <- changed_call(fit, formula, changes)
   caller <- parent.frame()
-  home <- call_frame(call, changes, caller)
+  home <- call_frame(fit, call, changes, caller)
   if (!check_flag(evaluate, "evaluate")) {
     if (!is.null(home) && identical(data_of(call, home), data_of(call, caller))) {
       return(call)
@@ -127,9 +127,9 @@ changed_call <- function(fit, formula, changes) {
   }
 }
 
-# Where a call can find its data, or NULL. Old arguments mean what they did where the formula was
-# written, and `changes` mean what they do to the `caller`.
-call_frame <- function(call, changes, caller) {
+# Where a call can find its data, or NULL. `changes` mean what they do to the `caller`. Old arguments
+# mean what they do there, or where the formula was written: whichever gives the fit's own data.
+call_frame <- function(fit, call, changes, caller) {
   if (is.null(call)) {
     return(NULL)
   }
@@ -138,8 +138,21 @@ call_frame <- function(call, changes, caller) {
     mget(as.character(names), caller, inherits = TRUE),
     parent = environment(call$formula)
   )
-  has_data <- function(frame) !is.null(data_of(call, frame))
-  Find(has_data, list(written, caller), nomatch = if ("data" %in% names(changes)) caller)
+  frames <- Filter(function(frame) !is.null(data_of(call, frame)), list(written, caller))
+  names <- all.vars(call[names(call) != "formula"])
+  meanings <- lapply(frames, mget, x = names, ifnotfound = list(NULL), inherits = TRUE)
+  if (length(frames) < 2 || identical(meanings[[1]], meanings[[2]])) {
+    return(c(frames, if ("data" %in% names(changes)) caller, list(NULL))[[1]])
+  }
+  if (!gives_fit(fit, environment(call$formula)) && gives_fit(fit, caller)) caller else written
+}
+
+gives_fit <- function(fit, frame) {
+  call <- call_of(fit)
+  call$formula <- fit$spec$formula
+  again <- tryCatch(suppressMessages(suppressWarnings(eval(call, frame))), error = identity)
+  fields <- c("response", "x", "offset", "errors", "ids")
+  identical(again$spec[fields], fit$spec[fields])
 }
 
 # A name such as `data` or `df` may find one of R's functions in place of the user's table.

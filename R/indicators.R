@@ -27,8 +27,10 @@
 #' @section The census:
 #' `newdata` has a row for each unit, with the model's covariates and areas. The survey's units need
 #' not be identifiable in it, and all its rows are predicted. If they are identifiable, give the
-#' census as `data`, with a missing response where a unit is not sampled. Sampled units then count
-#' with their own values. That keeps the census in the fit, and takes several times the memory.
+#' census as `data`, with a missing response where a unit is not sampled, and say so with
+#' `pop_size = 1`. Sampled units then count with their own values. That keeps the census in the fit,
+#' and takes several times the memory. Without `pop_size = 1` or `indicator`, a table in which most
+#' rows have a response is a survey with non-response, and a message says which was assumed.
 #'
 #' A row takes 64 bytes, and 4 for each covariate. The limit is `options(pbsae.max_memory)`, which
 #' by default allows 60 million rows with 15 covariates.
@@ -45,12 +47,16 @@
 #' `"median"`, `"q10"`, `"q2.5"` \tab percentiles: as `quantile()` gives them if the group's weights
 #' are equal, and otherwise the value at which the weights reach that share \cr
 #' }
-#' Every unit counts `pop_weights` times. A list may also hold named functions of `(y, weights)`
-#' that return one number. They run in R, once for each group and simulated census, so are slower.
+#' Every unit counts `pop_weights` times. A list may also hold named functions that return one
+#' number. Each takes `y`, and by name any of `weights` (or `pop_weights`) and `threshold`, as
+#' emdi's do. They run in R, once for each group and simulated census, so are slower.
 #'
 #' `estimate` is the empirical best predictor, and does not depend on `seed`. `direct` is the
 #' indicator of the group's sampled units, weighted by the survey weights times `pop_weights`. The
-#' interval is read off one simulated census for each replicate. `mspe_interval()` gives the
+#' interval is read off one simulated census for each replicate. These come from an approximate
+#' posterior of the parameters and effects, made from the bootstrap's errors, and not from the
+#' pivot of Chatterjee, Lahiri and Li.
+#' `mspe_interval()` gives the
 #' estimate plus or minus 1.96 times the root of those censuses' mean squared error.
 #'
 #' @section Reusing the simulation:

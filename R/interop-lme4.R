@@ -6,7 +6,7 @@ model_from_lmer <- function(object, request) {
     stop_pbsae("unsupported", "A nonlinear model from {.fn nlmer} is not supported.")
   }
   family <- check_family(stats::family(object))
-  refuse_given(request, setdiff(model_arguments, "area"), "a fit from lme4")
+  refuse_given(request, setdiff(set_by_model(request), "area"), "a fit from lme4")
   frame <- stats::model.frame(object)
   formula <- lmer_formula(object, frame)
   call <- stats::getCall(object)

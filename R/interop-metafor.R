@@ -4,7 +4,7 @@ rma_methods <- c(REML = "reml", ML = "ml", PM = "fh", EB = "fh", HE = "pr")
 
 model_from_rma <- function(object, request) {
   check_rma(object, request)
-  refuse_given(request, setdiff(model_arguments, "area"), "a fit from metafor")
+  refuse_given(request, setdiff(set_by_model(request), "area"), "a fit from metafor")
   rows <- object$ids[object$not.na]
   x <- object$X[, seq_len(ncol(object$X)) > object$intercept, drop = FALSE]
   frame <- data.frame(

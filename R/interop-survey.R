@@ -157,6 +157,7 @@ answered_rows <- function(rows, response, area) {
   if (all(is.na(values))) {
     stop_pbsae("data", "{what} is missing in every row.")
   }
+  warn_of_codes(stats::setNames(list(values), response$name), places)
   if (anyNA(values)) {
     inform_pbsae(
       "dropped",

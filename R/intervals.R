@@ -17,6 +17,9 @@ make_intervals <- function(request, intervals) {
   check_options(request, options, groups)
   targets <- resolve_targets(model, request)
   check_interval_types(model$spec, targets, intervals$type, options)
+  if (any(vapply(groups, `[[`, TRUE, "resamples"))) {
+    limit_replicates(request, model$spec, targets)
+  }
   tables <- boots <- list()
   for (group in groups) {
     fit <- fit_model(engine, model, group$method, request$floor, group$resamples, targets)
@@ -24,8 +27,8 @@ make_intervals <- function(request, intervals) {
       report_fit(fit, group$resamples)
     }
     fitted <- list(fit = fit, targets = with_estimates(engine, fit, targets))
-    if (!is.null(request$benchmark) && 1 %in% group$at) {
-      warn_of_figures(fit, fitted$targets)
+    if (1 %in% group$at) {
+      warn_of_targets(fit, fitted$targets, request)
     }
     if (group$resamples) {
       drawn <- draw_boot(
@@ -34,6 +37,9 @@ make_intervals <- function(request, intervals) {
         request,
         group$types
       )
+      if (options$simultaneous) {
+        warn_of_few_replicates(drawn$boot, options$level)
+      }
       boots <- c(boots, list(drawn$boot))
       tables[group$at] <- drawn$tables
     } else {

@@ -75,28 +75,40 @@ pb_boot <- function(
   make_boot(request)
 }
 
-make_boot <- function(request) {
+# pb_boot(), for a verb that must `check` the spec and the targets before any work.
+checked_boot <- function(check) {
+  verb <- pb_boot
+  body(verb) <- quote({
+    check_dots(...)
+    request <- read_request()
+    make_boot(request, check)
+  })
+  environment(verb) <- environment()
+  verb
+}
+
+make_boot <- function(request, check = function(spec, targets) NULL) {
   refuse_redrawing(request)
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
   inherit(request, model$boot[c("B", "seed", "quantiles")])
   check_plan(request)
   targets <- resolve_targets(model, request)
+  limit_replicates(request, model$spec, targets)
+  check(model$spec, targets)
   fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE, targets)
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
   }
   targets <- with_estimates(engine, fit, targets)
-  if (!is.null(request$benchmark)) {
-    warn_of_figures(fit, targets)
-  }
+  warn_of_targets(fit, targets, request)
   boot <- new_boot(fit, targets, request, model$boot)
   forget_census(draw_boot(engine, boot, request, "equal_tailed", needs_tables = FALSE)$boot)
 }
 
 refuse_redrawing <- function(request) {
   if (inherits(request$formula, "pb_boot")) {
-    fixed <- c(model_arguments, "method", "beta", "floor", "B", "mc_tolerance", "B_max", "seed")
+    fixed <- c(set_by_model(request), estimator_arguments, "B", "mc_tolerance", "B_max", "seed")
     refuse_given(request, fixed, "a pb_boot, whose replicates are already drawn")
   }
 }

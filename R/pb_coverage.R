@@ -108,6 +108,7 @@ pb_coverage <- function(
   targets <- resolve_targets(model, request)
   check_interval_types(spec, targets, intervals$type, options)
   check_simulated_census(targets)
+  limit_replicates(request, spec, targets)
   if (request$conditional) {
     check_conditional(spec, request, options)
   }

@@ -66,6 +66,7 @@
 pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499, seed = NULL) {
   check_dots(...)
   B <- check_whole(B, "B", 19)
+  check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed
   fit <- as_fit(fit, "fit")
   request <- read_request(skip = c("fit", "W", "B"))
@@ -90,6 +91,9 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
 
 # A check is doubtful at this p-value or less.
 check_level <- 0.05
+
+# What is kept of each simulated survey.
+bytes_per_survey <- 250
 
 # Surveys are drawn in batches of about this many responses.
 batch_size <- 2e6

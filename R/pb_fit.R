@@ -108,8 +108,8 @@
 #'   `"arcsine"`.
 #' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
 #'   only it lists are predicted as unsampled, after those of `data`.
-#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows, naming
-#'   them.
+#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows of `data`
+#'   and `newdata`, naming them.
 #'
 #' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and
 #'   [tidy.pb_fit()].

@@ -23,21 +23,11 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   options <- interval_options(list(level = request$level, simultaneous = TRUE))
   decreasing <- request$decreasing
   source <- only_source()
-  boot <- pb_boot(source, ..., threads = threads)
+  boot <- checked_boot(check_ranked)(source, ..., threads = threads)
   if (boot$quantiles == "empirical") {
     warn_unused(intersect("quantiles", ...names()), "on ranks, which use simultaneous intervals")
   }
-  # Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
-  targets <- boot$targets
-  if (identical(targets$contrast, "pairwise")) {
-    targets$ids <- targets$signal_ids
-    targets$rows$contrast <- NULL
-  } else if (!is.null(targets$contrast)) {
-    stop_pbsae(
-      "contrast",
-      "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}."
-    )
-  }
+  targets <- without_contrast(boot$targets)
   count <- target_count(targets)
   differences <- boot
   if (is.null(targets$rows$sums) && !is_of_census(targets)) {
@@ -45,6 +35,7 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
     differences$fit$spec <- on_model_scale(boot$fit$spec)
   }
   differences$targets <- with_contrast(targets, "pairwise", named = FALSE)
+  warn_of_few_replicates(differences, options$level)
   engine <- new_engine(threads)
   limits <- interval_tables(engine, differences, "equal_tailed", options)[[1]]
   check_finite(limits$lower, limits$upper)
@@ -71,4 +62,21 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
     ),
     "pb_ranks"
   )
+}
+
+# Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
+check_ranked <- function(spec, targets) {
+  if (identical(targets$contrast, "given")) {
+    stop_pbsae(
+      "contrast",
+      "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}."
+    )
+  }
+  check_pairs(target_count(without_contrast(targets)) / indicator_count(targets), targets)
+}
+
+without_contrast <- function(targets) {
+  targets$ids <- targets$signal_ids %||% targets$ids
+  targets$rows$contrast <- NULL
+  targets
 }

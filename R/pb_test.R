@@ -43,11 +43,14 @@ pb_test <- function(
     refuse_argument("null", null, "finite numbers")
   }
   source <- only_source()
-  boot <- pb_boot(source, ..., threads = threads)
+  match_null <- function(spec, targets) null <<- null_for_targets(null, spec, targets)
+  boot <- checked_boot(match_null)(source, ..., threads = threads)
   if (boot$quantiles == "empirical" && adjust == "maxT") {
     warn_unused(intersect("quantiles", ...names()), "with `adjust = \"maxT\"`")
   }
-  null <- null_for_targets(null, boot)
+  if (adjust == "maxT") {
+    warn_of_few_replicates(boot, 0.95)
+  }
   engine <- new_engine(threads)
   tests <- analyse(
     engine,
@@ -93,8 +96,8 @@ only_source <- function(frame = parent.frame()) {
   if (length(given) == 1) get(given, frame)
 }
 
-null_for_targets <- function(null, boot) {
-  count <- target_count(boot$targets)
+null_for_targets <- function(null, spec, targets) {
+  count <- target_count(targets)
   if (!length(null) %in% c(1, count)) {
     stop_pbsae(
       "argument",
@@ -102,7 +105,6 @@ null_for_targets <- function(null, boot) {
     )
   }
   if (length(null) > 1 && !is.null(names(null))) {
-    targets <- boot$targets
     null <- null[order(match_targets(
       names(null),
       targets,
@@ -111,7 +113,7 @@ null_for_targets <- function(null, boot) {
       "argument"
     ))]
   }
-  link <- if (is.null(boot$targets$contrast)) link_of(boot$fit$spec) else "none"
+  link <- if (is.null(targets$contrast)) link_of(spec) else "none"
   if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null))))) {
     stop_pbsae("argument", "{.arg null} is outside the range of the model's {link} scale.")
   }

@@ -18,9 +18,10 @@
 #'   `contrast`, `benchmark`, `indicator`, `comparison`, `too_large`, `convergence`, `numerical`,
 #'   `worker`, `format`, `internal`.
 #' * **Warnings:** `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`,
-#'   `benchmark`, `census`, `bounded`, `comparison`, `unused`.
+#'   `benchmark`, `census`, `bounded`, `comparison`, `indicator`, `unused`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
-#'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`.
+#'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
+#'   `census`.
 #'
 #' An argument that cannot take effect is an error. If it would only tune something that the call
 #' does not do, such as `B` for an interval with no replicates, it is a `pbsae_warning_unused`.

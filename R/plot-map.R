@@ -70,7 +70,8 @@ map_pairs <- function(object, data, labels, values, titles) {
 # Rows with one shape, such as an area's years, would hide each other. An identifier that tells
 # them apart gives each of its values a panel.
 map_panels <- function(data, ids) {
-  spot <- paste(vapply(data$geometry, rlang::hash, ""), data$series, data$indicator)
+  shapes <- ifelse(sf::st_is_empty(data), data$row, vapply(data$geometry, rlang::hash, ""))
+  spot <- paste(shapes, data$series, data$indicator)
   if (!anyDuplicated(spot)) {
     return(data$series)
   }

@@ -5,8 +5,6 @@
 # engine, behind a `handle` that the caller must release.
 grow_boot <- function(engine, boot, B, hold = FALSE) {
   fit <- boot$fit
-  width <- 1 + length(fit$variances) + length(boot$targets$rows$kept$estimates)
-  check_memory(24 * B * width, paste(format_count(B), "replicates"))
   arguments <- list(parameters = fit$variances, estimator = fit$estimator, seed = boot$seed)
   is_census <- is_of_census(boot$targets)
   if (is_census && is.null(boot$targets$rows$census)) {
@@ -85,11 +83,12 @@ draw_boot <- function(engine, boot, request, types, needs_tables = TRUE) {
 
 draw_until_precise <- function(engine, boot, request, types, options) {
   most <- request$B_max
+  tolerance <- reachable_tolerance(request, boot, options)
   B <- min(most, max(200, if (options$empirical) 20 / (1 - options$level)))
   repeat {
     boot <- grow_boot(engine, boot, ceiling(B))
     tables <- interval_tables(engine, boot, types, options)
-    excess <- worst_precision(tables) / request$mc_tolerance
+    excess <- worst_precision(tables) / tolerance
     if (excess <= 1 || B >= most) {
       break
     }
@@ -108,11 +107,40 @@ draw_until_precise <- function(engine, boot, request, types, options) {
   list(boot = boot, tables = tables)
 }
 
+# A limit that is read off draws has about 3% of error at B = 1,000, and a smooth one 0.1%.
+drawn_tolerance <- 0.05
+
+reachable_tolerance <- function(request, boot, options) {
+  is_read_off_draws <- options$empirical ||
+    options$simultaneous ||
+    is_drawn(boot$fit$spec, boot$targets) ||
+    !is.null(boot$targets$rows$populations)
+  if (is_read_off_draws && !"mc_tolerance" %in% request$given) drawn_tolerance else request$mc_tolerance
+}
+
+# A count of few units may have both limits on one value, so two standard errors are the least width.
 worst_precision <- function(tables) {
   shares <- unlist(lapply(tables, function(table) {
-    table$mc_se / (0.5 * (table$upper - table$lower))
+    table$mc_se / pmax(0.5 * (table$upper - table$lower), table$se)
   }))
   max(0, shares, na.rm = TRUE)
+}
+
+# A joint statement is read off the few replicates in which some target is most extreme.
+least_extreme_replicates <- 5
+
+warn_of_few_replicates <- function(boot, level) {
+  least <- ceiling(least_extreme_replicates / (1 - level) - 1e-8)
+  if (is_drawn(boot$fit$spec, boot$targets) && boot$B < least) {
+    warn_pbsae(
+      "precision",
+      c(
+        "{format_count(boot$B)} replicates are too few for a joint statement at {100 * level}%, so \\
+        its tails are extrapolated, on the safe side.",
+        i = "Use {.arg B} = {format_count(least)} at the least, and better {format_count(10 * least)}."
+      )
+    )
+  }
 }
 
 # Separated counts would have been refused as data, so to leave them out is no loss.

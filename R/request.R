@@ -37,6 +37,12 @@ target_arguments <- c(
   "pop_weights",
   "errors"
 )
+
+# The arguments that a fitted model has settled. `na.action` may be meant for `newdata`.
+set_by_model <- function(request) {
+  setdiff(model_arguments, if (!is.null(request$newdata)) "na.action")
+}
+
 variance_methods <- c("adj_reml", "adj_ml", "reml", "ml", "fh", "pr")
 
 one_of <- function(choices) {

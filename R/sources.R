@@ -5,7 +5,7 @@
 resolve_model <- function(request, needs_response = TRUE) {
   source <- request$formula
   model <- if (inherits(source, c("pb_boot", "pb_fit"))) {
-    refuse_given(request, model_arguments, "a model that is already fitted")
+    refuse_given(request, set_by_model(request), "a model that is already fitted")
     saved_model(upgrade(source))
   } else {
     read_model(source, request)

@@ -17,7 +17,9 @@
 #' An area's share of its group's gap is in proportion to its weight times its conditional variance.
 #' Under a transform or a family the move is made on the model's scale, so rates stay in range.
 #' Each replicate is benchmarked too, to its own direct estimates or its own true mean. So an exact
-#' outside figure shortens the intervals, and the survey's own figures lengthen them.
+#' outside figure shortens the intervals, and the survey's own figures lengthen them. The replicates
+#' of [indicators] have no direct estimates. There an inside benchmark is not redone, and adds a
+#' normal error of the size of its own move.
 #'
 #' These intervals come from joint draws, as do sums under a transform or a family. They keep `B`
 #' numbers for each area, and their `mc_se` is about 3% of the half-width at `B` = 1,000.
@@ -146,7 +148,11 @@ refuse_benchmark <- function(failure, targets) {
   refuse_groups(
     label,
     "cannot be met by estimates within their range, for",
-    "A group whose direct estimates are all 0 needs an outside figure, or merging with another."
+    if (is.null(targets$rows$sums$benchmark$value)) {
+      "A group whose direct estimates are all 0 needs an outside figure, or merging with another."
+    } else {
+      "Give means or proportions, not totals or percentages."
+    }
   )
 }
 
@@ -174,7 +180,14 @@ warn_of_figures <- function(fit, targets) {
         {some(benchmark$labels[far])}.",
         x = "It is {signif(benchmark$value[far[1]], 4)}, against \\
         {signif(own$lower[far[1]], 4)} to {signif(own$upper[far[1]], 4)}.",
-        i = "A figure is a mean, weighted by {.arg pop_size}. Is this one a total?"
+        i = paste(
+          "A figure is a mean, weighted by {.arg pop_size}.",
+          if (benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))) {
+            "Is this one a total, or a percentage?"
+          } else {
+            "Is this one of the same population, and in the same units?"
+          }
+        )
       )
     )
   }

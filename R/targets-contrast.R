@@ -12,7 +12,8 @@ with_contrast <- function(targets, contrast, named = TRUE) {
   targets$signal_ids <- targets$signal_ids %||% targets$ids
   labels <- id_labels(without_indicators(targets$signal_ids, targets))
   parsed <- if (identical(contrast, "pairwise")) {
-    pairwise_contrast(labels, NCOL(targets$rows$x), indicator_count(targets), named)
+    check_pairs(length(labels), targets)
+    pairwise_contrast(labels, named)
   } else {
     matrix_contrast(contrast, targets, labels)
   }
@@ -28,16 +29,19 @@ all_pairs <- function(count) {
   list(first = rep(seq_along(later), later), second = sequence(later, from = seq_along(later) + 1L))
 }
 
-pairwise_contrast <- function(labels, covariates, copies, named) {
-  count <- length(labels)
+check_pairs <- function(count, targets) {
   if (count < 2) {
     stop_pbsae("contrast", "Pairs need at least two targets.")
   }
-  total <- choose(count, 2)
   check_memory(
-    copies * total * (bytes_per_pair + 8 * covariates),
-    paste("All", format_count(total), "pairs of", format_count(count), "targets")
+    indicator_count(targets) * choose(count, 2) * (bytes_per_pair + 8 * NCOL(targets$rows$x)),
+    paste("All", format_count(choose(count, 2)), "pairs of", format_count(count), "targets")
   )
+}
+
+pairwise_contrast <- function(labels, named) {
+  count <- length(labels)
+  total <- choose(count, 2)
   pairs <- all_pairs(count)
   labels <- make.unique(labels)
   list(

@@ -22,6 +22,10 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   if (!is.null(by)) {
     larger <- read_larger_groups(by, targets, indicators)
     sums$average <- repeat_rows(mean_rows(larger, groups$sizes, NULL), length(indicators))
+    # An inside benchmark is made of the areas' own direct estimates.
+    if (!rlang::is_formula(benchmark)) {
+      sums$direct <- pooled_directs(spec, targets$rows, indicators, larger$group)
+    }
     groups$ids <- larger$ids
     groups$geometry <- merge_geometry(groups$geometry, larger$group)
   }
@@ -33,6 +37,25 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   targets$ids <- within_indicators(groups$ids, targets)
   targets$geometry <- if (!is.null(groups$geometry)) each_indicator(groups$geometry, targets)
   new_targets(targets)
+}
+
+# The direct `values` of larger groups, and their `variances`, from all their sampled units.
+pooled_directs <- function(spec, rows, indicators, larger) {
+  members <- rows$members
+  group <- larger[members$group]
+  total <- function(values) sum_by(values, group, max(larger))
+  shares <- members$weight / total(members$weight)[group]
+  n <- tabulate(group, max(larger))
+  y <- spec$response[rows$sample][members$unit]
+  line <- members$thresholds[members$unit]
+  of_kind <- function(kind) {
+    power <- match(kind, poverty_indicators) - 1
+    values <- if (is.na(power)) y else ifelse(y < line, (1 - y / line)^power, 0)
+    means <- replace(total(shares * values), n == 0, NaN)
+    cbind(means, replace(total((shares * (values - means[group]))^2) * n / (n - 1), n < 2, NaN))
+  }
+  both <- do.call(rbind, lapply(indicator_kinds(indicators), of_kind))
+  list(values = both[, 1], variances = both[, 2])
 }
 
 indicator_count <- function(targets) {
@@ -211,6 +234,7 @@ with_census_again <- function(spec, kept, request) {
   inherited <- c(
     lapply(frozen[usable], thaw_argument),
     list(indicator = if (kept$groups$shows_indicator) indicators),
+    list(na.action = request$na.action),
     list(errors = if (kept$rows$is_empirical) "empirical" else "normal"),
     list(benchmark = arguments$benchmark$value, target = arguments$target$value)
   )

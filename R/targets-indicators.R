@@ -21,6 +21,7 @@ indicator_targets <- function(spec, request) {
   indicators <- request$indicator %||% check_indicator("mean")
   role <- census_role(spec, request)
   weights <- read_pop_weights(request$pop_weights, census, spec)
+  warn_of_unweighted_functions(indicators, request$pop_weights)
   thresholds <- read_threshold(request$threshold, indicators, census, spec)
   runs <- order_runs(spec, census, term)
   group <- census$runs$by$group %||% census$run
@@ -28,7 +29,7 @@ indicator_targets <- function(spec, request) {
     indicators = indicators,
     term = term,
     regions = runs$regions,
-    is_empirical = is_empirical(request$errors, spec, term),
+    is_empirical = is_empirical(request, spec, term),
     is_averaged = role == "expected",
     sample = spec$observed,
     members = sample_members(spec, census, group, weights, thresholds),
@@ -45,8 +46,8 @@ indicator_targets <- function(spec, request) {
   )
   if (!is.null(request$newdata)) {
     warn_of_census(spec, census, term)
-  } else if (role == "linked") {
-    warn_of_no_census(spec)
+  } else if (role == "linked" && is.null(request$pop_size)) {
+    warn_of_no_census(spec, group[census$run])
   }
   groups <- census_groups(spec, census, group, weights)
   groups$shows_indicator <- !is.null(request$indicator)
@@ -63,11 +64,16 @@ census_role <- function(spec, request) {
   if (identical(request$target, "observation")) {
     return("drawn")
   }
-  is_whole <- !is.null(request$newdata) || (spec$scheme != "weighted" && anyNA(spec$y))
-  if (is.null(request$indicator) && (is.null(request$by) || !is_whole)) {
-    return("expected")
+  if (!is.null(request$indicator) || (!is.null(request$by) && !is.null(request$newdata))) {
+    return(if (is.null(request$newdata)) "linked" else "drawn")
   }
-  if (is.null(request$newdata)) "linked" else "drawn"
+  may_be_census <- !is.null(request$by) && spec$scheme != "weighted"
+  is_census <- may_be_census && !is.null(request$pop_size)
+  if (may_be_census && !is_census && anyNA(spec$y)) {
+    is_census <- length(spec$observed) < row_count(spec) / 2
+    report_role(spec, is_census)
+  }
+  if (is_census) "linked" else "expected"
 }
 
 check_census_request <- function(spec, request) {
@@ -106,11 +112,16 @@ check_unit_rows <- function(size) {
 # Fewer residuals than this say too little of their law.
 least_residuals <- 20
 
-is_empirical <- function(errors, spec, term) {
-  if ((errors %||% formals(pb_interval)$errors) == "normal") {
+# A mean depends little on the errors' law, so there the default gives way.
+is_empirical <- function(request, spec, term) {
+  if (identical(request$errors, "normal")) {
     return(FALSE)
   }
   count <- sum(duplicated(spec$random[[term]]$index[spec$observed]))
+  if (count < least_residuals && length(given_among(request, c("errors", "indicator"))) == 0) {
+    inform_pbsae("census", "Errors are taken as normal, since there are only {count} residuals.")
+    return(FALSE)
+  }
   if (count < least_residuals) {
     stop_pbsae(
       "data",
@@ -140,6 +151,8 @@ read_pop_weights <- function(quosure, census, spec) {
 
 read_threshold <- function(quosure, indicators, census, spec) {
   kinds <- intersect(indicator_kinds(indicators), poverty_indicators)
+  least <- if (all(kinds == "headcount")) -Inf else 0
+  kinds <- c(kinds, names(Filter(function(own) "threshold" %in% own$takes, indicators)))
   if (length(kinds) == 0) {
     return(list(values = 1, of_sample = rep(1, row_count(spec))))
   }
@@ -159,7 +172,6 @@ read_threshold <- function(quosure, indicators, census, spec) {
       )
     )
   }
-  least <- if (identical(kinds, "headcount")) -Inf else 0
   if (!isTRUE(min(threshold$values) > least && max(threshold$values) < Inf)) {
     bad <- rep_len(!is.finite(threshold$values) | threshold$values <= least, length(census$kept))
     problem <- if (least == 0) "is not a positive number" else "is not a number"

@@ -28,6 +28,8 @@ kept_or_new_targets <- function(model, request) {
   own <- mget(given_among(request, setdiff(target_arguments, "contrast")), request)
   inherited <- list(
     newdata = kept$newdata,
+    # Any rows that the kept `newdata` has with missing values were left out before.
+    na.action = if (is.null(request$newdata)) stats::na.omit else request$na.action,
     target = arguments$target$value,
     by = thawed("by"),
     pop_size = thawed("pop_size"),

@@ -145,7 +145,7 @@ direct_rows <- function(spec, direct, count) {
 # Units and rows meet in `cells`: combinations of the grouping columns, of the `by` columns that
 # `data` has too, and of any others that are given. `cell` is each sampled unit's.
 meet_sample <- function(spec, base, by, own = NULL, theirs = NULL) {
-  shared <- intersect(names(by$columns), names(spec$table$columns))
+  shared <- setdiff(intersect(names(by$columns), names(spec$table$columns)), names(base$keys))
   own <- c(term_keys(spec), spec$table$columns[shared], own)
   theirs <- c(base$keys, by$columns[shared], theirs)
   if (length(own) == 0) {
@@ -199,7 +199,9 @@ merge_geometry <- function(geometry, group) {
   if (!is.null(geometry)) {
     check_installed("sf", "to keep the geometry")
     lapply(geometry, function(shapes) {
-      do.call(c, unname(lapply(split(shapes, group), sf::st_union)))
+      # Invalid polygons have no union, but can still be drawn together.
+      join <- function(own) tryCatch(sf::st_union(own), error = function(error) sf::st_combine(own))
+      do.call(c, unname(lapply(split(shapes, group), join)))
     })
   }
 }

@@ -1,31 +1,34 @@
 # The rows of `newdata`, in the terms of a fitted model.
 
 # Its `table` is the `kept` rows of the `whole`, and `values` are the model's variables there.
-new_values <- function(spec, newdata) {
+new_values <- function(spec, request) {
   if (is.null(spec$formula)) {
     stop_pbsae(
       "unsupported",
       "A {.fn pb_model} has no {.arg newdata}. Add rows with a missing response instead."
     )
   }
-  whole <- read_table(newdata, "newdata")
+  whole <- read_table(request$newdata, "newdata")
   kept <- filled_rows(whole)
   table <- if (length(kept) < length(whole$row)) subset_table(whole, kept) else whole
-  area <- new_areas(spec, table)
-  places <- list(row = table$row, area = area$values)
+  inputs <- list(table = table, area = new_areas(spec, table))
   variables <- target_variables(spec, table)
   env <- rlang::f_env(spec$formula)
-  refuse_missing(missing_by_variable(variables, table, env), places, table)
+  inputs <- complete_inputs(inputs, variables, env, request$na.action)
+  table <- inputs$table
+  area <- inputs$area
+  places <- list(row = table$row, area = area$values)
   values <- eval_variables(variables, table, env)
   check_variables(values, places)
   check_row_by_row(spec, variables, values, table, env)
   warn_of_labels(spec, variables, values, table)
+  warn_of_codes(covariate_columns(spec, table), places, "newdata")
   values[names(area$columns)] <- area$columns
-  list(table = table, whole = whole, kept = kept, places = places, area = area, values = values)
+  list(table = table, whole = whole, kept = table$row, places = places, area = area, values = values)
 }
 
-new_rows <- function(spec, newdata) {
-  rows <- new_values(spec, newdata)
+new_rows <- function(spec, request) {
+  rows <- new_values(spec, request)
   table <- rows$table
   places <- rows$places
   values <- rows$values
@@ -60,8 +63,7 @@ new_areas <- function(spec, table) {
   }
   check_column_names(names, table, "area")
   area <- new_area(table$columns[names], table$raw[names])
-  what <- paste(toString(backtick(names)), "of `newdata`")
-  refuse_rows(is_blank(area$values), list(row = table$row), what, "is missing")
+  area$what <- paste(toString(backtick(names)), "of `newdata`")
   area
 }
 

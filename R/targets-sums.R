@@ -83,14 +83,28 @@ mean_rows <- function(by, weights, size) {
 
 # The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.
 engine_sums <- function(spec, rows) {
-  is_drawn <- !is_linear(spec) || !is.null(rows$indicators)
-  if (!is.null(rows$sums) || (!is.null(rows$contrast) && is_drawn)) {
-    c(rows$sums %||% list(pool = same_rows(rows$contrast$width)), list(contrast = rows$contrast))
+  is_curved <- !is_linear(spec) || !is.null(rows$indicators)
+  if (is.null(rows$sums) && (is.null(rows$contrast) || !is_curved)) {
+    return(NULL)
   }
+  sums <- rows$sums %||% list(pool = same_rows(rows$contrast$width))
+  sums$contrast <- rows$contrast
+  if (!is.null(sums$direct) && !is.null(sums$contrast)) {
+    combined <- function(values, power) {
+      sum_entries(sums$contrast, sums$contrast$values^power * values[sums$contrast$columns])
+    }
+    sums$direct <- Map(combined, sums$direct, 1:2)
+  }
+  sums
+}
+
+# Whether the targets' laws are known only through one draw in each replicate.
+is_drawn <- function(spec, targets) {
+  is_of_census(targets) || !is.null(engine_sums(spec, targets$rows))
 }
 
 check_interval_types <- function(spec, targets, types, options) {
-  has_sums <- is_of_census(targets) || !is.null(engine_sums(spec, targets$rows))
+  has_sums <- is_drawn(spec, targets)
   what <- if (is_of_census(targets)) {
     "`indicator`, or with a unit-level transform"
   } else if (has_sums) {

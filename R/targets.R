@@ -5,12 +5,15 @@ make_targets <- function(spec, request = new_request()) {
   if (needs_census(spec, request)) {
     return(indicator_targets(spec, request))
   }
-  base <- target_base(spec, request$newdata, target)
+  base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
   benchmark <- read_benchmark(request$benchmark, base, spec)
   if (!is.null(size) && is.null(c(by, benchmark))) {
     check_lone_size(spec)
+  }
+  if (is.null(size) && identical(spec$family, "poisson") && !is.null(c(by, benchmark))) {
+    warn_of_unweighted_rates(spec, base, (benchmark %||% by)$group)
   }
   targets <- if (is.null(benchmark) && is_linear(spec)) {
     linear_targets(spec, base, by, size)
@@ -46,12 +49,13 @@ kept_arguments <- function(request, base, used, benchmark) {
 }
 
 # The rows that targets are made of.
-target_base <- function(spec, newdata, target) {
+target_base <- function(spec, request, target) {
+  newdata <- request$newdata
   is_fixed <- target == "fixed"
   base <- if (is.null(newdata)) {
     data_rows(spec)
   } else {
-    new_rows(if (is_fixed) terms_within(spec, newdata) else spec, newdata)
+    new_rows(if (is_fixed) terms_within(spec, newdata) else spec, request)
   }
   if (is_fixed) {
     base$random <- spec$random

@@ -6,6 +6,8 @@ source("data-raw/survey-studies.R")
 source("data-raw/rate-studies.R")
 source("data-raw/poverty-studies.R")
 source("data-raw/diagnosis-studies.R")
+source("data-raw/joint-studies.R")
+source("data-raw/design-studies.R")
 
 reference <- function(name) {
   utils::read.csv(file.path(Sys.getenv("PBSAE_REFERENCE_DIR"), paste0(name, ".csv")))
@@ -158,7 +160,8 @@ studies <- list(
     })
   }
 )
-studies <- c(survey_studies, rate_studies, poverty_studies, diagnosis_studies, studies)
+studies <- c(survey_studies, design_studies, rate_studies, poverty_studies, studies)
+studies <- c(studies, diagnosis_studies, joint_studies)
 
 for (name in grep(c(commandArgs(TRUE), "")[1], names(studies), value = TRUE)) {
   message("Running ", name)

@@ -20,8 +20,13 @@ fn plan(fields: &Fields) -> Outcome<Option<Deferred<Arc<Plan>>>> {
         let (pool, rows) = (sums.rows("pool")?, |name| sums.optional(name, Fields::rows));
         let benchmark = sums.optional("benchmark", |sums, name| benchmark(&sums.list(name)?))?;
         let weights = (rows("average")?, rows("contrast")?);
-        let plan: Deferred<_> =
-            Box::new(move |control| Plan::new(pool, benchmark, weights, control).map(Arc::new));
+        let direct = sums.optional("direct", |sums, name| {
+            let own = sums.list(name)?;
+            Ok(Figures { values: own.numbers("values")?, variances: own.numbers("variances")? })
+        })?;
+        let plan: Deferred<_> = Box::new(move |control| {
+            Plan::new(pool, benchmark, weights, direct, control).map(Arc::new)
+        });
         Ok(plan)
     })
 }

@@ -213,6 +213,10 @@ impl Census {
         self.rows(group).map(|row| self.units.weights.at(row))
     }
 
+    pub fn thresholds(&self, group: usize) -> impl Iterator<Item = f64> + '_ {
+        self.rows(group).map(|row| self.units.thresholds.at(row))
+    }
+
     /// The number of units in each cell, or infinity if the sample is recognised among them.
     pub fn unlinked_sizes(&self, cell_count: usize) -> Vec<f64> {
         let mut sizes =

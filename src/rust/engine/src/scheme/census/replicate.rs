@@ -140,7 +140,7 @@ impl<'a> Reader for (&'a Draws<'_>, Option<Ranked<'a>>) {
 /// The incomes of eight censuses, for indicators that the caller computes.
 pub struct Incomes {
     pub groups: Vec<usize>,
-    /// For each of those groups: its units' weights, then their incomes in each census in turn.
+    /// For each of those groups: its units' weights and thresholds, then their incomes in each census.
     pub values: Vec<Vec<f64>>,
 }
 
@@ -178,15 +178,16 @@ impl Indicators {
         control: Control,
     ) -> Result<Incomes> {
         let census = self.census();
-        control.reserve("draws", (16 * (1 + LANES) * census.size()) as f64)?;
+        control.reserve("draws", (16 * (2 + LANES) * census.size()) as f64)?;
         let draw = |drawer: &mut Drawer, at: usize| {
             let all = census.rows(groups[at]);
-            let mut values: Vec<f64> = census.weights(groups[at]).collect();
-            values.resize((1 + LANES) * all.len(), 0.0);
+            let mut values: Vec<f64> =
+                census.weights(groups[at]).chain(census.thresholds(groups[at])).collect();
+            values.resize((2 + LANES) * all.len(), 0.0);
             drawer.incomes(groups[at], control, |rows, incomes| {
                 for (row, y) in rows.zip(incomes) {
                     let places =
-                        values[all.len() + row - all.start..].iter_mut().step_by(all.len());
+                        values[2 * all.len() + row - all.start..].iter_mut().step_by(all.len());
                     places.zip(y.0).for_each(|(place, y)| *place = y);
                 }
             })?;

@@ -29,6 +29,8 @@ pub struct Plan {
     sums: Rows,
     /// Whether each sum is a mean, which lies within the cells' range.
     are_means: bool,
+    /// The sums' direct estimates, if those are not sums of the cells'.
+    direct: Option<Figures>,
 }
 
 impl Plan {
@@ -37,13 +39,14 @@ impl Plan {
         pool: Rows,
         benchmark: Option<Benchmark>,
         (average, contrast): (Option<Rows>, Option<Rows>),
+        direct: Option<Figures>,
         control: Control,
     ) -> Result<Self> {
         let (are_means, mut sums) = (contrast.is_none(), Rows::identity(pool.height()));
         for weights in [average, contrast].iter().flatten() {
             sums = weights.checked_product(&sums, control)?;
         }
-        Ok(Plan { pool, benchmark, sums, are_means })
+        Ok(Plan { pool, benchmark, sums, are_means, direct })
     }
 }
 

@@ -100,9 +100,15 @@ impl Predictions for Areas<'_> {
     fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
         Ok(Box::new(match rule {
             Rule::Pivot(_) => self.sums.clone(),
-            Rule::Direct => {
-                self.normal(&self.direct, self.variances_of(&self.scheme.plan.sums, rule, control)?)
-            }
+            Rule::Direct => match &self.scheme.plan.direct {
+                Some(own) => {
+                    Normal::new(own.values.clone(), own.variances.clone(), |t| self.sums.ranges[t])
+                }
+                None => self.normal(
+                    &self.direct,
+                    self.variances_of(&self.scheme.plan.sums, rule, control)?,
+                ),
+            },
             Rule::PlugIn(_) | Rule::Mspe => {
                 self.normal(&self.estimates, self.benchmarked_variances(rule, control)?)
             }
@@ -110,7 +116,8 @@ impl Predictions for Areas<'_> {
     }
 
     fn direct(&self, t: usize) -> f64 {
-        self.scheme.plan.sums.dot(t, &self.direct)
+        let plan = &self.scheme.plan;
+        plan.direct.as_ref().map_or_else(|| plan.sums.dot(t, &self.direct), |own| own.values[t])
     }
 
     fn bagged(&self, replicates: &Replicates, control: Control) -> Result<Vec<f64>> {

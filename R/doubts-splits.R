@@ -1,0 +1,115 @@
+# A comparison within the groups of the finest random term, which that term cannot allow for.
+
+# The cells' spread must be this unlikely under the model, and this many times what it expects.
+split_level <- 0.005
+split_excess <- 1.25
+# A contrast of rows names no column, so each column with at most this many values is tried.
+most_split_levels <- 30
+
+warn_of_splits <- function(fit, request) {
+  spec <- fit$spec
+  is_grouped <- vapply(spec$random, function(term) !is.null(term$groups), TRUE)
+  is_correlated <- !is.null(c(spec$errors$parts, spec$errors$links))
+  if (is.null(c(request$by, request$contrast)) || !any(is_grouped) || is_correlated) {
+    return(invisible())
+  }
+  terms <- spec$random[is_grouped]
+  term <- terms[[which.max(vapply(terms, function(term) length(unique(term$index)), 0))]]
+  splits <- splitting_columns(spec, request$by, term)
+  rows <- if (length(splits) > 0) working_residuals(fit)
+  group <- term$index[spec$observed]
+  spreads <- lapply(splits, function(columns) {
+    cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
+    cell_spread(rows, group, cell, has_unit_errors(spec))
+  })
+  p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
+  if (any(p_values * length(splits) < split_level)) {
+    worst <- which.min(p_values)
+    report_split(spec, request, term, names(splits[[worst]]), spreads[[worst]]$ratio)
+  }
+}
+
+# Sets of the data's columns, each of which takes several values within some group of `term`.
+splitting_columns <- function(spec, by, term) {
+  splits_group <- function(values) {
+    is.atomic(values) &&
+      is.null(dim(values)) &&
+      !anyNA(values[spec$observed]) &&
+      any(values != values[match(term$index, term$index)], na.rm = TRUE)
+  }
+  if (!is.null(by)) {
+    # The columns of `by` may be those of `newdata` alone.
+    columns <- tryCatch(id_columns(by, spec$table, "by"), pbsae_error = function(error) NULL)
+    names(columns) <- vapply(columns, function(own) own$column %||% code_text(rlang::get_expr(by)), "")
+    return(Filter(length, list(Filter(splits_group, lapply(columns, `[[`, "values")))))
+  }
+  names <- setdiff(names(spec$table$columns), all.vars(spec$formula[[2]]))
+  is_short <- function(values) length(unique(values)) <= most_split_levels
+  columns <- Filter(splits_group, Filter(is_short, spec$table$columns[names]))
+  lapply(seq_along(columns), function(at) columns[at])
+}
+
+# Each fitted row's `residual` on the model's scale and its `weight`. For counts, `fourth` is the
+# fourth cumulant of their product.
+working_residuals <- function(fit) {
+  spec <- fit$spec
+  rows <- spec$observed
+  z <- random_rows(spec$random, spec$random, rows)
+  signal <- drop(spec$x %*% fit$coefficients + spec$offset)[rows] +
+    sum_entries(z, z$values * fit$effects[z$columns])
+  if (!has_counts(spec)) {
+    variances <- spec$errors$variances[rows]
+    weight <- ifelse(variances > 0, 1 / variances, 0)
+    return(list(residual = spec$y[rows] - signal, weight = weight, fourth = 0 * weight))
+  }
+  rate <- transforms[[link_of(spec)]]$back(signal)
+  slope <- pmax(rate_variance(rate, spec), 1e-300)
+  weight <- spec$errors$trials[rows] * slope
+  list(
+    residual = (spec$response[rows] - rate) / slope,
+    weight = weight,
+    fourth = weight * if (spec$family == "binomial") 1 - 6 * slope else 1
+  )
+}
+
+# The `ratio` of the cells' mean square about their groups' means to the errors' variance, which is
+# that within cells if `is_scaled`. Small counts have a longer tail, so fewer degrees of freedom.
+cell_spread <- function(rows, group, cell, is_scaled) {
+  mean_in <- function(index) {
+    sums <- rowsum(cbind(rows$weight * rows$residual, rows$weight), index, reorder = FALSE)
+    (sums[, 1] / sums[, 2])[match(index, unique(index))]
+  }
+  used <- rows$weight > 0
+  counts <- c(length(unique(group[used])), length(unique(cell[used])), sum(used))
+  squares <- function(values) sum((rows$weight * values^2)[used])
+  df <- diff(counts)
+  scale <- if (is_scaled) squares(rows$residual - mean_in(cell)) / df[2] else 1
+  ratio <- squares(mean_in(cell) - mean_in(group)) / df[1] / scale
+  if (!is.finite(ratio)) {
+    return(list(ratio = 0, p_value = 1))
+  }
+  sums <- rowsum(cbind(rows$fourth, rows$weight)[used, , drop = FALSE], cell[used])
+  df[1] <- df[1] / max(1, 1 + mean(sums[, 1] / sums[, 2]^2) / 2)
+  p_value <- stats::pf(ratio, df[1], if (is_scaled) df[2] else Inf, lower.tail = FALSE)
+  list(ratio = ratio, p_value = p_value)
+}
+
+report_split <- function(spec, request, term, columns, ratio) {
+  outer <- paste(names(term$keys), collapse = ":")
+  inner <- paste(columns, collapse = ":")
+  finer <- paste0("(1 | ", outer, ":", inner, ")")
+  has_one_term <- spec$scheme %in% c("counts", "weighted") ||
+    (length(spec$random) > 1 && (has_transformed_units(spec) || !is.null(request$indicator)))
+  warn_pbsae(
+    "model",
+    c(
+      "Within {.var {outer}}, the data vary by {.var {columns}} {signif(ratio, 2)} times as much \\
+      as the model allows, so the intervals of such groups and their differences are too short.",
+      i = if (has_one_term) {
+        "Write {.code {finer}} in place of {.code {term$label}}."
+      } else {
+        "Add {.code {finer}} to the formula."
+      }
+    )
+  )
+}

@@ -1,0 +1,58 @@
+# What a request may cost, checked before any work.
+
+positive_option <- function(name, default) {
+  value <- getOption(name, default)
+  if (!is.numeric(value) || length(value) != 1 || !isTRUE(value >= 0)) {
+    refuse_argument(paste0("options(", name, ")"), value, "a number, 0 or more")
+  }
+  as.numeric(value)
+}
+
+memory_limit <- function() {
+  positive_option("pbsae.max_memory", 8e9)
+}
+
+format_bytes <- function(bytes) {
+  format(structure(bytes, class = "object_size"), units = "auto", standard = "SI")
+}
+
+format_count <- function(count) {
+  format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
+}
+
+check_memory <- function(bytes, what) {
+  if (bytes > memory_limit()) {
+    refuse_size(bytes, what)
+  }
+}
+
+refuse_size <- function(bytes, what) {
+  stop_pbsae(
+    "too_large",
+    c(
+      "{what} would take {format_bytes(bytes)} of memory.",
+      x = "The limit is {format_bytes(memory_limit())}.",
+      i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
+    )
+  )
+}
+
+# The larger of a replicate's record and its draw of each area that is summed.
+bytes_per_replicate <- function(spec, targets) {
+  indicators <- length(targets$groups$sizes) * length(targets$rows$indicators)
+  pool <- engine_sums(spec, targets$rows)$pool
+  max(
+    24 * (1 + length(spec$parameters$name) + indicators),
+    if (!is.null(pool)) 8 * (length(pool$starts) + 80)
+  )
+}
+
+# With B = "auto", the limit lowers `B_max`.
+limit_replicates <- function(request, spec, targets) {
+  bytes <- bytes_per_replicate(spec, targets)
+  if (is_automatic(request)) {
+    request$B_max <- min(request$B_max, max(200, floor(0.9 * memory_limit() / bytes)))
+  }
+  count <- most_replicates(request)
+  check_memory(bytes * count, paste(format_count(count), "replicates"))
+}
