@@ -144,7 +144,10 @@ direct_functions <- function(spec, targets) {
   incomes <- spec$response[targets$rows$sample][members$unit]
   groups <- split(seq_along(incomes), factor(members$group, seq_along(targets$groups$sizes)))
   direct <- function(rows, indicator) {
-    units <- list(weights = members$weight[rows], threshold = members$thresholds[members$unit[rows]])
+    units <- list(
+      weights = members$weight[rows],
+      threshold = members$thresholds[members$unit[rows]]
+    )
     if (length(rows) == 0) {
       return(NaN)
     }

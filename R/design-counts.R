@@ -58,7 +58,13 @@ poisson_counts <- function(counts, offsets, what, places) {
   logs <- sum_offsets(offsets, length(counts))
   exposure <- paste0("The exposure in ", toString(backtick(names(offsets))))
   hint <- "To predict such a row's rate without fitting it, make its response missing."
-  refuse_rows(counts > 0 & logs == -Inf, places, exposure, "is zero, though there are events,", hint)
+  refuse_rows(
+    counts > 0 & logs == -Inf,
+    places,
+    exposure,
+    "is zero, though there are events,",
+    hint
+  )
   refuse_rows(!is.na(counts) & is.na(logs), places, exposure, "is missing or negative", hint)
   hint <- "The offset is the log of the exposure."
   is_wild <- !is.na(counts) & logs > -Inf & abs(logs) > 100
@@ -184,7 +190,9 @@ refuse_separation <- function(spec = NULL) {
     "unidentifiable",
     c(
       "The counts are separated, so the likelihood has no maximum.",
-      x = if (length(found) > 0) "There are no events, or only events, in {toString(utils::head(found, 5))}.",
+      x = if (length(found) > 0) {
+        "There are no events, or only events, in {toString(utils::head(found, 5))}."
+      },
       i = if (length(found) > 0) {
         "Merge that category with another, or drop the covariate."
       } else {

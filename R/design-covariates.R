@@ -53,7 +53,8 @@ join_covariates <- function(inputs, request, needed) {
   own <- match(rows, partner)
   inputs$errors <- pad_errors(inputs$errors, own)
   inputs$table <- merge_tables(subset_table(inputs$table, own), joined, keys)
-  is_in_order <- identical(rows, seq_along(codes)) || (is.null(inputs$design_response) && !anyNA(own))
+  is_in_order <- identical(rows, seq_along(codes)) ||
+    (is.null(inputs$design_response) && !anyNA(own))
   inputs$table$unordered_by <- if (!is_in_order) keys
   inputs$area <- new_area(joined$columns[keys], joined$raw[keys], area)
   inputs

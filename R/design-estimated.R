@@ -13,7 +13,7 @@
 #'   clustered.
 #' * `N` (numeric, optional): each area's population, for unsampled areas too. A small population's
 #'   mean strays further from the regression, so the area effects get the variance `A + C / N`.
-#'   `C` is left out if all areas have much the same `N`. Give `N` if you have it.
+#'   `C` fades out if all areas have much the same `N`. Give `N` if you have it.
 #' * `df` (numeric): each variance's degrees of freedom, by default `n - 1`. `Inf` marks one as
 #'   known, and so does `n = N`, as zero.
 #' * `trend` (a one-sided formula): what the log of a unit's variance depends on. It may use `n`,

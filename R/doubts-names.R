@@ -15,7 +15,8 @@ warn_of_renamed_areas <- function(spec, base, is_population, is_census) {
     missed <- setdiff(sampled, listed)
     pairs <- similar_names(missed, unseen)
     none_found <- is_population && length(unseen) >= length(sampled) && identical(missed, sampled)
-    few_missed <- is_census && length(missed) <= max(1, length(sampled) / 10)
+    few_missed <- (is_census || (is_population && length(missed) == length(unseen))) &&
+      length(missed) <= max(1, length(sampled) / 10)
     if (none_found || (few_missed && length(pairs[[1]]) == 0)) {
       pairs <- list(missed, unseen)
     }

@@ -6,7 +6,7 @@ split_excess <- 1.25
 # A contrast of rows names no column, so each column with at most this many values is tried.
 most_split_levels <- 30
 
-warn_of_splits <- function(fit, request) {
+warn_of_splits <- function(fit, targets, request) {
   spec <- fit$spec
   is_grouped <- vapply(spec$random, function(term) !is.null(term$groups), TRUE)
   is_correlated <- !is.null(c(spec$errors$parts, spec$errors$links))
@@ -15,7 +15,7 @@ warn_of_splits <- function(fit, request) {
   }
   terms <- spec$random[is_grouped]
   term <- terms[[which.max(vapply(terms, function(term) length(unique(term$index)), 0))]]
-  splits <- splitting_columns(spec, request$by, term)
+  splits <- splitting_columns(spec, targets, request$by, term)
   rows <- if (length(splits) > 0) working_residuals(fit)
   group <- term$index[spec$observed]
   spreads <- lapply(splits, function(columns) {
@@ -30,18 +30,24 @@ warn_of_splits <- function(fit, request) {
 }
 
 # Sets of the data's columns, each of which takes several values within some group of `term`.
-splitting_columns <- function(spec, by, term) {
+splitting_columns <- function(spec, targets, by, term) {
   splits_group <- function(values) {
     is.atomic(values) &&
       is.null(dim(values)) &&
       !anyNA(values[spec$observed]) &&
       any(values != values[match(term$index, term$index)], na.rm = TRUE)
   }
+  kept <- targets$groups[["by"]] %||% targets$arguments[["by"]]
+  by <- by %||% if (!is.null(kept$code)) thaw_argument(kept)
   if (!is.null(by)) {
     # The columns of `by` may be those of `newdata` alone.
-    columns <- tryCatch(id_columns(by, spec$table, "by"), pbsae_error = function(error) NULL)
-    names(columns) <- vapply(columns, function(own) own$column %||% code_text(rlang::get_expr(by)), "")
+    columns <- tryCatch(id_columns(by, spec$table, "by"), pbsae_error = function(error) list())
+    names(columns) <- vapply(columns, function(own) own$column %||% own$code %||% "by", "")
     return(Filter(length, list(Filter(splits_group, lapply(columns, `[[`, "values")))))
+  }
+  groups <- targets$signal_ids[intersect(names(targets$signal_ids), names(term$keys))]
+  if (length(groups) == length(term$keys) && !anyDuplicated(row_keys(groups))) {
+    return(list())
   }
   names <- setdiff(names(spec$table$columns), all.vars(spec$formula[[2]]))
   is_short <- function(values) length(unique(values)) <= most_split_levels
@@ -85,7 +91,7 @@ cell_spread <- function(rows, group, cell, is_scaled) {
   df <- diff(counts)
   scale <- if (is_scaled) squares(rows$residual - mean_in(cell)) / df[2] else 1
   ratio <- squares(mean_in(cell) - mean_in(group)) / df[1] / scale
-  if (!is.finite(ratio)) {
+  if (!is.finite(ratio) || df[1] == 0 || (is_scaled && df[2] == 0)) {
     return(list(ratio = 0, p_value = 1))
   }
   sums <- rowsum(cbind(rows$fourth, rows$weight)[used, , drop = FALSE], cell[used])
@@ -98,7 +104,8 @@ report_split <- function(spec, request, term, columns, ratio) {
   outer <- paste(names(term$keys), collapse = ":")
   inner <- paste(columns, collapse = ":")
   finer <- paste0("(1 | ", outer, ":", inner, ")")
-  has_one_term <- spec$scheme %in% c("counts", "weighted") ||
+  has_one_term <- spec$scheme %in%
+    c("counts", "weighted") ||
     (length(spec$random) > 1 && (has_transformed_units(spec) || !is.null(request$indicator)))
   warn_pbsae(
     "model",

@@ -6,13 +6,13 @@ warn_of_targets <- function(fit, targets, request) {
     warn_of_figures(fit, targets)
   }
   if (!identical(request$target, "fixed")) {
-    warn_of_splits(fit, request)
+    warn_of_splits(fit, targets, request)
   }
 }
 
 warn_of_newdata <- function(spec, base, size) {
   is_finite <- !is.null(size) && !is_area_level(spec)
-  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec), is_finite)
+  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec), is_census = FALSE)
   if (is_finite) {
     warn_of_curved_covariates(spec, base, size)
   }
@@ -107,7 +107,9 @@ warn_of_labels <- function(spec, variables, values, table) {
       theirs <- attr(table$raw[[input]], "labels", exact = TRUE)
       shared <- intersect(names(own), names(theirs))
       moved <- shared[which(own[shared] != theirs[shared])]
-      if (length(moved) > 0 && !any(levels(factor(utils::head(values[[name]], 1000))) %in% shared)) {
+      if (
+        length(moved) > 0 && !any(levels(factor(utils::head(values[[name]], 1000))) %in% shared)
+      ) {
         warn_pbsae(
           "codes",
           c(

@@ -112,7 +112,9 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
   check_dots(...)
   x <- upgrade(x)
   spec <- x$spec
-  columns <- list(.fitted = predictions(x, make_targets(spec, new_request(newdata = newdata)))$estimate)
+  columns <- list(
+    .fitted = predictions(x, make_targets(spec, new_request(newdata = newdata)))$estimate
+  )
   if (is.null(newdata)) {
     rows <- diagnose(x)
     columns <- c(

@@ -18,7 +18,11 @@ replicate_sizes <- function(design, units, count) {
     rows <- rows[!is_certain[rows]]
     c(variance = variance, count_psus(factors[rows, , drop = FALSE], units$weights[rows]))
   }
-  areas <- vapply(split(seq_along(shares), factor(units$index, seq_len(count))), of_area, numeric(8))
+  areas <- vapply(
+    split(seq_along(shares), factor(units$index, seq_len(count))),
+    of_area,
+    numeric(8)
+  )
   areas <- as.data.frame(t(areas))
   several <- areas$n > 1
   list(
@@ -58,7 +62,8 @@ count_psus <- function(factors, weights) {
   for (rows in split(seq_len(count), (seq_len(count) - 1) %/% 5000)) {
     alike <- tcrossprod(directions[probes, , drop = FALSE], directions[rows, , drop = FALSE])
     fellows <- lapply(same_psu, function(least) rowSums(alike > least))
-    found <- found + do.call(cbind, c(fellows, list((alike > same_psu[["used"]]) %*% weights[rows])))
+    found <- found +
+      do.call(cbind, c(fellows, list((alike > same_psu[["used"]]) %*% weights[rows])))
   }
   n <- count * colMeans(1 / found[, names(same_psu), drop = FALSE])
   alike <- tcrossprod(directions[probes, , drop = FALSE])

@@ -3,7 +3,14 @@
 is_design <- function(data) {
   inherits(
     data,
-    c("survey.design", "svyrep.design", "svyimputationList", "DBIsvydesign", "tbl_svy", "multiframe")
+    c(
+      "survey.design",
+      "svyrep.design",
+      "svyimputationList",
+      "DBIsvydesign",
+      "tbl_svy",
+      "multiframe"
+    )
   )
 }
 

@@ -37,7 +37,9 @@
 #' and the right-hand side comes from `covariates`, in whose order the results are. `D` defaults to
 #' [estimated()]; give `D = estimated(N = )` if you know the areas' populations. `n` is the number
 #' of an area's primary sampling units (PSUs). survey's variance for a domain of `n` PSUs that cuts
-#' across strata is too small by a factor `(n - 1) / n`, which is put right. Missing responses are
+#' across strata is too small by a factor `(n - 1) / n`, which is put right. The PSUs of
+#' replicate weights are found from their pattern, and if that fails a warning asks for `n`. An area
+#' is exact only if the design, or `N`, shows that it was counted in full. Missing responses are
 #' left out, and a stratum with one PSU is centred on the overall mean unless you have set
 #' `survey.lonely.psu`, each with a message. A plain `D` may use the columns `se` and `n`.
 #'

@@ -40,7 +40,8 @@
 #'
 #' Publish the `se` of `pb_interval()`, and make coefficients of variation from it, as [pb_table()]
 #' does. It is the root of the bootstrap's MSPE, corrected for its bias: `mspe_corrected` in
-#' [tidy.pb_boot()]. It errs on the high side when `A` is small: its square is 1.1 to 1.3 times the
+#' [tidy.pb_boot()]. The 95% interval's half-width is never more than 2.55 times it. It errs
+#' on the high side when `A` is small: its square is 1.1 to 1.3 times the
 #' true error when `A` is a tenth to a quarter of `D`, where the plain `mspe` is 1.3 to 1.75 times.
 #' The `se` of `mspe_interval()` is the one that matches sae's. That of `type = "cox"` is the root
 #' of \eqn{g_1}{g1} alone, and is too small. Publish `lower` and `upper` as they are: they are

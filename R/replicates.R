@@ -115,7 +115,11 @@ reachable_tolerance <- function(request, boot, options) {
     options$simultaneous ||
     is_drawn(boot$fit$spec, boot$targets) ||
     !is.null(boot$targets$rows$populations)
-  if (is_read_off_draws && !"mc_tolerance" %in% request$given) drawn_tolerance else request$mc_tolerance
+  if (is_read_off_draws && !"mc_tolerance" %in% request$given) {
+    drawn_tolerance
+  } else {
+    request$mc_tolerance
+  }
 }
 
 # A count of few units may have both limits on one value, so two standard errors are the least width.

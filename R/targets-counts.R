@@ -3,6 +3,7 @@
 
 count_targets <- function(spec, base, by, size) {
   is_finite <- !is.null(size) && spec$family == "binomial"
+  refuse_rows(is_finite & size$values > 1e18, base$places, size$what, "is too large to be a count")
   pools <- if (isTRUE(base$is_data) || has_only_own_effects(spec)) {
     own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
     list(direct = own, drawn = own)

@@ -24,7 +24,14 @@ new_values <- function(spec, request) {
   warn_of_labels(spec, variables, values, table)
   warn_of_codes(covariate_columns(spec, table), places, "newdata")
   values[names(area$columns)] <- area$columns
-  list(table = table, whole = whole, kept = table$row, places = places, area = area, values = values)
+  list(
+    table = table,
+    whole = whole,
+    kept = table$row,
+    places = places,
+    area = area,
+    values = values
+  )
 }
 
 new_rows <- function(spec, request) {

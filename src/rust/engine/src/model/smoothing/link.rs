@@ -61,8 +61,8 @@ fn normal_scores(values: &[f64]) -> Vec<f64> {
     scores
 }
 
-/// The factors to divide the `ratios` of the variances to their trend by. `count` of them are not
-/// zero.
+/// The factors to divide the `ratios` of the variances to their trend by. `count` of them say
+/// something.
 pub fn factors(
     (ratios, count): (&[f64], f64),
     df: &[f64],

@@ -104,8 +104,8 @@ impl Smoother {
                 .map(|i| if self.df[i].is_finite() { trend[i] } else { raw[i] })
                 .collect();
             let residuals = pick(&link::residuals(&self.x, y, &usual, control)?, &used);
-            let factors =
-                link::factors((&ratios, belief.iter().sum()), &df.in_trend, &weights, &residuals)?;
+            let count = df.own.iter().map(|df| df.min(1.0)).sum();
+            let factors = link::factors((&ratios, count), &df.in_trend, &weights, &residuals)?;
             let mean = weighted_mean(&ratios, &weights);
             ratios.iter_mut().zip(factors).for_each(|(ratio, factor)| *ratio /= factor);
             let rescale = mean / weighted_mean(&ratios, &weights);
