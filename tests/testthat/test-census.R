@@ -20,7 +20,8 @@ test_that("every kind of term is read as model.matrix() would", {
 test_that("areas may be unsampled or absent, and groups may join or cut them", {
   made <- made_census(n = c(0, 10, 20))
   made$census <- made$census[made$census$area != "a02", ]
-  run <- function(...) on_census(made, indicator = "headcount", errors = "normal", ...)
+  expect_one_warning(on_census(made), "lacks the sampled \"a02\"")
+  run <- function(...) quietly(on_census(made, indicator = "headcount", errors = "normal", ...))
   areas <- run()
   expect_identical(areas$area, unique(made$census$area))
   expect_identical(is.na(areas$direct), areas$area %in% c("a01", "a04", "a07", "a10"))
@@ -107,7 +108,9 @@ test_that("bad input is refused by its cause", {
     formula = y ~ (1 | region) + (1 | area),
     newdata = within(made$census, region[1] <- "B")
   )
-  refused("data", "errors = \"normal\"", data = made_census(n = 2)$survey)
+  refused("data", "errors = \"normal\"", data = made_census(n = 2)$survey, indicator = "gini")
+  few <- pb_fit(y ~ x + (1 | area), made_census(n = 2)$survey, transform = "log")
+  expect_equal(quietly(fitted(few)), predict(few, errors = "normal"))
   refused("numerical", "only by rounding", data = transform(made$survey, y = y + 1e9))
   withr::local_options(pbsae.max_memory = 1e5)
   refused(

@@ -116,7 +116,7 @@ test_that("the bootstrap's errors have the dense covariance when the variances a
     psi <- pb_variances(fit)
     dense <- dense_blup(panel$y, cbind(1, panel$x), family$signal(psi), family$errors(psi))
     expected <- (dense$g1 + dense$g2)[rows, rows]
-    boot <- pb_boot(fit, contrast = diag(nrow(panel))[, rows], B = 4000, seed = 1)
+    boot <- quietly(pb_boot(fit, contrast = diag(nrow(panel))[, rows], B = 4000, seed = 1))
     # Four standard errors are 9%, and estimating the variances adds a few more.
     expect_close(
       cov(as.matrix(boot, "error")),

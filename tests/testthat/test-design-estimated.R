@@ -176,11 +176,10 @@ test_that("every area-level model and transform takes estimated variances", {
     expect_equal(pb_interval(fit, B = 40, seed = 1), pb_interval(plain, B = 40, seed = 1))
     sized <- quietly(pb_fit(formula, panel, D = estimated(v, n, N)))
     expect_named(pb_variances(sized), c(names(pb_variances(fit)), "C"))
-    expect_between(
-      quietly(pb_coverage(sized, runs = 3, B = 16, intervals = "equal_tailed"))$length,
-      0,
-      1
-    )
+    study <- quietly(pb_coverage(sized, runs = 60, B = 40, intervals = "equal_tailed", seed = 1))
+    expect_between(mean(study$coverage), 0.92, 0.98)
+    own <- pb_interval(sized, B = 200, seed = 1)
+    expect_close(mean(study$length), mean(own$upper - own$lower), 0.2)
   }
   for (name in c("log", "logit", "arcsine")) {
     by_hand <- transform(

@@ -121,3 +121,25 @@ test_that("a term with an effect for each outcome counts as the rows' own", {
   expect_length(warnings_of(fit(y ~ outcome + (0 + outcome | id))), 0)
   expect_one_warning(fit(y ~ outcome + (1 | id)), "No random term gives each area")
 })
+
+test_that("missing-value codes are named in pairs, at both ends, in a design and in newdata", {
+  coded <- function(codes) within(ca_schools, api[seq(5, 600, 60)] <- codes)
+  run <- function(data, ...) mspe_interval(api ~ meals + (1 | county), data, by = county, ...)
+  expect_one_warning(run(coded(c(9999998, 9999999))), "9999998 or 9999999")
+  expect_one_warning(run(coded(c(-999, 99999))), "-999 or 99999")
+  census <- within(ca_schools, meals[1:2] <- -999)
+  expect_one_warning(run(ca_schools, newdata = census), "`meals` of `newdata` is -999 in rows 1, 2")
+  skip_if_not_installed("survey")
+  design <- survey::svydesign(~1, weights = ~weight, data = coded(9999999))
+  expect_match(warnings_of(pb_fit(api ~ 1, design, area = county))[1], "9999999")
+})
+
+test_that("names are matched whatever their accents, and stray spellings are named", {
+  spellings <- c("Mo\u0308dling", "Moedling", "Modling", "Bezirk M\u00f6dling", "Mauer")
+  expect_identical(similar_names("M\u00f6dling", spellings)[[2]], spellings[1:4])
+  expect_identical(name_words(c("\u0141\u00f3d\u017a", "Gie\u00dfen")), c(" lodz ", " giesen "))
+  schools <- within(ca_schools, type <- replace(as.character(type), 3, toupper(type[3])))
+  expect_one_warning(pb_fit(api ~ type + (1 | county), schools), "`type`.*case or spaces")
+  schools$county[1] <- "Alameda "
+  expect_one_warning(pb_fit(api ~ (1 | county), schools), "\"Alameda \"")
+})

@@ -22,6 +22,31 @@ reopen <- function(path) {
   })
 }
 
+# The results that NEWS lists as corrected since format 2. Each is checked here, and then taken.
+with_corrections <- function(expected, found, case) {
+  boot <- upgrade(case$boot)
+  # A standard error rises just where it belied its interval.
+  least <- expected$bootstrap$se
+  most <- pmax(least, half_width(pb_interval(boot)) / qnorm(0.975))
+  for (result in intersect(c("marginal", "bootstrap"), names(expected))) {
+    expect_between(found[[result]]$se, (1 - 1e-6) * least, (1 + 1e-6) * most)
+    expected[[result]]$se <- found[[result]]$se
+  }
+  expected$tidied$mspe_corrected <- found$bootstrap$se^2
+  # Simultaneous limits that are read off draws were too close.
+  if (is_drawn(boot$fit$spec, boot$targets)) {
+    expect_between(half_width(found$bootstrap) / half_width(expected$bootstrap), 1, 3)
+    joint <- c("lower", "upper", "mc_se")
+    expected$bootstrap[joint] <- found$bootstrap[joint]
+  }
+  # The fit's own census is simulated anew, from evenly spread errors.
+  if (is_of_census(boot$targets) && !is.null(expected$analytic) && anyNA(case$fit$spec$y)) {
+    expect_close(found$analytic$estimate, expected$analytic$estimate, 0.05, expected$analytic$se)
+    expected$analytic <- found$analytic
+  }
+  expected
+}
+
 for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
   test_that(paste(basename(path), "opens in a new R process and gives its stored results"), {
     for (package in c("callr", "sf", "bit64")) {
@@ -38,6 +63,9 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       # Maps were saved without the class that plot() now finds them by.
       maps <- vapply(reopened[[name]], inherits, TRUE, "pb_map")
       reopened[[name]][maps] <- lapply(reopened[[name]][maps], without_map_class)
+      if (stored[[name]]$boot$format < 3) {
+        expected <- with_corrections(expected, reopened[[name]], stored[[name]])
+      }
       expect_equal(
         reopened[[name]],
         expected,

@@ -64,8 +64,25 @@ models <- list(
   list(y ~ (1 | g) + (1 | h), D = "v", method = "reml", floor = 0),
   list(y ~ x + sar(1 | g, W), D = "v"),
   list(y ~ ar1(0 + t | g), D = "v", method = "ml"),
-  list(y ~ (1 | g), residual = ~ ar1(0 + t | g))
+  list(y ~ (1 | g), residual = ~ ar1(0 + t | g)),
+  list(y ~ x + (1 | g), transform = "log", by = "g"),
+  list(y ~ x + (1 | g / h), transform = "log_shift", errors = "normal"),
+  list(y ~ x + (1 | g), indicator = c("gap", "gini"), threshold = 5, by = "g", errors = "normal"),
+  list(y ~ (1 | g), transform = "box_cox", indicator = "headcount", threshold = 5, by = "h"),
+  list(y ~ 1, area = "g", design = "linearised"),
+  list(y ~ 1, D = quote(estimated(N = size)), area = "g", transform = "log", design = "JK1"),
+  list(y > 5 ~ 1, area = "g", family = "binomial", design = "linearised"),
+  list(y ~ x + (1 | g), design = "linearised")
 )
+
+# The design is made first, since survey has its own errors, and is then given the spoiled table.
+hostile_design <- function(data, kind) {
+  rows <- seq_len(max(2, nrow(data)))
+  design <- survey::svydesign(~psu, weights = ~w, data = data.frame(psu = rows %/% 2, w = rows))
+  design <- if (kind == "JK1") survey::as.svrepdesign(design, kind) else design
+  design$variables <- data[pmin(rows, nrow(data)), ]
+  design
+}
 
 # Each verb returns numbers that must be finite, and in order if there are two sets.
 pair <- function(result) list(result$lower, result$upper)
@@ -98,6 +115,7 @@ verbs <- list(
 )
 
 test_that("every verb meets hostile data with ordered, finite limits or a classed error", {
+  skip_if_not_installed("survey")
   answered <- 0
   cases <- as.numeric(Sys.getenv(
     "PBSAE_HOSTILE_CASES",
@@ -107,6 +125,10 @@ test_that("every verb meets hostile data with ordered, finite limits or a classe
     outcome <- withr::with_seed(case, {
       data <- hostile_table()
       model <- sample(models, 1)[[1]]
+      if (!is.null(model$design)) {
+        data <- hostile_design(data, model$design)
+        model$design <- NULL
+      }
       call <- function(verb, ...) {
         quietly(do.call(verb, c(model[1], list(data), modifyList(model[-1], list(...)))))
       }

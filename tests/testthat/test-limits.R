@@ -86,3 +86,30 @@ test_that("a long run shows progress, and an interrupt stops it and leaves R usa
   child$wait(30000)
   expect_identical(child$get_result(), list("interrupted", 57L))
 })
+
+test_that("every verb refuses what is beyond the limit before any work", {
+  counts <- made_counts(400)
+  fit <- pb_fit(count_formulas$binomial, counts, family = binomial)
+  withr::local_options(pbsae.max_memory = 1e7)
+  # Had a seed been drawn, work would have begun.
+  withr::local_seed(1)
+  state <- .Random.seed
+  for (verb in c(pb_boot, pb_interval, pb_compare, pb_coverage, pb_test, pb_rank)) {
+    expect_refusal(verb(fit, pop_size = N, benchmark = ~1, B = 1e4), "too_large", "10,000 rep")
+  }
+  expect_refusal(pb_rank(fit), "too_large", "pairs of 400")
+  expect_refusal(pb_test(fit, null = 1:2), "argument", "`null`")
+  expect_refusal(pb_diagnose(fit, B = 1e9), "too_large", "surveys")
+  expect_identical(.Random.seed, state)
+})
+
+test_that("B = \"auto\" reaches its tolerance where limits are read off draws", {
+  results <- list(
+    expect_silent(on_census(made_census(), indicator = c("headcount", "gini"), B = "auto")),
+    expect_silent(pb_interval(y ~ x, made_areas(), D = v, benchmark = ~1, B = "auto", seed = 1))
+  )
+  for (result in results) {
+    expect_between(attr(result, "B"), 500, 20000)
+    expect_lte(max(result$mc_se / half_width(result)), drawn_tolerance)
+  }
+})

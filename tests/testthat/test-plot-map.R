@@ -67,3 +67,13 @@ test_that("results still stack, and still reach S4 methods", {
   expect_identical(where$kind(result), "map")
   expect_identical(where$kind(pb_test(boot, contrast = "pairwise")), "table")
 })
+
+test_that("invalid polygons and empty ones stop neither the numbers nor the map", {
+  nc <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)[1:20, ]
+  bow_tie <- cbind(c(-82, -81, -81, -82, -82), c(36, 37, 36, 37, 36))
+  sf::st_geometry(nc)[[1]] <- sf::st_multipolygon(list(list(bow_tie)))
+  run <- function(...) mspe_interval(SID74 ~ offset(log(BIR74)), nc, family = poisson, ...)
+  expect_false(any(sf::st_is_empty(run(by = rep(1:4, 5), pop_size = BIR74))))
+  sf::st_geometry(nc)[1:2] <- sf::st_sfc(sf::st_multipolygon(), sf::st_multipolygon())
+  expect_silent(ggplot2::autoplot(quietly(run())))
+})

@@ -45,75 +45,87 @@ test_that("the defaults in a signature are the ones used", {
   )
 })
 
-test_that("every argument of every verb changes the result, or draws a word", {
-  data <- transform(made_panel(), id = seq_along(y), y = exp(y / 10), v = v / 100)
-  others <- alist(
-    formula = y ~ 1,
-    data = data[-1, ],
-    D = 2 * v,
+data <- transform(made_panel(), id = seq_along(y), y = exp(y / 10), v = v / 100, size = 20)
+units <- alist(formula = y ~ x + (1 | g), D = NULL)
+poor <- c(units, alist(by = g, indicator = "headcount", threshold = 1.6, newdata = data))
+rates <- alist(formula = y / 4 ~ x, D = NULL, transform = "arcsine", n_eff = 200)
+# Another value for each argument, after those that it needs in order to act.
+others <- list(
+  formula = alist(y ~ 1),
+  data = alist(data[-1, ]),
+  D = alist(2 * v),
+  area = alist(id),
+  method = list("ml"),
+  beta = list("ols"),
+  floor = list(5),
+  weights = c(units, quote(v)),
+  residual = c(units, quote(ar1(0 + t | g))),
+  family = alist(formula = round(9 * y) ~ x + (1 | g), D = NULL, poisson),
+  benchmark = alist(~g),
+  target = list("fixed"),
+  indicator = c(poor, "gap"),
+  threshold = c(poor, 1.8),
+  pop_weights = c(poor, quote(t)),
+  errors = c(poor, "normal"),
+  transform = list("log"),
+  n_eff = c(rates, 400),
+  covariates = alist(
     area = id,
-    method = "ml",
-    beta = "ols",
-    floor = 5,
-    weights = v,
-    residual = ar1(0 + t | g),
-    family = poisson,
-    benchmark = ~1,
-    target = "fixed",
-    indicator = "mean",
-    threshold = 1,
-    pop_weights = 2,
-    errors = "normal",
-    transform = "log",
-    n_eff = 10,
-    covariates = data,
-    na.action = "other",
-    newdata = data[1:3, ],
-    by = g,
-    pop_size = 2,
-    contrast = "pairwise",
-    type = "other",
-    level = 0.5,
-    B = 48,
-    quantiles = "empirical",
-    simultaneous = TRUE,
-    calibrate = 1,
-    mc_tolerance = 0.1,
-    B_max = 100,
-    seed = 2,
-    threads = 0,
-    intervals = "cox",
-    truth = c(A = 1),
-    runs = 3,
-    true_D = 2 * v,
-    effects = "t",
-    conditional = TRUE,
-    null = 1,
-    alternative = "less",
-    adjust = "holm",
-    decreasing = TRUE
-  )
+    formula = y ~ z,
+    covariates = list(id = data$id, z = data$x),
+    list(id = data$id, z = data$t)
+  ),
+  na.action = alist(data = within(data, x[1] <- NA), na.action = na.omit, na.fail),
+  newdata = alist(data[1:3, ]),
+  by = alist(g),
+  pop_size = alist(by = g, t),
+  contrast = list("pairwise"),
+  type = list(),
+  level = list(0.5),
+  B = list(48),
+  quantiles = list("empirical"),
+  simultaneous = list(TRUE),
+  calibrate = list(1),
+  mc_tolerance = list(B = "auto", B_max = 400, mc_tolerance = 1e-6, 0.5),
+  B_max = list(B = "auto", B_max = 400, mc_tolerance = 1e-6, 100),
+  seed = list(2),
+  intervals = list("cox"),
+  truth = list(c(A = 1)),
+  runs = list(3),
+  true_D = alist(2 * v),
+  effects = list("t"),
+  conditional = list(TRUE),
+  null = list(1),
+  alternative = list("less"),
+  adjust = list("holm"),
+  decreasing = list(TRUE)
+)
+
+test_that("every argument of every verb changes the result", {
   for (verb in names(verbs)) {
-    usual <- alist(formula = y ~ x, data = data, D = v, B = 40, seed = 1, runs = 2)
+    usual <- alist(formula = y ~ x, data = data, D = v, B = 40, seed = 1, runs = 2, null = 0.4)
     passes_on <- verb %in% c("pb_test", "pb_rank")
     taken <- c(arguments_of(verbs[[verb]]), if (passes_on) arguments_of(pb_boot))
-    usual <- c(usual[names(usual) %in% taken], if (verb == "mspe_interval") list(calibrate = 2))
+    others$type <- list(if (verb == "pb_interval") "level2" else "cox")
     run <- function(arguments) {
-      tryCatch(
-        suppressMessages(do.call(verb, arguments)),
-        pbsae_error = conditionMessage,
-        pbsae_warning_unused = conditionMessage
-      )
+      result <- quietly(do.call(verb, arguments[names(arguments) %in% taken]))
+      if (verb == "pb_fit") result[names(result) != "call"] else result
     }
-    plain <- suppressWarnings(run(usual))
-    expect_false(is.character(plain))
-    # Ranks are always of pairs, and are too coarse to show a change in the replicates.
-    for (name in setdiff(taken, if (verb == "pb_rank") c("contrast", "B", "seed"))) {
-      expect_true(name %in% names(others), label = name)
-      arguments <- usual
-      arguments[name] <- others[name]
-      outcome <- suppressWarnings(run(arguments))
-      expect(!identical(outcome, plain), paste0(verb, "() ignores `", name, "`."))
+    # Threads never change a result. Ranks are of pairs, and too coarse to show the replicates.
+    coarse <- c("contrast", "B", "seed", "quantiles", "mc_tolerance", "B_max")
+    for (name in setdiff(taken, c("threads", if (verb == "pb_rank") coarse))) {
+      needs <- head(others[[name]], -1)
+      if (verb == "mspe_interval" && name %in% c("B", "seed", "mc_tolerance", "B_max")) {
+        needs$calibrate <- 2
+      }
+      arguments <- replace(usual, names(needs), needs)
+      plain <- run(arguments)
+      arguments[name] <- tail(others[[name]], 1)
+      if (name == "na.action") {
+        expect_refusal(run(arguments), "data", "`x` is missing")
+      } else {
+        expect(!identical(run(arguments), plain), paste0(verb, "() ignores `", name, "`."))
+      }
     }
   }
 })

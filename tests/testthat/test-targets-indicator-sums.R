@@ -77,11 +77,20 @@ test_that("ranks are within each indicator, and tests invert the intervals", {
   intervals <- pb_interval(boot)
   ranks <- pb_rank(boot)
   expect_equal(ranks$rank, ave(intervals$estimate, intervals$indicator, FUN = rank))
-  expect_between(c(ranks$rank_lower, ranks$rank_upper), 1, 8)
   pairs <- pb_interval(boot, contrast = "pairwise", simultaneous = TRUE)
   sure <- sum(pairs$lower > 0 | pairs$upper < 0)
   expect_gt(sure, 0)
-  expect_equal(sum(ranks$rank_lower - 1), sure)
+  # An area's set leaves out the ranks of those that are surely below it, or surely above.
+  sides <- do.call(rbind, strsplit(pairs$contrast, " - "))
+  count <- function(first, second) {
+    beyond <- c(
+      paste(sides[, 1], pairs$indicator)[first],
+      paste(sides[, 2], pairs$indicator)[second]
+    )
+    as.vector(table(factor(beyond, paste(ranks$area, ranks$indicator))))
+  }
+  expect_equal(ranks$rank_lower, 1 + count(pairs$lower > 0, pairs$upper < 0))
+  expect_equal(ranks$rank_upper, 8 - count(pairs$upper < 0, pairs$lower > 0))
   expect_close(pb_test(boot, null = intervals$upper)$p.value[-1], rep(0.05, 23), 1e-6)
 })
 
