@@ -72,13 +72,17 @@ joint_outcome <- function(case, B) {
   c(
     region = all(region$lower <= case$truth + 1e-9 & case$truth - 1e-9 <= region$upper),
     max_t = all(pb_test(boot, null = null, adjust = "maxT")$p.value > 0.05),
-    ranks = if (is.null(sets)) NA else all(sets$rank_lower <= case$ranks & case$ranks <= sets$rank_upper),
+    ranks = if (is.null(sets)) {
+      NA
+    } else {
+      all(sets$rank_lower <= case$ranks & case$ranks <= sets$rank_upper)
+    },
     width = mean(region$upper - region$lower) / mean(2 * region$se)
   )
 }
 
 joint_studies <- list(
-  joint_schemes = function(runs = 600, B = c(200, 1000)) {
+  joint_schemes = function(runs = 500, B = c(200, 1000)) {
     over(case = names(joint_cases), B = B, function(case, B) {
       set.seed(1)
       outcomes <- replicate(runs, suppressWarnings(joint_outcome(joint_cases[[case]](), B)))

@@ -52,7 +52,8 @@ survey_studies <- list(
       raw = function(d) pb_interval(y ~ x, d, D = v),
       true = function(d) pb_interval(y ~ x, d, D = true_v),
       estimated = function(d) pb_interval(y ~ x, d, D = estimated(v, n)),
-      with_N = function(d) pb_interval(y ~ x, d, D = estimated(v, n, N))
+      with_N = function(d) pb_interval(y ~ x, d, D = estimated(v, n, N)),
+      mspe_with_N = function(d) mspe_interval(y ~ x, d, D = estimated(v, n, N))
     )
     over(
       population = names(real$mean_populations),
