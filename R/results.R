@@ -20,7 +20,7 @@ new_result <- function(targets, columns, class = NULL, ...) {
     check_installed("sf", "to keep the geometry")
     result <- sf::st_as_sf(result, sf_column_name = names(targets$geometry))
   }
-  # plot() would stop at sf's method, which maps every column. See result-classes.R.
+  # plot() would stop at sf's method, which maps every column. See results-classes.R.
   is_map <- inherits(result, "sf")
   class(result) <- c(
     if (is_map && !is.null(class)) "pb_map",

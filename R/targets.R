@@ -1,4 +1,4 @@
-# What to predict. The fields of `targets` are listed in records.R.
+# What to predict. The fields of `targets` are listed in model-records.R.
 
 make_targets <- function(spec, request = new_request()) {
   target <- check_target(spec, request)

@@ -1,4 +1,4 @@
-# Stores objects of the installed version's format, with their results, for test-format.R.
+# Stores objects of the installed version's format, with their results, for test-source-saved.R.
 # Run once for each new format, from the package's root. A file that exists is never written again.
 
 library(pbsae)

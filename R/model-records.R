@@ -10,7 +10,7 @@ spec_fields <- list(
   fay_herriot = function(x, spec) isFALSE(x) || (isTRUE(x) && identical(spec$kind, "area")),
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
   transform = function(x, spec) is_one_of(x, transform_names),
-  # See design-units.R.
+  # See kind-unit-transform.R.
   scale = function(x, spec) is.null(x) != has_transformed_units(spec),
   # Only counts have one. Their `y` is the count, and their `response` the rate.
   family = function(x, spec) is.null(x) != identical(spec$scheme, "counts"),
@@ -30,7 +30,7 @@ spec_fields <- list(
   response_name = function(x, spec) length(x) == !is.null(spec[["response"]]),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
-  # See design-random.R, design-errors.R, design-estimated.R and parameters.R.
+  # See model-random.R, model-errors.R, kind-estimated.R and model-parameters.R.
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) is_one_of(term$type, term_types), TRUE))
   },
@@ -49,7 +49,7 @@ target_fields <- list(
   rows = function(x, targets) {
     is_of_census(targets) || (is.matrix(x$x) && length(x$z$starts) == nrow(x$x) + 1)
   },
-  # See targets-indicators.R.
+  # See census-targets.R.
   groups = function(x, targets) if (is_of_census(targets)) is.list(x) else is.null(x),
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.

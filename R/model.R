@@ -1,4 +1,4 @@
-# From a formula to a `spec`, whose fields are listed in records.R.
+# From a formula to a `spec`, whose fields are listed in model-records.R.
 
 spec_from_formula <- function(formula, request, known = list()) {
   formula[[length(formula)]] <- with_plain_offsets(rlang::f_rhs(formula))

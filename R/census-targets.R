@@ -1,4 +1,4 @@
-# The targets of a census: each of `rows$indicators` in each of its `groups`. See indicators.R.
+# The targets of a census: each of `rows$indicators` in each of its `groups`. See census-indicators.R.
 
 is_of_census <- function(targets) {
   !is.null(targets$rows$indicators)

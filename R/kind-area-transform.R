@@ -1,5 +1,5 @@
 # Area-level models on another scale. The engine transforms results back. For units, see
-# design-units.R.
+# kind-unit-transform.R.
 
 transforms <- list(
   none = list(forward = identity, back = identity, range = c(-Inf, Inf)),
