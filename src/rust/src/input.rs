@@ -121,7 +121,7 @@ impl Fields {
         self.list(name)?.as_rows()
     }
 
-    fn handle(&self) -> Option<Handle> {
+    pub fn handle(&self) -> Option<Handle> {
         let pointer = ExternalPtr::<Handle>::try_from(self.get("handle").ok()?.clone()).ok()?;
         pointer.try_addr().ok().cloned()
     }
@@ -130,6 +130,7 @@ impl Fields {
     pub fn scheme(&self) -> Outcome<Arc<dyn Scheme>> {
         match self.handle() {
             Some(Handle::Scheme(scheme)) => Ok(scheme),
+            Some(Handle::Census(scheme)) => Ok(scheme),
             _ => Err(malformed("handle")),
         }
     }
@@ -173,7 +174,6 @@ impl Fields {
         Ok(Estimator {
             method: fields.choice("method", &methods)?,
             floor: fields.optional("floor", Fields::number)?.map_or(Floor::Automatic, Floor::Given),
-            block_power: fields.number("block_power")?,
         })
     }
 

@@ -4,7 +4,7 @@ use extendr_api::prelude::*;
 use pbsae_engine::control::try_memory;
 use pbsae_engine::error::Error as EngineError;
 use pbsae_engine::replicate::Replicates;
-use pbsae_engine::scheme::Scheme;
+use pbsae_engine::scheme::{census::Indicators, Scheme};
 use std::any::Any;
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ pub type Outcome<T> = std::result::Result<T, Failure>;
 #[derive(Clone)]
 pub enum Handle {
     Scheme(Arc<dyn Scheme>),
+    Census(Arc<Indicators>),
     Replicates(Arc<Replicates>),
     Released,
 }

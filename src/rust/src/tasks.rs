@@ -11,7 +11,7 @@ use pbsae_engine::inference::coverage::{Study, Tally};
 use pbsae_engine::inference::{Analysis, Interval, Options, Sides};
 use pbsae_engine::law::{Drawn, Side};
 use pbsae_engine::replicate::{self, Replicates};
-use pbsae_engine::scheme::{Summary, World};
+use pbsae_engine::scheme::{Rule, Summary, World};
 
 pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
     match task {
@@ -20,6 +20,7 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
         "estimates" => census::estimates(fields),
         "incomes" => census::incomes(fields),
         "load" => load(fields),
+        "load_census" => census::load(fields),
         "fit" => fit(fields),
         "summary" => summary(fields),
         "refit" => refit(fields),
@@ -135,19 +136,32 @@ fn predictions(analysis: &Analysis, control: Control) -> Result<Value> {
 
 fn intervals(fields: &Fields) -> Outcome<Task> {
     let (kinds, options, order) = (fields.kinds()?, fields.options()?, fields.indices("order")?);
+    let with_direct_se = fields.flag("with_direct_se")?;
     analyse(fields, move |analysis, control| {
         let tables = analysis.intervals(&kinds, &options, &order, control)?;
         let column =
             |value: fn(&Interval) -> f64| Value::numbers(tables.iter().flatten().map(value));
         let targets = kinds.iter().flat_map(|_| &order);
-        Ok(Value::List(vec![
-            ("direct", Value::numbers(targets.map(|&t| analysis.predictions.direct(t)))),
+        let mut columns = vec![
+            ("direct", Value::numbers(targets.clone().map(|&t| analysis.predictions.direct(t)))),
             ("estimate", column(|interval| interval.estimate)),
             ("se", column(|interval| interval.se)),
             ("lower", column(|interval| interval.lower)),
             ("upper", column(|interval| interval.upper)),
             ("mc_se", column(|interval| interval.mc_se)),
-        ]))
+        ];
+        if with_direct_se {
+            let direct = analysis.predictions.by(Rule::Sampling, control)?;
+            let se = |&t: &usize| {
+                if direct.estimate(t).is_nan() {
+                    f64::NAN
+                } else {
+                    direct.se(t, None)
+                }
+            };
+            columns.push(("direct_se", Value::numbers(targets.map(se))));
+        }
+        Ok(Value::List(columns))
     })
 }
 
@@ -252,9 +266,9 @@ pub fn answer(question: &str, fields: &Fields) -> Outcome<Value> {
     match question {
         "outline" => crate::design::outline(fields),
         "needs_replicates" => {
-            let (rounds, of_census) = (fields.count("calibrate")?, fields.flag("of_census")?);
+            let (rounds, has_mspe) = (fields.count("calibrate")?, fields.flag("has_mspe")?);
             Ok(Value::flags(
-                fields.kinds()?.iter().map(|kind| kind.needs_replicates(rounds, of_census)),
+                fields.kinds()?.iter().map(|kind| kind.needs_replicates(rounds, has_mspe)),
             ))
         }
         "too_many_failures" => {

@@ -4,7 +4,7 @@ use super::{linear, Load, Readers, Visit};
 use crate::design::Deferred;
 use crate::input::Fields;
 use crate::job::Task;
-use crate::output::{Outcome, Value};
+use crate::output::{Failure, Handle, Outcome, Value};
 use pbsae_engine::control::Control;
 use pbsae_engine::design::Design;
 use pbsae_engine::error::Result;
@@ -156,14 +156,21 @@ fn world(fields: &Fields, visit: Visit) -> Outcome<Deferred<Value>> {
     Ok(Box::new(move |control| visit(&CensusWorld { data: model(control)?, assumed }, control)))
 }
 
+/// The task that loads a census for the two below.
+pub fn load(fields: &Fields) -> Outcome<Task> {
+    let model = model(fields)?;
+    Ok(Box::new(move |control| Ok(Value::Handle(Handle::Census(Arc::new(model(control)?))))))
+}
+
 fn with_census(
     fields: &Fields,
     work: impl FnOnce(&Indicators, &Fitted, Control) -> Result<Value> + Send + 'static,
 ) -> Outcome<Task> {
-    let (scheme, fitted) = (fields.scheme()?, fields.fitted()?);
-    Ok(Box::new(move |control| {
-        work(scheme.indicators().expect("R loaded a census"), &fitted, control)
-    }))
+    let Some(Handle::Census(scheme)) = fields.handle() else {
+        return Err(Failure::Internal("no census is loaded".into()));
+    };
+    let fitted = fields.fitted()?;
+    Ok(Box::new(move |control| work(&scheme, &fitted, control)))
 }
 
 /// What is to be `kept` of a census.

@@ -69,8 +69,6 @@ pub enum Floor {
 pub struct Estimator {
     pub method: Method,
     pub floor: Floor,
-    /// The adjustment of a correlated term is its determinant to this power.
-    pub block_power: f64,
 }
 
 /// √(2 / Σ D⁻²), from the precisions 1/D of the groups' means. The largest

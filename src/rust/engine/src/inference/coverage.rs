@@ -94,8 +94,8 @@ impl Study {
         for &(estimator, ref kinds) in &self.analyses {
             let parameters = scheme.fit(&estimator, control)?.psi;
             let fitted = Fitted { parameters, estimator, key: Key::new(seed) };
-            let (rounds, of_census) = (self.options.calibrate, scheme.indicators().is_some());
-            let resamples = kinds.iter().any(|kind| kind.needs_replicates(rounds, of_census));
+            let (rounds, has_mspe) = (self.options.calibrate, scheme.has_mspe());
+            let resamples = kinds.iter().any(|kind| kind.needs_replicates(rounds, has_mspe));
             let replicates = resamples
                 .then(|| draw_replicates(&*scheme.bootstrap(&fitted), self.replicates, control))
                 .transpose()?;

@@ -26,10 +26,10 @@ impl Kind {
         matches!(self, Kind::EqualTailed | Kind::Shortest | Kind::Level2)
     }
 
-    pub fn needs_replicates(self, calibration_rounds: usize, of_census: bool) -> bool {
+    pub fn needs_replicates(self, calibration_rounds: usize, has_mspe: bool) -> bool {
         self.is_bootstrap()
             || (calibration_rounds > 0 && self != Kind::Direct)
-            || (of_census && self == Kind::Mspe)
+            || (!has_mspe && self == Kind::Mspe)
     }
 
     fn centre(self) -> Centre {
@@ -132,7 +132,7 @@ impl Analysis<'_> {
         control: Control,
     ) -> Result<Vec<Interval>> {
         let (centre, is_calibrated) =
-            (kind.centre(), kind.needs_replicates(options.calibrate, false));
+            (kind.centre(), kind.needs_replicates(options.calibrate, true));
         let (rule, base) = match kind {
             Kind::Mspe => (Rule::Mspe, Base::Mspe),
             Kind::Direct => (Rule::Direct, Base::Normal),
@@ -146,7 +146,7 @@ impl Analysis<'_> {
             let limits = Limits { pivots: [-lower.z, upper.z], errors: [lower.se, upper.se] };
             limits.on_data_scale(predictor, t, predictor.se(t, None))
         };
-        if kind == Kind::Mspe && self.scheme.indicators().is_some() {
+        if kind == Kind::Mspe && !self.scheme.has_mspe() {
             return self.simulated_mspe(z, order, control);
         }
         if !is_calibrated {

@@ -47,7 +47,7 @@ pub fn analyse<T: Send>(
     work: impl FnOnce(&Analysis, Control) -> Result<T> + Send,
 ) -> Result<T> {
     Control::run(&Monitor::default(), 1, f64::INFINITY, |control| {
-        let estimator = Estimator { method: Method::Ml, floor: Floor::Automatic, block_power: 1.0 };
+        let estimator = Estimator { method: Method::Ml, floor: Floor::Automatic };
         let fitted = Fitted { parameters: vec![toy.upper], estimator, key: toy.key };
         let replicates = draw_replicates(&*toy.bootstrap(&fitted), count, control)?;
         let analysis = Analysis::new(&toy, &fitted, Some(&replicates), control)?;

@@ -69,16 +69,19 @@ impl<'a> Blup<'a> {
         targets.direct.dot(t, self.y) + targets.direct_offset[t]
     }
 
-    /// The direct estimates' sampling variances, plus the squared bias of a sample
-    /// whose covariates differ from its population's.
-    pub fn direct_mspe(&self, targets: &Targets, control: Control) -> Result<Vec<f64>> {
+    pub fn sampling_variances(&self, targets: &Targets, control: Control) -> Result<Vec<f64>> {
         let design = self.model.design();
         let mut process = Process::new(design, self.psi, control)?;
         if let Some(variances) = &design.residual.stated_variances {
             process.set_error_variances(variances);
         }
-        let mut mspe =
-            process.error_variances(&targets.direct.plus(-1.0, &targets.observed), control)?;
+        process.error_variances(&targets.direct.plus(-1.0, &targets.observed), control)
+    }
+
+    /// The direct estimates' sampling variances, plus the squared bias of a sample
+    /// whose covariates differ from its population's.
+    pub fn direct_mspe(&self, targets: &Targets, control: Control) -> Result<Vec<f64>> {
+        let (design, mut mspe) = (self.model.design(), self.sampling_variances(targets, control)?);
         let mut errors = design.x.residuals(self.y, &self.beta);
         errors
             .iter_mut()

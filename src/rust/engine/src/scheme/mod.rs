@@ -6,10 +6,12 @@ pub mod counts;
 pub mod estimated;
 mod laws;
 pub mod linear;
+mod normal;
 pub mod sums;
 pub mod weighted;
 
 pub(crate) use laws::Laws;
+use normal::Normal;
 
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -48,10 +50,9 @@ pub trait Scheme: Send + Sync {
         None
     }
 
-    /// `None` unless its targets are indicators of a census, or sums of them. These have no formula
-    /// for their MSPE, so it comes from replicates.
-    fn indicators(&self) -> Option<&census::Indicators> {
-        None
+    /// Whether [`Rule::Mspe`] has a formula. Otherwise it comes from replicates.
+    fn has_mspe(&self) -> bool {
+        true
     }
 }
 
@@ -135,7 +136,16 @@ pub enum Rule {
     PlugIn(Centre),
     /// The EBLUP, in units of its second-order root mean squared error.
     Mspe,
+    /// The direct estimate, in units of its whole error as an estimate of the target.
     Direct,
+    /// The same in units of its sampling error alone.
+    Sampling,
+}
+
+impl Rule {
+    pub fn is_direct(self) -> bool {
+        matches!(self, Rule::Direct | Rule::Sampling)
+    }
 }
 
 pub const PIVOT: Rule = Rule::Pivot(Centre::Eblup);

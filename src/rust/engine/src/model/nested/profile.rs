@@ -21,8 +21,7 @@ const GRID: usize = 9;
 /// The profile is traced as far as this normal score.
 const TRACED_SCORE: f64 = 3.3;
 
-const REML: Estimator =
-    Estimator { method: Method::Reml, floor: Floor::Given(0.0), block_power: 1.0 };
+const REML: Estimator = Estimator { method: Method::Reml, floor: Floor::Given(0.0) };
 
 struct Profile<'a> {
     model: &'a dyn Model,

@@ -82,9 +82,9 @@ pub struct Rules<'a> {
 /// Each term's power in the adjustment, and the degrees of freedom that they cost together.
 ///
 /// As a variance grows, the likelihood falls by a power for each degree of freedom, and a factor
-/// det(G)^power takes back 2 × power of them for each effect. The product has a maximum only if
+/// det G takes back two of them for each effect. The product has a maximum only if
 /// some are left, for each term and for all. Terms with the most levels are served first.
-fn adjustment_powers(dims: &[usize], ranks: &Ranks, block_power: f64) -> (Vec<f64>, f64) {
+fn adjustment_powers(dims: &[usize], ranks: &Ranks) -> (Vec<f64>, f64) {
     let (mut powers, mut spent) = (vec![0.0; dims.len()], 0.0);
     let mut order: Vec<usize> = (0..dims.len()).collect();
     order.sort_by(|&a, &b| ranks.terms[b].round().total_cmp(&ranks.terms[a].round()));
@@ -92,12 +92,11 @@ fn adjustment_powers(dims: &[usize], ranks: &Ranks, block_power: f64) -> (Vec<f6
     let reaches = |rank: f64, needed: f64| rank > needed - 0.5;
     for index in order {
         let dim = dims[index] as f64;
-        let power = if dim > 1.0 { block_power } else { 1.0 };
-        let cost = 2.0 * power * dim;
+        let cost = 2.0 * dim;
         let leaves_one_for_each_effect = reaches(ranks.terms[index], cost + dim);
         let leaves_one_in_all = reaches(ranks.all, spent + cost + 1.0);
         if leaves_one_for_each_effect && leaves_one_in_all {
-            powers[index] = power;
+            powers[index] = 1.0;
             spent += cost;
         }
     }
@@ -109,7 +108,7 @@ impl<'a> Rules<'a> {
         let (design, ranks) = (&model.design, &model.ranks);
         let dims: Vec<usize> = design.terms.iter().map(|term| term.dim).collect();
         let (powers, spent) = match estimator.method.is_adjusted() {
-            true => adjustment_powers(&dims, ranks, estimator.block_power),
+            true => adjustment_powers(&dims, ranks),
             false => (vec![0.0; dims.len()], 0.0),
         };
         let terms = (powers.into_iter().zip(&model.layout.terms))
@@ -307,7 +306,7 @@ mod tests {
     #[test]
     fn a_term_is_adjusted_only_with_degrees_of_freedom_to_spare() {
         let powers = |dims: &[usize], terms: &[f64], all: f64| {
-            adjustment_powers(dims, &Ranks { terms: terms.to_vec(), all }, 1.0).0
+            adjustment_powers(dims, &Ranks { terms: terms.to_vec(), all }).0
         };
         assert_eq!(powers(&[1, 1], &[2.0, 3.0], 5.0), [0.0, 1.0]);
         assert_eq!(powers(&[2, 2], &[5.0, 6.0], 11.0), [0.0, 1.0]);
@@ -318,8 +317,7 @@ mod tests {
     #[test]
     fn no_theta_takes_a_variance_below_its_floor() {
         let (model, floor) = (crossed(), Floor::Given(0.3));
-        let rules =
-            Rules::new(&model, &Estimator { method: Method::Reml, floor, block_power: 1.0 });
+        let rules = Rules::new(&model, &Estimator { method: Method::Reml, floor });
         let (mut point, mut psi) = (model.layout.new_point(&model.design), vec![Lanes::ZERO; 5]);
         for case in 0..20 {
             let theta: Vec<Lanes> =

@@ -132,7 +132,7 @@ impl Estimates {
 
     pub(super) fn under(&self, rule: Rule) -> (&[f64], &[f64]) {
         match rule {
-            Rule::Direct => (&self.direct, &self.direct_variances),
+            Rule::Direct | Rule::Sampling => (&self.direct, &self.direct_variances),
             _ => (&self.estimates, &self.variances),
         }
     }

@@ -14,7 +14,7 @@ pub use estimates::Estimates;
 pub use world::CensusWorld;
 
 use super::linear::summarise;
-use super::sums::Normal;
+use super::Normal;
 use super::{Bootstrap, Fitted, Predictions, Predictor, Ratio, Rule, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::error::Result;
@@ -134,8 +134,8 @@ impl Scheme for Indicators {
         Some(self)
     }
 
-    fn indicators(&self) -> Option<&Indicators> {
-        Some(self)
+    fn has_mspe(&self) -> bool {
+        false
     }
 }
 

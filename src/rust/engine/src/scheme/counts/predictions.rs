@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::math::rows::Rows;
 use crate::model::counts::{Remainder, Solution, Table};
 use crate::replicate::Replicates;
-use crate::scheme::sums::Normal;
+use crate::scheme::Normal;
 use crate::scheme::{Predictions, Predictor, Rule};
 use crate::transform::Transform;
 use nalgebra::DVector;
@@ -107,7 +107,7 @@ impl<'a> Conditional<'a> {
     /// delta method (Kass and Steffey 1989).
     pub fn sum_variances(&self, rule: Rule, weights: &Rows) -> Vec<f64> {
         let (cells, model) = (&self.scheme.cells, &self.scheme.model);
-        if rule == Rule::Direct {
+        if rule.is_direct() {
             return self.direct_variances(weights);
         }
         // Cells with one effect rise and fall together.
@@ -135,7 +135,7 @@ impl Predictions for Conditional<'_> {
         let estimates = match rule {
             Rule::Pivot(_) | Rule::PlugIn(_) => return Ok(Box::new(self)),
             Rule::Mspe => (0..self.cells.len()).map(|t| self.estimate(t)).collect(),
-            Rule::Direct => self.scheme.direct.clone(),
+            Rule::Direct | Rule::Sampling => self.scheme.direct.clone(),
         };
         let variances = self.sum_variances(rule, &Rows::identity(self.cells.len()));
         Ok(Box::new(Normal::new(estimates, variances, |_| self.link())))

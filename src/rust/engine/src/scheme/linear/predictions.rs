@@ -115,14 +115,17 @@ impl<'a> Solved<'a> {
                 )?;
                 all.map(|t| self.model_based(t, Centre::Eblup, |_| mspe[t].sqrt())).collect()
             }
-            Rule::Direct => {
-                let mspe = self.blup.direct_mspe(targets, control)?;
+            Rule::Direct | Rule::Sampling => {
+                let mspe = match rule {
+                    Rule::Direct => self.blup.direct_mspe(targets, control)?,
+                    _ => self.blup.sampling_variances(targets, control)?,
+                };
                 let mean = |t| self.blup.direct(targets, t);
                 all.map(|t| Point { mean: mean(t), conditional_sd: 0.0, unit: mspe[t].sqrt() })
                     .collect()
             }
         };
-        let (transform, is_direct) = (self.scheme.transform, rule == Rule::Direct);
+        let (transform, is_direct) = (self.scheme.transform, rule.is_direct());
         Ok(Points { points, transform, is_direct })
     }
 

@@ -96,7 +96,7 @@ fn estimator(index: usize) -> Estimator {
     let method =
         [Method::AdjustedReml, Method::AdjustedMl, Method::Reml, Method::Ml][index / 3 % 4];
     let floor = [Floor::Given(0.0), Floor::Automatic, Floor::Given(60.0)][index / 12 % 3];
-    Estimator { method, floor, block_power: 1.0 }
+    Estimator { method, floor }
 }
 
 #[test]

@@ -10,10 +10,8 @@ mod predictions;
 mod world;
 
 pub use benchmark::{Benchmark, Figures};
-pub use predictions::Normal;
 pub use world::SumsWorld;
 
-use super::census::Indicators;
 use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::error::Result;
@@ -106,7 +104,7 @@ impl Scheme for Sums {
         None
     }
 
-    fn indicators(&self) -> Option<&Indicators> {
-        self.cells.indicators()
+    fn has_mspe(&self) -> bool {
+        self.cells.has_mspe()
     }
 }

@@ -6,7 +6,7 @@ use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::math::rows::Rows;
 use crate::replicate::Replicates;
-use crate::scheme::{Fitted, Predictions, Predictor, Rule, PIVOT};
+use crate::scheme::{Fitted, Normal, Predictions, Predictor, Rule, PIVOT};
 use crate::transform::Transform;
 
 pub struct Areas<'a> {
@@ -100,9 +100,9 @@ impl Predictions for Areas<'_> {
     fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
         Ok(Box::new(match rule {
             Rule::Pivot(_) => self.sums.clone(),
-            Rule::Direct => match &self.scheme.plan.direct {
+            Rule::Direct | Rule::Sampling => match &self.scheme.plan.direct {
                 Some(own) => {
-                    Normal::new(own.values.clone(), own.variances.clone(), |t| self.sums.ranges[t])
+                    Normal::new(own.values.clone(), own.variances.clone(), |t| self.sums.range(t))
                 }
                 None => self.normal(
                     &self.direct,
@@ -128,51 +128,5 @@ impl Predictions for Areas<'_> {
     /// A sum has no model's scale. Its variance given the data is on the data's.
     fn variances(&self, t: usize) -> [f64; 3] {
         [f64::NAN, self.sums.units[t].powi(2), f64::NAN]
-    }
-}
-
-/// A target is its estimate plus pivot × unit on the data's scale, cut off at a link's range.
-#[derive(Clone, Default)]
-pub struct Normal {
-    pub estimates: Vec<f64>,
-    pub units: Vec<f64>,
-    ranges: Vec<Transform>,
-}
-
-impl Normal {
-    pub fn new(
-        estimates: Vec<f64>,
-        variances: Vec<f64>,
-        range: impl Fn(usize) -> Transform,
-    ) -> Self {
-        let ranges = (0..estimates.len()).map(range).collect();
-        Normal { estimates, units: variances.into_iter().map(f64::sqrt).collect(), ranges }
-    }
-}
-
-impl Predictor for Normal {
-    fn estimate(&self, t: usize) -> f64 {
-        self.estimates[t]
-    }
-
-    fn value(&self, t: usize, pivot: f64) -> f64 {
-        let value = self.estimates[t] + pivot * self.units[t];
-        // The pivot of a draw of 0 leads back to 0 only to rounding.
-        let is_zero = value.abs() < 1e-14 * self.estimates[t].abs();
-        self.ranges[t].within_range(if is_zero { 0.0 } else { value })
-    }
-
-    fn pivot(&self, t: usize, value: f64) -> f64 {
-        let distance = value - self.estimates[t];
-        let is_same_point = distance.abs() <= 1e-11 * (value.abs() + self.units[t]);
-        if is_same_point {
-            0.0
-        } else {
-            distance / self.units[t]
-        }
-    }
-
-    fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
-        mean_square.map_or(self.units[t], f64::sqrt)
     }
 }
