@@ -32,25 +32,7 @@ errors_from_n_eff <- function(n_eff, transform) {
 }
 
 # Puts the response and its errors on the model's scale, by the delta method.
-transform_spec <- function(spec) {
-  spec$y <- spec$response
-  if (spec$transform == "none") {
-    return(spec)
-  }
-  offered <- if (is_area_level(spec)) setdiff(names(transforms), "none") else unit_transforms
-  if (!spec$transform %in% offered) {
-    stop_pbsae(
-      "unsupported",
-      "{if (is_area_level(spec)) 'An area' else 'A unit'}-level model has no \\
-      {.val {spec$transform}} {.arg transform}. It has {.val {offered}}."
-    )
-  }
-  if (is.null(spec$y)) {
-    stop_pbsae("unsupported", "{.arg transform} needs a model with a response.")
-  }
-  if (!is_area_level(spec)) {
-    return(spec)
-  }
+transform_areas <- function(spec) {
   transform <- transforms[[spec$transform]]
   check_transformable(spec, transform$range)
   spec$y <- transform$forward(spec$response)

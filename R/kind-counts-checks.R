@@ -1,12 +1,12 @@
-# What summary(), augment() and plot() show of a count model.
+# What summaries, plots and checks show of a count model. See fit-residuals.R.
 
-# As diagnose(). An area's residual is its predicted effect over that prediction's SD. Rows that
+# An area's residual is its predicted effect over that prediction's SD. Rows that
 # share an effect have Pearson's residuals.
-diagnose_counts <- function(fit, groups) {
+count_residuals <- function(fit, groups = NULL) {
   spec <- fit$spec
   targets <- make_targets(spec)
   predicted <- predictions(fit, targets)
-  slope <- rate_variance(predicted$estimate, spec)
+  slope <- kind_of(spec)$variance(predicted$estimate)
   trials <- replace(spec$errors$trials, -spec$observed, NA)
   effect <- fit$effects[spec$random[[1]]$index]
   explained <- predicted$prior - predicted$g1
@@ -28,4 +28,37 @@ diagnose_counts <- function(fit, groups) {
     rows$residual <- (spec$response - predicted$estimate) / sqrt(rows$direct_variance)
   }
   rows
+}
+
+# Near the fit, an area's counts are like one normal estimate of its linear predictor, whose
+# variance D is 1 over their information. `slope` takes that Fay-Herriot model to the rate.
+compare_rates <- function(engine, fit, layout) {
+  spec <- fit$spec
+  rates <- analyse(engine, list(fit = fit, targets = layout$targets), "predict")$estimate
+  trials <- replace(spec$errors$trials, -spec$observed, 0)
+  weights <- trials * kind_of(spec)$variance(rates)
+  information <- area_sums(weights, layout)
+  x <- area_sums(spec$x * weights, layout) / information
+  total <- area_sums(trials, layout)
+  squared_slope <- (information / total)^2
+  shrinkage <- 1 / (1 + fit$variances[[1]] * information)
+  list(
+    direct = area_sums(replace(spec$y, -spec$observed, 0), layout) / total,
+    variance = squared_slope / information,
+    estimate = area_sums(rates * layout$share, layout),
+    prior = squared_slope * fit$variances[[1]],
+    g1 = squared_slope * fit$variances[[1]] * shrinkage,
+    g2 = squared_slope * shrinkage^2 * rowSums((x %*% fit$covariance) * x)
+  )
+}
+
+# `fourth` is the fourth cumulant of a residual times its weight.
+count_working_residuals <- function(fit) {
+  spec <- fit$spec
+  kind <- kind_of(spec)
+  rate <- transforms[[kind$link(spec)]]$back(fitted_signal(fit))
+  slope <- pmax(kind$variance(rate), 1e-300)
+  weight <- spec$errors$trials[spec$observed] * slope
+  residual <- (spec$response[spec$observed] - rate) / slope
+  list(residual = residual, weight = weight, fourth = weight * kind$kurtosis(slope))
 }

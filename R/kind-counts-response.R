@@ -1,8 +1,8 @@
 # A count model's response, read and checked.
 
 # A Poisson model's offsets are the log of its exposure, and no part of its targets.
-split_exposure <- function(terms, request) {
-  if (!identical(request$family, "poisson") || is.null(attr(terms, "offset"))) {
+split_exposure <- function(terms) {
+  if (is.null(attr(terms, "offset"))) {
     return(list(terms = terms))
   }
   offsets <- term_variables(terms)[attr(terms, "offset")]
@@ -16,33 +16,31 @@ sum_of_terms <- function(terms, more = NULL) {
 
 # As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
 read_trials <- function(request, table, area) {
-  list(kind = "area", weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
+  list(kind = request$family, weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
 }
 
 # As start_spec(). `response` becomes the rate and `y` the count, and the errors gain `trials`.
-start_count_spec <- function(inputs, response, exposure, family, env) {
+start_count_spec <- function(inputs, response, request, exposure, env) {
+  family <- request$family
   if (is.null(response)) {
     stop_pbsae("formula", "A {family} model needs a response.")
   }
   places <- list(row = inputs$table$row, area = inputs$area$values)
   what <- paste("The response", backtick(response$name))
-  read <- if (family == "poisson") {
-    poisson_counts(response$values, eval_variables(exposure, inputs$table, env), what, places)
-  } else {
-    binomial_counts(response$values, inputs$errors$weights, what, places)
-  }
+  offsets <- eval_variables(exposure, inputs$table, env)
+  read <- kinds[[family]]$read_counts(response$values, inputs$errors$weights, offsets, what, places)
   is_effective <- !is.null(inputs$errors$weights)
   refuse_rows(is.infinite(read$counts + read$trials), places, what, "is infinite")
   refuse_rows(read$counts > 1e13, places, what, "is too large to be a count")
   read$counts[read$trials %in% 0] <- NA
   if (!is_effective) {
-    warn_of_fractions(read, family, what, places)
+    warn_of_fractions(read, what, places)
   }
-  inputs$errors <- list(kind = "area", variances = 1 / read$trials, what = what)
+  inputs$errors <- list(kind = family, variances = 1 / read$trials, what = what)
   spec <- start_spec(inputs, list(name = response$name, values = read$counts / read$trials), NULL)
-  spec[c("scheme", "family", "y")] <- list("counts", family, read$counts)
+  spec$y <- read$counts
   spec$errors[c("trials", "is_effective")] <- list(read$trials, is_effective)
-  for (rate in c(0, if (family == "binomial") 1)) {
+  for (rate in kinds[[family]]$extremes) {
     if (all(spec$response[spec$observed] == rate)) {
       stop_pbsae(
         "unidentifiable",
@@ -53,7 +51,7 @@ start_count_spec <- function(inputs, response, exposure, family, env) {
   spec
 }
 
-poisson_counts <- function(counts, offsets, what, places) {
+poisson_counts <- function(counts, n_eff, offsets, what, places) {
   refuse_rows(counts < 0, places, what, "is negative")
   logs <- sum_offsets(offsets, length(counts))
   exposure <- paste0("The exposure in ", toString(backtick(names(offsets))))
@@ -70,7 +68,7 @@ poisson_counts <- function(counts, offsets, what, places) {
   is_wild <- !is.na(counts) & logs > -Inf & abs(logs) > 100
   refuse_rows(is_wild, places, exposure, "is out of all scale", hint)
   warn_of_plain_exposure(counts, logs, exposure)
-  list(counts = counts, trials = exp(logs))
+  list(counts = counts, trials = exp(logs), is_exposure = TRUE)
 }
 
 # Counts grow as their exposure does, so the slope of their logs in a true offset is near 1.
@@ -95,7 +93,30 @@ warn_of_plain_exposure <- function(counts, offsets, exposure) {
   }
 }
 
-binomial_counts <- function(values, n_eff, what, places) {
+# As in glm(), a factor's first level is a failure. Levels that no row has are let go.
+as_successes <- function(values, name) {
+  if (NCOL(values) == 2) {
+    values <- as_numbers(c(values), paste("The response", backtick(name)))
+    return(structure(matrix(values, ncol = 2), class = "counts"))
+  }
+  if (!is.factor(values) && (!is.character(values) || looks_numeric(values))) {
+    return(values)
+  }
+  levels <- levels(if (nlevels(values) %in% 1:2) values else factor(values))
+  if (is.factor(values) && length(levels) <= 2) {
+    return(values != levels[1])
+  }
+  stop_pbsae(
+    "data",
+    c(
+      "The response {.var {name}} is text with the categories {some(levels)}.",
+      i = "Say which is a success, as in {.code {name} == {some(levels[length(levels)])}}. Make \\
+      any that is no answer {.code NA} first."
+    )
+  )
+}
+
+binomial_counts <- function(values, n_eff, offsets, what, places) {
   if (is.matrix(values)) {
     if (!is.null(n_eff)) {
       stop_pbsae("argument", "{.arg n_eff} goes with a rate, not with two columns of counts.")
@@ -136,9 +157,9 @@ warn_of_unit_weights <- function(rates, n_eff, what) {
   }
 }
 
-warn_of_fractions <- function(read, family, what, places) {
+warn_of_fractions <- function(read, what, places) {
   is_fraction <- function(x) abs(x - round(x)) > 1e-6
-  odd <- which(is_fraction(read$counts) | (family == "binomial" & is_fraction(read$trials)))
+  odd <- which(is_fraction(read$counts) | (is.null(read$is_exposure) & is_fraction(read$trials)))
   if (length(odd) > 0) {
     warn_pbsae(
       "data",
@@ -150,26 +171,10 @@ warn_of_fractions <- function(read, family, what, places) {
   }
 }
 
-check_count_model <- function(spec) {
-  term <- spec$random[[1]]
-  if (length(spec$random) != 1 || !term$type %in% c("iid", "area") || !is.null(term$values)) {
-    labels <- unique(vapply(spec$random, function(term) term$label, ""))
-    stop_pbsae(
-      "unsupported",
-      "A {spec$family} model has one random intercept, such as (1 | area), not {.code {labels}}."
-    )
-  }
-  if (spec$family == "binomial") {
-    rows <- spec$observed
-    check_trials(
-      rowsum(spec$y[rows], term$index[rows]),
-      rowsum(spec$errors$trials[rows], term$index[rows])
-    )
-  }
-}
-
-# The totals of each random effect's rows.
-check_trials <- function(counts, trials) {
+check_trials <- function(spec) {
+  total <- function(values) rowsum(values[spec$observed], spec$random[[1]]$index[spec$observed])
+  counts <- total(spec$y)
+  trials <- total(spec$errors$trials)
   if (all(trials <= 1)) {
     stop_pbsae(
       "unidentifiable",
@@ -214,7 +219,7 @@ separated_categories <- function(spec) {
     if (all(is_category[used])) {
       category <- id_labels(lapply(values[used], take_rows, rows))
       rates <- tapply(spec$response[rows], category, mean)
-      is_extreme <- rates == 0 | (rates == 1 & spec$family == "binomial")
+      is_extreme <- rates %in% kind_of(spec)$extremes
       sprintf("`%s` = \"%s\"", label, names(rates)[is_extreme])
     }
   }

@@ -2,13 +2,13 @@
 # `direct` estimate from one pool, and `shares` says how much of a pool came from its population.
 
 count_targets <- function(spec, base, by, size) {
-  is_finite <- !is.null(size) && spec$family == "binomial"
+  is_finite <- !is.null(size)
   refuse_rows(is_finite & size$values > 1e18, base$places, size$what, "is too large to be a count")
   pools <- if (isTRUE(base$is_data) || has_only_own_effects(spec)) {
     own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
     list(direct = own, drawn = own)
   } else {
-    matched_pools(spec, base, by, if (is_finite) size)
+    matched_pools(spec, base, by, size)
   }
   count <- length(base$offset)
   before <- max(0, pools$direct$of_sample, na.rm = TRUE)
@@ -78,6 +78,26 @@ warn_of_mean_covariates <- function(spec) {
       c(
         "The covariates vary within areas, and the rate at an area's means is not its mean rate.",
         i = "Give {.arg newdata} a row for each unit or cell, with {.arg by}."
+      )
+    )
+  }
+}
+
+# The mean of rates is not the rate of their rows together, unless their exposures are equal.
+warn_of_unweighted_rates <- function(spec, base, size, group) {
+  exposures <- spec$errors$trials
+  leaders <- if (isTRUE(base$is_data)) match(group, group) else spec$observed[1]
+  if (
+    is.null(size) &&
+      anyDuplicated(group) &&
+      any(abs(log(exposures / exposures[leaders])) > 1e-6, na.rm = TRUE)
+  ) {
+    warn_pbsae(
+      "targets",
+      c(
+        "The rows' rates are averaged with equal weights, though their exposures differ.",
+        i = "For their combined rate, give the exposure as {.arg pop_size}. For equal weights \\
+        with no warning, give {.code pop_size = 1}."
       )
     )
   }

@@ -65,45 +65,99 @@ check_family <- function(family) {
   family$family
 }
 
-# For a request or a spec.
-has_counts <- function(x) {
-  !is.null(x[["family"]]) && x[["family"]] != "gaussian"
-}
-
-refuse_linear_arguments <- function(request) {
-  what <- paste0("`family = ", request$family, "`")
-  if (request$family == "binomial" && !is_design(request$data)) {
-    refuse_given(request, "weights", paste(what, "(a rate's sample size is `n_eff`)"))
-  } else if (request$family == "poisson") {
-    refuse_given(request, c("weights", "n_eff"), what)
-  }
-  refuse_given(
-    request,
-    c("D", "residual", if (!identical(request$transform, "none")) "transform"),
-    what
+count_methods <- function() {
+  list(
+    check_request = check_count_request,
+    read_errors = read_trials,
+    start = start_count_spec,
+    scheme = "counts",
+    engine_fields = function(spec, targets) {
+      rows <- spec$observed
+      list(
+        family = spec$kind,
+        y = spec$y[rows],
+        trials = spec$errors$trials[rows],
+        x = spec$x[rows, , drop = FALSE],
+        offset = spec$offset[rows],
+        z = random_rows(spec$random, spec$random, rows)
+      )
+    },
+    # Counts have no restricted likelihood, so a default that names it means the plain one.
+    default_method = function(method) if (!is.null(method)) sub("reml", "ml", method, fixed = TRUE),
+    # Separated replicates are reported before the engine would refuse them.
+    refit = function(engine, boot, arguments, B, hold) {
+      more_records(engine, boot, arguments, B, FALSE)
+    },
+    with_offset = function(spec, y) y,
+    as_responses = function(spec, y) if (spec$errors$is_effective) y / spec$errors$trials else y,
+    link = function(spec) family_links[[spec$kind]],
+    benchmark_areas = function(spec, ...) {
+      if (!has_only_own_effects(spec)) areas_of_units(spec, ...)
+    },
+    title = function(spec) {
+      sprintf("%s model (%s link)", tools::toTitleCase(spec$kind), family_links[[spec$kind]])
+    },
+    deviance_constant = 0,
+    known_parts = function(spec) list(offset = spec$offset + log(spec$errors$trials)),
+    groups = first_groups,
+    checked_groups = first_groups,
+    residuals = count_residuals,
+    working_residuals = count_working_residuals,
+    # Small counts are not normal, whatever their effects are.
+    normality = function(...) normality_of(...)[0, ],
+    compare = compare_rates,
+    checks = function() area_checks("")
   )
-  if (is_design(request$data) && (is.null(request$area) || request$family == "poisson")) {
-    stop_pbsae(
-      "unsupported",
-      "A survey design takes {.code family = binomial}, with {.arg area}, and no other counts."
-    )
-  }
 }
 
-# Counts have no restricted likelihood, so a default that names it means the plain one.
-default_method <- function(spec, method) {
-  if (has_counts(spec) && !is.null(method)) sub("reml", "ml", method, fixed = TRUE) else method
+# `variance` is that of one trial, which is also the rate's slope in the linear predictor.
+binomial_methods <- function() {
+  list(
+    name = "binomial",
+    variance = function(rate) rate * (1 - rate),
+    kurtosis = function(variance) 1 - 6 * variance,
+    extremes = 0:1,
+    as_response = as_successes,
+    read_counts = binomial_counts,
+    from_design = rates_from_design,
+    design_errors = function(inputs, request) {
+      list(kind = "binomial", weights = inputs$errors$weights)
+    },
+    size_hint = "Give a table of the areas' rates in place of the design, with their effective \\
+      sample sizes as {.arg n_eff}.",
+    check_terms = check_trials,
+    cells = function(spec, base, by, size, ...) count_targets(spec, base, by, size),
+    compared = function(spec, rows) {
+      list(
+        families = "binomial",
+        responses = spec$y[rows],
+        "numbers of trials" = spec$errors$trials[rows]
+      )
+    }
+  )
 }
 
-check_count_estimator <- function(spec, method, floor, resamples) {
-  if (!method %in% c("adj_ml", "ml") || spec$beta == "ols") {
-    stop_pbsae(
-      "unsupported",
-      "A {spec$family} model is fitted by {.val {c('adj_ml', 'ml')}}, and not by \\
-      {.val {if (spec$beta == 'ols') 'ols' else method}}."
-    )
+# An exposure is an offset, and so part of the model. `pop_size` is only a weight.
+poisson_methods <- function() {
+  list(
+    name = "poisson",
+    variance = identity,
+    kurtosis = function(variance) 1,
+    extremes = 0,
+    split_exposure = split_exposure,
+    read_counts = poisson_counts,
+    cells = function(spec, base, by, ...) count_targets(spec, base, by, size = NULL),
+    doubt_sums = warn_of_unweighted_rates,
+    compared = function(spec, rows) list(families = "poisson", responses = spec$y[rows])
+  )
+}
+
+check_count_request <- function(request) {
+  check_support(request$family, model_features(request))
+  if (is_design(request$data) && is.null(request$area)) {
+    refuse_feature("design", "counts and no `area`")
   }
-  if (resamples && method == "ml" && identical(floor, 0)) {
-    stop_pbsae("unsupported", "A {spec$family} model's bootstrap needs a {.arg floor} above 0.")
+  if (inherits(request$data, "svyby") && is.null(request$n_eff)) {
+    stop_pbsae("argument", "With {.arg family}, give the design itself, or {.arg n_eff}.")
   }
 }

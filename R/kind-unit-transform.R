@@ -1,39 +1,18 @@
 # Nested-error models: the ones that a unit-level transform and a census's indicators need.
 
-unit_transforms <- c("log", "log_shift", "box_cox")
-
-has_transformed_units <- function(spec) {
-  !is_area_level(spec) && spec$transform != "none"
-}
-
 # Returns the term of the smallest groups, which are the engine's cells.
-check_nested_errors <- function(spec, what) {
-  is_intercept <- vapply(spec$random, function(term) term$type == "iid" && is.null(term$values), NA)
-  labels <- vapply(spec$random, function(term) term$label, "")
-  obstacles <- c(
-    if (is.null(spec$formula)) "a pb_model()",
-    if (has_counts(spec)) paste0("`family = ", spec$family, "`"),
-    if (is_area_level(spec)) "an area-level model",
-    if (!all(is_intercept)) paste("the term", backtick(labels[!is_intercept][1])),
-    if (!is.null(spec$errors$links)) "`residual`",
-    if (any(spec$errors$variances[spec$observed] != 1)) "precision `weights`",
-    if (spec$beta == "ols") "`beta = \"ols\"`",
-    if (length(labels) > 2) "more than two random terms"
+check_nested_errors <- function(spec) {
+  if (is.null(spec$formula)) {
+    stop_pbsae("unsupported", "A {.fn pb_model} has no {kind_labels[['census']]}. Write a formula.")
+  }
+  used <- c(
+    residual = !is.null(spec$errors$links),
+    weights = any(spec$errors$variances[spec$observed] != 1),
+    ols = spec$beta == "ols"
   )
-  term <- if (length(obstacles) == 0) which.max(vapply(spec$random, term_levels, 0))
-  if (length(obstacles) == 0 && is.null(cell_regions(lapply(spec$random, `[[`, "index"), term))) {
-    obstacles <- paste("the crossed terms", paste(backtick(labels), collapse = " and "))
-  }
-  if (length(obstacles) > 0) {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "{what} does not work with {obstacles[1]}.",
-        i = "It needs a model of units with the random part (1 | area) or (1 | region/area)."
-      )
-    )
-  }
-  term
+  check_support("census", names(which(used)))
+  check_term_support("census", spec)
+  finest_term(spec)
 }
 
 # Each cell's region, from rows' `indices` in each term, or NULL if a cell lies in several.
@@ -48,7 +27,7 @@ cell_regions <- function(indices, term) {
 # its profile likelihood. The rest of the fit is that of a linear model of `y`.
 transform_units <- function(spec) {
   what <- paste0("`transform = \"", spec$transform, "\"`")
-  check_nested_errors(spec, what)
+  check_nested_errors(spec)
   incomes <- spec$response[spec$observed]
   if (spec$transform != "log" && any(spec$offset != 0)) {
     stop_pbsae("unsupported", "An offset has no known scale under {what}, which is estimated.")
@@ -59,7 +38,7 @@ transform_units <- function(spec) {
   spec$observed <- canonical_order(spec, spec$observed, NULL)
   engine <- new_engine(1)
   engine$spec <- spec
-  model <- c(linear_design(spec), transform = spec$transform)
+  model <- replace(linear_design(spec), "transform", spec$transform)
   model$y <- spec$response[spec$observed]
   found <- run_task(engine, "transformation", model)
   check_finite(found$y)

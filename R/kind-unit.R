@@ -1,0 +1,150 @@
+# Rows are units, whose error variance is estimated. With survey weights they are a kind of their own.
+
+unit_methods <- function() {
+  list(
+    name = "unit",
+    check_errors = check_weights,
+    check_fixed = check_variation,
+    default_terms = function(spec, area, series) if (is.null(series)) refuse_no_terms() else list(),
+    check_terms = check_residual_df,
+    # The transform is estimated last, as it needs the whole model.
+    finish = function(spec) if (spec$transform == "none") spec else transform_units(spec),
+    doubts = list(),
+    estimates_scale = TRUE,
+    link = function(spec) "none",
+    cells = unit_cells,
+    benchmark_areas = areas_of_units,
+    matching_sample = function(spec, keys, count) rep(NA_integer_, count),
+    doubt_targets = hint_of_areas,
+    doubt_newdata = function(spec, base, size) {
+      warn_of_renamed_areas(spec, base, !is.null(size), is_census = FALSE)
+      if (!is.null(size)) warn_of_curved_covariates(spec, base, size)
+    },
+    variance_power = c(weights = -1),
+    direct_se = sample_mean_errors,
+    direct_method = identity,
+    compared = function(spec, rows) list(responses = spec$response[rows]),
+    groups = first_groups,
+    checked_groups = unit_groups,
+    lay_out = function(layout, spec) {
+      c(layout, has_units = TRUE, by = if (layout$is_grouped) list(rlang::quo(!!layout$index)))
+    },
+    checks = function() c(area_checks(" or another scale"), unit_checks())
+  )
+}
+
+weighted_methods <- function() {
+  list(
+    name = "weighted",
+    doubts = c(warn_of_clusters),
+    scheme = "weighted",
+    engine_fields = function(spec, targets) {
+      c(linear_design(spec), list(survey_weights = spec$errors$sizes$survey[spec$observed]))
+    },
+    note = "Survey weights: in the coefficients and the groups' means"
+  )
+}
+
+# Gives every row a variance.
+check_weights <- function(errors, sampled, places) {
+  weights <- errors$weights %||% rep(1, length(sampled))
+  refuse_rows(
+    sampled & !(is.finite(1 / weights) & is.finite(weights) & weights > 0),
+    places,
+    errors$what,
+    "is not a positive number"
+  )
+  list(variances = 1 / weights, names = "residual", sizes = errors$sizes, code = errors$code)
+}
+
+check_variation <- function(spec, decomposition, weights) {
+  y <- weights * (spec$y - spec$offset)[spec$observed]
+  if (
+    !is.null(spec$y) &&
+      max(abs(qr.resid(decomposition, y))) <= 1e-13 * sqrt(length(y)) * max(abs(y))
+  ) {
+    stop_pbsae(
+      "unidentifiable",
+      "The covariates fit {.var {spec$response_name}} exactly, so there is no variance to estimate."
+    )
+  }
+}
+
+refuse_no_terms <- function() {
+  stop_pbsae(
+    "unidentifiable",
+    c(
+      "The model has no random part.",
+      i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
+    )
+  )
+}
+
+check_residual_df <- function(spec) {
+  for (term in Filter(function(term) term$type == "iid", spec$random)) {
+    if (length(unique(term$index[spec$observed])) * term_dim(term) >= length(spec$observed)) {
+      stop_pbsae(
+        "unidentifiable",
+        c(
+          "The term {.code {term$label}} has as many random effects as there are rows.",
+          i = "They cannot be told from the errors unless you give their variances as {.arg D}."
+        )
+      )
+    }
+  }
+}
+
+# Each row's area, or NULL if the rows are the areas. A pb_model() has no terms to name its groups.
+unit_groups <- function(spec) {
+  groups <- first_groups(spec)
+  if (!is.null(groups)) {
+    return(groups)
+  }
+  entries <- spec$random[1][[1]]$entries
+  if (anyDuplicated(spec$places$area)) {
+    id_text(spec$places$area)
+  } else if (identical(sort(entries$i), seq_len(row_count(spec)))) {
+    as.character(entries$j[order(entries$i)])
+  }
+}
+
+# The weighted model has effects for its groups, and none for the design's clusters within them.
+warn_of_clusters <- function(spec) {
+  clusters <- spec$errors$sizes$cluster[spec$observed]
+  group <- spec$random[[1]]$index[spec$observed]
+  if (anyDuplicated(clusters) && any(clusters != clusters[match(group, group)])) {
+    warn_pbsae(
+      "model",
+      c(
+        "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
+        may be too short.",
+        i = "With {.arg area}, an area-level model allows for them."
+      )
+    )
+  }
+}
+
+# Many rows for each area of a nested-error model, with nothing to say that units are meant.
+hint_of_areas <- function(spec, request, targets) {
+  is_default <- length(given_among(request, c("by", "contrast", "target"))) == 0 &&
+    !inherits(request$formula, c("pb_boot", "merMod"))
+  term <- spec$random[1][[1]]
+  is_nested_error <- length(spec$random) == 1 &&
+    identical(term$slopes, 1) &&
+    is.null(spec$errors$links)
+  if (is_default && is_nested_error) {
+    areas <- targets$ids[intersect(names(targets$ids), names(term$keys))]
+    count <- if (length(areas) > 0) length(group_codes(areas)$labels) else Inf
+    if (target_count(targets) >= 3 * count) {
+      by <- if (length(areas) == 1) names(areas) else paste0("c(", toString(names(areas)), ")")
+      inform_pbsae(
+        "units",
+        c(
+          "The result has a row for each of {format_count(target_count(targets))} units.",
+          i = "For one in each of their {count} area{?s}, add {.code by = {by}}. To keep \\
+          the units with no message, give {.arg target}."
+        )
+      )
+    }
+  }
+}
