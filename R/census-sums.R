@@ -15,13 +15,22 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   all <- targets$rows$indicators
   indicators <- all[chosen %||% names(all)]
   cells <- c(outer(seq_len(count), count * (match(names(indicators), names(all)) - 1), `+`))
-  sums <- list(pool = sparse_rows(seq_along(cells), cells, 1, length(cells), count * length(all)))
-  if (!is.null(benchmark)) {
-    sums$benchmark <- indicator_benchmark(targets, spec, indicators, benchmark)
-  }
+  larger <- if (!is.null(by)) read_larger_groups(by, targets, indicators)
+  copies <- length(indicators)
+  sums <- new_sums(
+    sparse_rows(seq_along(cells), cells, 1, length(cells), count * length(all)),
+    rep(groups$sizes, copies),
+    tabulate(targets$rows$members$group, count) > 0,
+    if (!is.null(benchmark)) indicator_benchmark(targets, spec, indicators, benchmark),
+    if (!is.null(by)) {
+      shifts <- max(larger$group) * (seq_len(copies) - 1L)
+      list(
+        group = c(outer(larger$group, shifts, `+`)),
+        ids = list(rep(id_labels(larger$ids), copies))
+      )
+    }
+  )
   if (!is.null(by)) {
-    larger <- read_larger_groups(by, targets, indicators)
-    sums$average <- repeat_rows(mean_rows(larger, groups$sizes, NULL), length(indicators))
     # An inside benchmark is made of the areas' own direct estimates.
     if (!rlang::is_formula(benchmark)) {
       sums$direct <- pooled_directs(spec, targets$rows, indicators, larger$group)
@@ -43,19 +52,15 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
 pooled_directs <- function(spec, rows, indicators, larger) {
   members <- rows$members
   group <- larger[members$group]
-  total <- function(values) sum_by(values, group, max(larger))
-  shares <- members$weight / total(members$weight)[group]
-  n <- tabulate(group, max(larger))
+  shares <- members$weight / sum_by(members$weight, group, max(larger))[group]
   y <- spec$response[rows$sample][members$unit]
   line <- members$thresholds[members$unit]
   of_kind <- function(kind) {
     power <- match(kind, poverty_indicators) - 1
     values <- if (is.na(power)) y else ifelse(y < line, (1 - y / line)^power, 0)
-    means <- replace(total(shares * values), n == 0, NaN)
-    cbind(means, replace(total((shares * (values - means[group]))^2) * n / (n - 1), n < 2, NaN))
+    sample_means(values, shares, group, max(larger))
   }
-  both <- do.call(rbind, lapply(indicator_kinds(indicators), of_kind))
-  list(values = both[, 1], variances = both[, 2])
+  do.call(Map, c(c, lapply(unname(indicator_kinds(indicators)), of_kind)))
 }
 
 indicator_count <- function(targets) {
@@ -140,19 +145,9 @@ indicator_benchmark <- function(targets, spec, indicators, benchmark) {
     benchmark[[2]] <- call("+", benchmark[[2]], quote(indicator))
   }
   read <- read_benchmark(benchmark, list(table = table, places = list(row = table$row)), spec)
-  has_direct <- tabulate(targets$rows$members$group, count) > 0
-  rows <- benchmark_rows(
-    read,
-    seq_along(table$row),
-    rep(targets$groups$sizes, length(names)),
-    has_direct
-  )
   places <- outer(seq_len(count), count * (match(names, names(indicators)) - 1), `+`)
-  rows$weights[c("columns", "width")] <- list(
-    places[rows$weights$columns],
-    count * length(indicators)
-  )
-  rows
+  read$group <- replace(rep(NA_integer_, count * length(indicators)), places, read$group)
+  read
 }
 
 benchmarked_indicators <- function(indicators, benchmark) {
@@ -189,10 +184,9 @@ report_unnamed <- function(additive, others, benchmark) {
 }
 
 # The targets of a later call on a `pb_boot` of indicators.
-kept_indicators <- function(model, request) {
-  kept <- model$boot$targets
+kept_indicators <- function(spec, kept, request) {
   if (!is.null(request$newdata)) {
-    return(with_census_again(model$spec, kept, request))
+    return(with_census_again(spec, kept, request))
   }
   chosen <- names(request$indicator) %||% kept$groups$shown
   changed <- c(
@@ -215,29 +209,18 @@ kept_indicators <- function(model, request) {
     by <- NULL
   }
   benchmark <- request$benchmark %||% kept$arguments$benchmark$value
-  targets <- arrange_indicators(kept, model$spec, chosen, by, benchmark)
+  targets <- arrange_indicators(kept, spec, chosen, by, benchmark)
   targets$arguments$contrast <- NULL
   with_kept_contrast(targets, request$contrast, kept$arguments$contrast)
 }
 
 with_census_again <- function(spec, kept, request) {
   indicators <- kept$rows$indicators[kept$groups$shown]
-  arguments <- kept$arguments
-  arguments$by <- kept$groups[["by"]] %||% arguments[["by"]]
-  own <- mget(given_among(request, setdiff(target_arguments, "contrast")), request)
-  frozen <- arguments[setdiff(intersect(names(arguments), column_arguments), names(own))]
-  usable <- vapply(frozen, applies_to, TRUE, request$newdata)
-  has_functions <- is.null(own$indicator) && "function" %in% indicator_kinds(indicators)
-  if (has_functions) {
+  if (is.null(request$indicator) && "function" %in% indicator_kinds(indicators)) {
     stop_pbsae("argument", "A {.cls pb_boot} keeps no functions, so give {.arg indicator} again.")
   }
-  inherited <- c(
-    lapply(frozen[usable], thaw_argument),
-    list(indicator = if (kept$groups$shows_indicator) indicators),
-    list(na.action = request$na.action),
-    list(errors = if (kept$rows$is_empirical) "empirical" else "normal"),
-    list(benchmark = arguments$benchmark$value, target = arguments$target$value)
-  )
-  targets <- make_targets(spec, request_from(own, inherited))
-  with_kept_contrast(targets, request$contrast, arguments$contrast, names(which(!usable)))
+  kept$arguments$by <- kept$groups[["by"]] %||% kept$arguments[["by"]]
+  values <- list(errors = if (kept$rows$is_empirical) "empirical" else "normal")
+  values$indicator <- if (kept$groups$shows_indicator) indicators
+  inherited_targets(spec, kept, request, values)
 }

@@ -1,20 +1,7 @@
 # The targets of a census: each of `rows$indicators` in each of its `groups`. See census-indicators.R.
 
-is_of_census <- function(targets) {
-  !is.null(targets$rows$indicators)
-}
-
-needs_census <- function(spec, request) {
-  if (!is.null(request$indicator) || has_transformed_units(spec)) {
-    return(TRUE)
-  }
-  refuse_given(request, census_arguments, "no `indicator`")
-  FALSE
-}
-
 indicator_targets <- function(spec, request) {
-  what <- if (is.null(request$indicator)) "A unit-level `transform`" else "`indicator`"
-  term <- check_nested_errors(spec, what)
+  term <- check_nested_errors(spec)
   check_census_request(spec, request)
   spec$observed <- canonical_order(spec, spec$observed, NULL)
   census <- read_census(spec, request)
@@ -53,9 +40,8 @@ indicator_targets <- function(spec, request) {
   groups$shows_indicator <- !is.null(request$indicator)
   used <- given_among(request, c("by", "threshold", "pop_weights"))
   arguments <- lapply(mget(used, request), freeze_argument, census$whole)
-  arguments$target <- if (identical(request$target, "observation")) list(value = "observation")
   targets <- list(rows = rows, random = spec$random, groups = groups, arguments = arguments)
-  with_contrast(arrange_indicators(targets, spec, benchmark = request$benchmark), request$contrast)
+  arrange_indicators(targets, spec, benchmark = request$benchmark)
 }
 
 # Whether the rows' responses are all "drawn", or are "linked" to the sample and drawn if missing,
@@ -67,7 +53,7 @@ census_role <- function(spec, request) {
   if (!is.null(request$indicator) || (!is.null(request$by) && !is.null(request$newdata))) {
     return(if (is.null(request$newdata)) "linked" else "drawn")
   }
-  may_be_census <- !is.null(request$by) && spec$scheme != "weighted"
+  may_be_census <- !is.null(request$by) && is.null(spec$errors$sizes[["survey"]])
   is_census <- may_be_census && !is.null(request$pop_size)
   if (may_be_census && !is_census && anyNA(spec$y)) {
     is_census <- length(spec$observed) < row_count(spec) / 2
@@ -87,26 +73,19 @@ check_census_request <- function(spec, request) {
       c("{.arg indicator} needs {.arg by}.", i = "Try {.code by = {example}}, or {.code by = 1}.")
     )
   }
-  if (!is.null(request$indicator) && is.null(request$newdata) && spec$scheme == "weighted") {
+  if (
+    !is.null(request$indicator) &&
+      is.null(request$newdata) &&
+      !is.null(spec$errors$sizes[["survey"]])
+  ) {
     stop_pbsae(
       "argument",
       "With a survey design, {.arg indicator} needs a census as {.arg newdata}."
     )
   }
-  check_unit_rows(request$pop_size)
-}
-
-check_unit_rows <- function(size) {
-  if (!is.null(size) && !code_text(rlang::quo_get_expr(size)) %in% c("1", "1L")) {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "{.arg pop_size} does not work with {.arg indicator} or a unit-level {.arg transform}: \\
-        they need each unit's covariates, and not their means.",
-        i = "Give {.arg newdata} a row for each unit. A household's size is {.arg pop_weights}."
-      )
-    )
-  }
+  is_one <- is.null(request$pop_size) ||
+    code_text(rlang::get_expr(request$pop_size)) %in% c("1", "1L")
+  check_support("census", "populations"[!is_one])
 }
 
 # Fewer residuals than this say too little of their law.

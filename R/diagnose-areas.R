@@ -5,7 +5,7 @@ area_layout <- function(spec, request) {
   base <- data_rows(spec)
   rows <- seq_len(row_count(spec))
   is_sampled <- rows %in% spec$observed
-  groups <- area_groups(spec)
+  groups <- kind_of(spec)$checked_groups(spec)
   # Unsampled rows of groups make one more group, which has no direct estimate.
   keys <- if (is.null(groups)) rows else replace(groups, !is_sampled, NA)
   index <- match(keys, unique(keys))
@@ -15,9 +15,7 @@ area_layout <- function(spec, request) {
   own <- spec$errors$trials %||% row_weights(spec, base, NULL)
   size <- read_pop_size(request$pop_size, base)
   weight <- total(row_weights(spec, base, size))
-  by <- if (!is.null(groups) && !has_counts(spec)) rlang::quo(!!index)
   layout <- list(
-    targets = make_targets(on_model_scale(spec), new_request(by = by)),
     index = index,
     first = first,
     share = ifelse(is_sampled, own / total(own)[index], 0),
@@ -28,28 +26,9 @@ area_layout <- function(spec, request) {
   )
   layout$x <- area_sums(spec$x * layout$share, layout)
   layout$offset <- area_sums(spec$offset * layout$share, layout)
-  if (has_unit_errors(spec)) {
-    layout$z <- random_rows(spec$random, spec$random, spec$observed)
-  }
+  layout <- kind_of(spec)$lay_out(layout, spec)
+  layout$targets <- make_targets(on_model_scale(spec), new_request(by = layout[["by"]]))
   c(layout, area_regions(read_by(request$by, base), layout, is_sampled))
-}
-
-has_unit_errors <- function(spec) {
-  !is_area_level(spec) && !has_counts(spec)
-}
-
-# Each row's area, or NULL if the rows are the areas. A pb_model() has no terms to name its groups.
-area_groups <- function(spec) {
-  groups <- summary_groups(spec)
-  if (!is.null(groups) || is_area_level(spec)) {
-    return(groups)
-  }
-  entries <- spec$random[1][[1]]$entries
-  if (anyDuplicated(spec$places$area)) {
-    id_text(spec$places$area)
-  } else if (identical(sort(entries$i), seq_len(row_count(spec)))) {
-    as.character(entries$j[order(entries$i)])
-  }
 }
 
 # For a vector or a matrix with a value for each row.
@@ -92,88 +71,27 @@ area_links <- function(spec, layout, W, code) {
   c(links, list(place = term$index, count = weights$width))
 }
 
-# For each area with a residual: its `direct` estimate and that's `variance`, and the model's
-# `estimate`, `synthetic` part, `g1` and `mspe`. The direct estimate's error is the sum of `gap` and
-# the estimate's error, which are independent, so the gap has the variance `variance - mspe`.
+# The areas that have a residual, as the kind's `compare` and with_gaps() give them, with the
+# `synthetic` part of each. The gaps in `mean_*` are on the data's scale.
 compare_areas <- function(engine, fit, layout) {
-  areas <- (if (has_counts(fit$spec)) compare_rates else compare_means)(engine, fit, layout)
+  kind <- kind_of(fit$spec)
+  areas <- with_gaps(kind$compare(engine, fit, layout))
   areas$synthetic <- drop(layout$x %*% fit$coefficients) + layout$offset
-  areas$gap <- areas$direct - areas$estimate
-  areas$gap_variance <- areas$variance - areas$mspe
   areas$mean_gap <- areas$mean_gap %||% areas$gap
   areas$direct_mean <- areas$direct_mean %||% areas$direct
   areas$mean_variance <- areas$gap_variance * (areas$slope %||% 1)^2
-  used <- which(areas$gap_variance > 1e-9 * areas$variance & areas$variance > 1e-12 * areas$prior)
+  used <- which(!is.na(areas$residual))
   areas <- lapply(c(areas, layout[c("label", "weight", "size", "region")]), `[`, used)
-  areas$residual <- areas$gap / sqrt(areas$gap_variance)
   areas$place <- layout$links$place[used]
-  areas$units <- if (!is.null(layout$z)) unit_residuals(fit, layout$z)
+  if (isTRUE(layout$has_units)) {
+    own <- kind$working_residuals(fit)
+    residual <- own$residual * sqrt(own$weight)
+    label <- fit$spec$table$row[fit$spec$observed]
+    areas$units <- list(
+      residual = residual / sqrt(mean(residual^2)),
+      fitted = own$signal,
+      label = label
+    )
+  }
   c(areas, list(layout = layout, coefficients = length(fit$coefficients)))
-}
-
-compare_means <- function(engine, fit, layout) {
-  spec <- fit$spec
-  transform <- transforms[[spec$transform]]
-  has_back_transform <- is_area_level(spec) && spec$transform != "none"
-  published <- if (has_back_transform) predictions(fit, layout$targets)$estimate
-  fit$spec <- on_model_scale(spec)
-  boot <- list(fit = fit, targets = layout$targets)
-  areas <- analyse(engine, boot, "predict")
-  areas$mspe <- areas$g1 + areas$g2
-  if (layout$is_grouped || !is_area_level(spec)) {
-    table <- interval_tables(engine, boot, "direct", interval_options())[[1]]
-    areas$direct <- table$direct
-    areas$variance <- unit_variances(fit, layout) %||% table$se^2
-  } else {
-    areas$direct <- spec$y
-    areas$variance <- spec$errors$variances
-  }
-  areas$variance[is.na(areas$direct)] <- NA
-  if (has_back_transform) {
-    areas$direct_mean <- transform$back(areas$direct)
-    areas$mean_gap <- areas$direct_mean - published
-    areas$slope <- 1 / transform$slope(published)
-  }
-  areas
-}
-
-# The engine takes only a part of a pb_model()'s `R` as errors, so rows that are areas need it all.
-unit_variances <- function(fit, layout) {
-  if (!layout$is_grouped) error_variances(fit)
-}
-
-# Near the fit, an area's counts are like one normal estimate of its linear predictor, whose
-# variance D is 1 over their information. `slope` takes that Fay-Herriot model to the rate.
-compare_rates <- function(engine, fit, layout) {
-  spec <- fit$spec
-  rates <- analyse(engine, list(fit = fit, targets = layout$targets), "predict")$estimate
-  trials <- replace(spec$errors$trials, -spec$observed, 0)
-  weights <- trials * rate_variance(rates, spec)
-  information <- area_sums(weights, layout)
-  x <- area_sums(spec$x * weights, layout) / information
-  total <- area_sums(trials, layout)
-  squared_slope <- (information / total)^2
-  shrinkage <- 1 / (1 + fit$variances[[1]] * information)
-  g1 <- squared_slope * fit$variances[[1]] * shrinkage
-  g2 <- squared_slope * shrinkage^2 * rowSums((x %*% fit$covariance) * x)
-  list(
-    direct = area_sums(replace(spec$y, -spec$observed, 0), layout) / total,
-    variance = squared_slope / information,
-    estimate = area_sums(rates * layout$share, layout),
-    prior = squared_slope * fit$variances[[1]],
-    g1 = g1,
-    g2 = g2,
-    mspe = g1 + g2
-  )
-}
-
-# The fitted rows' residuals from their predictions, scaled to a mean square of 1.
-unit_residuals <- function(fit, z) {
-  spec <- fit$spec
-  rows <- spec$observed
-  fitted <- drop(spec$x %*% fit$coefficients + spec$offset)[rows] +
-    sum_entries(z, z$values * fit$effects[z$columns])
-  residual <- (spec$y[rows] - fitted) /
-    sqrt((error_variances(fit) %||% spec$errors$variances)[rows])
-  list(residual = residual / sqrt(mean(residual^2)), fitted = fitted, label = spec$table$row[rows])
 }

@@ -2,26 +2,28 @@
 # `statistic` to show and a `pivot` to rank. A pivot is large if the model is wrong, and its law
 # depends little on the parameters. `obstacle` gives a reason why the check does not apply, or NULL.
 
-checks_for <- function(spec) {
-  checks <- list(
+area_checks <- function(remedy) {
+  list(
     goodness_of_fit = fit_check(),
     regression = regression_check(),
     overlap = overlap_check(),
     calibration = calibration_check(),
     linearity = linearity_check(),
-    normality = normality_check(identity, "areas", spec),
+    normality = normality_check(identity, "areas", remedy),
     outliers = outlier_check(identity, "area"),
     variance_by_size = size_check(),
     influence = influence_check(),
     moran = moran_check()
   )
-  if (has_unit_errors(spec)) {
-    units <- function(areas) areas$units
-    checks$unit_normality <- normality_check(units, "units", spec)
-    checks$unit_outliers <- outlier_check(units, "row")
-    checks$unit_variance <- unit_variance_check()
-  }
-  checks
+}
+
+unit_checks <- function() {
+  units <- function(areas) areas$units
+  list(
+    unit_normality = normality_check(units, "units", " or another scale"),
+    unit_outliers = outlier_check(units, "row"),
+    unit_variance = unit_variance_check()
+  )
 }
 
 least_areas <- 4
@@ -177,7 +179,7 @@ linearity_check <- function() {
   )
 }
 
-normality_check <- function(of, noun, spec) {
+normality_check <- function(of, noun, remedy) {
   new_check(
     function(rows) {
       scores <- stats::qnorm(stats::ppoints(length(rows$residual), 3 / 8))
@@ -192,7 +194,7 @@ normality_check <- function(of, noun, spec) {
         noun,
         shape$skewness,
         shape$kurtosis,
-        if (has_counts(spec)) "" else " or another scale"
+        remedy
       )
     },
     of = of

@@ -6,18 +6,8 @@ warn_of_data <- function(spec) {
   warn_of_model_codes(spec)
   warn_of_spellings(spec)
   warn_of_periods(spec)
-  if (spec$scheme == "weighted") {
-    warn_of_clusters(spec)
-  }
-  if (is_area_level(spec)) {
-    warn_of_shared_effects(spec)
-  }
-  if (is_area_level(spec) && !has_counts(spec)) {
-    warn_of_raw_scale(spec)
-  }
-  if (is_area_level(spec) && spec$scheme == "linear") {
-    warn_of_exact_rows(spec)
-    warn_of_linked_variances(spec)
+  for (doubt in kind_of(spec)$doubts) {
+    doubt(spec)
   }
 }
 
@@ -86,28 +76,6 @@ missing_codes_in <- function(values) {
   }
 }
 
-# The rows whose sampling variance is zero, but for the rounding of their estimates.
-exact_rows <- function(spec) {
-  size <- abs(spec$y[spec$observed] %||% 0)
-  sd <- sqrt(spec$errors$variances[spec$observed])
-  spec$observed[which(sd <= 1e-13 * size)]
-}
-
-warn_of_exact_rows <- function(spec) {
-  exact <- exact_rows(spec)
-  if (length(exact) > 0 && is.null(spec$errors$is_declared_known)) {
-    warn_pbsae(
-      "data",
-      c(
-        "The sampling variance is 0 in {name_rows(spec$places, sort(exact))}, so the direct \\
-        estimate is taken as exact, and its interval is a point.",
-        i = "That is right for a full count. If the variances come from small samples, use \\
-        {estimated_call(spec$errors)}."
-      )
-    )
-  }
-}
-
 # Written terms replace the areas' own effects, which users of other packages do not expect.
 warn_of_shared_effects <- function(spec) {
   area <- spec$places$area
@@ -128,71 +96,6 @@ warn_of_shared_effects <- function(spec) {
         "No random term gives each area of {.var {spec$area_name}} an effect of its own, so the \\
         intervals assume that there is none, and may be far too short.",
         i = "Add {.code {own}} to the formula."
-      )
-    )
-  }
-}
-
-# A response such as log(y), with a D that suits y but not its log.
-warn_of_raw_scale <- function(spec) {
-  code <- if (!is.null(spec$formula)) rlang::f_lhs(spec$formula)
-  input <- if (is.call(code)) intersect(all.vars(code), names(spec$table$columns))
-  values <- if (length(input) == 1) spec$table$columns[[input]]
-  if (!is.numeric(values) || length(spec$observed) < 5 || spec$transform != "none") {
-    return(invisible())
-  }
-  moved <- stats::setNames(list(values * (1 + 1e-6)), input)
-  moved <- tryCatch(eval(code, moved, rlang::f_env(spec$formula)), condition = function(...) NA)
-  slope <- (moved - spec$y) / (1e-6 * values)
-  is_plausible <- function(variances) {
-    typical <- stats::median(variances[spec$observed], na.rm = TRUE)
-    share <- typical / stats::var(spec$y[spec$observed])
-    isTRUE(share > 0.01 && share < 5)
-  }
-  if (!is_plausible(spec$errors$variances) && is_plausible(spec$errors$variances * slope^2)) {
-    warn_pbsae(
-      "data",
-      c(
-        "{spec$errors$what} looks like the variance of {.var {input}}, not of \\
-        {.var {spec$response_name}}.",
-        i = "Give the variance of the response as it is written. Or model {.var {input}} itself, \\
-        with {.arg transform} for a log, logit or arcsine."
-      )
-    )
-  }
-}
-
-# The delta method is taken at each noisy estimate. Unless D moves with the estimate, as a raw
-# variance does, the weights then follow the sampling errors, and bias the fit.
-warn_of_linked_variances <- function(spec) {
-  rows <- spec$observed[spec$errors$variances[spec$observed] > 0]
-  df <- length(rows) - ncol(spec$x) - 1
-  if (spec$transform == "none" || !is.null(spec$errors$on_model_scale) || df < 5) {
-    return(invisible())
-  }
-  d <- spec$errors$variances[rows]
-  if (!all(is.finite(d))) {
-    return(invisible())
-  }
-  residuals <- qr.resid(
-    qr(spec$x[rows, , drop = FALSE]),
-    cbind((spec$y - spec$offset)[rows], log(d))
-  )
-  sums <- crossprod(residuals)
-  slope <- sums[1, 2] / sums[1, 1]
-  is_linked <- slope^2 * sums[1, 1] > 9 * (sums[2, 2] - slope * sums[1, 2]) / df
-  # To first order the bias is slope * d * shrinkage, beside a standard error of sqrt(g1).
-  A <- max(sums[1, 1] / df - mean(d), 0.1 * stats::median(d))
-  bias <- abs(slope) * stats::median(d^2 / (A + d)) / stats::median(sqrt(A * d / (A + d)))
-  if (isTRUE(is_linked && bias > 0.4)) {
-    warn_pbsae(
-      "data",
-      c(
-        "On the {spec$transform} scale, {spec$errors$what} \\
-        {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
-        {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
-        i = "Give the raw variances as {.code D = estimated(variance, n)}, which smooths them on \\
-        the model's scale."
       )
     )
   }

@@ -16,16 +16,16 @@ warn_of_splits <- function(fit, targets, request) {
   terms <- spec$random[is_grouped]
   term <- terms[[which.max(vapply(terms, function(term) length(unique(term$index)), 0))]]
   splits <- splitting_columns(spec, targets, request$by, term)
-  rows <- if (length(splits) > 0) working_residuals(fit)
+  rows <- if (length(splits) > 0) kind_of(spec)$working_residuals(fit)
   group <- term$index[spec$observed]
   spreads <- lapply(splits, function(columns) {
     cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
-    cell_spread(rows, group, cell, has_unit_errors(spec))
+    cell_spread(rows, group, cell, kind_of(spec)$estimates_scale)
   })
   p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
   if (any(p_values * length(splits) < split_level)) {
     worst <- which.min(p_values)
-    report_split(spec, request, term, names(splits[[worst]]), spreads[[worst]]$ratio)
+    report_split(spec, targets, term, names(splits[[worst]]), spreads[[worst]]$ratio)
   }
 }
 
@@ -55,31 +55,8 @@ splitting_columns <- function(spec, targets, by, term) {
   lapply(seq_along(columns), function(at) columns[at])
 }
 
-# Each fitted row's `residual` on the model's scale and its `weight`. For counts, `fourth` is the
-# fourth cumulant of their product.
-working_residuals <- function(fit) {
-  spec <- fit$spec
-  rows <- spec$observed
-  z <- random_rows(spec$random, spec$random, rows)
-  signal <- drop(spec$x %*% fit$coefficients + spec$offset)[rows] +
-    sum_entries(z, z$values * fit$effects[z$columns])
-  if (!has_counts(spec)) {
-    variances <- spec$errors$variances[rows]
-    weight <- ifelse(variances > 0, 1 / variances, 0)
-    return(list(residual = spec$y[rows] - signal, weight = weight, fourth = 0 * weight))
-  }
-  rate <- transforms[[link_of(spec)]]$back(signal)
-  slope <- pmax(rate_variance(rate, spec), 1e-300)
-  weight <- spec$errors$trials[rows] * slope
-  list(
-    residual = (spec$response[rows] - rate) / slope,
-    weight = weight,
-    fourth = weight * if (spec$family == "binomial") 1 - 6 * slope else 1
-  )
-}
-
 # The `ratio` of the cells' mean square about their groups' means to the errors' variance, which is
-# that within cells if `is_scaled`. Small counts have a longer tail, so fewer degrees of freedom.
+# that within cells if `is_scaled`. Small counts have a `fourth` cumulant, so a longer tail.
 cell_spread <- function(rows, group, cell, is_scaled) {
   mean_in <- function(index) {
     sums <- rowsum(cbind(rows$weight * rows$residual, rows$weight), index, reorder = FALSE)
@@ -100,13 +77,13 @@ cell_spread <- function(rows, group, cell, is_scaled) {
   list(ratio = ratio, p_value = p_value)
 }
 
-report_split <- function(spec, request, term, columns, ratio) {
+report_split <- function(spec, targets, term, columns, ratio) {
   outer <- paste(names(term$keys), collapse = ":")
   inner <- paste(columns, collapse = ":")
   finer <- paste0("(1 | ", outer, ":", inner, ")")
-  has_one_term <- spec$scheme %in%
-    c("counts", "weighted") ||
-    (length(spec$random) > 1 && (has_transformed_units(spec) || !is.null(request$indicator)))
+  kind <- kind_of(spec, targets)$name
+  has_one_term <- !supports(kind, if (length(spec$random) == 1) "nested" else "terms") ||
+    !supports(spec$kind, "nested")
   warn_pbsae(
     "model",
     c(

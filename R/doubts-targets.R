@@ -10,30 +10,6 @@ warn_of_targets <- function(fit, targets, request) {
   }
 }
 
-warn_of_newdata <- function(spec, base, size) {
-  is_finite <- !is.null(size) && !is_area_level(spec)
-  warn_of_renamed_areas(spec, base, is_finite || has_only_own_effects(spec), is_census = FALSE)
-  if (is_finite) {
-    warn_of_curved_covariates(spec, base, size)
-  }
-}
-
-# The mean of rates is not the rate of their rows together, unless their exposures are equal.
-warn_of_unweighted_rates <- function(spec, base, group) {
-  exposures <- spec$errors$trials
-  leaders <- if (isTRUE(base$is_data)) match(group, group) else spec$observed[1]
-  if (anyDuplicated(group) && any(abs(log(exposures / exposures[leaders])) > 1e-6, na.rm = TRUE)) {
-    warn_pbsae(
-      "targets",
-      c(
-        "The rows' rates are averaged with equal weights, though their exposures differ.",
-        i = "For their combined rate, give the exposure as {.arg pop_size}. For equal weights \\
-        with no warning, give {.code pop_size = 1}."
-      )
-    )
-  }
-}
-
 # A row for a whole area holds means, and f(mean x) is not the mean of f(x).
 warn_of_curved_covariates <- function(spec, base, size) {
   cells <- row_keys(base$keys)

@@ -7,16 +7,16 @@ make_intervals <- function(request, intervals) {
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
   inherit(request, model$boot[c("B", "seed", "quantiles")])
-  if (is_of_census(model$boot$targets) && !"intervals" %in% request$given) {
+  if (!is.null(model$boot$targets$rows$kept) && !"intervals" %in% request$given) {
     # Other estimators would need the census.
     intervals <- sub(":.*", "", intervals)
   }
   intervals <- parse_intervals(intervals, request$method, model$spec)
   options <- interval_options(request)
-  groups <- group_intervals(intervals, options, model, request)
-  check_options(request, options, groups)
   targets <- resolve_targets(model, request)
-  check_interval_types(model$spec, targets, intervals$type, options)
+  groups <- group_intervals(intervals, options, model$spec, targets)
+  check_options(request, options, groups)
+  options$with_direct_se <- is.null(kind_of(model$spec, targets)$direct_se)
   if (any(vapply(groups, `[[`, TRUE, "resamples"))) {
     limit_replicates(request, model$spec, targets)
   }
@@ -26,7 +26,7 @@ make_intervals <- function(request, intervals) {
     if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
       report_fit(fit, group$resamples)
     }
-    fitted <- list(fit = fit, targets = with_estimates(engine, fit, targets))
+    fitted <- list(fit = fit, targets = kind_of(fit$spec, targets)$estimate(engine, fit, targets))
     if (1 %in% group$at) {
       warn_of_targets(fit, fitted$targets, request)
     }
@@ -35,7 +35,8 @@ make_intervals <- function(request, intervals) {
         engine,
         new_boot(fit, fitted$targets, request, model$boot),
         request,
-        group$types
+        group$types,
+        options
       )
       if (options$simultaneous) {
         warn_of_few_replicates(drawn$boot, options$level)
@@ -46,11 +47,7 @@ make_intervals <- function(request, intervals) {
       tables[group$at] <- interval_tables(engine, fitted, group$types, options)
     }
   }
-  if (is_of_census(targets)) {
-    targets$direct_se <- interval_tables(engine, fitted, "direct", options)[[1]]$se
-  }
-  result <- interval_result(model$spec, targets, intervals, tables, options$level, boots)
-  with_direct_errors(result, model$spec, targets)
+  interval_result(model$spec, targets, intervals, tables, options$level, boots)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().
@@ -61,6 +58,7 @@ interval_options <- function(request = list()) {
     empirical = setting("quantiles") == "empirical",
     simultaneous = setting("simultaneous"),
     calibrate = setting("calibrate"),
+    with_direct_se = FALSE,
     grid = TRUE
   )
 }
@@ -79,7 +77,7 @@ parse_intervals <- function(intervals, method, spec) {
     ifelse(types %in% bootstrap_types, formals(pb_interval)$method, formals(mspe_interval)$method)
   methods <- ifelse(
     types == intervals,
-    if (is.null(method)) default_method(spec, defaults) else defaults,
+    if (is.null(method)) kind_of(spec)$default_method(defaults) else defaults,
     sub("^[^:]*:", "", intervals)
   )
   lapply(types, check_choice, c(bootstrap_types, analytic_types), "intervals")
@@ -89,9 +87,13 @@ parse_intervals <- function(intervals, method, spec) {
 }
 
 # Groups the intervals that share a fit and its replicates. `at` is their places in `intervals`.
-group_intervals <- function(intervals, options, model, request) {
-  of_census <- is_of_census(model$boot$targets) || needs_census(model$spec, request)
-  question <- list(types = intervals$type, calibrate = options$calibrate, of_census = of_census)
+group_intervals <- function(intervals, options, spec, targets) {
+  check_interval_types(spec, targets, intervals$type, options)
+  question <- c(
+    list(types = intervals$type),
+    options["calibrate"],
+    kind_of(spec, targets)["has_mspe"]
+  )
   resamples <- ask_engine("needs_replicates", question)
   key <- paste(intervals$method, resamples)
   lapply(unique(key), function(one) {

@@ -6,20 +6,17 @@
 grow_boot <- function(engine, boot, B, hold = FALSE) {
   fit <- boot$fit
   arguments <- list(parameters = fit$variances, estimator = fit$estimator, seed = boot$seed)
-  is_census <- is_of_census(boot$targets)
-  if (is_census && is.null(boot$targets$rows$census)) {
-    refuse_without_census("other replicates")
-  }
-  arguments$hold <- hold && !is_census && !has_counts(fit$spec) && !has_workers()
-  engine <- (if (is_census) load_census else load_engine)(engine, fit$spec, boot$targets)
-  records <- join_records(c(list(boot$records), refit_range(engine, arguments, boot$B, B)))
-  if (is_census) {
-    records <- replicate_functions(engine, arguments, records, boot$B)
-  }
+  records <- kind_of(fit$spec, boot$targets)$refit(engine, boot, arguments, B, hold)
   boot$records <- records
   at_bound <- sum(records$at_bound & !records$failed)
   boot[c("B", "failed", "at_bound")] <- list(B, sum(records$failed) + 0, at_bound + 0)
   boot
+}
+
+more_records <- function(engine, boot, arguments, B, hold) {
+  arguments$hold <- hold && !has_workers()
+  load_engine(engine, boot$fit$spec, boot$targets)
+  join_records(c(list(boot$records), refit_range(engine, arguments, boot$B, B)))
 }
 
 join_records <- function(pieces) {
@@ -66,8 +63,7 @@ check_plan <- function(request) {
 # Returns the `boot` with the request's replicates, and the `tables` of its intervals of these
 # `types`. With B = "auto", replicates are added until every end point is precise enough. A
 # caller that `needs_tables` cannot use the records afterwards.
-draw_boot <- function(engine, boot, request, types, needs_tables = TRUE) {
-  options <- interval_options(request)
+draw_boot <- function(engine, boot, request, types, options, needs_tables = TRUE) {
   if (is_automatic(request)) {
     drawn <- draw_until_precise(engine, boot, request, types, options)
     report_boot(drawn$boot)
@@ -205,7 +201,8 @@ analysis_arguments <- function(boot) {
 }
 
 analyse <- function(engine, boot, task, arguments = list()) {
-  load_engine(engine, boot$fit$spec, with_estimates(engine, boot$fit, boot$targets))
+  targets <- kind_of(boot$fit$spec, boot$targets)$estimate(engine, boot$fit, boot$targets)
+  load_engine(engine, boot$fit$spec, targets)
   run_task(
     engine,
     task,

@@ -64,3 +64,24 @@ same_rows <- function(count) {
 count_entries <- function(rows, wanted) {
   diff(c(0, cumsum(wanted[rows$columns]))[rows$starts + 1])
 }
+
+entry_rows <- function(rows) {
+  counts <- rows$starts[-1] - rows$starts[-length(rows$starts)]
+  rep.int(seq_along(counts), counts)
+}
+
+# Each sparse row's sum of `values`, of which there is one for each entry.
+sum_entries <- function(rows, values) {
+  row <- entry_rows(rows)
+  count <- length(rows$starts) - 1
+  if (is.unsorted(row, strictly = TRUE)) {
+    sum_by(values, row, count)
+  } else {
+    replace(numeric(count), row, values)
+  }
+}
+
+# The product with a vector, with the entries raised to a `power`.
+times <- function(rows, values, power = 1) {
+  sum_entries(rows, rows$values^power * values[rows$columns])
+}

@@ -6,36 +6,8 @@ true_world <- function(engine, model, request, targets) {
   world$effects <- request$effects
   world$seed <- resolve_seed(request$seed)
   world$given <- if (request$conditional) engine_response(spec)
-  actual <- true_variances(request$true_D, spec)
-  world$true_variances <- actual %||% planned_variances(spec)
-  if (spec$transform != "none" && is_area_level(spec)) {
-    # The model's variances come from D by the delta method, anew in each survey.
-    squares <- transforms[[spec$transform]]$slope(spec$response[spec$observed])^2
-    stated <- spec$errors$variances[spec$observed] / squares
-    if (!is.null(actual)) {
-      world$true_variances <- actual * squares
-      places <- lapply(spec$places, `[`, spec$observed)
-      refuse_rows(
-        !is.finite(actual * squares),
-        places,
-        "`true_D`",
-        "has no value on the model's scale"
-      )
-    }
-    if (is.null(spec$errors$on_model_scale) && spec$scheme == "linear") {
-      offset <- spec$offset[spec$observed]
-      world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
-    }
-  }
-  world
-}
-
-# Before a survey is taken, the variances given to estimated() are the true ones.
-planned_variances <- function(spec) {
-  if (is.null(spec$y) && spec$scheme == "estimated") {
-    raw <- spec$errors$estimated$raw
-    ifelse(is.na(raw), spec$errors$variances, raw)[spec$observed]
-  }
+  world$true_variances <- true_variances(request$true_D, spec)
+  kind_of(spec)$world(world, spec)
 }
 
 # Coverage depends on beta only under a transform or a family, for indicators, or given the data.
@@ -45,9 +17,9 @@ true_parameters <- function(engine, model, request, targets) {
   truth <- check_truth_names(request$truth, names, complete = is.null(spec$y))
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
-  needs_beta <- request$conditional || !is_linear(spec) || is_of_census(targets)
+  needs_beta <- request$conditional || kind_of(spec, targets)$is_curved(spec)
   if (needs_beta || length(truth) < length(names)) {
-    method <- request$method %||% default_method(spec, formals(pb_fit)$method)
+    method <- request$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
     fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
     report_fit(fit)
     psi <- fit$variances
@@ -114,9 +86,7 @@ true_variances <- function(quosure, spec) {
   if (is.null(column)) {
     return(NULL)
   }
-  if (!is_area_level(spec) || has_counts(spec)) {
-    stop_pbsae("argument", "{.arg true_D} needs a model with known variances {.arg D}.")
-  }
+  check_support(spec$kind, "true_D")
   sampled <- seq_along(spec$offset) %in% spec$observed
   variances <- check_variances(
     list(variances = column$values, what = column$what),

@@ -17,7 +17,7 @@ close_engine <- function(engine) {
 }
 
 # Gives the engine `spec` and its `targets`, unless it has them. With no `targets`, any will do.
-load_engine <- function(engine, spec, targets = NULL) {
+load_engine <- function(engine, spec, targets = NULL, task = "load") {
   spec$random <- targets$random %||% spec$random
   has_targets <- is.null(targets) || identical(targets$rows, engine$targets$rows)
   if (is.null(engine$handle) || !has_targets || !identical(spec, engine$spec)) {
@@ -25,7 +25,7 @@ load_engine <- function(engine, spec, targets = NULL) {
     engine$spec <- spec
     engine$targets <- targets
     engine$is_small <- is_small(spec, targets$rows)
-    engine$handle <- run_task(engine, "load", engine_model(spec, targets))
+    engine$handle <- run_task(engine, task, engine_model(spec, targets))
   }
   invisible(engine)
 }
@@ -33,7 +33,7 @@ load_engine <- function(engine, spec, targets = NULL) {
 # Whether a fit and its analytic intervals take a millisecond or so, too little to interrupt.
 is_small <- function(spec, rows) {
   spec$fay_herriot &&
-    spec$scheme == "linear" &&
+    is.null(spec$errors$estimated) &&
     is.null(c(rows$sums, rows$contrast)) &&
     (nrow(spec$x) + length(rows$offset)) * (ncol(spec$x) + 2)^2 < 1e6
 }
@@ -49,6 +49,7 @@ task_labels <- c(
   transformation = "Estimating the transform",
   estimates = "Estimating the indicators",
   load = "Preparing the model",
+  load_census = "Preparing the census",
   fit = "Fitting",
   refit = "Refitting replicates",
   coverage = "Simulating surveys",
@@ -130,10 +131,7 @@ raise_failure <- function(failure, engine) {
     separated = refuse_separation(engine$spec),
     nothing_to_adjust = ,
     out_of_reach = refuse_benchmark(failure, engine$targets),
-    no_calibration = stop_pbsae(
-      "unsupported",
-      "{.arg calibrate} does not work with the {.val mspe} interval of a count model."
-    ),
+    no_calibration = refuse_feature("calibrate", "the `\"mspe\"` interval of a count model"),
     needs_one_ratio = stop_pbsae(
       "unsupported",
       c(

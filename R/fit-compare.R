@@ -216,7 +216,7 @@ growing_specs <- function(spec) {
 }
 
 maximum_likelihood <- function(spec) {
-  logLik(fit_spec(smooth_again(spec, y = NULL), "ml"))
+  logLik(fit_spec(kind_of(spec)$smooth_again(spec, y = NULL), "ml"))
 }
 
 likelihood_table <- function(specs) {

@@ -120,7 +120,7 @@ residuals.pb_fit <- function(object, type = "response", ...) {
   if (check_choice(type, c("response", "standardised", "standardized"), "type") == "response") {
     return(object$spec$response - fitted(object))
   }
-  rows <- diagnose(object)
+  rows <- kind_of(object$spec)$residuals(object)
   stats::setNames(rows$residual, rows$label)
 }
 
@@ -132,21 +132,13 @@ simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   object <- upgrade(object)
   spec <- object$spec
   seed <- resolve_seed(seed)
-  drawn <- simulate_surveys(
-    if (has_transformed_units(spec)) on_model_scale(spec) else spec,
-    object$variances,
-    object$coefficients,
-    check_whole(nsim, "nsim", 1),
-    seed
-  )
-  responses <- back_transform(spec, drawn$y)
-  if (isTRUE(spec$errors$is_effective)) {
-    responses <- responses / spec$errors$trials
-  }
+  nsim <- check_whole(nsim, "nsim", 1)
+  drawn <- simulate_surveys(on_model_scale(spec), object$variances, object$coefficients, nsim, seed)
+  responses <- kind_of(spec)$as_responses(spec, drawn$y)
   structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
 }
 
-# The surveys that pb_coverage() draws with this seed: each one's `y`, `truth` and bootstrap `seed`.
+# The surveys that pb_coverage() draws with this seed: each one's `y` less its offset, `truth` and bootstrap `seed`.
 simulate_surveys <- function(
   spec,
   psi,
@@ -163,8 +155,7 @@ simulate_surveys <- function(
   drawn <- run_task(engine, "simulate", arguments)
   y <- matrix(NA_real_, length(spec$offset), runs)
   y[spec$observed, ] <- drawn$y
-  offset <- if (has_counts(spec)) 0 else spec$offset
-  list(y = y + offset, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
+  list(y = y, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
 }
 
 #' @rdname pb_fit-methods
@@ -188,16 +179,6 @@ method_labels <- c(
   pr = "Prasad and Rao's moments"
 )
 
-model_name <- function(spec) {
-  if (has_counts(spec)) {
-    c(binomial = "Binomial model (logit link)", poisson = "Poisson model (log link)")[[spec$family]]
-  } else if (has_only_own_effects(spec)) {
-    "Fay-Herriot model"
-  } else {
-    "Linear mixed model"
-  }
-}
-
 print_heading <- function(fit, digits) {
   spec <- fit$spec
   unsampled <- length(spec$offset) - nobs(fit)
@@ -219,7 +200,7 @@ print_heading <- function(fit, digits) {
   )
   writeLines(c(
     paste0(
-      model_name(spec),
+      kind_of(spec)$title(spec),
       ", fitted by ",
       method_labels[[fit$method]],
       if (spec$beta == "ols") " and OLS"
@@ -227,8 +208,7 @@ print_heading <- function(fit, digits) {
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$transform != "none") paste("Scale:", describe_scale(spec, digits)),
     paste("Data:", toString(sizes)),
-    if (spec$scheme == "weighted") "Survey weights: in the coefficients and the groups' means",
-    if (spec$scheme == "estimated") "Sampling variances: estimated, and smoothed",
+    kind_of(spec)$note,
     vapply(time_series(spec), show_series, ""),
     "",
     paste0("Variance parameters", if (fit$at_bound) " (on a lower bound)", ":")

@@ -10,21 +10,16 @@ shared_rows <- function(specs) {
   })
   data <- Map(
     function(spec, rows) {
-      list(
-        "numbers of rows" = length(rows),
-        areas = if (has_areas) id_text(spec$places$area[rows]),
-        families = spec$family,
-        transforms = if (is_area_level(spec)) spec$transform,
-        responses = (if (is_area_level(spec)) spec$y else spec$response)[rows],
-        # An exposure is an offset, and so part of the model.
-        "numbers of trials" = if (identical(spec$family, "binomial")) spec$errors$trials[rows]
-      )
+      areas <- if (has_areas) id_text(spec$places$area[rows])
+      c(list("numbers of rows" = length(rows), areas = areas), kind_of(spec)$compared(spec, rows))
     },
     specs,
     rows
   )
   for (other in names(specs)[-1]) {
-    differing <- names(which(!mapply(same_values, data[[1]], data[[other]])))
+    is_same <- function(name) same_values(data[[1]][[name]], data[[other]][[name]])
+    differing <- Filter(Negate(is_same), union(names(data[[1]]), names(data[[other]])))
+    differing <- c(intersect(c("families", "transforms"), differing), differing)
     if (length(differing) > 0) {
       stop_pbsae(
         "comparison",
@@ -61,14 +56,14 @@ model_parts <- function(spec, rows) {
       values = if (is.null(term$values)) matrix(1, length(rows)) else take_rows(term$values, rows)
     )
   }
-  variances <- (errors$estimated$raw %||% errors$variances)[rows]
+  known <- kind_of(spec)$known_parts(spec)
   list(
     x = spec$x[rows, , drop = FALSE],
-    offset = spec$offset[rows] + if (has_counts(spec)) log(errors$trials[rows]) else 0,
+    offset = known$offset[rows],
     errors = list(
-      spec$kind,
+      kind_of(spec)$estimates_scale,
       spec$transform,
-      if (!has_counts(spec)) variances,
+      known$variances[rows],
       sort(errors$parts[[1]]$values)
     ),
     series = errors$time,

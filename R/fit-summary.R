@@ -24,12 +24,13 @@
 summary.pb_fit <- function(object, ...) {
   check_dots(...)
   object <- upgrade(object)
-  rows <- diagnose(object)
-  groups <- summary_groups(object$spec)
-  areas <- if (is.null(groups)) rows else diagnose(object, groups)
-  normality <- normality_of(areas$residual, "areas")
+  kind <- kind_of(object$spec)
+  rows <- kind$residuals(object)
+  groups <- kind$groups(object$spec)
+  areas <- if (is.null(groups)) rows else kind$residuals(object, groups)
+  normality <- kind$normality(areas$residual, "areas")
   if (!is.null(groups)) {
-    normality <- rbind(normality, normality_of(rows$residual, "units"))
+    normality <- rbind(normality, kind$normality(rows$residual, "units"))
   }
   bound <- stats::qnorm(0.025 / max(1, sum(!is.na(areas$residual))), lower.tail = FALSE)
   outlying <- which(abs(areas$residual) > bound)
@@ -46,8 +47,7 @@ summary.pb_fit <- function(object, ...) {
       ),
       shrinkage = spread_of(areas$shrinkage[!is.na(areas$direct_variance)]),
       gain = spread_of(areas$direct_variance / areas$mspe),
-      # Small counts are not normal, whatever their effects are.
-      normality = if (has_counts(object$spec)) normality[0, ] else normality,
+      normality = normality,
       variances = variance_table(object$spec),
       outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
     )
@@ -84,55 +84,6 @@ print_variances <- function(table, prior_df) {
 
 spread_of <- function(x) {
   stats::setNames(quantile(x[is.finite(x)], c(0, 0.5, 1)), c("min", "median", "max"))
-}
-
-summary_groups <- function(spec) {
-  term <- spec$random[1][[1]]
-  if ((!is_area_level(spec) || has_counts(spec)) && !is.null(term$groups)) {
-    show_keys(row_keys(term$keys[seq_along(term$groups)]))
-  }
-}
-
-# For each row, or for the mean of each of `groups`, on the model's scale.
-diagnose <- function(fit, groups = NULL) {
-  if (has_counts(fit$spec)) {
-    return(diagnose_counts(fit, groups))
-  }
-  fit$spec <- on_model_scale(fit$spec)
-  targets <- make_targets(
-    fit$spec,
-    new_request(by = if (!is.null(groups)) rlang::quo(!!factor(groups)))
-  )
-  engine <- new_engine(1)
-  boot <- list(fit = fit, targets = targets)
-  predicted <- analyse(engine, boot, "predict")
-  options <- interval_options()
-  # An estimated error variance has a bias that the second order corrects in the MSPE alone.
-  tables <- interval_tables(engine, boot, c("direct", if (is_area_level(fit$spec)) "mspe"), options)
-  direct <- no_nan(tables[[1]]$direct)
-  direct_variance <- ifelse(is.na(direct), NA, error_variances(fit) %||% tables[[1]]$se^2)
-  # A direct estimate's error is its residual plus the predictor's error, and these are independent.
-  variance <- direct_variance - predicted$g1 - predicted$g2
-  variance[which(
-    variance <= 1e-9 * direct_variance | direct_variance <= 1e-12 * predicted$prior
-  )] <- NA
-  list(
-    label = id_labels(targets$ids),
-    residual = (direct - predicted$estimate) / sqrt(variance),
-    shrinkage = ifelse(predicted$prior > 0, predicted$g1 / predicted$prior, 1),
-    direct_variance = direct_variance,
-    mspe = if (is_area_level(fit$spec)) tables[[2]]$se^2 else predicted$g1 + predicted$g2
-  )
-}
-
-# The diagonal of R, where pb_model() gave it as a sum.
-error_variances <- function(fit) {
-  spec <- fit$spec
-  if (!is.null(spec$errors$diagonals)) {
-    outside_signal <- which(vapply(spec$random, function(term) isFALSE(term$in_signal), TRUE))
-    variances <- function(term) diag(term_parameters(spec, fit$variances, term)$covariance)
-    drop(spec$errors$diagonals %*% unlist(lapply(c(outside_signal, 0), variances)))
-  }
 }
 
 normality_of <- function(residuals, level) {

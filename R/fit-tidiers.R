@@ -116,7 +116,7 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
     .fitted = predictions(x, make_targets(spec, new_request(newdata = newdata)))$estimate
   )
   if (is.null(newdata)) {
-    rows <- diagnose(x)
+    rows <- kind_of(spec)$residuals(x)
     columns <- c(
       columns,
       list(
@@ -125,10 +125,8 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
         .shrinkage = rows$shrinkage
       )
     )
-    if (spec$scheme == "estimated") {
-      columns$.raw_variance <- spec$errors$estimated$raw
-      columns$.smoothed_variance <- spec$errors$variances
-    }
+    columns$.raw_variance <- spec$errors$estimated$raw
+    columns$.smoothed_variance <- if (!is.null(columns$.raw_variance)) spec$errors$variances
     table <- spec$table
   } else {
     table <- read_table(newdata, "newdata")

@@ -233,11 +233,11 @@ refit_own_data <- function(fit, formula, changes) {
       )
     })
     refuse_without_call(names(which(!mapply(identical, kept[[1]], kept[[2]]))))
-    spec <- smooth_again(with_fixed_effects(spec, formula))
+    spec <- kind_of(spec)$smooth_again(with_fixed_effects(spec, formula))
   }
   settings <- saved_model(fit)$settings
   for (name in names(changes)) {
-    value <- changes[[name]] %||% default_method(spec, formals(pb_fit)[[name]])
+    value <- changes[[name]] %||% kind_of(spec)$default_method(formals(pb_fit)[[name]])
     settings[name] <- list(if (!is.null(value)) argument_checks[[name]](value, name))
   }
   fit <- fit_spec(spec, settings$method, settings$beta, settings$floor)
@@ -253,7 +253,7 @@ fit_spec <- function(spec, method, beta = "gls", floor = NULL) {
 
 # The same rows, errors and random terms, with the fixed effects of `formula`.
 with_fixed_effects <- function(spec, formula) {
-  terms <- split_exposure(one_sided_terms(split_sum(formula[[3]])$fixed %||% 1), spec)$terms
+  terms <- kind_of(spec)$split_exposure(one_sided_terms(split_sum(formula[[3]])$fixed %||% 1))$terms
   variables <- term_variables(terms)
   added <- setdiff(names(variables), names(spec$variables))
   variables[!names(variables) %in% added] <- spec$variables[setdiff(names(variables), added)]
@@ -268,23 +268,6 @@ with_fixed_effects <- function(spec, formula) {
   spec$recipe <- matrix_recipe(terms, values, spec$recipe$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   finish_spec(set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places)))
-}
-
-# Smoothed variances depend on the fixed effects, through the residuals of `y`. With no `y` they
-# are the same in every model.
-smooth_again <- function(spec, y = engine_response(spec)) {
-  if (spec$scheme != "estimated") {
-    return(spec)
-  }
-  rows <- spec$observed
-  inputs <- list(raw = spec$errors$estimated$raw[rows], y = y)
-  engine <- new_engine(1)
-  smoothed <- run_task(engine, "smooth", c(smoother_of(spec), inputs))
-  spec$errors$variances[rows] <- smoothed$variances
-  spec$errors$estimated$prior_df <- smoothed$prior_df
-  spec$errors$estimated$uncertainty$own[rows] <- smoothed$own
-  spec$errors$estimated$uncertainty$shared[rows, ] <- smoothed$shared
-  spec
 }
 
 # The fit in a `pb_fit` or a `pb_boot`, or that of a model from elsewhere.

@@ -14,7 +14,7 @@ read_errors <- function(request, table, area, sizes = list()) {
   given <- c("D", "weights", "n_eff")[!vapply(list(sampling, weights, n_eff), is.null, TRUE)]
   if (length(given) > 1) {
     stop_pbsae(
-      "argument",
+      c("unsupported", "argument"),
       "Give {.arg {given[1]}} or {.arg {given[2]}}, not both: each sets the errors' variances."
     )
   }
@@ -75,9 +75,6 @@ subset_errors <- function(errors, rows) {
 }
 
 check_variances <- function(errors, sampled, places) {
-  if (!is.null(errors$sizes)) {
-    return(check_estimates(errors, sampled, places))
-  }
   variances <- errors$variances
   refuse_rows(variances < 0, places, errors$what, "is negative")
   refuse_rows(is.infinite(variances) & sampled, places, errors$what, "is infinite")
@@ -99,18 +96,6 @@ estimated_call <- function(errors) {
     code,
     ", n)`, where `n` is each area's number of sampled units or clusters"
   )
-}
-
-# Gives every row a variance.
-check_weights <- function(errors, sampled, places) {
-  weights <- errors$weights %||% rep(1, length(sampled))
-  refuse_rows(
-    sampled & !(is.finite(1 / weights) & is.finite(weights) & weights > 0),
-    places,
-    errors$what,
-    "is not a positive number"
-  )
-  list(variances = 1 / weights, names = "residual", sizes = errors$sizes, code = errors$code)
 }
 
 # Replaces a covariance matrix by the inverse correlations of the observed rows, in their order.

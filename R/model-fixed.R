@@ -37,10 +37,7 @@ set_fixed <- function(spec, x) {
       "Dropping {length(aliased)} aliased column{?s}: {some(colnames(x)[aliased], '`')}."
     )
   }
-  if (!is_area_level(spec) && !is.null(spec$y)) {
-    response <- weights * (spec$y - spec$offset)[spec$observed]
-    check_variation(decomposition, response, spec$response_name)
-  }
+  kind_of(spec)$check_fixed(spec, decomposition, weights)
   spec
 }
 
@@ -72,14 +69,5 @@ check_sampled_levels <- function(recipe, values, observed, places) {
   for (name in names(recipe$levels)) {
     codes <- unclass(values[[name]])
     refuse_categories(values[[name]], !codes %in% codes[observed], places, name)
-  }
-}
-
-check_variation <- function(decomposition, y, name) {
-  if (max(abs(qr.resid(decomposition, y))) <= 1e-13 * sqrt(length(y)) * max(abs(y))) {
-    stop_pbsae(
-      "unidentifiable",
-      "The covariates fit {.var {name}} exactly, so there is no variance to estimate."
-    )
   }
 }

@@ -10,10 +10,10 @@ outline_of <- function(spec, residual) {
   outline <- ask_engine(
     "outline",
     list(
-      scheme = spec$scheme,
+      scheme = kind_of(spec)$scheme,
       terms = terms,
       residual = list(structure = residual, blocks = max(1, length(spec$errors$names))),
-      estimate_scale = !is_area_level(spec)
+      estimate_scale = kind_of(spec)$estimates_scale
     )
   )
   parameters <- outline[c("term", "is_correlation", "row", "column")]

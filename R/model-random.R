@@ -77,6 +77,17 @@ term_levels <- function(term) {
   term$count %||% length(term$labels)
 }
 
+finest_term <- function(spec) {
+  which.max(vapply(spec$random, term_levels, 0))
+}
+
+# Each row's fixed and random parts, at the fitted `rows`.
+fitted_signal <- function(fit, rows = fit$spec$observed) {
+  spec <- fit$spec
+  z <- random_rows(spec$random, spec$random, rows)
+  drop(spec$x %*% fit$coefficients + spec$offset)[rows] + times(z, fit$effects)
+}
+
 # The same term at new rows. Levels that it lacks are added after its own.
 extend_term <- function(term, values, places) {
   for (name in intersect(names(term$keys), names(values))) {
@@ -148,15 +159,6 @@ check_identifiable <- function(spec) {
         "unidentifiable",
         "The term {.code {term$label}} has a single sampled group, so its variance cannot \\
         be estimated."
-      )
-    }
-    if (!is_area_level(spec) && term$type == "iid" && levels * term_dim(term) >= length(observed)) {
-      stop_pbsae(
-        "unidentifiable",
-        c(
-          "The term {.code {term$label}} has as many random effects as there are rows.",
-          i = "They cannot be told from the errors unless you give their variances as {.arg D}."
-        )
       )
     }
   }

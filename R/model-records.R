@@ -3,17 +3,12 @@
 
 # A `spec` is a model with its data, as plain R values. Each check sees the field and the whole.
 spec_fields <- list(
-  # The engine's scheme, and whether rows are areas with variances `D`, or units. Counts have no
-  # error variance to estimate, so they are of the first kind.
-  scheme = function(x, spec) is_one_of(x, names(schemes)),
-  kind = function(x, spec) is_one_of(x, c("area", "unit")),
-  fay_herriot = function(x, spec) isFALSE(x) || (isTRUE(x) && identical(spec$kind, "area")),
+  kind = function(x, spec) is_one_of(x, names(kinds)),
+  fay_herriot = function(x, spec) rlang::is_bool(x),
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
   transform = function(x, spec) is_one_of(x, transform_names),
   # See kind-unit-transform.R.
-  scale = function(x, spec) is.null(x) != has_transformed_units(spec),
-  # Only counts have one. Their `y` is the count, and their `response` the rate.
-  family = function(x, spec) is.null(x) != identical(spec$scheme, "counts"),
+  scale = function(x, spec) is.null(x) || is.list(x),
   # The user's columns, and the rows' names in messages and in results.
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
   places = function(x, spec) length(x$row) == row_count(spec),
@@ -23,6 +18,7 @@ spec_fields <- list(
   area_is_optional = function(x, spec) rlang::is_bool(x),
   area_is_extra = function(x, spec) rlang::is_bool(x),
   # A value for every row. `y` is the response on the model's scale; a planned survey has neither.
+  # For counts `y` is the count, and `response` the rate.
   x = function(x, spec) is.double(x) && identical(nrow(x), row_count(spec)),
   offset = function(x, spec) is_numbers(x, row_count(spec)),
   response = function(x, spec) is_numbers(x, row_count(spec)) != is.null(spec[["y"]]),
@@ -47,10 +43,10 @@ spec_fields <- list(
 target_fields <- list(
   # The engine's sparse rows, and the spec's random terms with any levels that `newdata` adds.
   rows = function(x, targets) {
-    is_of_census(targets) || (is.matrix(x$x) && length(x$z$starts) == nrow(x$x) + 1)
+    is.list(x$indicators) || (is.matrix(x$x) && length(x$z$starts) == nrow(x$x) + 1)
   },
   # See census-targets.R.
-  groups = function(x, targets) if (is_of_census(targets)) is.list(x) else is.null(x),
+  groups = function(x, targets) is.list(x) != is.null(targets$rows$indicators) && !is.function(x),
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.
   ids = function(x, targets) {
@@ -96,10 +92,6 @@ new_record <- function(fields, checks, name) {
 
 row_count <- function(spec) {
   length(spec$table$row)
-}
-
-is_area_level <- function(spec) {
-  spec$kind == "area"
 }
 
 is_one_of <- function(x, choices) {

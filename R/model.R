@@ -5,10 +5,11 @@ spec_from_formula <- function(formula, request, known = list()) {
   parts <- split_formula(formula)
   parts$residual <- if (!is.null(request$residual)) parse_residual(request$residual)
   inputs <- read_inputs(formula, parts, request)
-  fixed <- split_exposure(
-    one_sided_terms(parts$fixed, other_columns(inputs, parts, request)),
-    request
-  )
+  family <- family_of(request)
+  fixed <- family$split_exposure(one_sided_terms(
+    parts$fixed,
+    other_columns(inputs, parts, request)
+  ))
   terms <- fixed$terms
   covariates <- do.call(c, c(list(term_variables(terms)), lapply(parts$random, slope_variables)))
   keys <- do.call(c, lapply(c(parts$random, list(parts$residual)), key_variables))
@@ -16,12 +17,8 @@ spec_from_formula <- function(formula, request, known = list()) {
   env <- rlang::f_env(formula)
 
   inputs <- complete_inputs(inputs, variables, env, request$na.action)
-  response <- read_response(parts$response, inputs$table, env, request$family)
-  spec <- if (has_counts(request)) {
-    start_count_spec(inputs, response, fixed$exposure, request$family, env)
-  } else {
-    start_spec(inputs, response, request$transform)
-  }
+  response <- read_response(parts$response, inputs$table, env, request)
+  spec <- family$start(inputs, response, request, fixed$exposure, env)
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
@@ -36,17 +33,13 @@ spec_from_formula <- function(formula, request, known = list()) {
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   spec$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
   spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
-  if (is_area_level(spec) && !is.null(spec$errors$sizes)) {
-    spec <- smooth_variances(spec)
-  }
-  spec <- set_random(spec, parts, values, inputs$area)
+  spec <- set_random(kind_of(spec)$smooth(spec), parts, values, inputs$area)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
   finish_spec(spec)
 }
 
-# A unit-level transform is estimated last, as it needs the whole model.
 finish_spec <- function(spec) {
-  new_spec(if (has_transformed_units(spec)) transform_units(spec) else spec)
+  new_spec(kind_of(spec)$finish(spec))
 }
 
 slope_variables <- function(term) {
@@ -86,20 +79,32 @@ start_spec <- function(inputs, response, transform) {
     )
   }
   transform_spec(list(
-    scheme = if (is.null(errors$sizes[["survey"]])) "linear" else "weighted",
     kind = kind,
     table = inputs$table,
     places = places,
     observed = which(sampled),
     response = response$values,
     response_name = response$name,
-    errors = (if (kind == "area") check_variances else check_weights)(errors, sampled, places),
+    errors = kinds[[kind]]$check_errors(errors, sampled, places),
     beta = "gls",
     transform = transform %||% "none",
     area_name = names(inputs$area$columns),
     area_is_optional = isTRUE(inputs$area_is_extra),
     area_is_extra = isTRUE(inputs$area_is_extra)
   ))
+}
+
+transform_spec <- function(spec) {
+  spec$y <- spec$response
+  if (spec$transform == "none") {
+    return(spec)
+  }
+  shown <- paste0("`transform = \"", spec$transform, "\"`")
+  check_support(spec$kind, model_features(list(transform = spec$transform)), shown)
+  if (is.null(spec$y)) {
+    stop_pbsae("unsupported", "{.arg transform} needs a model with a response.")
+  }
+  kind_of(spec)$transform(spec)
 }
 
 set_random <- function(spec, parts, values, area) {
@@ -109,22 +114,10 @@ set_random <- function(spec, parts, values, area) {
     list()
   )
   series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)
-  if (length(spec$random) == 0 && is_area_level(spec)) {
-    spec$random <- list(own_effects(spec, area, series))
-  } else if (length(spec$random) == 0 && is.null(series)) {
-    stop_pbsae(
-      "unidentifiable",
-      c(
-        "The model has no random part.",
-        i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
-      )
-    )
+  if (length(spec$random) == 0) {
+    spec$random <- kind_of(spec)$default_terms(spec, area, series)
   }
-  if (spec$scheme == "weighted") {
-    check_weighted_model(spec)
-  } else if (has_counts(spec)) {
-    check_count_model(spec)
-  }
+  check_term_support(spec$kind, spec)
   spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters
@@ -132,12 +125,13 @@ set_random <- function(spec, parts, values, area) {
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
   check_identifiable(spec)
+  kind_of(spec)$check_terms(spec)
   lapply(Filter(function(term) term$type == "ar1", spec$random), check_repeated, spec$observed)
   spec$errors <- invert_errors(spec$errors, spec$observed)
   if (!is.null(series)) {
     spec <- add_error_series(spec, series)
   }
-  spec$fay_herriot <- !has_counts(spec) && is_fay_herriot(spec)
+  spec$fay_herriot <- is_fay_herriot(spec)
   spec
 }
 
@@ -161,7 +155,7 @@ canonical_order <- function(spec, rows, series) {
   keys <- c(
     lapply(terms, function(term) term$index[rows]),
     list(spec$errors$variances[rows]),
-    if (spec$scheme == "weighted") list(spec$errors$sizes$survey[rows]),
+    Filter(length, list(spec$errors$sizes[["survey"]][rows])),
     columns(spec$x),
     unlist(
       lapply(terms, function(term) if (!is.null(term$values)) columns(term$values)),
@@ -174,7 +168,8 @@ canonical_order <- function(spec, rows, series) {
 }
 
 is_fay_herriot <- function(spec) {
-  has_plain_errors <- is_area_level(spec) && is.null(c(spec$errors$parts, spec$errors$links))
+  has_plain_errors <- supports(spec$kind, "moments") &&
+    is.null(c(spec$errors$parts, spec$errors$links))
   if (!has_plain_errors || length(spec$parameters$name) != 1) {
     return(FALSE)
   }

@@ -100,10 +100,13 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
   }
-  targets <- with_estimates(engine, fit, targets)
+  kind <- kind_of(fit$spec, targets)
+  targets <- kind$estimate(engine, fit, targets)
   warn_of_targets(fit, targets, request)
   boot <- new_boot(fit, targets, request, model$boot)
-  forget_census(draw_boot(engine, boot, request, "equal_tailed", needs_tables = FALSE)$boot)
+  kind$to_keep(
+    draw_boot(engine, boot, request, "equal_tailed", interval_options(request), FALSE)$boot
+  )
 }
 
 refuse_redrawing <- function(request) {

@@ -103,10 +103,9 @@ pb_coverage <- function(
   inherit(request, model$boot["quantiles"])
   intervals <- parse_intervals(request$intervals, request$method, spec)
   options <- interval_options(request)
-  groups <- group_intervals(intervals, options, model, request)
-  check_options(request, options, groups)
   targets <- resolve_targets(model, request)
-  check_interval_types(spec, targets, intervals$type, options)
+  groups <- group_intervals(intervals, options, spec, targets)
+  check_options(request, options, groups)
   check_simulated_census(targets)
   limit_replicates(request, spec, targets)
   if (request$conditional) {
@@ -148,7 +147,7 @@ pb_coverage <- function(
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
 untestable_targets <- function(spec, targets) {
-  exact <- if (is_area_level(spec) && !has_counts(spec)) exact_rows(spec)
+  exact <- kind_of(spec)$untestable_rows(spec)
   untestable <- logical(target_count(targets))
   if (length(exact) > 0) {
     rows <- targets$rows
@@ -171,10 +170,10 @@ untestable_targets <- function(spec, targets) {
 }
 
 check_simulated_census <- function(targets) {
-  if (is_of_census(targets) && is.null(targets$rows$census)) {
+  if (!is.null(targets$rows$kept)) {
     refuse_without_census("simulated surveys")
   }
-  if (is_of_census(targets) && length(function_places(targets)) > 0) {
+  if (length(function_places(targets)) > 0) {
     stop_pbsae(
       "unsupported",
       "{.fn pb_coverage} cannot run an {.arg indicator} that is a function."
@@ -183,9 +182,9 @@ check_simulated_census <- function(targets) {
 }
 
 check_conditional <- function(spec, request, options) {
+  check_support(spec$kind, "conditional")
   obstacles <- c(
     "a model other than Fay-Herriot" = !spec$fay_herriot,
-    "estimated variances" = spec$scheme == "estimated",
     "a formula with no response" = is.null(spec$y),
     "targets other than the rows of `data`" = length(given_among(request, target_arguments)) > 0 ||
       inherits(request$formula, "pb_boot"),
@@ -193,10 +192,7 @@ check_conditional <- function(spec, request, options) {
     "simultaneous intervals" = options$simultaneous
   )
   if (any(obstacles)) {
-    stop_pbsae(
-      "unsupported",
-      "{.code conditional = TRUE} does not work with {names(which(obstacles))}."
-    )
+    refuse_feature("conditional", names(which(obstacles))[1])
   }
 }
 

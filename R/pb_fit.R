@@ -154,21 +154,19 @@ pb_fit <- function(
   with_call(fit, match.call(), request)
 }
 
-# A correlated term is adjusted by its determinant to this power. Powers from 0.25 to 1 cover about
-# equally well. 1 errs on the safe side as the variances near 0, and is a single effect's rule too.
-block_power <- 1
-
 # The engine takes a missing floor as the automatic one.
 new_estimator <- function(spec, method, floor, resamples) {
-  if (has_counts(spec)) {
-    check_count_estimator(spec, method, floor, resamples)
-  } else if (method %in% c("fh", "pr") && !spec$fay_herriot) {
-    stop_pbsae(
-      "unsupported",
-      "{.code method = \"{method}\"} is only for Fay-Herriot models with one variance."
-    )
+  used <- c(
+    reml = endsWith(method, "reml"),
+    moments = method %in% c("fh", "pr"),
+    ols = spec$beta == "ols",
+    zero_floor = resamples && !startsWith(method, "adj_") && identical(floor, 0)
+  )
+  check_support(spec$kind, names(which(used)))
+  if (used[["moments"]] && !spec$fay_herriot) {
+    refuse_feature("moments", "this random part")
   }
-  list(method = method, floor = floor %||% if (!resamples) 0, block_power = block_power)
+  list(method = method, floor = floor %||% if (!resamples) 0)
 }
 
 # With the `targets` to come, the engine need not load the model again for them.
@@ -189,7 +187,7 @@ fit_model <- function(engine, model, method, floor, resamples, targets = NULL) {
   load_engine(
     engine,
     spec,
-    if (identical(targets$random, spec$random) && !is_of_census(targets)) targets
+    if (identical(targets$random, spec$random) && is.null(targets$groups)) targets
   )
   fit <- run_task(engine, "fit", list(estimator = estimator), threads = 1)
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
@@ -238,7 +236,7 @@ log_likelihood_at <- function(spec, psi, method) {
 
 # `parts` has the engine's `deviance` and `log_det_information`.
 log_likelihood <- function(parts, spec, method) {
-  deviance <- parts$deviance + if (has_counts(spec)) 0 else length(spec$observed) * log(2 * pi)
+  deviance <- parts$deviance + length(spec$observed) * kind_of(spec)$deviance_constant
   df <- length(spec$observed)
   if (endsWith(method, "reml")) {
     deviance <- deviance + parts$log_det_information - ncol(spec$x) * log(2 * pi)
@@ -248,7 +246,7 @@ log_likelihood <- function(parts, spec, method) {
 }
 
 adjusted_call <- function(fit) {
-  sprintf("`method = \"%s\"`", default_method(fit$spec, "adj_reml"))
+  sprintf("`method = \"%s\"`", kind_of(fit$spec)$default_method("adj_reml"))
 }
 
 report_fit <- function(fit, resamples = FALSE) {

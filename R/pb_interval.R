@@ -47,6 +47,7 @@
 #' of \eqn{g_1}{g1} alone, and is too small. Publish `lower` and `upper` as they are: they are
 #' not `estimate` plus or minus a multiple of `se`.
 #'
+#' @eval support_table()
 #' @inheritParams pb_fit
 #' @param newdata A data frame of rows to predict, in place of those of `data`.
 #' @param by The column, or `c(a, b)` for several, within whose groups the rows are averaged.
@@ -102,11 +103,11 @@
 #' * `estimate`: the empirical best predictor;
 #' * `se`: its root mean squared prediction error (see "Which standard error to publish");
 #' * `lower`, `upper`, `level`, `type`, `method`;
-#' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated.
+#' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated;
+#' * `direct_se`: the standard error of `direct`, as [pb_table()] describes it.
 #'
 #' The attributes `B` and `failed` count the replicates and those that could not be refitted.
-#' Failures are left out with a message, a warning above 1% and an error above 10%. The attribute
-#' `direct_se` is for [pb_table()].
+#' Failures are left out with a message, a warning above 1% and an error above 10%.
 #' @seealso [pb_boot()] to keep the replicates, [pb_coverage()] to check the coverage, [pb_table()]
 #'   to publish, and [autoplot.pb_intervals()].
 #' @examples

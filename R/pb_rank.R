@@ -30,7 +30,7 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   targets <- without_contrast(boot$targets)
   count <- target_count(targets)
   differences <- boot
-  if (is.null(targets$rows$sums) && !is_of_census(targets)) {
+  if (!is_drawn(boot$fit$spec, targets)) {
     # A transform keeps the areas' order.
     differences$fit$spec <- on_model_scale(boot$fit$spec)
   }

@@ -14,16 +14,14 @@
 #'
 #' A finite population's `pop_size` gives the last two the correction \eqn{1 - n/N}.
 #'
-#' These errors travel in an attribute of the result, and are matched to its rows by `direct`,
-#' `estimate` and `se`. So you may first filter or sort the result, or join columns to it.
-#' `pb_table()` stops if those three were rounded or rescaled, if results were stacked, or if the
-#' attribute was dropped, as it is by `merge()`. Do such things to the table.
+#' They are the result's column `direct_se`, so you may first filter, stack or merge results, or read
+#' them from a file. If you rescale `direct`, `estimate` and `se`, rescale it too.
 #'
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
 #'   to publish with caution. Offices differ, so give your own.
-#' @return `x` as a tibble or an sf object, with these columns added:
-#' * `direct_se`, `direct_cv` (numeric): `NA` where there is no direct estimate;
+#' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns added:
+#' * `direct_cv` (numeric): `NA` where there is no direct estimate;
 #' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for an estimate that is
 #'   exact, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 has no CV;
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
@@ -44,9 +42,10 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3)) {
   if (inherits(x, "pb_boot")) {
     x <- pb_interval(x)
   }
+  x <- with_direct_column(x)
   check_result(x)
   columns <- unclass(x)
-  direct_se <- find_direct_errors(columns, attr(x, "direct_se"))
+  direct_se <- columns$direct_se
   is_direct <- if (is.null(columns[["type"]])) {
     columns$estimate == columns$direct & columns$se == direct_se
   } else {
@@ -55,7 +54,6 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3)) {
   cv <- no_nan(columns$se / abs(columns$estimate))
   cv[which(columns$se == 0 & !is_direct)] <- 0
   grade <- findInterval(cv, cv_limits, left.open = TRUE) + 1
-  x[["direct_se"]] <- direct_se
   x[["direct_cv"]] <- replace(direct_se / abs(columns$direct), columns$direct %in% 0, NA)
   x[["cv"]] <- cv
   x[["flag"]] <- ordered(replace(grade, is.na(grade), 3), 1:3, reliability_flags)
@@ -74,7 +72,7 @@ table_columns <- function(columns) {
   settings <- intersect(c("level", "type", "method"), names(columns))
   is_constant <- lengths(lapply(columns[settings], unique)) <= 1
   dropped <- c(settings[is_constant], if (all(is.na(columns[["mc_se"]]))) "mc_se")
-  kept <- setdiff(names(columns), dropped)
+  kept <- setdiff(names(columns), c(dropped, "direct_se"))
   c(kept, names(added_columns))[order(c(seq_along(kept), match(added_columns, kept)))]
 }
 
@@ -89,47 +87,17 @@ check_result <- function(x) {
   if (!is.data.frame(x)) {
     refuse_argument("x", x, "a result of pb_interval(), mspe_interval() or pb_compare()")
   }
-  taken <- c(intersect(names(added_columns), names(x)), names(x)[duplicated(names(x))])
+  taken <- c(intersect(names(added_columns)[-1], names(x)), names(x)[duplicated(names(x))])
   if (length(taken) > 0) {
     stop_pbsae("argument", "{.arg x} already has the column{?s} {.var {taken}}.")
   }
-  lacking <- setdiff(fingerprint_columns, names(Filter(is.numeric, unclass(x))))
+  # A file's column of missing values is read as logical.
+  is_numbers <- function(values) is.numeric(values) || all(is.na(values))
+  lacking <- setdiff(
+    c("direct", "estimate", "se", "direct_se"),
+    names(Filter(is_numbers, unclass(x)))
+  )
   if (length(lacking) > 0) {
     stop_pbsae("argument", "{.arg x} lacks an interval's numeric column{?s} {.var {lacking}}.")
   }
-  if (is.null(attr(x, "direct_se"))) {
-    refuse_altered(c(
-      "{.arg x} does not carry its direct estimates' standard errors.",
-      i = "Files, {.fn merge}, {.fn transform}, grouped verbs and joins to another table drop \\
-      them. Results saved by pbsae 0.2 lack them."
-    ))
-  }
-}
-
-find_direct_errors <- function(columns, known) {
-  keys <- c(known[fingerprint_columns], known$ids)
-  lacking <- setdiff(names(keys), names(columns))
-  if (length(lacking) > 0) {
-    refuse_altered("{.arg x} lacks {.var {lacking}}, without which its rows cannot be told apart.")
-  }
-  given <- c(columns[fingerprint_columns], lapply(columns[names(known$ids)], id_text))
-  count <- length(known$direct)
-  codes <- row_codes(Map(c, keys, given))
-  at <- codes[count + seq_along(columns$direct)]
-  is_unclear <- row_codes(list(codes[seq_len(count)], known$direct_se)) != codes[seq_len(count)]
-  # An unsampled area's direct interval has no estimate, and no row is kept for it.
-  strangers <- which((at > count & !is.na(columns$direct)) | at %in% codes[which(is_unclear)])
-  if (length(strangers) > 0) {
-    rows <- name_rows(list(row = strangers), TRUE)
-    refuse_altered(c(
-      paste0("In ", rows, ", {.arg x} cannot be matched to the result that it came from."),
-      i = "Its {.var {names(keys)}} were changed, or it stacks several results."
-    ))
-  }
-  known$direct_se[at]
-}
-
-refuse_altered <- function(message, envir = parent.frame()) {
-  hint <- "Call {.fn pb_table} on each result as it is made, and change or join the tables."
-  stop_pbsae("data", c(message, i = hint), envir = envir)
 }

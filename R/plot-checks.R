@@ -5,7 +5,7 @@
 autoplot.pb_fit <- function(object, ..., labels = NULL) {
   check_dots(...)
   object <- upgrade(object)
-  rows <- diagnose(object)
+  rows <- kind_of(object$spec)$residuals(object)
   used <- !is.na(rows$residual)
   residual <- rows$residual[used]
   variances <- variance_table(object$spec)

@@ -5,7 +5,7 @@
 join_covariates <- function(inputs, request, needed) {
   area <- inputs$area
   lacking <- setdiff(needed, names(inputs$table$columns))
-  borrows <- inputs$errors$kind == "area" &&
+  borrows <- !kinds[[inputs$errors$kind]]$estimates_scale &&
     isTRUE(area$is_in_table) &&
     any(lacking %in% names(request$newdata))
   name <- if (!is.null(request$covariates)) {

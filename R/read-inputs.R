@@ -24,9 +24,7 @@ read_inputs <- function(formula, parts, request) {
   if (is.null(request$data)) {
     stop_pbsae("argument", "{.arg data} is needed with a formula.")
   }
-  if (has_counts(request)) {
-    refuse_linear_arguments(request)
-  }
+  family_of(request)$check_request(request)
   inputs <- if (!is_design(request$data)) {
     inputs_from_table(request, parts)
   } else if (is.null(request$area)) {
@@ -49,16 +47,13 @@ read_inputs <- function(formula, parts, request) {
 
 # The columns that a join may yet bring, which come before any variable of the same name.
 joined_names <- function(request) {
-  is_area_level <- !is.null(request$area) && (!is.null(request$D) || has_counts(request))
-  names(request$covariates %||% if (is_area_level) request$newdata)
+  has_variances <- !is.null(request$D) || family_of(request)$name != "gaussian"
+  names(request$covariates %||% if (!is.null(request$area) && has_variances) request$newdata)
 }
 
 inputs_from_table <- function(request, parts) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
-  if (!is.null(layout) && has_counts(request) && is.null(request$n_eff)) {
-    stop_pbsae("argument", "With {.arg family}, give the design itself, or {.arg n_eff}.")
-  }
   if (!is.null(layout)) {
     refuse_several_responses(parts$response)
     request <- with_svyby_defaults(request, layout, parts$response)
@@ -68,7 +63,7 @@ inputs_from_table <- function(request, parts) {
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = (if (has_counts(request)) read_trials else read_errors)(request, table, area),
+    errors = family_of(request)$read_errors(request, table, area),
     reserved = c(names(area$columns), layout$errors)
   )
 }
@@ -79,17 +74,17 @@ inputs_from_design <- function(request, formula) {
   table <- read_table(direct$data, "data")
   area <- read_area(rlang::quo(c(!!!rlang::syms(direct$area))), table)
   table$unordered_by <- direct$area
-  errors <- list(kind = "area", sizes = direct$sizes, weights = direct$n_eff)
-  inputs <- list(table = table, area = area, errors = errors, design_response = direct$response)
+  inputs <- list(table = table, area = area, errors = direct$errors)
+  inputs$design_response <- direct$response
   inputs <- join_covariates(inputs, request, all.vars(rlang::f_rhs(formula)))
-  inputs$errors <- if (has_counts(request)) {
-    inputs$errors[c("kind", "weights")]
-  } else {
-    own <- new_request(D = request$D %||% rlang::new_quosure(call("estimated")))
-    read_errors(own, inputs$table, inputs$area, inputs$errors$sizes)
-  }
+  inputs$errors <- family_of(request)$design_errors(inputs, request)
   inputs$reserved <- c(direct$area, setdiff(names(direct$data), names(request$covariates)))
   inputs
+}
+
+design_errors <- function(inputs, request) {
+  own <- new_request(D = request$D %||% rlang::new_quosure(call("estimated")))
+  read_errors(own, inputs$table, inputs$area, inputs$errors$sizes)
 }
 
 omits_missing <- function(na_action) {
@@ -162,19 +157,15 @@ complete_inputs <- function(inputs, variables, env, na_action) {
   subset_inputs(inputs, which(!lost))
 }
 
-# A binomial response may have two columns, or be a factor whose first level is a failure.
-read_response <- function(code, table, env, family = NULL) {
+read_response <- function(code, table, env, request) {
   if (is.null(code)) {
     return(NULL)
   }
   name <- code_text(code)
   values <- eval_variables(stats::setNames(list(code), name), table, env)[[1]]
-  if (identical(family, "binomial")) {
-    if (NCOL(values) == 2) {
-      values <- matrix(as_numbers(c(values), paste("The response", backtick(name))), ncol = 2)
-      return(list(name = name, values = values))
-    }
-    values <- as_successes(values, name)
+  values <- family_of(request)$as_response(values, name)
+  if (inherits(values, "counts")) {
+    return(list(name = name, values = unclass(values)))
   }
   if (NCOL(values) > 1) {
     stop_pbsae("unsupported", "The response {.var {name}} must be a single column.")
@@ -190,23 +181,4 @@ read_response <- function(code, table, env, family = NULL) {
     )
   }
   list(name = name, values = values)
-}
-
-# As in glm(), a factor's first level is a failure. Levels that no row has are let go.
-as_successes <- function(values, name) {
-  if (!is.factor(values) && (!is.character(values) || looks_numeric(values))) {
-    return(values)
-  }
-  levels <- levels(if (nlevels(values) %in% 1:2) values else factor(values))
-  if (is.factor(values) && length(levels) <= 2) {
-    return(values != levels[1])
-  }
-  stop_pbsae(
-    "data",
-    c(
-      "The response {.var {name}} is text with the categories {some(levels)}.",
-      i = "Say which is a success, as in {.code {name} == {some(levels[length(levels)])}}. Make \\
-      any that is no answer {.code NA} first."
-    )
-  )
 }

@@ -2,6 +2,7 @@
 # looks only at the first class: S4 generics, as in sp, terra and DBI, and vctrs.
 
 .onLoad <- function(libname, pkgname) {
+  register_kinds()
   for (class in c("pb_intervals", "pb_coverage", "pb_ranks", "pb_tests")) {
     register_s4_class(class, "tbl_df", "tibble")
   }
@@ -27,7 +28,6 @@ without_map_class <- function(x) {
 `[.pb_intervals` <- function(x, ...) {
   part <- NextMethod()
   if (is.data.frame(part)) {
-    attr(part, "direct_se") <- direct_errors_of(unclass(part), attr(part, "direct_se"))
     attr(part, "contrasts") <- if ("contrast" %in% names(part)) attr(part, "contrasts")
   }
   part

@@ -42,9 +42,12 @@ no_nan <- function(values) {
   values
 }
 
-# Known variances give the direct interval without any estimator.
 shown_methods <- function(intervals, spec) {
-  ifelse(intervals$type == "direct" & is_area_level(spec), NA_character_, intervals$method)
+  ifelse(
+    intervals$type == "direct",
+    kind_of(spec)$direct_method(intervals$method),
+    intervals$method
+  )
 }
 
 # `tables` holds the engine's columns for each interval.
@@ -60,7 +63,8 @@ interval_result <- function(spec, targets, intervals, tables, level, boots) {
     check_finite,
     lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values)
   )
-  if (level >= 0.5 && (!is_linear(spec) || is_of_census(targets))) {
+  kind <- kind_of(spec, targets)
+  if (level >= 0.5 && kind$is_curved(spec)) {
     # The mean of a very skewed law lies beyond its limits, as where nearly every census has nobody
     # poor.
     columns$lower <- pmin(columns$lower, columns$estimate)
@@ -72,9 +76,19 @@ interval_result <- function(spec, targets, intervals, tables, level, boots) {
       level = rep(level, length(absent)),
       type = each(intervals$type),
       method = each(shown_methods(intervals, spec)),
-      mc_se = column("mc_se")
+      mc_se = column("mc_se"),
+      direct_se = rep_len(direct_errors(spec, targets, tables[[1]]$direct_se), length(absent))
     )
   )
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
   new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
+}
+
+# A mean of serially correlated errors has none without the fit, so none is published.
+direct_errors <- function(spec, targets, of_engine) {
+  rows <- targets$rows
+  se <- no_nan(of_engine %||% kind_of(spec)$direct_se(spec, rows))
+  stages <- list(rows$direct, rows$sums$pool, rows$sums$average, rows$contrast)
+  is_sum <- any(vapply(stages, function(stage) any(diff(stage$starts) > 1), TRUE))
+  if (is_sum && !is.null(of_engine) && !is.null(spec$errors$links)) NA_real_ else se
 }

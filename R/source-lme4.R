@@ -32,7 +32,7 @@ model_from_lmer <- function(object, request) {
   known <- list(variables = variables, contrasts = attr(lme4::getME(object, "X"), "contrasts"))
   spec <- spec_from_formula(formula, arguments, known)
   method <- if (lme4::isREML(object)) "reml" else "ml"
-  if (!has_counts(spec)) {
+  if (lme4::isLMM(object)) {
     check_like_lmer(spec, method, object)
   }
   list(spec = spec, settings = list(method = method))

@@ -36,7 +36,6 @@ load_methods_of <- function(object) {
 
 fit_from_format_1 <- function(fit) {
   spec <- fit$spec
-  spec$scheme <- "linear"
   spec$kind <- if (spec$errors$known) "area" else "unit"
   spec[c("area_is_optional", "area_is_extra")] <- FALSE
   spec$errors$known <- NULL
@@ -112,14 +111,34 @@ boot_from_format_1 <- function(boot) {
 # A census's groups had only their weighted sizes.
 boot_from_format_2 <- function(boot) {
   boot$fit <- upgrade(boot$fit)
-  if (is_of_census(boot$targets)) {
+  if (!is.null(boot$targets$groups)) {
     boot$targets$groups$units <- boot$targets$groups$sizes
   }
   boot
 }
 
+# The kind was spread over three fields.
+fit_from_format_2 <- function(fit) {
+  spec <- fit$spec
+  spec$kind <- spec[["family"]] %||% setdiff(c(spec[["scheme"]], spec$kind), "linear")[1]
+  spec[c("scheme", "family")] <- fit$estimator$block_power <- NULL
+  fit$spec <- new_spec(spec)
+  fit
+}
+
+# Results of pbsae 0.3 kept their direct errors in an attribute, to be matched to rows by value.
+with_direct_column <- function(result) {
+  known <- attr(result, "direct_se")
+  if (!is.null(known) && !"direct_se" %in% names(result)) {
+    keys <- c(known[c("direct", "estimate", "se")], known$ids)
+    rows <- match(row_keys(unclass(result)[names(keys)]), row_keys(keys))
+    result[["direct_se"]] <- known$direct_se[rows]
+  }
+  result
+}
+
 # Element k takes each class from format k to the next.
 migrations <- list(
   list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1),
-  list(pb_fit = identity, pb_boot = boot_from_format_2, pb_model = identity)
+  list(pb_fit = fit_from_format_2, pb_boot = boot_from_format_2, pb_model = identity)
 )

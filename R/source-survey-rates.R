@@ -1,5 +1,12 @@
 # Effective sample sizes for the rates from a survey design.
 
+rates_from_design <- function(units, estimate, sizes, what) {
+  refuse_rows(!units$y %in% 0:1, list(row = units$rows), what, "is not 0 or 1")
+  # Calibration can give negative weights.
+  rate <- pmin(pmax(estimate, 0), 1)
+  list(estimate = rate, n_eff = effective_sizes(units, rate, sizes))
+}
+
 # An area's rate has variance p (1 - p) / n_eff. Unequal weights give Kish's size, and clusters
 # divide it by 1 + (b - 1) rho. A few units say little of rho, and none if their rate is 0, so one
 # value serves all areas. One factor then takes in the rest of the design.

@@ -39,43 +39,13 @@ read_design <- function(design) {
 
 # Without `area`: the units, and their weights.
 units_from_design <- function(request) {
-  refuse_given(request, c("D", "n_eff"), "a survey design but no `area`, which makes it unit-level")
-  refuse_given(request, c("weights", "residual"), "a survey design, which has its own weights")
+  check_support("weighted", model_features(request))
   survey <- read_design(request$data)
   table <- survey$table
   refuse_rows(survey$weights < 0, list(row = table$row), "The survey weight", "is negative")
   clusters <- if (!inherits(survey$design, "svyrep.design")) survey$design$cluster[[1]]
-  errors <- list(kind = "unit", sizes = list(survey = survey$weights, cluster = clusters))
+  errors <- list(kind = "weighted", sizes = list(survey = survey$weights, cluster = clusters))
   list(table = table, errors = errors, rows = survey$rows)
-}
-
-check_weighted_model <- function(spec) {
-  term <- spec$random[[1]]
-  if (length(spec$random) != 1 || term$type != "iid" || !is.null(term$values)) {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "With survey weights, a unit-level model has one random intercept, such as (1 | area).",
-        i = "For other terms, give {.arg area} for an area-level model, or a plain data frame."
-      )
-    )
-  }
-}
-
-# The weighted model has effects for its groups, and none for the design's clusters within them.
-warn_of_clusters <- function(spec) {
-  clusters <- spec$errors$sizes$cluster[spec$observed]
-  group <- spec$random[[1]]$index[spec$observed]
-  if (anyDuplicated(clusters) && any(clusters != clusters[match(group, group)])) {
-    warn_pbsae(
-      "model",
-      c(
-        "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
-        may be too short.",
-        i = "With {.arg area}, an area-level model allows for them."
-      )
-    )
-  }
 }
 
 # With `area`: a table of direct estimates as `data`, and the `sizes` that estimated() needs.
@@ -85,7 +55,7 @@ areas_from_design <- function(request, formula) {
   table <- adopt_variables(survey$table, formula[1:2])
   area <- read_area(request$area, table)
   refuse_several_responses(rlang::f_lhs(formula))
-  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request$family)
+  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request)
   if (is.null(response) || is.matrix(response$values) || is.null(area)) {
     stop_pbsae("formula", "Direct estimates from a design need one response and an {.arg area}.")
   }
@@ -106,19 +76,14 @@ areas_from_design <- function(request, formula) {
   units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
   sizes <- domain_sizes(survey$design, units, direct)
   if (isTRUE(sizes$is_unclear) && !gives_sample_sizes(request$D)) {
-    warn_of_unclear_units(has_counts(request))
+    warn_of_unclear_units(family_of(request)$size_hint)
   }
-  n_eff <- if (has_counts(request)) {
-    what <- paste("The response", backtick(response$name))
-    refuse_rows(!response$values[answered] %in% 0:1, list(row = answered), what, "is not 0 or 1")
-    # Calibration can give negative weights.
-    direct$estimate <- pmin(pmax(direct$estimate, 0), 1)
-    effective_sizes(units, direct$estimate, sizes)
-  }
+  what <- paste("The response", backtick(response$name))
+  read <- family_of(request)$from_design(units, direct$estimate, sizes, what)
   elsewhere <- names(request$covariates %||% request$newdata)
   columns <- c(
     lapply(area$raw, `[`, first),
-    stats::setNames(list(direct$estimate), response$name),
+    stats::setNames(list(read$estimate), response$name),
     area_columns(table, rows, first[codes$index], first, formula, elsewhere),
     list(se = sqrt(direct$variance), n = sizes$n)[!c("se", "n") %in% elsewhere]
   )
@@ -126,8 +91,11 @@ areas_from_design <- function(request, formula) {
     data = list2DF(columns[!duplicated(names(columns))]),
     area = names(area$columns),
     response = response$name,
-    sizes = sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
-    n_eff = n_eff
+    errors = list(
+      kind = "area",
+      sizes = read$sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
+      weights = read$n_eff
+    )
   )
 }
 

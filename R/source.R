@@ -13,7 +13,7 @@ resolve_model <- function(request, needs_response = TRUE) {
   inherit(request, model$settings)
   model$spec$beta <- request$beta
   for (name in setdiff(c("method", "intervals"), request$given)) {
-    request[[name]] <- default_method(model$spec, request[[name]])
+    request[[name]] <- kind_of(model$spec)$default_method(request[[name]])
   }
   if (needs_response && is.null(model$spec$y)) {
     stop_pbsae(

@@ -101,7 +101,7 @@ read_figures <- function(benchmark, groups, base, spec) {
   }
   value <- as_numbers(table$columns[["value"]], "`value` of `benchmark`")
   variance <- as_numbers(table$columns[["variance"]] %||% (0 * value), "`variance` of `benchmark`")
-  range <- transforms[[link_of(spec)]]$range
+  range <- transforms[[kind_of(spec)$link(spec)]]$range
   refuse_groups(labels[duplicated(labels)], "has more than one figure for")
   refuse_groups(setdiff(groups$labels, labels), "is missing the figure for")
   refuse_groups(setdiff(labels, groups$labels), "has nothing to adjust: no area is in")
@@ -122,11 +122,11 @@ refuse_groups <- function(labels, problem, hint = NULL) {
   }
 }
 
-# The engine's benchmark of areas that begin at the rows `first`.
-benchmark_rows <- function(benchmark, first, weights, has_direct) {
-  group <- benchmark$group[first]
+# The engine's benchmark. An area in no group is left alone.
+benchmark_rows <- function(benchmark, weights, has_direct) {
   is_inside <- is.null(benchmark$value)
-  weights <- weights * (has_direct | !is_inside)
+  weights <- weights * (has_direct | !is_inside) * !is.na(benchmark$group)
+  group <- replace(benchmark$group, is.na(benchmark$group), 1L)
   refuse_groups(
     benchmark$labels[sum_by(weights, group, length(benchmark$labels)) == 0],
     paste("has nothing to adjust: no", if (is_inside) "sampled", "area has any weight in")
@@ -168,7 +168,7 @@ warn_of_figures <- function(fit, targets) {
   targets$rows$contrast <- NULL
   targets$ids <- list(benchmark$labels)
   engine <- new_engine(1)
-  type <- if (is_of_census(targets)) "cox" else "mspe"
+  type <- if (kind_of(fit$spec, targets)$has_mspe) "mspe" else "cox"
   own <- interval_tables(engine, list(fit = fit, targets = targets), type, interval_options())[[1]]
   reach <- far_figure * sqrt(own$se^2 + benchmark$variance)
   far <- which(abs(benchmark$value - own$estimate) > reach & own$se > 0)

@@ -3,7 +3,7 @@
 resolve_targets <- function(model, request) {
   targets <- kept_or_new_targets(model, request)
   check_independent_noise(model$spec, targets)
-  hint_of_areas(model$spec, request, targets)
+  kind_of(model$spec)$doubt_targets(model$spec, request, targets)
   targets
 }
 
@@ -15,32 +15,25 @@ kept_or_new_targets <- function(model, request) {
   if (length(given_among(request, setdiff(target_arguments, "contrast"))) == 0) {
     return(with_contrast(kept, request$contrast))
   }
-  if (is_of_census(kept)) {
-    return(kept_indicators(model, request))
-  }
+  kind_of(model$spec, kept)$retarget(model$spec, kept, request)
+}
+
+# New targets, from the request's arguments, or else from those `kept`, or else from `values`.
+inherited_targets <- function(spec, kept, request, values = list(newdata = kept$newdata)) {
   arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
   usable <- vapply(arguments, applies_to, TRUE, request$newdata)
   is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
-  if (!has_populations(model$spec) && !is_weight) {
+  if (!supports(spec$kind, "populations") && !is_weight) {
     usable[names(usable) == "pop_size"] <- FALSE
   }
-  thawed <- function(name) if (isTRUE(usable[name])) thaw_argument(arguments[[name]])
-  own <- mget(given_among(request, setdiff(target_arguments, "contrast")), request)
-  inherited <- list(
-    newdata = kept$newdata,
-    # Any rows that the kept `newdata` has with missing values were left out before.
-    na.action = if (is.null(request$newdata)) stats::na.omit else request$na.action,
-    target = arguments$target$value,
-    by = thawed("by"),
-    pop_size = thawed("pop_size"),
-    benchmark = if (isTRUE(usable["benchmark"])) arguments$benchmark$value
-  )
-  targets <- make_targets(model$spec, request_from(own, inherited))
+  thaw <- function(frozen) if (is.null(frozen$code)) frozen[["value"]] else thaw_argument(frozen)
+  # Any rows that the kept `newdata` has with missing values were left out before.
+  values$na.action <- if (is.null(request$newdata)) stats::na.omit else request$na.action
+  own <- mget(given_among(request, target_arguments), request)
+  all <- c(own, lapply(arguments[usable], thaw), values)
+  all <- all[!duplicated(names(all)) & names(all) != "contrast"]
+  targets <- make_targets(spec, do.call(new_request, all, quote = TRUE))
   with_kept_contrast(targets, request$contrast, arguments$contrast, names(which(!usable)))
-}
-
-request_from <- function(own, inherited) {
-  do.call(new_request, c(own, inherited[!names(inherited) %in% names(own)]), quote = TRUE)
 }
 
 # A kept contrast carries over if it fits the new targets. `lost` names the arguments that did not.

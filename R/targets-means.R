@@ -51,86 +51,36 @@ group_totals <- function(weights, group, ids, size) {
   totals
 }
 
-mean_targets <- function(spec, base, by, size) {
-  rows <- seq_along(base$offset)
-  group <- by$group %||% rows
+# `parts` gives the rows that depend on the kind, from each row's `group` and `share` of its total.
+mean_targets <- function(spec, base, by, size, parts) {
+  if (is.null(c(by, size))) {
+    return(row_targets(spec, base))
+  }
+  group <- by$group %||% seq_along(base$offset)
   ids <- by$ids %||% base$ids
-  count <- length(ids[[1]])
-  survey <- spec$errors$sizes[["survey"]]
   weights <- row_weights(spec, base, size)
   totals <- group_totals(weights, group, ids, size)
-  weights <- weights / totals[group]
-  has_units <- !is_area_level(spec) && base$target != "fixed"
-  finite <- has_units && !is.null(size)
-  if (finite || (has_units && is.null(base$is_data))) {
-    units <- sampled_units(spec, base, by, group, finite)
-    own <- survey[spec$observed][units$unit] %||% rep(1, length(units$unit))
-    weight <- own / sum_by(own, units$target, count)[units$target]
-    direct <- list(target = units$target, unit = units$unit, weight = weight)
-  } else {
-    direct <- weighted_direct(spec, base, group, weights)
-  }
-  parts <- direct_rows(spec, direct, count)
-  if (finite) {
-    complete <- complete_cells(units, size)
-    weights[complete[units$cells$index]] <- 0
-    share <- 1 / totals[units$target]
-    exact <- complete[units$cell]
-    parts$observed <- sparse_rows(
-      units$target[!exact],
-      units$unit[!exact],
-      share[!exact],
-      count,
-      length(spec$observed)
-    )
-    parts$counted <- sparse_rows(
-      units$target[exact],
-      units$unit[exact],
-      share[exact],
-      count,
-      length(spec$observed)
-    )
-    parts$counted_offset <- sum_by(
-      (share * spec$offset[spec$observed][units$unit])[exact],
-      units$target[exact],
-      count
-    )
-    parts$noise <- pmax(totals - tabulate(units$target, count), 0) / totals^2
-    if (any(parts$noise > 0)) {
-      check_unsampled_errors(spec)
-    }
-  }
-  parts$average <- sparse_rows(group, rows, weights, count, length(rows))
+  rows <- parts(list(group = group, share = weights / totals[group], totals = totals))
+  share <- rows$share %||% (weights / totals[group])
+  rows$share <- NULL
+  rows$average <- sparse_rows(group, seq_along(group), share, length(totals), length(group))
+  geometry <- base$table$geometry
   list(
-    rows = parts,
+    rows = rows,
     ids = ids,
-    geometry = if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group)
+    geometry = if (is.null(by)) geometry else merge_geometry(geometry, group)
   )
 }
 
-# The unsampled units of a finite population are given independent errors of one variance.
-check_unsampled_errors <- function(spec) {
-  errors <- spec$errors
-  if (!is.null(c(errors$links, errors$parts)) || NCOL(errors$diagonals) > 1) {
-    stop_pbsae(
-      "unsupported",
-      c(
-        "{.arg pop_size} cannot count unsampled units when errors are correlated or have \\
-        several variances: a count does not say which errors they have.",
-        i = "Leave it out for the mean of the rows' signals. To include a serial or other part \\
-        in the signal, write it as a random term."
-      )
-    )
-  }
-  warn_of_weights(spec)
-}
-
-# An area-level mean has a direct estimate if all its areas do. Units give their sample mean.
-weighted_direct <- function(spec, base, group, weights) {
-  unsampled <- is.na(base$sample) & weights > 0
-  used <- which(!is.na(base$sample) & !(is_area_level(spec) & group %in% group[unsampled]))
-  share <- sum_by(weights[used], group[used], max(group))
-  list(target = group[used], unit = base$sample[used], weight = weights[used] / share[group[used]])
+# The direct estimates of `means`, from the rows that are `used`.
+weighted_direct <- function(spec, base, means, used = !is.na(base$sample)) {
+  group <- means$group[used]
+  share <- means$share[used] / sum_by(means$share[used], group, length(means$totals))[group]
+  direct_rows(
+    spec,
+    list(target = group, unit = base$sample[used], weight = share),
+    length(means$totals)
+  )
 }
 
 direct_rows <- function(spec, direct, count) {
@@ -182,17 +132,6 @@ sampled_units <- function(spec, base, by, group, required) {
   }
   unit <- which(!is.na(cell) & !target[cell] %in% group[cells$index %in% divided])
   list(unit = unit, target = target[cell[unit]], cell = cell[unit], cells = cells)
-}
-
-# A fully sampled cell's total is its sample's, whatever the table says of its covariates.
-complete_cells <- function(units, size) {
-  cells <- units$cells
-  count <- length(cells$labels)
-  population <- sum_by(size$values, cells$index, count)
-  sample <- tabulate(units$cell, count)
-  short <- population * (1 + 1e-9) < sample
-  refuse_rows(short, list(area = show_keys(cells$labels)), size$what, "is smaller than the sample")
-  population * (1 - 1e-9) <= sample
 }
 
 merge_geometry <- function(geometry, group) {

@@ -57,7 +57,7 @@ new_rows <- function(spec, request) {
     offset = recipe_offset(spec$recipe, values, length(rows$kept)),
     random = lapply(extended, `[[`, "term"),
     loadings = lapply(extended, `[[`, "rows"),
-    sample = matching_sample(spec, keys, length(rows$kept))
+    sample = kind_of(spec)$matching_sample(spec, keys, length(rows$kept))
   )
 }
 
@@ -127,7 +127,9 @@ target_variables <- function(spec, table) {
   inputs <- unlist(lapply(variables[!names(variables) %in% names(table$columns)], all.vars))
   lacking <- setdiff(intersect(inputs, names(spec$table$columns)), names(table$columns))
   if (length(lacking) > 0) {
-    is_random <- !any(lacking %in% all.vars(spec$recipe$terms)) && is_linear(spec)
+    is_random <- !any(lacking %in% all.vars(spec$recipe$terms)) &&
+      !kind_of(spec)$is_curved(spec) &&
+      spec$transform == "none"
     stop_pbsae(
       "data",
       c(
@@ -144,7 +146,7 @@ target_variables <- function(spec, table) {
 
 # In an area-level model, a new row that names one observed row shares its direct estimate.
 matching_sample <- function(spec, keys, count) {
-  if (!is_area_level(spec) || length(keys) == 0) {
+  if (length(keys) == 0) {
     return(rep(NA_integer_, count))
   }
   observed <- row_keys(term_keys(spec))[spec$observed]

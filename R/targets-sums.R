@@ -2,47 +2,34 @@
 # benchmarked. The model's own targets are then cells. In `rows$sums`, cells are `pool`ed into
 # areas, which meet the `benchmark`, and their `average`s are the targets.
 
-is_linear <- function(spec) {
-  spec$transform == "none" && !has_counts(spec)
-}
-
-# The scale that a model's targets are bounded on, as one of `transforms`.
-link_of <- function(spec) {
-  if (has_counts(spec)) {
-    family_links[[spec$family]]
-  } else if (is_area_level(spec)) {
-    spec$transform
-  } else {
-    "none"
-  }
-}
-
 summed_targets <- function(spec, base, by, size, benchmark) {
-  weights <- row_weights(spec, base, size)
-  areas <- benchmark_areas(spec, base, by, benchmark)
-  cells <- if (has_counts(spec)) {
-    count_targets(spec, base, by, size)
-  } else if (is_area_level(spec)) {
-    row_targets(spec, base)
+  kind <- kind_of(spec)
+  # The groups of rows that a benchmark moves as one. With none, those of `by` are all that matter.
+  areas <- if (is.null(benchmark) || is.null(by)) {
+    by
   } else {
-    linear_targets(spec, base, areas, size)
+    kind$benchmark_areas(spec, base, by, benchmark)
   }
-  if (is.null(by) && is.null(benchmark)) {
+  is_summed <- !is.null(benchmark) || (!is.null(by) && kind$is_curved(spec))
+  cells <- kind$cells(spec, base, by, size, areas, is_summed)
+  if (!is_summed) {
     return(cells)
   }
+  weights <- row_weights(spec, base, size)
+  kind$doubt_sums(spec, base, size, (benchmark %||% by)$group)
   area <- areas$group %||% seq_along(weights)
   first <- first_rows(area, max(area))
-  is_pooled <- !is.null(areas) && is_area_level(spec)
-  sums <- list(pool = if (is_pooled) mean_rows(areas, weights, size) else same_rows(length(first)))
+  # Cells that are already averages are the areas.
+  is_pooled <- !is.null(areas) && is.null(cells$rows$average)
+  pool <- if (is_pooled) mean_rows(areas, weights, size) else same_rows(length(first))
+  cells$rows$sums <- list(pool = pool)
   if (!is.null(benchmark)) {
+    benchmark$group <- benchmark$group[first]
+    has_direct <- count_entries(pool, is.na(cells$rows$direct_offset)) == 0
+    larger <- if (!is.null(by)) list(group = by$group[first], ids = by$ids)
     totals <- sum_by(weights, area, length(first))
-    has_direct <- count_entries(sums$pool, is.na(cells$rows$direct_offset)) == 0
-    sums$benchmark <- benchmark_rows(benchmark, first, totals, has_direct)
-    if (!is.null(by)) {
-      sums$average <- mean_rows(list(group = by$group[first], ids = by$ids), totals, size)
-    }
+    cells$rows$sums <- new_sums(pool, totals, has_direct, benchmark, larger, size)
   }
-  cells$rows$sums <- sums
   if (!is.null(by)) {
     cells$ids <- by$ids
     cells$geometry <- merge_geometry(base$table$geometry, by$group)
@@ -50,22 +37,23 @@ summed_targets <- function(spec, base, by, size, benchmark) {
   cells
 }
 
-# The groups of rows that a benchmark moves as one, in the form of `by`, or NULL for single rows.
-# Units move by area. With no benchmark, the groups of `by` are all that need be kept.
-benchmark_areas <- function(spec, base, by, benchmark) {
-  if (is.null(benchmark) || is.null(by)) {
-    return(by)
-  }
-  has_units <- !is_area_level(spec) || (has_counts(spec) && !has_only_own_effects(spec))
-  if (has_units) {
-    codes <- group_codes(c(base$keys, list(by$group, benchmark$group)))
-    columns <- c(by$columns, benchmark$columns)
-    list(
-      group = codes$index,
-      ids = list(area = sub("(\x1f[0-9]+){2}$", "", codes$labels)),
-      columns = columns[!duplicated(names(columns))]
-    )
-  }
+# `weights`, `has_direct`, and the groups of `benchmark` and `by` have a value for each area.
+new_sums <- function(pool, weights, has_direct, benchmark, by, size = NULL) {
+  sums <- list(pool = pool)
+  sums$benchmark <- if (!is.null(benchmark)) benchmark_rows(benchmark, weights, has_direct)
+  sums$average <- if (!is.null(by)) mean_rows(by, weights, size)
+  sums
+}
+
+# Units and cells move by area, in the form of `by`.
+areas_of_units <- function(spec, base, by, benchmark) {
+  codes <- group_codes(c(base$keys, list(by$group, benchmark$group)))
+  columns <- c(by$columns, benchmark$columns)
+  list(
+    group = codes$index,
+    ids = list(area = sub("(\x1f[0-9]+){2}$", "", codes$labels)),
+    columns = columns[!duplicated(names(columns))]
+  )
 }
 
 # The weighted mean of each group of `by`.
@@ -82,41 +70,28 @@ mean_rows <- function(by, weights, size) {
 }
 
 # The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.
-engine_sums <- function(spec, rows) {
-  is_curved <- !is_linear(spec) || !is.null(rows$indicators)
-  if (is.null(rows$sums) && (is.null(rows$contrast) || !is_curved)) {
+engine_sums <- function(spec, targets) {
+  rows <- targets$rows
+  if (is.null(rows$sums) && (is.null(rows$contrast) || !kind_of(spec, targets)$is_curved(spec))) {
     return(NULL)
   }
   sums <- rows$sums %||% list(pool = same_rows(rows$contrast$width))
   sums$contrast <- rows$contrast
   if (!is.null(sums$direct) && !is.null(sums$contrast)) {
-    combined <- function(values, power) {
-      sum_entries(sums$contrast, sums$contrast$values^power * values[sums$contrast$columns])
-    }
-    sums$direct <- Map(combined, sums$direct, 1:2)
+    sums$direct <- Map(function(own, power) times(sums$contrast, own, power), sums$direct, 1:2)
   }
   sums
 }
 
 # Whether the targets' laws are known only through one draw in each replicate.
 is_drawn <- function(spec, targets) {
-  is_of_census(targets) || !is.null(engine_sums(spec, targets$rows))
+  !is.null(targets$groups) || !is.null(engine_sums(spec, targets))
 }
 
 check_interval_types <- function(spec, targets, types, options) {
-  has_sums <- is_drawn(spec, targets)
-  what <- if (is_of_census(targets)) {
-    "`indicator`, or with a unit-level transform"
-  } else if (has_sums) {
-    "a benchmark, or with sums under a transform or a family"
-  } else {
-    paste("a", spec$family, "model")
-  }
-  lacking <- intersect(types, if (has_sums || has_counts(spec)) c("level2", "synthetic"))
-  if (length(lacking) > 0) {
-    stop_pbsae("unsupported", "There is no {.val {lacking[1]}} interval with {what}.")
-  }
-  if (has_sums && options$calibrate > 0) {
-    stop_pbsae("unsupported", "{.arg calibrate} does not work with {what}.")
+  used <- c("level2"[any(types %in% c("level2", "synthetic"))], "calibrate"[options$calibrate > 0])
+  check_support(kind_of(spec, targets)$name, used)
+  if (length(used) > 0 && is_drawn(spec, targets)) {
+    check_support(if (is.null(targets$rows$sums$benchmark)) "sums" else "benchmark", used)
   }
 }

@@ -1,25 +1,29 @@
 # What to predict. The fields of `targets` are listed in model-records.R.
 
 make_targets <- function(spec, request = new_request()) {
-  target <- check_target(spec, request)
-  if (needs_census(spec, request)) {
-    return(indicator_targets(spec, request))
+  is_of_census <- !is.null(request$indicator) ||
+    (spec$transform != "none" && !is.null(spec[["scale"]]))
+  kind <- if (is_of_census) kinds$census else kind_of(spec)
+  check_target(spec, request, kind)
+  targets <- kind$targets(spec, request)
+  targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
+    list(value = request$target)
   }
+  with_contrast(new_targets(targets), request$contrast)
+}
+
+targets_of_rows <- function(spec, request) {
+  refuse_given(request, census_arguments, "no `indicator`")
+  kind <- kind_of(spec)
+  target <- request$target %||% "signal"
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
   benchmark <- read_benchmark(request$benchmark, base, spec)
   if (!is.null(size) && is.null(c(by, benchmark))) {
-    check_lone_size(spec)
+    check_support(spec$kind, "populations")
   }
-  if (is.null(size) && identical(spec$family, "poisson") && !is.null(c(by, benchmark))) {
-    warn_of_unweighted_rates(spec, base, (benchmark %||% by)$group)
-  }
-  targets <- if (is.null(benchmark) && is_linear(spec)) {
-    linear_targets(spec, base, by, size)
-  } else {
-    summed_targets(spec, base, by, size, benchmark)
-  }
+  targets <- summed_targets(spec, base, by, size, benchmark)
   targets$rows <- c(
     list(x = base$x, z = target_loadings(spec, base), offset = base$offset),
     targets$rows
@@ -32,16 +36,15 @@ make_targets <- function(spec, request = new_request()) {
   targets$row_names <- if (is.null(by)) base$table$row_names
   targets$arguments <- kept_arguments(request, base, lengths(list(by, size)) > 0, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
-    warn_of_newdata(spec, base, size)
+    kind$doubt_newdata(spec, base, size)
   }
-  with_contrast(new_targets(targets), request$contrast)
+  targets
 }
 
 # What a `pb_boot` keeps. `used` says whether `by` and `pop_size` had values.
 kept_arguments <- function(request, base, used, benchmark) {
   columns <- mget(c("by", "pop_size")[used], request)
   arguments <- lapply(columns, freeze_argument, base$whole %||% base$table)
-  arguments$target <- if (base$target != "signal") list(value = base$target)
   if (!is.null(benchmark)) {
     arguments$benchmark <- list(value = request$benchmark, columns = names(benchmark$columns))
   }
@@ -61,28 +64,6 @@ target_base <- function(spec, request, target) {
     base$random <- spec$random
   }
   c(base, target = target)
-}
-
-linear_targets <- function(spec, base, by, size) {
-  if (is.null(c(by, size))) row_targets(spec, base) else mean_targets(spec, base, by, size)
-}
-
-# Whether `pop_size` makes each row a finite population, or is only a weight.
-has_populations <- function(spec) {
-  !is_area_level(spec) || identical(spec$family, "binomial")
-}
-
-check_lone_size <- function(spec) {
-  if (!has_populations(spec)) {
-    stop_pbsae(
-      "argument",
-      c(
-        "In {if (has_counts(spec)) 'a Poisson' else 'an area-level'} model, {.arg pop_size} \\
-        weights the rows within {.arg by} or {.arg benchmark}, and neither is given.",
-        i = "For one overall mean, use {.code by = 1}."
-      )
-    )
-  }
 }
 
 # `sample` is each row's place among the observed rows, if it is one of them.
