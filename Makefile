@@ -12,8 +12,6 @@ RUST_TESTS = RUSTFLAGS="-C no-vectorize-loops" cargo test $(MANIFEST) --release 
 
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 export CARGO_TARGET_DIR := $(BUILD)/cargo
-# A release is compiled as one unit, for its size. That uses one core, so only check and bench do it.
-export CARGO_PROFILE_RELEASE_CODEGEN_UNITS := 16
 export R_LIBS := $(BUILD)/library$(if $(R_LIBS),:$(R_LIBS))
 export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 
@@ -60,7 +58,6 @@ dist: setup-test
 check: setup-ci dist
 	sh tools/dev/check.sh "$(CURDIR)/$(TARBALL)" "$(BUILD)/check"
 
-bench: CARGO_PROFILE_RELEASE_CODEGEN_UNITS := 1
 bench: setup-bench install
 	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(PATTERN)
 	$(if $(FILTER),,Rscript bench/growth.R)

@@ -1,8 +1,8 @@
 //! Cancellation, progress, memory limits and threads.
 
 use crate::error::{Error, Result};
-use rayon::prelude::*;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::Mutex;
 
 /// What a running computation shares with the thread that watches it.
 #[derive(Default)]
@@ -103,39 +103,71 @@ impl<'a> Control<'a> {
         scratch: impl Fn() -> S + Sync,
         item: impl Fn(&mut S, usize) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
-        let step = |state: &mut S, i| self.check().and_then(|()| item(state, i));
-        if self.threads <= 1 || count <= 1 {
-            let mut state = scratch();
-            return (0..count).map(|i| step(&mut state, i)).collect();
-        }
         // Short batches keep the threads level when items differ in cost.
-        let batch = count.div_ceil(32 * self.threads);
-        let next = AtomicUsize::new(0);
-        let take_batches = |_| {
-            let (mut state, mut batches) = (None, Vec::new());
-            loop {
-                let first = next.fetch_add(batch, Relaxed);
-                if first >= count {
-                    return batches;
-                }
+        let workers = self.threads.min(count).max(1);
+        let batch = if workers == 1 { count } else { count.div_ceil(32 * self.threads) }.max(1);
+        let batches: Vec<Mutex<Vec<T>>> =
+            (0..count.div_ceil(batch)).map(|_| Mutex::default()).collect();
+        share_out(workers, batches.len(), &|queue| {
+            let mut state = None;
+            while let Some(at) = queue.take() {
                 let state = state.get_or_insert_with(&scratch);
-                let items: Result<Vec<T>> =
-                    (first..count.min(first + batch)).map(|i| step(state, i)).collect();
-                if items.is_err() {
-                    next.store(count, Relaxed);
+                let mut items = Vec::with_capacity(batch);
+                for i in at * batch..count.min((at + 1) * batch) {
+                    self.check()?;
+                    items.push(item(state, i)?);
                 }
-                batches.push((first, items));
+                *batches[at].lock().expect("one thread has each batch") = items;
             }
-        };
-        let workers = (0..self.threads.min(count)).into_par_iter().with_max_len(1);
-        let mut batches: Vec<_> = workers.flat_map_iter(take_batches).collect();
-        batches.sort_unstable_by_key(|batch| batch.0);
-        let mut items = Vec::with_capacity(count);
-        for (_, batch) in batches {
-            items.extend(batch?);
+            Ok(())
+        })?;
+        let mut all = Vec::new();
+        for batch in batches {
+            let mut items = batch.into_inner().expect("no thread panicked");
+            match all.is_empty() {
+                true => all = items,
+                false => all.append(&mut items),
+            }
         }
-        Ok(items)
+        Ok(all)
     }
+}
+
+/// One thread's view of the batches that are left.
+struct Queue<'a> {
+    next: &'a AtomicUsize,
+    count: usize,
+    latest: usize,
+}
+
+impl Queue<'_> {
+    fn take(&mut self) -> Option<usize> {
+        self.latest = self.next.fetch_add(1, Relaxed);
+        (self.latest < self.count).then_some(self.latest)
+    }
+}
+
+/// Runs `work` on some threads, and gives the error of the earliest batch. It is not generic, so
+/// that rayon is compiled once.
+fn share_out(
+    workers: usize,
+    count: usize,
+    work: &(dyn Fn(&mut Queue) -> Result<()> + Sync),
+) -> Result<()> {
+    let (next, errors) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
+    let run = || {
+        let mut queue = Queue { next: &next, count, latest: 0 };
+        if let Err(error) = work(&mut queue) {
+            next.store(count, Relaxed);
+            errors.lock().expect("pushing cannot panic").push((queue.latest, error));
+        }
+    };
+    match workers {
+        1 => run(),
+        _ => rayon::scope(|scope| (0..workers).for_each(|_| scope.spawn(|_| run()))),
+    }
+    let errors = errors.into_inner().expect("pushing cannot panic");
+    errors.into_iter().min_by_key(|error| error.0).map_or(Ok(()), |error| Err(error.1))
 }
 
 /// Asks the system for `bytes` and a margin, and hands them back untouched.

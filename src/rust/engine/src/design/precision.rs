@@ -197,10 +197,18 @@ impl Precision {
     }
 
     /// Sets the parts' coefficients, and returns log det Q.
-    #[inline(always)]
+    #[inline]
     pub fn coefficients(&self, shape: &[Lanes], out: &mut [Lanes]) -> Lanes {
         out[0] = Lanes::ONE;
-        match &self.form {
+        match self.form {
+            Form::Identity => Lanes::ZERO,
+            _ => self.other_coefficients(shape, out),
+        }
+    }
+
+    #[inline(never)]
+    fn other_coefficients(&self, shape: &[Lanes], out: &mut [Lanes]) -> Lanes {
+        vectorised!(match &self.form {
             Form::Identity => Lanes::ZERO,
             Form::Sar { radius, log_det } => {
                 (out[1], out[2]) = (-shape[0], shape[0] * shape[0]);
@@ -230,7 +238,7 @@ impl Precision {
                 }
                 log_det
             }
-        }
+        })
     }
 
     /// The factor of Q at this shape; `None` for the identity.

@@ -12,8 +12,7 @@ const LONGEST_STEP: f64 = 1.0;
 const STEP: f64 = 1e-3;
 
 /// Returns the value at a point, and sets the gradient.
-pub trait Objective: FnMut(&[Lanes], &mut [Lanes]) -> Result<Lanes> {}
-impl<F: FnMut(&[Lanes], &mut [Lanes]) -> Result<Lanes>> Objective for F {}
+pub type Objective<'a> = dyn FnMut(&[Lanes], &mut [Lanes]) -> Result<Lanes> + 'a;
 
 pub struct Minimum {
     pub at: Vec<Lanes>,
@@ -36,7 +35,7 @@ struct State {
 
 /// A lane stops when its next step promises less than `tolerance`; that step is still taken.
 pub fn minimise(
-    objective: &mut impl Objective,
+    objective: &mut Objective,
     start: &[Lanes],
     inverse_hessian: &[Lanes],
     tolerance: f64,
@@ -137,7 +136,7 @@ impl State {
 }
 
 /// Each lane's Hessian, by differences of the gradient.
-pub fn hessians(objective: &mut impl Objective, at: &[Lanes]) -> Result<Vec<DMatrix<f64>>> {
+pub fn hessians(objective: &mut Objective, at: &[Lanes]) -> Result<Vec<DMatrix<f64>>> {
     let size = at.len();
     let (mut base, mut moved) = (vec![Lanes::ZERO; size], vec![Lanes::ZERO; size]);
     objective(at, &mut base)?;
@@ -154,7 +153,7 @@ pub fn hessians(objective: &mut impl Objective, at: &[Lanes]) -> Result<Vec<DMat
 }
 
 /// The same where all lanes have one objective and one point, so that they can share the steps.
-pub fn common_hessian(objective: &mut impl Objective, at: &[Lanes]) -> Result<DMatrix<f64>> {
+pub fn common_hessian(objective: &mut Objective, at: &[Lanes]) -> Result<DMatrix<f64>> {
     let size = at.len();
     let mut gradients = vec![vec![Lanes::ZERO; size]; (size + 1).div_ceil(LANES)];
     for (chunk, gradient) in gradients.iter_mut().enumerate() {

@@ -101,7 +101,7 @@ impl Search {
         });
         for _ in 0..MOST_ITERATIONS {
             control.check()?;
-            likelihood.evaluate(counts, theta, |_| ());
+            likelihood.evaluate(counts, theta, &mut |_| ());
             for (at, lane) in lanes.iter_mut().enumerate().filter(|lane| lane.1.ending.is_none()) {
                 let value = likelihood.value.0[at] + self.adjustment(theta[p].0[at])[0];
                 if value + SLACK + 1e-12 * value.abs() > lane.value {
@@ -242,8 +242,9 @@ impl Counts {
         let search = Search { is_adjusted: false, bounds, tolerance: 1e-11, reach: self.reach() };
         let (mut likelihood, theta, _) = self.search(counts, search, Lanes::ZERO, control)?;
         let (lanes, mut derivatives) = (splat_all(counts), Vec::new());
-        likelihood
-            .evaluate(&lanes, &theta, |effect| derivatives.extend(lane_of(effect.derivatives, 0)));
+        likelihood.evaluate(&lanes, &theta, &mut |effect| {
+            derivatives.extend(lane_of(effect.derivatives, 0))
+        });
         let mut derivatives = DMatrix::from_vec(p + 1, self.groups.len(), derivatives);
         derivatives.rows_mut(0, p).zip_apply(&self.centres, |of_u, centre| *of_u -= centre);
 

@@ -65,7 +65,7 @@ impl<'a> Likelihood<'a> {
     }
 
     /// At `theta`, which is β and then τ. `visit` is shown each group's effect in turn.
-    pub fn evaluate(&mut self, counts: &[Lanes], theta: &[Lanes], mut visit: impl FnMut(Effect)) {
+    pub fn evaluate(&mut self, counts: &[Lanes], theta: &[Lanes], visit: &mut dyn FnMut(Effect)) {
         let (model, p) = (self.model, self.model.p());
         let Likelihood { gradient, information, nodes, slopes, .. } = self;
         gradient.fill(Lanes::ZERO);

@@ -118,7 +118,7 @@ impl<'a, K: Kernel> Deviance<'a, K> {
     ) -> Result<Lanes> {
         const STEP: f64 = 1.0 / (1 << 24) as f64;
         let point = self.kernel.point();
-        vectorised!(rules.place(theta, point));
+        rules.place(theta, point);
         let (log_det, quadratic) =
             self.kernel.evaluate(response, rules.restricted, &mut self.slopes, control)?;
         let (point, df) = (&*self.kernel.point(), self.model.scale_df(rules.restricted));
@@ -145,7 +145,7 @@ impl<'a, K: Kernel> Deviance<'a, K> {
     }
 
     pub fn write_psi(&mut self, rules: &Rules, theta: &[Lanes], psi: &mut [Lanes]) {
-        vectorised!(rules.place(theta, &mut self.moved));
+        rules.place(theta, &mut self.moved);
         self.model.layout.write_psi(&self.model.design, &self.moved, psi);
     }
 }

@@ -68,7 +68,7 @@ fn best_lane(theta: &[Lanes], values: Lanes) -> Option<(usize, Vec<Lanes>)> {
 
 /// Explores from every start, then polishes the best with a fresh Hessian. Says if it converged.
 fn explore_and_polish(
-    objective: &mut impl Objective,
+    objective: &mut Objective,
     mut theta: Vec<Lanes>,
 ) -> Result<(Vec<Lanes>, bool)> {
     let mut converged = false;

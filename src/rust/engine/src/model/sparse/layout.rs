@@ -129,7 +129,6 @@ impl Layout {
     }
 
     /// Sets the coefficients of Q and S from the point's shape.
-    #[inline(always)]
     pub fn complete(&self, design: &Design, point: &mut Point) {
         let residual = &design.residual;
         point.log_det = -residual.precision.coefficients(
@@ -159,7 +158,7 @@ impl Layout {
             congruence(&layout.to_engine, &psi[term.covariance.clone()], point.s2.recip(), lambda);
             cholesky(lambda, term.dim);
         }
-        vectorised!(self.complete(design, point));
+        self.complete(design, point);
     }
 
     pub fn write_psi(&self, design: &Design, point: &Point, psi: &mut [Lanes]) {

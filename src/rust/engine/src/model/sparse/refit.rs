@@ -77,7 +77,7 @@ impl<'a> WarmStart<'a> {
         };
         let count = 1 + self.model.equations.summands.len();
         let (mut start, mut determinant) = (System::new(self.model), vec![Lanes::ZERO; count]);
-        vectorised!(self.rules.place(&self.theta, &mut start.point));
+        self.rules.place(&self.theta, &mut start.point);
         start.factor(control)?;
         exact(&mut start, &mut determinant)?;
         start.shrink();

@@ -144,8 +144,14 @@ impl<'a> Rules<'a> {
         self.terms.iter().map(|rule| rule.power > 0.0).collect()
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn place(&self, theta: &[Lanes], point: &mut Point) {
+        vectorised!(self.place_parameters(theta, point));
+        self.model.layout.complete(&self.model.design, point);
+    }
+
+    #[inline(always)]
+    fn place_parameters(&self, theta: &[Lanes], point: &mut Point) {
         let (design, layout) = (&self.model.design, &self.model.layout);
         if let Some(at) = design.residual.scale {
             point.s2 = theta[at].exp();
@@ -179,12 +185,16 @@ impl<'a> Rules<'a> {
                 cholesky(lambda, term.dim);
             }
         }
-        layout.complete(design, point);
     }
 
     /// −2 log of the adjustment factor.
-    #[inline(always)]
+    #[inline(never)]
     pub fn penalty(&self, point: &Point) -> Lanes {
+        vectorised!(self.sum_penalties(point))
+    }
+
+    #[inline(always)]
+    fn sum_penalties(&self, point: &Point) -> Lanes {
         let mut penalty = Lanes::ZERO;
         if self.scale_power > 0.0 {
             penalty -= point.s2.ln() * (2.0 * self.scale_power);

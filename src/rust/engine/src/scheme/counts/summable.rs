@@ -58,7 +58,7 @@ impl Summable for CountScheme {
         let chunks = control.map(refits.len(), scratch, |(likelihood, counts), chunk| {
             let ((beta, variance), mut effects) = (refits[chunk], Vec::new());
             simulator.draw_all(chunk, counts, likelihood);
-            likelihood.evaluate(counts, &[beta, &[variance[0].ln()]].concat(), |effect| {
+            likelihood.evaluate(counts, &[beta, &[variance[0].ln()]].concat(), &mut |effect| {
                 effects.push((effect.mean, effect.variance));
             });
             // By three-point quadrature on the effect's mean and variance.
