@@ -48,7 +48,7 @@ features <- list(
   D = c("`D`", "Leave it out. For a Fay-Herriot model, give `D` and `area` with no `family`."),
   weights = c(
     "`weights`",
-    "Give a rate's sample size as `n_eff`, and survey weights through a design as `data`."
+    "Leave it out. Give a rate's sample size as `n_eff`, and survey weights through a design as `data`."
   ),
   n_eff = c("`n_eff`", "It goes with a table of rates, and `family = binomial` or the arcsine."),
   residual = c("`residual`", "Leave it out, or fit a linear model to a plain data frame."),
@@ -58,18 +58,18 @@ features <- list(
   log = c("`transform = \"log\"`", "Leave it out: the family has its own link."),
   logit = c(
     "`transform = \"logit\"` or `\"arcsine\"`",
-    "For rates, use `family = binomial` with no `transform`."
+    "For rates, use `family = binomial` with no `transform`. Units take `\"log\"` or `\"box_cox\"`."
   ),
   box_cox = c(
     "`transform = \"box_cox\"` or `\"log_shift\"`",
-    "Use `transform = \"log\"`, or fit a linear model to the units."
+    "Fit a linear model to the units. Areas take `\"log\"`, `\"logit\"` or `\"arcsine\"`."
   ),
   reml = c("`method = \"reml\"` or `\"adj_reml\"`", "Use `\"adj_ml\"` or `\"ml\"`."),
   moments = c(
     "`method = \"fh\"` or `\"pr\"`",
     "These are for Fay-Herriot models with one variance. Leave out `method`."
   ),
-  ols = c("`beta = \"ols\"`", "Leave out `beta`."),
+  ols = c("`beta = \"ols\"`", "Leave out `beta`: it would ignore the rows' weights."),
   zero_floor = c("a bootstrap with `floor = 0`", "Leave out `floor`."),
   indicator = c("`indicator`", "Fit the units, with no `D` or `family`: `y ~ x + (1 | area)`."),
   populations = c(
@@ -85,7 +85,7 @@ features <- list(
   ),
   calibrate = c("`calibrate`", "Leave it out: `pb_interval()` needs none."),
   true_D = c("`true_D`", "Leave it out, and set the variances with `truth`."),
-  conditional = c("`conditional = TRUE`", "Leave it out, for the coverage over all surveys.")
+  conditional = c("`conditional = TRUE`", "Leave it out: it is for Fay-Herriot models.")
 )
 
 supports <- function(kind, feature) {

@@ -11,12 +11,9 @@ read_errors <- function(request, table, area, sizes = list()) {
   sampling <- if (is_estimated(request$D)) request$D else eval_column(request$D, table, "D")
   weights <- numeric_column(request$weights, table, "weights", area)
   n_eff <- numeric_column(request$n_eff, table, "n_eff", area)
-  given <- c("D", "weights", "n_eff")[!vapply(list(sampling, weights, n_eff), is.null, TRUE)]
+  given <- c("D", "weights", "n_eff")[lengths(list(sampling, weights, n_eff)) > 0]
   if (length(given) > 1) {
-    stop_pbsae(
-      c("unsupported", "argument"),
-      "Give {.arg {given[1]}} or {.arg {given[2]}}, not both: each sets the errors' variances."
-    )
+    refuse_feature(given[2], paste0("`", given[1], "`, as each sets the errors' variances"))
   }
   if (is_estimated(request$D)) {
     errors <- errors_from_estimates(request$D, sizes)

@@ -42,7 +42,7 @@ test_that("a group too large to sort is counted into bins with little loss", {
 test_that("estimates are the mean of censuses that plain R simulates", {
   made <- made_census(m = 8, N = 25, n = c(0, 6, 12, 12))
   made$census$line <- 10 + 2 * made$census$people
-  for (transform in c("none", unit_transforms)) {
+  for (transform in c("none", "log", "log_shift", "box_cox")) {
     nested <- transform == "log_shift"
     formula <- if (nested) y ~ x + sex + (1 | region / area) else y ~ x + sex + (1 | area)
     fit <- pb_fit(formula, made$survey, transform = transform)
@@ -235,9 +235,7 @@ test_that("an R function is given the engine's own censuses", {
   columns <- c("direct", "estimate", "se", "lower", "upper")
   expect_equal(
     result[result$indicator == "own", columns],
-    result[result$indicator == "gini", columns],
-    # A function's direct estimate has no standard error.
-    ignore_attr = "direct_se"
+    result[result$indicator == "gini", columns]
   )
   run <- function(indicator) on_census(made, indicator = indicator)
   expect_refusal(

@@ -253,7 +253,7 @@ test_that("other families, links, terms and options are refused by name", {
     "one random intercept"
   )
   expect_refusal(rates(D = v), "argument", "`D`.*binomial")
-  expect_refusal(rates(transform = "log"), "argument", "`transform`")
+  expect_refusal(rates(transform = "log"), "argument", "`transform = ")
   expect_refusal(rates(method = "reml"), "unsupported", "reml")
   expect_refusal(rates(method = "ml", floor = 0), "unsupported", "floor")
   expect_refusal(rates(type = "level2"), "unsupported", "level2")

@@ -55,7 +55,7 @@ test_that("a row's target is its expected response", {
 })
 
 test_that("zero and negative incomes are shifted, in their own units", {
-  for (transform in unit_transforms) {
+  for (transform in c("log", "log_shift", "box_cox")) {
     made$survey$y <- pmax(survey$y - 8, -2)
     run <- function(made, ...) on_census(made, transform = transform, indicator = "median", ...)
     expect_message(result <- run(made), "shifted by", class = "pbsae_message_shift")
@@ -88,8 +88,8 @@ test_that("other structures are refused by name", {
     )
   }
   refused("\\(x \\| area\\)", y ~ (x | area))
-  refused("crossed", y ~ (1 | area) + (1 | people))
-  refused("more than two", y ~ (1 | region / area / sex))
+  refused("1 \\| people", y ~ (1 | area) + (1 | people))
+  refused("sex:area:region", y ~ (1 | region / area / sex))
   refused("`weights`", y ~ (1 | area), weights = people)
   refused("`residual`", y ~ (1 | area), residual = ar1(0 + t | area))
   refused("area-level", y ~ (1 | area), D = people)

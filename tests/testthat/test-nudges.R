@@ -43,7 +43,7 @@ test_that("an area whose variance says almost nothing counts for almost nothing 
 made <- made_census(m = 10, N = 220, n = 20)
 
 test_that("an income that nears zero moves the shift smoothly", {
-  for (transform in unit_transforms) {
+  for (transform in c("log", "log_shift", "box_cox")) {
     with_income <- function(income) {
       survey <- within(made$survey, y[1] <- income)
       on_census(made, data = survey, transform = transform, indicator = "headcount", B = 400)

@@ -69,7 +69,7 @@ for (at in seq_len(nrow(calls))) {
       quietly(do.call(verb, c(list(source), arguments, list(...))))
     }
     # An area-level `pop_size` is only a weight, so it needs something to weigh.
-    sized <- if (has_populations(fit$spec)) usual
+    sized <- if (supports(fit$spec$kind, "populations")) usual
     boot <- run(pb_boot, fit, sized, B = 200, seed = 1)
     figure <- 1.02 * mean(pb_interval(boot)$estimate)
     asked <- targets[[call$target]]
@@ -88,7 +88,7 @@ for (at in seq_len(nrow(calls))) {
 
     at_once <- run(pb_interval, fit, modifyList(as.list(sized), asked), B = 200, seed = 1)
     # A census is simulated group by group, and benchmarked by the groups of `by`.
-    is_redrawn <- is_of_census(boot$targets) && !is.null(asked$by)
+    is_redrawn <- !is.null(boot$targets$groups) && !is.null(asked$by)
     if (!is_redrawn) {
       expect_equal(at_once, marginal)
     } else if (call$benchmark != "inside") {

@@ -19,7 +19,7 @@ test_that("the table has both standard errors and CVs, and no constant settings"
 })
 
 test_that("area-level and count errors are those of the engine's direct interval", {
-  fits <- Filter(function(fit) is_area_level(fit$spec), fits_of_each_kind())
+  fits <- Filter(function(fit) !kind_of(fit$spec)$estimates_scale, fits_of_each_kind())
   for (name in names(fits)) {
     same_error <- function(...) {
       table <- pb_table(quietly(pb_compare(fits[[name]], intervals = c("cox", "direct"), ...)))
@@ -71,12 +71,6 @@ test_that("a unit-level error is the survey package's", {
   expect_true(all(is.na(pb_table(mspe_interval(fit))$direct_se)))
 })
 
-test_that("targets may bring their own errors", {
-  spec <- pb_fit(y ~ x, areas, D = v)$spec
-  targets <- c(make_targets(spec), list(direct_se = c(NA, 2:20)))
-  expect_equal(pb_table(with_direct_errors(result, spec, targets))$direct_se, c(NA, 2:19, NA))
-})
-
 test_that("rows keep their errors when they are taken, moved or joined", {
   skip_if_not_installed("dplyr")
   skip_if_not_installed("sf")
@@ -99,24 +93,29 @@ test_that("rows keep their errors when they are taken, moved or joined", {
   }
 })
 
-test_that("rows that cannot be matched are refused", {
+test_that("results can be stacked, merged and rounded first", {
   other <- mspe_interval(y ~ x, areas, D = 2 * v, area = id)
-  expect_refusal(pb_table(rbind(result, other)), "data", "rows 21, 22.*stacks several")
-  expect_refusal(pb_table(within(result, estimate <- round(estimate))), "data", "were changed")
-  expect_refusal(pb_table(merge(result, areas)), "data", "does not carry")
+  errors <- sqrt(areas$v + 0 * areas$y)
+  expect_equal(pb_table(rbind(result, other))$direct_se, c(errors, sqrt(2) * errors))
+  expect_equal(pb_table(merge(result, areas))$direct_se, errors)
+  rounded <- pb_table(within(result, estimate <- round(estimate)))
+  expect_equal(rounded$cv, result$se / round(result$estimate))
+})
+
+test_that("a result that kept its errors in an attribute still gives its table", {
+  old <- result[names(result) != "direct_se"]
+  known <- as.list(result)[c("direct", "estimate", "se", "direct_se")]
+  attr(old, "direct_se") <- c(known, list(ids = list(id = result$id)))
+  expect_equal(pb_table(old), pb_table(result))
+})
+
+test_that("what is no result is refused", {
   expect_refusal(pb_table(result[-3]), "argument", "lacks.*estimate")
   expect_refusal(pb_table(pb_table(result)), "argument", "already has")
   expect_refusal(pb_table(pb_fit(y ~ x, areas, D = v)), "argument", "a result of pb_interval")
   for (limits in list(c(20, 30), c(0.3, 0.2), 0.2, c(0, 1), c(NA, 1), c("a", "b"))) {
     expect_refusal(pb_table(result, limits), "argument", "cv_limits")
   }
-})
-
-test_that("areas that look alike are told apart by name", {
-  units <- data.frame(g = rep(letters[1:4], each = 2), y = c(4, 6, 2, 8, 20, 22, 30, 34))
-  alike <- mspe_interval(y ~ (1 | g), units, by = g)
-  expect_equal(pb_table(alike[4:1, ])$direct_se, c(2, 1, 3, 1))
-  expect_refusal(pb_table(alike[-1]), "data", "lacks `g`")
 })
 
 test_that("zero and negative estimates are flagged with care", {

@@ -40,7 +40,7 @@ with_corrections <- function(expected, found, case) {
     expected$bootstrap[joint] <- found$bootstrap[joint]
   }
   # The fit's own census is simulated anew, from evenly spread errors.
-  if (is_of_census(boot$targets) && !is.null(expected$analytic) && anyNA(case$fit$spec$y)) {
+  if (!is.null(boot$targets$groups) && !is.null(expected$analytic) && anyNA(case$fit$spec$y)) {
     expect_close(found$analytic$estimate, expected$analytic$estimate, 0.05, expected$analytic$se)
     expected$analytic <- found$analytic
   }
@@ -56,6 +56,16 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
     reopened <- reopen(path)
     for (name in names(stored)) {
       expected <- stored[[name]]$results
+      # The errors of direct estimates were an attribute, and are now a last column.
+      for (result in names(Filter(is.data.frame, expected))) {
+        if (!"direct_se" %in% names(expected[[result]])) {
+          if (!is.null(attr(expected[[result]], "direct_se"))) {
+            errors <- with_direct_column(expected[[result]])$direct_se
+            expect_equal(reopened[[name]][[result]]$direct_se, errors, tolerance = 1e-6)
+          }
+          attr(expected[[result]], "direct_se") <- reopened[[name]][[result]]$direct_se <- NULL
+        }
+      }
       # Format 1 reported the bootstrap's standard error without its correction.
       for (result in intersect(c("marginal", "bootstrap"), names(expected))) {
         expected[[result]]$se <- sqrt(expected$tidied$mspe_corrected)
@@ -66,13 +76,7 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       if (stored[[name]]$boot$format < 3) {
         expected <- with_corrections(expected, reopened[[name]], stored[[name]])
       }
-      expect_equal(
-        reopened[[name]],
-        expected,
-        tolerance = 1e-6,
-        label = name,
-        ignore_attr = "direct_se"
-      )
+      expect_equal(reopened[[name]], expected, tolerance = 1e-6, label = name)
     }
   })
 }
