@@ -66,7 +66,7 @@ joint_cases <- list(
 joint_outcome <- function(case, B) {
   boot <- do.call(pb_boot, c(case$arguments, B = B))
   region <- pb_interval(boot, simultaneous = TRUE)
-  inside <- function(x) pmin(pmax(x, 1e-12), if (is.null(boot$fit$spec$family)) Inf else 1 - 1e-12)
+  inside <- function(x) pmin(pmax(x, 1e-12), if (is.null(case$arguments$family)) Inf else 1 - 1e-12)
   null <- if (is.null(case$ranks)) inside(case$truth) else case$truth
   sets <- if (!is.null(case$ranks)) pb_rank(boot)
   c(
