@@ -16,7 +16,7 @@ export R_LIBS := $(BUILD)/library$(if $(R_LIBS),:$(R_LIBS))
 export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 
 .NOTPARALLEL:
-.PHONY: demo install test test-configure test-rust test-r lint document dist check bench studies site clean
+.PHONY: demo install test test-configure test-rust test-r lint document dist check check-current bench studies site clean
 
 # Runs the README's first example.
 demo: setup-demo install
@@ -58,12 +58,16 @@ dist: setup-test
 check: setup-ci dist
 	sh tools/dev/check.sh "$(CURDIR)/$(TARBALL)" "$(BUILD)/check"
 
+check-current: setup-root dist
+	sh tools/dev/check-current.sh "$(CURDIR)/$(TARBALL)" "$(BUILD)/sid"
+
 bench: setup-bench install
 	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(PATTERN)
 	$(if $(FILTER),,Rscript bench/growth.R)
 
 studies: setup-test setup-bench install
 	Rscript data-raw/studies.R $(PATTERN)
+	$(if $(FILTER),,PBSAE_LONG_TESTS=true NOT_CRAN=true Rscript tools/dev/test.R 'hostile|pb_diagnose')
 
 site: setup-site install
 	Rscript -e 'pkgdown::build_site(install = FALSE, new_process = FALSE, preview = FALSE)'

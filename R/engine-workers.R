@@ -81,7 +81,8 @@ cancel_pieces <- function(futures, stop_file) {
     file.create(stop_file)
     cancel <- get0("cancel", asNamespace("future"), inherits = FALSE)
     for (future in if (!is.null(cancel)) futures) {
-      try(cancel(future), silent = TRUE)
+      # Unless it is collected now, future warns of it at the user's next one.
+      try(suppressWarnings(future::resolve(cancel(future), result = TRUE)), silent = TRUE)
     }
   }
 }

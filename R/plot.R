@@ -47,13 +47,17 @@
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' plot(pb_interval(boot), labels = c("Orange", "Fresno"))
+#' \donttest{
 #' plot(pb_rank(boot, decreasing = TRUE))
 #' plot(pb_test(boot, null = 700))
 #' plot(boot, area = "Fresno")
 #' plot(boot$fit)
+#' }
 #' @examplesIf all(vapply(c("ggplot2", "patchwork", "sf"), requireNamespace, TRUE, quietly = TRUE))
+#' \donttest{
 #' nc <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
 #' plot(pb_interval(SID74 ~ offset(log(BIR74 / 1000)), nc, family = poisson, B = 200, seed = 1))
+#' }
 #' @name plots
 NULL
 

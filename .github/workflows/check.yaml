@@ -9,8 +9,21 @@ permissions:
   contents: read
 
 jobs:
+  dist:
+    name: The release tarball
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: dtolnay/rust-toolchain@stable
+      - run: make dist
+      - uses: actions/upload-artifact@v4
+        with:
+          name: tarball
+          path: pbsae_*.tar.gz
+
   check:
     name: ${{ matrix.os }}, Rust ${{ matrix.rust }}
+    needs: dist
     runs-on: ${{ matrix.os }}
     strategy:
       fail-fast: false
@@ -35,4 +48,15 @@ jobs:
           extra-packages: any::rcmdcheck
           needs: check
       - run: cargo test --release --locked -p pbsae-engine --manifest-path src/rust/Cargo.toml
-      - uses: r-lib/actions/check-r-package@v2
+      - uses: actions/download-artifact@v4
+        with:
+          name: tarball
+          path: release
+      - name: Check the tarball
+        shell: Rscript {0}
+        run: |
+          rcmdcheck::rcmdcheck(
+            Sys.glob("release/pbsae_*.tar.gz"),
+            args = c("--as-cran", "--no-manual"),
+            error_on = "warning"
+          )

@@ -152,8 +152,9 @@ doubtful_shares <- function(make_fit, runs) {
 
 test_that("each check holds its size", {
   skip_on_cran()
-  shares <- doubtful_shares(function() survey_with(NULL), 120)
-  expect_between(shares, 0, qbinom(0.999, 120, 0.05) / 120)
+  runs <- by_effort(usual = 40, long = 120)
+  shares <- doubtful_shares(function() survey_with(NULL), runs)
+  expect_between(shares, 0, qbinom(0.999, runs, 0.05) / runs)
   expect_between(mean(shares), 0.025, 0.075)
 })
 

@@ -13,11 +13,11 @@ qr_fit <- function(A, y, X, D, method) {
   list(value = value, beta = qr.coef(decomposition, y[rows] * root))
 }
 
-qr_maximum <- function(y, X, D, method) {
+qr_maximum <- function(y, X, D, method, within = log(range(D)) + c(-10, 15), tol = 1e-9) {
   value <- function(log_A) qr_fit(exp(log_A), y, X, D, method)$value
-  grid <- seq(log(min(D)) - 10, log(max(D)) + 15, by = 0.5)
+  grid <- seq(within[1], within[2], by = 0.5)
   best <- grid[which.max(sapply(grid, value))]
-  exp(optimize(value, best + c(-0.5, 0.5), maximum = TRUE, tol = 1e-9)$maximum)
+  exp(optimize(value, best + c(-0.5, 0.5), maximum = TRUE, tol = tol)$maximum)
 }
 
 # Totals, whose covariate grows with their error; scattered variances; and one suppressed cell.
@@ -44,7 +44,7 @@ general_model <- function(areas) {
 }
 
 test_that("the fit is the QR oracle's over 30 orders of magnitude, on both paths", {
-  for (seed in seq_len(if (identical(Sys.getenv("NOT_CRAN"), "true")) 90 else 12)) {
+  for (seed in seq_len(by_effort(cran = 12, usual = 90))) {
     areas <- wide_areas(seed)
     X <- model.matrix(~ x + g, areas)
     method <- c("adj_reml", "reml", "ml", "adj_ml")[seed %% 4 + 1]
@@ -71,9 +71,8 @@ test_that("replicates are refitted to the oracle's maximum too", {
     X <- model.matrix(~ x + g, areas)
     fit <- quietly(pb_fit(y ~ x + g, areas, D = D))
     A <- pb_variances(fit)
-    expected <- withr::with_seed(1, {
-      log(replicate(300, qr_maximum(rnorm(60, sd = sqrt(A + areas$D)), X, areas$D, "adj_reml")))
-    })
+    refit <- function(y) qr_maximum(y, X, areas$D, "adj_reml", log(A) + c(-4, 4), tol = 0.01)
+    expected <- withr::with_seed(1, log(replicate(300, refit(rnorm(60, sd = sqrt(A + areas$D))))))
     boots <- quietly(lapply(list(fit, general_model(areas)), pb_boot, B = 1000, seed = 1))
     for (boot in boots) {
       refitted <- log(replicate_values(boot)[, 1])

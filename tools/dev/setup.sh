@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site
+# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site|root|current
 set -eu
 
 packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-rlang r-cran-tibble xz-utils"
@@ -15,6 +15,8 @@ case "$1" in
   bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev r-cran-sf r-cran-survey
     libopenblas0-pthread" ;;
   site) packages="$packages $suggested r-cran-pkgdown" ;;
+  root) packages="debootstrap" ;;
+  current) packages="$packages $suggested cargo rustc devscripts qpdf" ;;
   *) echo "setup.sh: unknown purpose '$1'" >&2; exit 2 ;;
 esac
 
