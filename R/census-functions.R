@@ -30,10 +30,8 @@ function_arguments <- function(fun, name) {
   if (is_foreign || anyNA(takes[is_needed])) {
     stop_pbsae(
       "argument",
-      c(
-        "The indicator {.val {name}} must be a {.code function(y, weights)}.",
-        i = "It may also take {.arg threshold}, or leave out {.arg weights}."
-      )
+      "The indicator {.val {name}} must be a {.code function(y, weights)}.",
+      i = "It may also take {.arg threshold}, or leave out {.arg weights}."
     )
   }
   takes[!is.na(takes)]
@@ -43,10 +41,8 @@ warn_of_unnamed_weights <- function(argument, name) {
   if (!matches("^w|weight|size|people", argument)) {
     warn_pbsae(
       "indicator",
-      c(
-        "The indicator {.val {name}} gets the units' weights as {.arg {argument}}.",
-        i = "Name that argument {.arg weights}, or {.arg threshold} if it is the poverty line."
-      )
+      "The indicator {.val {name}} gets the units' weights as {.arg {argument}}.",
+      i = "Name that argument {.arg weights}, or {.arg threshold} if it is the poverty line."
     )
   }
 }
@@ -83,10 +79,8 @@ apply_function <- function(indicator, bound, y, group, targets) {
   if (!(is.numeric(value) || is.logical(value)) || length(value) != 1 || !is.finite(value)) {
     stop_pbsae(
       "indicator",
-      c(
-        "The indicator {.val {indicator$name}} must return one finite number.",
-        x = "In {where()} it returned {strtrim(deparse(value)[1], 60)}."
-      )
+      "The indicator {.val {indicator$name}} must return one finite number.",
+      x = "In {where()} it returned {strtrim(deparse(value)[1], 60)}."
     )
   }
   as.numeric(value)

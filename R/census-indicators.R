@@ -10,11 +10,11 @@
 #'
 #' `transform` may be `"log"`, `"log_shift"` for \eqn{\log(y + s)}, or `"box_cox"` for
 #' \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
-#' estimated by REML, and the intervals allow for that. If a response is negative, zero or nearly zero,
-#' `"log"`
-#' and `"box_cox"` shift all of them, so that the least is a tenth of its distance from the mean.
-#' Under a transform, `by` without `indicator` gives the mean. A single row's target, and a group's
-#' when there is no census, is the expected response given the covariates and the area's effect.
+#' estimated by REML, and the intervals allow for that. If a response is negative, zero or nearly
+#' zero, `"log"` and `"box_cox"` shift all of them, so that the least is a tenth of its distance
+#' from the mean. Under a transform, `by` without `indicator` gives the mean. A single row's target,
+#' and a group's when there is no census, is the expected response given the covariates and the
+#' area's effect.
 #'
 #' A back-transform can explode. So a simulated response, after any shift, stays within a factor of
 #' 100 of the survey's least and greatest, and there is a warning if that cuts off high ones. If the

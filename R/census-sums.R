@@ -106,11 +106,9 @@ repeat_rows <- function(rows, times) {
 refuse_without_census <- function(what, hint = NULL) {
   stop_pbsae(
     "argument",
-    c(
-      "A {.cls pb_boot} keeps its indicators' draws and not its census, so it cannot give {what}.",
-      i = hint,
-      i = "Give the census again as {.arg newdata}."
-    )
+    "A {.cls pb_boot} keeps its indicators' draws and not its census, so it cannot give {what}.",
+    i = hint,
+    i = "Give the census again as {.arg newdata}."
   )
 }
 
@@ -158,10 +156,8 @@ benchmarked_indicators <- function(indicators, benchmark) {
     others <- setdiff(c(named, names(indicators)), additive)
     stop_pbsae(
       "unsupported",
-      c(
-        "{.arg benchmark} does not work with {.val {others}}.",
-        i = "Only a mean, headcount, gap or severity in {.arg indicator} adds up."
-      )
+      "{.arg benchmark} does not work with {.val {others}}.",
+      i = "Only a mean, headcount, gap or severity in {.arg indicator} adds up."
     )
   }
   if (length(named) == 0) {

@@ -1,4 +1,4 @@
-# The targets of a census: each of `rows$indicators` in each of its `groups`. See census-indicators.R.
+# The targets of a census: each of `rows$indicators` in each of its `groups`.
 
 indicator_targets <- function(spec, request) {
   term <- check_nested_errors(spec)
@@ -70,7 +70,8 @@ check_census_request <- function(spec, request) {
     example <- names(term_keys(spec))[1]
     stop_pbsae(
       "argument",
-      c("{.arg indicator} needs {.arg by}.", i = "Try {.code by = {example}}, or {.code by = 1}.")
+      "{.arg indicator} needs {.arg by}.",
+      i = "Try {.code by = {example}}, or {.code by = 1}."
     )
   }
   if (
@@ -104,11 +105,9 @@ is_empirical <- function(request, spec, term) {
   if (count < least_residuals) {
     stop_pbsae(
       "data",
-      c(
-        "{.code errors = \"empirical\"} needs {least_residuals} sampled units beyond the first of \\
-        each area, and there {?is/are} {count}.",
-        i = "Use {.code errors = \"normal\"}."
-      )
+      "{.code errors = \"empirical\"} needs {least_residuals} sampled units beyond the first of \\
+      each area, and there {?is/are} {count}.",
+      i = "Use {.code errors = \"normal\"}."
     )
   }
   TRUE
@@ -145,10 +144,8 @@ read_threshold <- function(quosure, indicators, census, spec) {
     }
     stop_pbsae(
       "argument",
-      c(
-        "{.val {kinds}} need{?s/} a poverty line as {.arg threshold}.",
-        i = "60% of the survey's median is {.code threshold = {signif(0.6 * median, 7)}}."
-      )
+      "{.val {kinds}} need{?s/} a poverty line as {.arg threshold}.",
+      i = "60% of the survey's median is {.code threshold = {signif(0.6 * median, 7)}}."
     )
   }
   if (!isTRUE(min(threshold$values) > least && max(threshold$values) < Inf)) {

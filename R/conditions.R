@@ -1,6 +1,7 @@
-stop_pbsae <- function(kind, message, parent = NULL, envir = parent.frame()) {
+# The dots are the lines of the message, with cli's bullets as their names.
+stop_pbsae <- function(kind, ..., parent = NULL, envir = parent.frame()) {
   cli::cli_abort(
-    message,
+    c(...),
     class = c(paste0("pbsae_error_", kind), "pbsae_error"),
     parent = parent,
     call = user_frame(),
@@ -8,18 +9,18 @@ stop_pbsae <- function(kind, message, parent = NULL, envir = parent.frame()) {
   )
 }
 
-warn_pbsae <- function(kind, message, envir = parent.frame()) {
+warn_pbsae <- function(kind, ..., envir = parent.frame()) {
   cli::cli_warn(
-    message,
+    c(...),
     class = c(paste0("pbsae_warning_", kind), "pbsae_warning"),
     call = user_frame(),
     .envir = envir
   )
 }
 
-inform_pbsae <- function(kind, message, envir = parent.frame()) {
+inform_pbsae <- function(kind, ..., envir = parent.frame()) {
   classes <- c(paste0("pbsae_message_", kind), "pbsae_message")
-  cli::cli_inform(message, class = classes, .envir = envir)
+  cli::cli_inform(c(...), class = classes, .envir = envir)
 }
 
 # The outermost of this package's functions among the callers: the one that the user called.
@@ -64,7 +65,7 @@ name_rows <- function(places, bad) {
 refuse_rows <- function(bad, places, what, problem, hint = NULL) {
   bad <- which(bad)
   if (length(bad) > 0) {
-    stop_pbsae("data", c("{what} {problem} in {name_rows(places, bad)}.", hints(hint)))
+    stop_pbsae("data", "{what} {problem} in {name_rows(places, bad)}.", hints(hint))
   }
 }
 

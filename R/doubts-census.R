@@ -33,12 +33,10 @@ warn_of_census <- function(spec, census, term) {
     both <- signif(c(sum(weights * own[, far[1]]), sum(weights * matched[, far[1]])), 3)
     warn_pbsae(
       "census",
-      c(
-        "{.var {labels}} differ{?s/} grossly between the survey and the census.",
-        x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {both[1]} in {.arg data} \\
-        and {both[2]} in {.arg newdata}.",
-        i = "Check that both tables use the same units, codes and definitions."
-      )
+      "{.var {labels}} differ{?s/} grossly between the survey and the census.",
+      x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {both[1]} in {.arg data} \\
+      and {both[2]} in {.arg newdata}.",
+      i = "Check that both tables use the same units, codes and definitions."
     )
   }
 }
@@ -64,10 +62,8 @@ warn_of_threshold <- function(threshold, spec) {
   if (length(side) > 0) {
     warn_pbsae(
       "data",
-      c(
-        "{threshold$what} is {side} every value of {.var {spec$response_name}} in the survey.",
-        i = "Give it in the response's units. For a model on another scale, use {.arg transform}."
-      )
+      "{threshold$what} is {side} every value of {.var {spec$response_name}} in the survey.",
+      i = "Give it in the response's units. For a model on another scale, use {.arg transform}."
     )
   }
 }
@@ -79,12 +75,10 @@ warn_of_no_census <- function(spec, group) {
   if (share > 0.5 || complete > 0.1 * max(group)) {
     warn_pbsae(
       "census",
-      c(
-        "With no {.arg newdata}, {.arg data} is taken as the whole census. {round(100 * share)}% \\
-        of it is observed, with every unit of {complete} group{?s}.",
-        i = "If it is a survey, give the census as {.arg newdata}. If it is the census, say so \\
-        with {.code pop_size = 1}."
-      )
+      "With no {.arg newdata}, {.arg data} is taken as the whole census. {round(100 * share)}% \\
+      of it is observed, with every unit of {complete} group{?s}.",
+      i = "If it is a survey, give the census as {.arg newdata}. If it is the census, say so \\
+      with {.code pop_size = 1}."
     )
   }
 }

@@ -38,11 +38,9 @@ warn_of_codes <- function(columns, places, table = "data") {
       shown <- paste(vapply(codes, format, "", scientific = FALSE), collapse = " or ")
       warn_pbsae(
         "data",
-        c(
-          "{what} is {shown} in \\
-          {name_rows(places, which(columns[[name]] %in% codes))}, far from its other values.",
-          i = "If that is a code for a missing value, replace it with {.code NA}."
-        )
+        "{what} is {shown} in \\
+        {name_rows(places, which(columns[[name]] %in% codes))}, far from its other values.",
+        i = "If that is a code for a missing value, replace it with {.code NA}."
       )
     }
   }
@@ -92,11 +90,9 @@ warn_of_shared_effects <- function(spec) {
     own <- paste0("(1 | ", paste(spec$area_name, collapse = ":"), ")")
     warn_pbsae(
       "model",
-      c(
-        "No random term gives each area of {.var {spec$area_name}} an effect of its own, so the \\
-        intervals assume that there is none, and may be far too short.",
-        i = "Add {.code {own}} to the formula."
-      )
+      "No random term gives each area of {.var {spec$area_name}} an effect of its own, so the \\
+      intervals assume that there is none, and may be far too short.",
+      i = "Add {.code {own}} to the formula."
     )
   }
 }
@@ -107,10 +103,8 @@ warn_of_periods <- function(spec) {
     if (!is.null(doubt)) {
       warn_pbsae(
         "data",
-        c(
-          "{.var {series$name}} {doubt}.",
-          i = "Give dates, numbers one step apart, or a factor with its levels in order of time."
-        )
+        "{.var {series$name}} {doubt}.",
+        i = "Give dates, numbers one step apart, or a factor with its levels in order of time."
       )
     }
   }

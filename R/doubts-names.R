@@ -23,11 +23,9 @@ warn_of_renamed_areas <- function(spec, base, is_population, is_census) {
     if (length(pairs[[1]]) > 0) {
       warn_pbsae(
         "codes",
-        c(
-          "In {.var {name}}, {.arg newdata} lacks the sampled {some(pairs[[1]])}, and has \\
-          {some(pairs[[2]])}, which will be predicted as unsampled.",
-          i = "If they are the same areas, spell them the same way in both tables."
-        )
+        "In {.var {name}}, {.arg newdata} lacks the sampled {some(pairs[[1]])}, and has \\
+        {some(pairs[[2]])}, which will be predicted as unsampled.",
+        i = "If they are the same areas, spell them the same way in both tables."
       )
     }
   }
@@ -88,11 +86,9 @@ warn_of_spellings <- function(spec) {
     if (length(twins) > 0) {
       warn_pbsae(
         "codes",
-        c(
-          "{.var {name}} has values that differ only by case or spaces, and they count as \\
-          different: {some(values[twins[order(loose[twins])]])}.",
-          i = "If they are the same, spell them the same way."
-        )
+        "{.var {name}} has values that differ only by case or spaces, and they count as \\
+        different: {some(values[twins[order(loose[twins])]])}.",
+        i = "If they are the same, spell them the same way."
       )
     }
   }

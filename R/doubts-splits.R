@@ -86,14 +86,12 @@ report_split <- function(spec, targets, term, columns, ratio) {
     !supports(spec$kind, "nested")
   warn_pbsae(
     "model",
-    c(
-      "Within {.var {outer}}, the data vary by {.var {columns}} {signif(ratio, 2)} times as much \\
-      as the model allows, so the intervals of such groups and their differences are too short.",
-      i = if (has_one_term) {
-        "Write {.code {finer}} in place of {.code {term$label}}."
-      } else {
-        "Add {.code {finer}} to the formula."
-      }
-    )
+    "Within {.var {outer}}, the data vary by {.var {columns}} {signif(ratio, 2)} times as much \\
+    as the model allows, so the intervals of such groups and their differences are too short.",
+    i = if (has_one_term) {
+      "Write {.code {finer}} in place of {.code {term$label}}."
+    } else {
+      "Add {.code {finer}} to the formula."
+    }
   )
 }

@@ -27,11 +27,9 @@ warn_of_curved_covariates <- function(spec, base, size) {
     if (is_curved(spec, label, Filter(varies, inputs), rows, group)) {
       warn_pbsae(
         "data",
-        c(
-          "{.var {label}} is computed from each area's means in {.arg newdata}, which is not its \\
-          mean over the area's units.",
-          i = "Make it a column of {.arg data}, and give that column's means in {.arg newdata}."
-        )
+        "{.var {label}} is computed from each area's means in {.arg newdata}, which is not its \\
+        mean over the area's units.",
+        i = "Make it a column of {.arg data}, and give that column's means in {.arg newdata}."
       )
     }
   }
@@ -64,13 +62,11 @@ warn_of_weights <- function(spec) {
   if (weight > 2 || weight < 0.5) {
     warn_pbsae(
       "data",
-      c(
-        "The sampled units have {.arg weights} of about {signif(weight, 2)}, and the rest of \\
-        {.arg pop_size} are predicted with a weight of 1, so their error variance is \\
-        {if (weight > 1) 'larger' else 'smaller'} by that factor.",
-        i = "{.arg weights} are precisions, not survey weights. Give those through a survey \\
-        design as {.arg data}, and scale precisions so that an unsampled unit has 1."
-      )
+      "The sampled units have {.arg weights} of about {signif(weight, 2)}, and the rest of \\
+      {.arg pop_size} are predicted with a weight of 1, so their error variance is \\
+      {if (weight > 1) 'larger' else 'smaller'} by that factor.",
+      i = "{.arg weights} are precisions, not survey weights. Give those through a survey \\
+      design as {.arg data}, and scale precisions so that an unsampled unit has 1."
     )
   }
 }
@@ -88,11 +84,9 @@ warn_of_labels <- function(spec, variables, values, table) {
       ) {
         warn_pbsae(
           "codes",
-          c(
-            "In {.var {input}}, {some(moved)} ha{cli::qty(length(moved))}{?s/ve} one code in \\
-            {.arg data} and another in {.arg newdata}, and the model uses the codes.",
-            i = "To match by label, write {.code haven::as_factor({input})} in the formula."
-          )
+          "In {.var {input}}, {some(moved)} ha{cli::qty(length(moved))}{?s/ve} one code in \\
+          {.arg data} and another in {.arg newdata}, and the model uses the codes.",
+          i = "To match by label, write {.code haven::as_factor({input})} in the formula."
         )
       }
     }

@@ -134,10 +134,8 @@ check_empirical_count <- function(level, B) {
   if (B < least) {
     stop_pbsae(
       "argument",
-      c(
-        "Empirical quantiles at this {.arg level} need {.arg B} of {least} or more, not {B}.",
-        i = "Smooth quantiles have no such limit."
-      )
+      "Empirical quantiles at this {.arg level} need {.arg B} of {least} or more, not {B}.",
+      i = "Smooth quantiles have no such limit."
     )
   }
 }

@@ -29,11 +29,9 @@ check_memory <- function(bytes, what) {
 refuse_size <- function(bytes, what) {
   stop_pbsae(
     "too_large",
-    c(
-      "{what} would take {format_bytes(bytes)} of memory.",
-      x = "The limit is {format_bytes(memory_limit())}.",
-      i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
-    )
+    "{what} would take {format_bytes(bytes)} of memory.",
+    x = "The limit is {format_bytes(memory_limit())}.",
+    i = "Ask for less, or raise the limit with {.code options(pbsae.max_memory = )}, in bytes."
   )
 }
 

@@ -93,11 +93,9 @@ draw_until_precise <- function(engine, boot, request, types, options) {
   if (excess > 1) {
     warn_pbsae(
       "precision",
-      c(
-        "At {.arg B_max} = {format_count(most)} replicates, the largest {.var mc_se} is \\
-        still {signif(excess, 2)} times {.arg mc_tolerance}.",
-        i = "Raise one of them."
-      )
+      "At {.arg B_max} = {format_count(most)} replicates, the largest {.var mc_se} is \\
+      still {signif(excess, 2)} times {.arg mc_tolerance}.",
+      i = "Raise one of them."
     )
   }
   list(boot = boot, tables = tables)
@@ -118,7 +116,7 @@ reachable_tolerance <- function(request, boot, options) {
   }
 }
 
-# A count of few units may have both limits on one value, so two standard errors are the least width.
+# A count of few units may have both limits on one value, so a half-width is at least `se`.
 worst_precision <- function(tables) {
   shares <- unlist(lapply(tables, function(table) {
     table$mc_se / pmax(0.5 * (table$upper - table$lower), table$se)
@@ -134,11 +132,9 @@ warn_of_few_replicates <- function(boot, level) {
   if (is_drawn(boot$fit$spec, boot$targets) && boot$B < least) {
     warn_pbsae(
       "precision",
-      c(
-        "{format_count(boot$B)} replicates are too few for a joint statement at {100 * level}%, so \\
-        its tails are extrapolated, on the safe side.",
-        i = "Use {.arg B} = {format_count(least)} at the least, and better {format_count(10 * least)}."
-      )
+      "{format_count(boot$B)} replicates are too few for a joint statement at {100 * level}%, so \\
+      its tails are extrapolated, on the safe side.",
+      i = "Use {.arg B} = {format_count(least)} at least, and better {format_count(10 * least)}."
     )
   }
 }
@@ -150,10 +146,8 @@ report_separated <- function(boot) {
   if (separated > 0.01 * boot$B) {
     (if (separated > 0.1 * boot$B) warn_pbsae else inform_pbsae)(
       "replicates",
-      c(
-        "{separated} of {boot$B} replicates have separated counts, and are left out.",
-        i = "The data have very few events, in all or in some category."
-      )
+      "{separated} of {boot$B} replicates have separated counts, and are left out.",
+      i = "The data have very few events, in all or in some category."
     )
   }
 }
@@ -177,15 +171,13 @@ report_boot <- function(boot) {
   }
   warn_pbsae(
     "floor",
-    c(
-      "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% \\
-      of the replicates.",
-      i = "The intervals depend on that bound, and their coverage may be off.",
-      i = if (is_tiny) {
-        "Leave out {.arg floor}, or raise it to about {signif(fit$automatic_floor, 2)}."
-      },
-      i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "needs no bound.")
-    )
+    "A variance is {bound} in {if (fit$at_bound) 'the fit and in '}{round(100 * share)}% \\
+    of the replicates.",
+    i = "The intervals depend on that bound, and their coverage may be off.",
+    i = if (is_tiny) {
+      "Leave out {.arg floor}, or raise it to about {signif(fit$automatic_floor, 2)}."
+    },
+    i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "needs no bound.")
   )
 }
 

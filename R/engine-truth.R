@@ -45,11 +45,9 @@ check_truth_names <- function(truth, names, complete) {
   if (length(c(unknown, lacking)) > 0) {
     stop_pbsae(
       "argument",
-      c(
-        "{.arg truth} must name this model's variance parameters: {.var {names}}.",
-        x = if (length(unknown) > 0) "It names {.var {unknown}}.",
-        x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
-      )
+      "{.arg truth} must name this model's variance parameters: {.var {names}}.",
+      x = if (length(unknown) > 0) "It names {.var {unknown}}.",
+      x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
     )
   }
   truth
@@ -73,11 +71,9 @@ check_truth_values <- function(psi, spec) {
 refuse_truth <- function(values) {
   stop_pbsae(
     "argument",
-    c(
-      "{.arg truth} does not give a valid covariance: \\
-      {toString(paste(names(values), '=', signif(values, 4)))}.",
-      i = "Variances cannot be negative, and correlations must lie within their range."
-    )
+    "{.arg truth} does not give a valid covariance: \\
+    {toString(paste(names(values), '=', signif(values, 4)))}.",
+    i = "Variances cannot be negative, and correlations must lie within their range."
   )
 }
 

@@ -108,25 +108,19 @@ raise_failure <- function(failure, engine) {
     too_large = refuse_size(failure$bytes, memory_uses[[failure$what]]),
     no_memory = stop_pbsae(
       "too_large",
-      c(
-        "{memory_uses[[failure$what]]} would take {format_bytes(failure$bytes)} of memory.",
-        x = "The system refused that much."
-      )
+      "{memory_uses[[failure$what]]} would take {format_bytes(failure$bytes)} of memory.",
+      x = "The system refused that much."
     ),
     unidentifiable = stop_pbsae(
       "unidentifiable",
-      c(
-        "The variance of the term {.code {engine$spec$random[[failure$term]]$label}} cannot be \\
-        estimated.",
-        i = "The fixed effects absorb the term, or its own columns are collinear."
-      )
+      "The variance of the term {.code {engine$spec$random[[failure$term]]$label}} cannot be \\
+      estimated.",
+      i = "The fixed effects absorb the term, or its own columns are collinear."
     ),
     not_converged = stop_pbsae(
       "convergence",
-      c(
-        "The variance parameters could not be estimated.",
-        i = "Check that the response varies within groups, and that no value is out of scale."
-      )
+      "The variance parameters could not be estimated.",
+      i = "Check that the response varies within groups, and that no value is out of scale."
     ),
     separated = refuse_separation(engine$spec),
     nothing_to_adjust = ,
@@ -134,23 +128,19 @@ raise_failure <- function(failure, engine) {
     no_calibration = refuse_feature("calibrate", "the `\"mspe\"` interval of a count model"),
     needs_one_ratio = stop_pbsae(
       "unsupported",
-      c(
-        "{.code calibrate = 2} needs a model with one variance parameter.",
-        i = "An estimated residual variance does not count, unless {.arg floor} is positive."
-      )
+      "{.code calibrate = 2} needs a model with one variance parameter.",
+      i = "An estimated residual variance does not count, unless {.arg floor} is positive."
     ),
     replicates = refuse_failures(failure$failed, failure$count, "replicates"),
-    stop_pbsae("internal", c("The engine failed: {failure$text}.", i = "This is a bug in pbsae."))
+    stop_pbsae("internal", "The engine failed: {failure$text}.", i = "This is a bug in pbsae.")
   )
 }
 
 refuse_failures <- function(failed, count, what) {
   stop_pbsae(
     "convergence",
-    c(
-      "{failed} of {count} {what} could not be refitted, too many to leave out.",
-      i = "The model may be too rich for these data."
-    )
+    "{failed} of {count} {what} could not be refitted, too many to leave out.",
+    i = "The model may be too rich for these data."
   )
 }
 
@@ -169,10 +159,8 @@ check_finite <- function(...) {
   if (!all(vapply(list(...), function(values) all(is.finite(values)), TRUE))) {
     stop_pbsae(
       "numerical",
-      c(
-        "The results are too large or too ill-conditioned to compute.",
-        i = "Check the scales of the response, the covariates and {.arg D}."
-      )
+      "The results are too large or too ill-conditioned to compute.",
+      i = "Check the scales of the response, the covariates and {.arg D}."
     )
   }
 }

@@ -190,10 +190,8 @@ check_fixed_scope <- function(spec, random) {
   if (length(added) > 0) {
     stop_pbsae(
       "unsupported",
-      c(
-        "{.arg scope} can change only fixed effects, not {.code {added}}.",
-        i = "Compare random terms with {.fn update} and {.fn anova}."
-      )
+      "{.arg scope} can change only fixed effects, not {.code {added}}.",
+      i = "Compare random terms with {.fn update} and {.fn anova}."
     )
   }
 }
@@ -302,10 +300,8 @@ mixed_likelihoods <- function(models) {
   if (any(vapply(models, function(fit) inherits(fit, "pb_fit") && fit$method != "ml", TRUE))) {
     warn_pbsae(
       "comparison",
-      c(
-        "Beside another package's model, a fit keeps its restricted or adjusted likelihood.",
-        i = "To compare fixed effects, fit all the models by maximum likelihood."
-      )
+      "Beside another package's model, a fit keeps its restricted or adjusted likelihood.",
+      i = "To compare fixed effects, fit all the models by maximum likelihood."
     )
   }
   likelihoods

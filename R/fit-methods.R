@@ -138,7 +138,8 @@ simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
 }
 
-# The surveys that pb_coverage() draws with this seed: each one's `y` less its offset, `truth` and bootstrap `seed`.
+# The surveys that pb_coverage() draws with this seed: each one's `y` less its offset, `truth` and
+# bootstrap `seed`.
 simulate_surveys <- function(
   spec,
   psi,

@@ -23,11 +23,9 @@ shared_rows <- function(specs) {
     if (length(differing) > 0) {
       stop_pbsae(
         "comparison",
-        c(
-          "{.code {c(names(specs)[1], other)}} have different {differing[1]}, so their \\
-          likelihoods cannot be compared.",
-          i = "Fit them to the same rows, in the same order and on the same scale."
-        )
+        "{.code {c(names(specs)[1], other)}} have different {differing[1]}, so their \\
+        likelihoods cannot be compared.",
+        i = "Fit them to the same rows, in the same order and on the same scale."
       )
     }
   }

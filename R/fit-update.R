@@ -66,10 +66,8 @@ terms.pb_boot <- function(x, ...) {
 refuse_changing_boot <- function() {
   stop_pbsae(
     "unsupported",
-    c(
-      "A {.cls pb_boot} has the replicates of one model, which cannot be changed.",
-      i = "Change its fit, {.code pb_fit(boot)}, and call {.fn pb_boot} on the result."
-    )
+    "A {.cls pb_boot} has the replicates of one model, which cannot be changed.",
+    i = "Change its fit, {.code pb_fit(boot)}, and call {.fn pb_boot} on the result."
   )
 }
 
@@ -112,7 +110,8 @@ check_changes <- function(changes) {
   if (length(unknown) > 0) {
     stop_pbsae(
       "argument",
-      c("Changes must name arguments of {.fn pb_fit}.", x = "These do not: {some(unknown)}.")
+      "Changes must name arguments of {.fn pb_fit}.",
+      x = "These do not: {some(unknown)}."
     )
   }
   changes
@@ -127,8 +126,9 @@ changed_call <- function(fit, formula, changes) {
   }
 }
 
-# Where a call can find its data, or NULL. `changes` mean what they do to the `caller`. Old arguments
-# mean what they do there, or where the formula was written: whichever gives the fit's own data.
+# Where a call can find its data, or NULL. `changes` mean what they do to the `caller`. Old
+# arguments mean what they do there, or where the formula was written: whichever gives the fit's own
+# data.
 call_frame <- function(fit, call, changes, caller) {
   if (is.null(call)) {
     return(NULL)
@@ -167,10 +167,8 @@ full_formula <- function(spec) {
   if (is.null(formula)) {
     stop_pbsae(
       "unsupported",
-      c(
-        "A {.fn pb_model} has no formula, so it has no terms to change or test.",
-        i = "Fit each model that you want, and compare them with {.fn anova}."
-      )
+      "A {.fn pb_model} has no formula, so it has no terms to change or test.",
+      i = "Fit each model that you want, and compare them with {.fn anova}."
     )
   }
   parts <- split_sum(formula[[3]])
@@ -213,10 +211,8 @@ refuse_without_call <- function(what) {
   if (length(what) > 0) {
     stop_pbsae(
       "unsupported",
-      c(
-        "This fit has no call that can be run again here, so {what} cannot be changed.",
-        i = "Its fixed effects and {.arg {estimator_arguments}} can. Otherwise use {.fn pb_fit}."
-      )
+      "This fit has no call that can be run again here, so {what} cannot be changed.",
+      i = "Its fixed effects and {.arg {estimator_arguments}} can. Otherwise use {.fn pb_fit}."
     )
   }
 }

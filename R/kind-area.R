@@ -89,12 +89,10 @@ warn_of_exact_rows <- function(spec) {
   if (length(exact) > 0 && is.null(spec$errors$is_declared_known)) {
     warn_pbsae(
       "data",
-      c(
-        "The sampling variance is 0 in {name_rows(spec$places, sort(exact))}, so the direct \\
-        estimate is taken as exact, and its interval is a point.",
-        i = "That is right for a full count. If the variances come from small samples, use \\
-        {estimated_call(spec$errors)}."
-      )
+      "The sampling variance is 0 in {name_rows(spec$places, sort(exact))}, so the direct \\
+      estimate is taken as exact, and its interval is a point.",
+      i = "That is right for a full count. If the variances come from small samples, use \\
+      {estimated_call(spec$errors)}."
     )
   }
 }
@@ -118,12 +116,10 @@ warn_of_raw_scale <- function(spec) {
   if (!is_plausible(spec$errors$variances) && is_plausible(spec$errors$variances * slope^2)) {
     warn_pbsae(
       "data",
-      c(
-        "{spec$errors$what} looks like the variance of {.var {input}}, not of \\
-        {.var {spec$response_name}}.",
-        i = "Give the variance of the response as it is written. Or model {.var {input}} itself, \\
-        with {.arg transform} for a log, logit or arcsine."
-      )
+      "{spec$errors$what} looks like the variance of {.var {input}}, not of \\
+      {.var {spec$response_name}}.",
+      i = "Give the variance of the response as it is written. Or model {.var {input}} itself, \\
+      with {.arg transform} for a log, logit or arcsine."
     )
   }
 }
@@ -153,13 +149,11 @@ warn_of_linked_variances <- function(spec) {
   if (isTRUE(is_linked && bias > 0.4)) {
     warn_pbsae(
       "data",
-      c(
-        "On the {spec$transform} scale, {spec$errors$what} \\
-        {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
-        {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
-        i = "Give the raw variances as {.code D = estimated(variance, n)}, which smooths them on \\
-        the model's scale."
-      )
+      "On the {spec$transform} scale, {spec$errors$what} \\
+      {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
+      {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
+      i = "Give the raw variances as {.code D = estimated(variance, n)}, which smooths them on \\
+      the model's scale."
     )
   }
 }

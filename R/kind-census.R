@@ -1,5 +1,5 @@
-# Indicators. Estimates and replicates are made once from a census, which has an engine of its own. Every other
-# task gets only what is `kept` of it.
+# Indicators. Estimates and replicates are made once from a census, which has an engine of its own.
+# Every other task gets only what is `kept` of it.
 
 census_methods <- function() {
   list(
@@ -79,13 +79,11 @@ warn_of_bound <- function(share, spec) {
   if (share > 0) {
     warn_pbsae(
       "bounded",
-      c(
-        "{format(signif(100 * share, 2), scientific = FALSE)}% of the simulated values of \\
-        {.var {spec$response_name}} would exceed 100 times the survey's greatest, and are bounded \\
-        there.",
-        i = "The mean, the Gini and the quintile share depend on that bound; headcounts do not.",
-        i = "Look for extreme covariates in the census, or try another {.arg transform}."
-      )
+      "{format(signif(100 * share, 2), scientific = FALSE)}% of the simulated values of \\
+      {.var {spec$response_name}} would exceed 100 times the survey's greatest, and are bounded \\
+      there.",
+      i = "The mean, the Gini and the quintile share depend on that bound; headcounts do not.",
+      i = "Look for extreme covariates in the census, or try another {.arg transform}."
     )
   }
 }

@@ -85,10 +85,8 @@ warn_of_plain_exposure <- function(counts, offsets, exposure) {
   if (gain > 10 + 0.5 * sum(counts)) {
     warn_pbsae(
       "data",
-      c(
-        "{exposure} does not look like a log: the counts grow as it does, not as its exponential.",
-        i = "Write {.code offset(log(exposure))}."
-      )
+      "{exposure} does not look like a log: the counts grow as it does, not as its exponential.",
+      i = "Write {.code offset(log(exposure))}."
     )
   }
 }
@@ -108,11 +106,9 @@ as_successes <- function(values, name) {
   }
   stop_pbsae(
     "data",
-    c(
-      "The response {.var {name}} is text with the categories {some(levels)}.",
-      i = "Say which is a success, as in {.code {name} == {some(levels[length(levels)])}}. Make \\
-      any that is no answer {.code NA} first."
-    )
+    "The response {.var {name}} is text with the categories {some(levels)}.",
+    i = "Say which is a success, as in {.code {name} == {some(levels[length(levels)])}}. Make \\
+    any that is no answer {.code NA} first."
   )
 }
 
@@ -147,12 +143,10 @@ warn_of_unit_weights <- function(rates, n_eff, what) {
   if (length(is_large) >= 10 && all(rates[is_large] %in% 0:1)) {
     warn_pbsae(
       "data",
-      c(
-        "{what} is always 0 or 1, yet its weights count each row as that many trials. If they are \\
-        survey weights, the intervals are far too short.",
-        i = "Give survey weights through a design from {.fn svydesign} as {.arg data}, with \\
-        {.arg area}. For rows that do stand for several units, write {.code cbind(k, n - k)}."
-      )
+      "{what} is always 0 or 1, yet its weights count each row as that many trials. If they are \\
+      survey weights, the intervals are far too short.",
+      i = "Give survey weights through a design from {.fn svydesign} as {.arg data}, with \\
+      {.arg area}. For rows that do stand for several units, write {.code cbind(k, n - k)}."
     )
   }
 }
@@ -163,10 +157,8 @@ warn_of_fractions <- function(read, what, places) {
   if (length(odd) > 0) {
     warn_pbsae(
       "data",
-      c(
-        "{what} is not a whole number in {name_rows(places, odd)}.",
-        i = "The model takes it as a count of sampled events. Rates and weighted totals are not."
-      )
+      "{what} is not a whole number in {name_rows(places, odd)}.",
+      i = "The model takes it as a count of sampled events. Rates and weighted totals are not."
     )
   }
 }
@@ -178,10 +170,8 @@ check_trials <- function(spec) {
   if (all(trials <= 1)) {
     stop_pbsae(
       "unidentifiable",
-      c(
-        "Each random effect has a single trial, so their variance cannot be estimated.",
-        i = "For rows that are units, add a term such as (1 | area)."
-      )
+      "Each random effect has a single trial, so their variance cannot be estimated.",
+      i = "For rows that are units, add a term such as (1 | area)."
     )
   }
   if (all(counts == 0 | counts == trials)) {
@@ -193,18 +183,16 @@ refuse_separation <- function(spec = NULL) {
   found <- if (!is.null(spec$recipe)) separated_categories(spec)
   stop_pbsae(
     "unidentifiable",
-    c(
-      "The counts are separated, so the likelihood has no maximum.",
-      x = if (length(found) > 0) {
-        "There are no events, or only events, in {toString(utils::head(found, 5))}."
-      },
-      i = if (length(found) > 0) {
-        "Merge that category with another, or drop the covariate."
-      } else {
-        "A range of a covariate has no events, or only events; or every area has one or the \\
-        other. Drop that covariate, or merge areas."
-      }
-    )
+    "The counts are separated, so the likelihood has no maximum.",
+    x = if (length(found) > 0) {
+      "There are no events, or only events, in {toString(utils::head(found, 5))}."
+    },
+    i = if (length(found) > 0) {
+      "Merge that category with another, or drop the covariate."
+    } else {
+      "A range of a covariate has no events, or only events; or every area has one or the \\
+      other. Drop that covariate, or merge areas."
+    }
   )
 }
 

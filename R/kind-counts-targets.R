@@ -75,10 +75,8 @@ warn_of_mean_covariates <- function(spec) {
   if (any(spec$x[rows, ] != spec$x[rows[match(group, group)], ])) {
     warn_pbsae(
       "data",
-      c(
-        "The covariates vary within areas, and the rate at an area's means is not its mean rate.",
-        i = "Give {.arg newdata} a row for each unit or cell, with {.arg by}."
-      )
+      "The covariates vary within areas, and the rate at an area's means is not its mean rate.",
+      i = "Give {.arg newdata} a row for each unit or cell, with {.arg by}."
     )
   }
 }
@@ -94,11 +92,9 @@ warn_of_unweighted_rates <- function(spec, base, size, group) {
   ) {
     warn_pbsae(
       "targets",
-      c(
-        "The rows' rates are averaged with equal weights, though their exposures differ.",
-        i = "For their combined rate, give the exposure as {.arg pop_size}. For equal weights \\
-        with no warning, give {.code pop_size = 1}."
-      )
+      "The rows' rates are averaged with equal weights, though their exposures differ.",
+      i = "For their combined rate, give the exposure as {.arg pop_size}. For equal weights \\
+      with no warning, give {.code pop_size = 1}."
     )
   }
 }

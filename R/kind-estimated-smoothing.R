@@ -87,12 +87,10 @@ check_trend_count <- function(count, coefficients) {
   if (count < coefficients + 2) {
     stop_pbsae(
       "unidentifiable",
-      c(
-        "Too few areas have a usable variance to fit a trend to.",
-        x = "{count} {?has/have} a positive one, from two units or more; it needs \\
-        {coefficients + 2}.",
-        i = "Merge areas, simplify {.arg trend}, or give variances from elsewhere as {.arg D}."
-      )
+      "Too few areas have a usable variance to fit a trend to.",
+      x = "{count} {?has/have} a positive one, from two units or more; it needs \\
+      {coefficients + 2}.",
+      i = "Merge areas, simplify {.arg trend}, or give variances from elsewhere as {.arg D}."
     )
   }
 }

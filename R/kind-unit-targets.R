@@ -53,12 +53,10 @@ check_unsampled_errors <- function(spec) {
   if (!is.null(c(errors$links, errors$parts)) || NCOL(errors$diagonals) > 1) {
     stop_pbsae(
       "unsupported",
-      c(
-        "{.arg pop_size} cannot count unsampled units when errors are correlated or have \\
-        several variances.",
-        i = "Leave it out for the mean of the rows' signals. To include a serial or other part \\
-        in the signal, write it as a random term."
-      )
+      "{.arg pop_size} cannot count unsampled units when errors are correlated or have \\
+      several variances.",
+      i = "Leave it out for the mean of the rows' signals. To include a serial or other part \\
+      in the signal, write it as a random term."
     )
   }
   warn_of_weights(spec)

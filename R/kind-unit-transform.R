@@ -47,10 +47,8 @@ transform_units <- function(spec) {
   if (diff(range(found$y)) < 1e-9 * max(abs(found$y))) {
     stop_pbsae(
       "numerical",
-      c(
-        "Under {what}, the values of {.var {spec$response_name}} differ only by rounding.",
-        i = "Give it in other units, or subtract a constant."
-      )
+      "Under {what}, the values of {.var {spec$response_name}} differ only by rounding.",
+      i = "Give it in other units, or subtract a constant."
     )
   }
   report_shift(spec, incomes)

@@ -1,4 +1,4 @@
-# Rows are units, whose error variance is estimated. With survey weights they are a kind of their own.
+# Rows are units, whose error variance is estimated. Survey weights make a kind of their own.
 
 unit_methods <- function() {
   list(
@@ -73,10 +73,8 @@ check_variation <- function(spec, decomposition, weights) {
 refuse_no_terms <- function() {
   stop_pbsae(
     "unidentifiable",
-    c(
-      "The model has no random part.",
-      i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
-    )
+    "The model has no random part.",
+    i = "Give the sampling variances as {.arg D}, or add a term such as (1 | area)."
   )
 }
 
@@ -85,10 +83,8 @@ check_residual_df <- function(spec) {
     if (length(unique(term$index[spec$observed])) * term_dim(term) >= length(spec$observed)) {
       stop_pbsae(
         "unidentifiable",
-        c(
-          "The term {.code {term$label}} has as many random effects as there are rows.",
-          i = "They cannot be told from the errors unless you give their variances as {.arg D}."
-        )
+        "The term {.code {term$label}} has as many random effects as there are rows.",
+        i = "They cannot be told from the errors unless you give their variances as {.arg D}."
       )
     }
   }
@@ -115,11 +111,9 @@ warn_of_clusters <- function(spec) {
   if (anyDuplicated(clusters) && any(clusters != clusters[match(group, group)])) {
     warn_pbsae(
       "model",
-      c(
-        "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
-        may be too short.",
-        i = "With {.arg area}, an area-level model allows for them."
-      )
+      "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
+      may be too short.",
+      i = "With {.arg area}, an area-level model allows for them."
     )
   }
 }
@@ -139,11 +133,9 @@ hint_of_areas <- function(spec, request, targets) {
       by <- if (length(areas) == 1) names(areas) else paste0("c(", toString(names(areas)), ")")
       inform_pbsae(
         "units",
-        c(
-          "The result has a row for each of {format_count(target_count(targets))} units.",
-          i = "For one in each of their {count} area{?s}, add {.code by = {by}}. To keep \\
-          the units with no message, give {.arg target}."
-        )
+        "The result has a row for each of {format_count(target_count(targets))} units.",
+        i = "For one in each of their {count} area{?s}, add {.code by = {by}}. To keep \\
+        the units with no message, give {.arg target}."
       )
     }
   }

@@ -48,7 +48,7 @@ features <- list(
   D = c("`D`", "Leave it out. For a Fay-Herriot model, give `D` and `area` with no `family`."),
   weights = c(
     "`weights`",
-    "Leave it out. Give a rate's sample size as `n_eff`, and survey weights through a design as `data`."
+    "Leave it out. Give a rate's sample size as `n_eff`, and survey weights through a design."
   ),
   n_eff = c("`n_eff`", "It goes with a table of rates, and `family = binomial` or the arcsine."),
   residual = c("`residual`", "Leave it out, or fit a linear model to a plain data frame."),
@@ -107,7 +107,8 @@ refuse_feature <- function(feature, with, shown = NULL) {
   shown <- shown %||% features[[feature]][1]
   stop_pbsae(
     c("unsupported", if (is_argument) "argument"),
-    c("pbsae cannot use {shown} with {with}.", i = features[[feature]][2])
+    "pbsae cannot use {shown} with {with}.",
+    i = features[[feature]][2]
   )
 }
 

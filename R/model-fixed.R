@@ -15,11 +15,9 @@ set_fixed <- function(spec, x) {
   if (nrow(sampled) <= rank) {
     stop_pbsae(
       "unidentifiable",
-      c(
-        "There must be more sampled areas or units than coefficients.",
-        x = "There {cli::qty(nrow(sampled))}{?is/are} {nrow(sampled)}, for {ncol(x)} \\
-        coefficient{?s}: {some(colnames(x), '`')}."
-      )
+      "There must be more sampled areas or units than coefficients.",
+      x = "There {cli::qty(nrow(sampled))}{?is/are} {nrow(sampled)}, for {ncol(x)} \\
+      coefficient{?s}: {some(colnames(x), '`')}."
     )
   }
   kept <- sort(decomposition$pivot[seq_len(rank)])

@@ -51,11 +51,9 @@ split_sum <- function(code) {
 refuse_term <- function(code, hint = NULL) {
   stop_pbsae(
     "unsupported",
-    c(
-      "The term {.code {code_text(code)}} is not supported.",
-      i = hint %||%
-        "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W) and ar1(0 + t | area)."
-    )
+    "The term {.code {code_text(code)}} is not supported.",
+    i = hint %||%
+      "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W) and ar1(0 + t | area)."
   )
 }
 

@@ -27,11 +27,9 @@ eval_variables <- function(variables, table, env) {
       ) {
         stop_pbsae(
           "formula",
-          c(
-            "{.var {name}} must be a column of {.arg {table$name}}, with a number or a \\
-            category in each row.",
-            x = "It is {.cls {class(values)[1]}} of length {length(values)}."
-          )
+          "{.var {name}} must be a column of {.arg {table$name}}, with a number or a \\
+          category in each row.",
+          x = "It is {.cls {class(values)[1]}} of length {length(values)}."
         )
       }
       is_column <- name %in% names(table$columns)
@@ -98,10 +96,8 @@ check_covariates <- function(variables, values, table) {
     if (is.numeric(values[[name]]) && length(labels) > 2 && all(values[[name]] %in% labels)) {
       inform_pbsae(
         "labelled",
-        c(
-          "The labelled column {.var {name}} is used as numbers.",
-          i = "If it holds categories, wrap it in factor() in the formula."
-        )
+        "The labelled column {.var {name}} is used as numbers.",
+        i = "If it holds categories, wrap it in factor() in the formula."
       )
     }
   }
@@ -161,11 +157,9 @@ check_covariate_count <- function(width, rows) {
   if (width > limit) {
     stop_pbsae(
       "too_large",
-      c(
-        "The model has {format_count(width)} columns of covariates, and the limit is {limit}.",
-        i = "A factor with many levels is better as a random term.",
-        i = "To raise the limit, set {.code options(pbsae.max_covariates = )}."
-      )
+      "The model has {format_count(width)} columns of covariates, and the limit is {limit}.",
+      i = "A factor with many levels is better as a random term.",
+      i = "To raise the limit, set {.code options(pbsae.max_covariates = )}."
     )
   }
   check_memory(32 * width * rows, "The covariates")
@@ -255,10 +249,8 @@ refuse_shares <- function(column, levels, name) {
   if (is.numeric(column) && identical(levels, c("FALSE", "TRUE"))) {
     stop_pbsae(
       "data",
-      c(
-        "{.var {name}} is logical in {.arg data}, and numeric in {.arg newdata}.",
-        i = "To give each area's share, make it numeric in {.arg data} too, with as.numeric()."
-      )
+      "{.var {name}} is logical in {.arg data}, and numeric in {.arg newdata}.",
+      i = "To give each area's share, make it numeric in {.arg data} too, with as.numeric()."
     )
   }
 }

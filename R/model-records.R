@@ -84,7 +84,8 @@ new_record <- function(fields, checks, name) {
   if (length(bad) > 0) {
     stop_pbsae(
       "internal",
-      c("Not valid in a {name}: {.field {bad}}.", i = "This is a bug in pbsae.")
+      "Not valid in a {name}: {.field {bad}}.",
+      i = "This is a bug in pbsae."
     )
   }
   fields

@@ -45,13 +45,11 @@ match_neighbours <- function(areas, term, table) {
     spare <- setdiff(term$labels, areas)
     stop_pbsae(
       "codes",
-      c(
-        "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: \\
-        {some(unique(areas[is.na(index)]))}.",
-        i = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
-        i = if (!is.null(term$naming)) "To name its areas, from the table that it was made of:",
-        " " = if (!is.null(term$naming)) "{.code {term$naming}}"
-      )
+      "Areas in {what} of {.arg {table}} are not among the names of {.arg W}: \\
+      {some(unique(areas[is.na(index)]))}.",
+      i = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
+      i = if (!is.null(term$naming)) "To name its areas, from the table that it was made of:",
+      " " = if (!is.null(term$naming)) "{.code {term$naming}}"
     )
   }
   index
@@ -83,12 +81,10 @@ warn_of_sorted_map <- function(names, areas, term) {
   if (is_doubtful && is_numbering(names) && is.unsorted(as.numeric(names))) {
     warn_pbsae(
       "codes",
-      c(
-        "The areas of {.arg W} are named {some(names)}, which look like the row numbers that a \
-        map had before it was sorted. They are matched to {.var {names(term$keys)}} by name.",
-        i = "If that is not what they mean, name them from the map:",
-        " " = "{.code {term$naming}}"
-      )
+      "The areas of {.arg W} are named {some(names)}, which look like the row numbers that a \
+      map had before it was sorted. They are matched to {.var {names(term$keys)}} by name.",
+      i = "If that is not what they mean, name them from the map:",
+      " " = "{.code {term$naming}}"
     )
   }
 }

@@ -160,10 +160,8 @@ untestable_targets <- function(spec, targets) {
   if (any(untestable)) {
     inform_pbsae(
       "exact",
-      c(
-        "Coverage is {.code NA} where {.arg D} is 0: {some(id_labels(targets$ids)[untestable])}.",
-        i = "To score such areas, give their real variances as {.arg true_D}."
-      )
+      "Coverage is {.code NA} where {.arg D} is 0: {some(id_labels(targets$ids)[untestable])}.",
+      i = "To score such areas, give their real variances as {.arg true_D}."
     )
   }
   untestable

@@ -261,10 +261,8 @@ report_fit <- function(fit, resamples = FALSE) {
   if (fit$at_bound && (!isTRUE(fit$floor > 0) || has_tiny_floor(fit)) && !resamples) {
     inform_pbsae(
       "boundary",
-      c(
-        "A variance is estimated as zero, or a correlation as perfect.",
-        i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "avoids that.")
-      )
+      "A variance is estimated as zero, or a correlation as perfect.",
+      i = if (!startsWith(fit$method, "adj_")) paste(adjusted_call(fit), "avoids that.")
     )
   }
 }

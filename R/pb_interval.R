@@ -80,9 +80,9 @@
 #' @param B The number of replicates, or `"auto"` to add replicates until every `mc_se` is at most
 #'   `mc_tolerance` of its interval's half-width. The same seed gives the same `B`.
 #' @param mc_tolerance,B_max For `B = "auto"`: the tolerance (a number), and the most replicates
-#'   (a whole number). Reaching `B_max` first gives a warning. The default tolerance is 0.05 for limits
-#'   that are read off draws: those of indicators, benchmarks, finite counts, sums on another scale,
-#'   and simultaneous or empirical ones.
+#'   (a whole number). Reaching `B_max` first gives a warning. The default tolerance is 0.05 for
+#'   limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
+#'   scale, and simultaneous or empirical ones.
 #' @param quantiles A string. `"smooth"` integrates out the part of the pivot that is exactly
 #'   normal, which removes nearly all Monte Carlo error. `"empirical"` takes order statistics of
 #'   the drawn pivots, as the paper does.

@@ -14,13 +14,14 @@
 #'
 #' A finite population's `pop_size` gives the last two the correction \eqn{1 - n/N}.
 #'
-#' They are the result's column `direct_se`, so you may first filter, stack or merge results, or read
-#' them from a file. If you rescale `direct`, `estimate` and `se`, rescale it too.
+#' They are the result's column `direct_se`, so you may first filter, stack or merge results, or
+#' read them from a file. If you rescale `direct`, `estimate` and `se`, rescale it too.
 #'
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
 #'   to publish with caution. Offices differ, so give your own.
-#' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns added:
+#' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns
+#'   added:
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
 #' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for an estimate that is
 #'   exact, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 has no CV;

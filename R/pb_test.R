@@ -87,10 +87,8 @@ only_source <- function(frame = parent.frame()) {
   if (length(given) == 2) {
     stop_pbsae(
       "argument",
-      c(
-        "Give the model as {.arg x} or as {.arg formula}, not both.",
-        i = "With {.arg formula}, give {.arg data} by name too."
-      )
+      "Give the model as {.arg x} or as {.arg formula}, not both.",
+      i = "With {.arg formula}, give {.arg data} by name too."
     )
   }
   if (length(given) == 1) get(given, frame)

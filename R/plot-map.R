@@ -23,10 +23,8 @@ wants_map <- function(object, map) {
   if (check_flag(map, "map") && !inherits(object, "sf")) {
     stop_pbsae(
       "argument",
-      c(
-        "A map needs geometry, and this result has none.",
-        i = "Give {.arg data}, {.arg newdata} or {.arg covariates} as an sf object."
-      )
+      "A map needs geometry, and this result has none.",
+      i = "Give {.arg data}, {.arg newdata} or {.arg covariates} as an sf object."
     )
   }
   map
@@ -84,10 +82,8 @@ map_panels <- function(data, ids) {
   }
   warn_pbsae(
     "data",
-    c(
-      "Several rows have the same geometry, and the map shows only the last of them.",
-      i = "Choose the rows to map, or use {.code map = FALSE}."
-    )
+    "Several rows have the same geometry, and the map shows only the last of them.",
+    i = "Choose the rows to map, or use {.code map = FALSE}."
   )
   data$series
 }

@@ -131,10 +131,8 @@ check_plot_columns <- function(object, columns) {
   if (length(lacking) > 0 || nrow(object) == 0) {
     stop_pbsae(
       "argument",
-      c(
-        "There is nothing to plot.",
-        x = if (length(lacking) > 0) "The table lacks {.var {lacking}}."
-      )
+      "There is nothing to plot.",
+      x = if (length(lacking) > 0) "The table lacks {.var {lacking}}."
     )
   }
 }

@@ -21,7 +21,8 @@ check_dots <- function(...) {
   if (length(foreign) > 0) {
     stop_pbsae(
       "argument",
-      c("There is no argument {.arg {foreign[1]}}.", i = foreign_arguments[[foreign[1]]])
+      "There is no argument {.arg {foreign[1]}}.",
+      i = foreign_arguments[[foreign[1]]]
     )
   }
   if (is.null(given) || !all(nzchar(given))) {
@@ -32,10 +33,8 @@ check_dots <- function(...) {
   nearest <- known[which.min(distance)]
   stop_pbsae(
     "argument",
-    c(
-      "There is no argument {.arg {given[1]}}.",
-      i = if (min(distance) <= min(3, nchar(given[1]) / 2)) "Did you mean {.arg {nearest}}?"
-    )
+    "There is no argument {.arg {given[1]}}.",
+    i = if (min(distance) <= min(3, nchar(given[1]) / 2)) "Did you mean {.arg {nearest}}?"
   )
 }
 
@@ -43,7 +42,9 @@ refuse_argument <- function(name, value, wanted, hint = NULL) {
   shown <- if (is.atomic(value) && length(value) <= 3) some(deparse(value), "") else class(value)[1]
   stop_pbsae(
     "argument",
-    c("{.arg {name}} must be {wanted}.", x = paste0("It is ", escape(shown), "."), i = hint)
+    "{.arg {name}} must be {wanted}.",
+    x = paste0("It is ", escape(shown), "."),
+    i = hint
   )
 }
 

@@ -84,23 +84,19 @@ check_codes <- function(new, known, what, tables, same_type = TRUE) {
   if (length(near) > 0) {
     stop_pbsae(
       "codes",
-      c(
-        "Codes in {what} differ between {.arg {tables}} only by type, leading zeros, case \\
-        or spaces.",
-        x = "{.arg {tables[1]}} has {some(unmatched[near])}.",
-        x = "{.arg {tables[2]}} has {some(known_text[twin[near]])}.",
-        i = "Spell them the same way in both."
-      )
+      "Codes in {what} differ between {.arg {tables}} only by type, leading zeros, case \\
+      or spaces.",
+      x = "{.arg {tables[1]}} has {some(unmatched[near])}.",
+      x = "{.arg {tables[2]}} has {some(known_text[twin[near]])}.",
+      i = "Spell them the same way in both."
     )
   }
   if (same_type && setequal(c(text_or_number(new), text_or_number(known)), c("text", "numbers"))) {
     stop_pbsae(
       "codes",
-      c(
-        "Codes in {what} differ in type: {text_or_number(new)} in {.arg {tables[1]}}, \\
-        {text_or_number(known)} in {.arg {tables[2]}}.",
-        i = "Give them one type. Codes read as numbers lose their leading zeros."
-      )
+      "Codes in {what} differ in type: {text_or_number(new)} in {.arg {tables[1]}}, \\
+      {text_or_number(known)} in {.arg {tables[2]}}.",
+      i = "Give them one type. Codes read as numbers lose their leading zeros."
     )
   }
 }

@@ -66,11 +66,9 @@ per_row <- function(column, table, area = NULL) {
   if (!all(is.atomic(values), length(dim(values)) <= 1, length(values) %in% c(1, count))) {
     stop_pbsae(
       "argument",
-      c(
-        "{column$what} must be a vector with one value for each of the {count} rows of \\
-        {.arg {table$name}}.",
-        x = "It is {.cls {class(values)[1]}} of length {length(values)}."
-      )
+      "{column$what} must be a vector with one value for each of the {count} rows of \\
+      {.arg {table$name}}.",
+      x = "It is {.cls {class(values)[1]}} of length {length(values)}."
     )
   }
   names <- if (is.numeric(values) && is.null(column$column)) names(values)

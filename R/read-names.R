@@ -8,11 +8,9 @@ is_numbering <- function(names) {
 warn_of_numbering <- function(what, taken) {
   warn_pbsae(
     "codes",
-    c(
-      "The names of {what} could be row numbers or areas, and the two are in different orders. \\
-      They are taken as {taken}.",
-      i = "Sort the data by area to remove the doubt, or use {.fn unname} to match by position."
-    )
+    "The names of {what} could be row numbers or areas, and the two are in different orders. \\
+    They are taken as {taken}.",
+    i = "Sort the data by area to remove the doubt, or use {.fn unname} to match by position."
   )
 }
 
@@ -55,10 +53,8 @@ refuse_near_names <- function(names, areas, what) {
   if (mean(known) > 0.5 && any(names[known] != areas[known]) && !all(matches("^[0-9]+$", names))) {
     stop_pbsae(
       "codes",
-      c(
-        "{what} names unknown areas: {some(names[!known])}.",
-        i = "It lacks {some(setdiff(areas, names))}."
-      )
+      "{what} names unknown areas: {some(names[!known])}.",
+      i = "It lacks {some(setdiff(areas, names))}."
     )
   }
 }
@@ -83,10 +79,8 @@ match_labels <- function(names, labels, argument, kind) {
   if (length(unknown) > 0) {
     stop_pbsae(
       kind,
-      c(
-        "{.arg {argument}} names unknown areas: {some(unknown)}.",
-        i = "The targets are {some(unique(labels))}."
-      )
+      "{.arg {argument}} names unknown areas: {some(unknown)}.",
+      i = "The targets are {some(unique(labels))}."
     )
   }
   unclear <- names[duplicated(names) | names %in% labels[duplicated(labels)]]
@@ -125,9 +119,7 @@ in_table_order <- function(values, table, evaluate, what) {
   }
   stop_pbsae(
     "argument",
-    c(
-      "{what} would be matched to the areas by position, and they are in no order of yours.",
-      i = "Make it a column of {.arg covariates}, or give it the areas as its names."
-    )
+    "{what} would be matched to the areas by position, and they are in no order of yours.",
+    i = "Make it a column of {.arg covariates}, or give it the areas as its names."
   )
 }

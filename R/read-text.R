@@ -31,7 +31,9 @@ refuse_text <- function(values, what, hint = NULL) {
   }
   stop_pbsae(
     "data",
-    c("{what} is text, not numbers: row {first} holds {some(text[first])}.", i = advice, i = hint)
+    "{what} is text, not numbers: row {first} holds {some(text[first])}.",
+    i = advice,
+    i = hint
   )
 }
 

@@ -77,10 +77,8 @@ check_rma <- function(object, request) {
   if (class(object)[1] != "rma.uni") {
     stop_pbsae(
       "unsupported",
-      c(
-        "Of metafor's models only {.cls rma.uni} is supported, not {.cls {class(object)[1]}}.",
-        i = "For a multilevel model, write a formula and give {.arg D} as a matrix."
-      )
+      "Of metafor's models only {.cls rma.uni} is supported, not {.cls {class(object)[1]}}.",
+      i = "For a multilevel model, write a formula and give {.arg D} as a matrix."
     )
   }
   if (!is.null(object$weights) || isTRUE(object$tau2.fix) || object$tau2 < 0) {
@@ -92,10 +90,8 @@ check_rma <- function(object, request) {
   if (!object$method %in% names(rma_methods) && !"method" %in% request$given) {
     stop_pbsae(
       "unsupported",
-      c(
-        "metafor's estimator {.val {object$method}} is not supported.",
-        i = "Refit with one of {.val {names(rma_methods)}}, or choose another with {.arg method}."
-      )
+      "metafor's estimator {.val {object$method}} is not supported.",
+      i = "Refit with one of {.val {names(rma_methods)}}, or choose another with {.arg method}."
     )
   }
   if (!identical(object$test, "z")) {

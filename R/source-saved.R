@@ -10,10 +10,8 @@ upgrade <- function(object) {
   if (!rlang::is_scalar_integer(format) || !format %in% seq_len(object_format)) {
     stop_pbsae(
       "format",
-      c(
-        "This {.cls {class(object)[1]}} has a format that this version of pbsae cannot read.",
-        i = "If a later version saved it, update pbsae."
-      )
+      "This {.cls {class(object)[1]}} has a format that this version of pbsae cannot read.",
+      i = "If a later version saved it, update pbsae."
     )
   }
   load_methods_of(object)

@@ -91,10 +91,8 @@ gives_sample_sizes <- function(D) {
 warn_of_unclear_units <- function(hint) {
   warn_pbsae(
     "data",
-    c(
-      "The replicate weights do not show clearly which units share a PSU. If an area has fewer \\
-      PSUs than it seems to, its interval is too short.",
-      i = hint
-    )
+    "The replicate weights do not show clearly which units share a PSU. If an area has fewer \\
+    PSUs than it seems to, its interval is too short.",
+    i = hint
   )
 }

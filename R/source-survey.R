@@ -23,11 +23,9 @@ read_design <- function(design) {
   if (!is_readable) {
     stop_pbsae(
       "unsupported",
-      c(
-        "A survey design of class {.cls {class(design)[1]}} cannot be read.",
-        i = "Use one from {.fn svydesign} or {.fn svrepdesign} with its data in memory. Or give \\
-        a table of its direct estimates, with {.code D = estimated(variance, n)}."
-      )
+      "A survey design of class {.cls {class(design)[1]}} cannot be read.",
+      i = "Use one from {.fn svydesign} or {.fn svrepdesign} with its data in memory. Or give \\
+      a table of its direct estimates, with {.code D = estimated(variance, n)}."
     )
   }
   # srvyr's methods for taking rows and columns are not needed, and may not be loaded.
@@ -104,10 +102,8 @@ refuse_several_responses <- function(code) {
   if (rlang::is_call(code, "+", n = 2) && all(lengths(lapply(code[-1], all.vars)) > 0)) {
     stop_pbsae(
       "formula",
-      c(
-        "The response {.code {code_text(code)}} could mean several statistics, or their sum.",
-        i = "Fit them one at a time. For the sum, write {.code I({code_text(code)})}."
-      )
+      "The response {.code {code_text(code)}} could mean several statistics, or their sum.",
+      i = "Fit them one at a time. For the sum, write {.code I({code_text(code)})}."
     )
   }
 }
@@ -154,11 +150,9 @@ area_columns <- function(table, rows, leaders, first, formula, elsewhere) {
   if (length(varying) > 0) {
     stop_pbsae(
       "data",
-      c(
-        "{.var {varying}} var{?ies/y} within areas, and an area-level model needs one value each.",
-        i = "Give the areas' population means in {.arg covariates}. Or leave out {.arg area}, and \\
-        write a unit-level model with (1 | area)."
-      )
+      "{.var {varying}} var{?ies/y} within areas, and an area-level model needs one value each.",
+      i = "Give the areas' population means in {.arg covariates}. Or leave out {.arg area}, and \\
+      write a unit-level model with (1 | area)."
     )
   }
   lapply(table$raw[constant], `[`, first)

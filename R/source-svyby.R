@@ -62,11 +62,9 @@ svyby_variance <- function(layout, response) {
   }
   stop_pbsae(
     "argument",
-    c(
-      "This {.fn svyby} result has no standard error for the response.",
-      i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or \\
-      give {.arg D}."
-    )
+    "This {.fn svyby} result has no standard error for the response.",
+    i = "Use one of its statistics as the response, with {.code vartype = \"se\"}, or \\
+    give {.arg D}."
   )
 }
 
@@ -83,10 +81,8 @@ warn_of_covariances <- function(data) {
   if (any(correlated[upper.tri(correlated)], na.rm = TRUE)) {
     warn_pbsae(
       "data",
-      c(
-        "This {.fn svyby} result has covariances between its domains, which are not used.",
-        i = "To use them, give {.code D = vcov(data)}. To leave them out, give {.code D = se^2}."
-      )
+      "This {.fn svyby} result has covariances between its domains, which are not used.",
+      i = "To use them, give {.code D = vcov(data)}. To leave them out, give {.code D = se^2}."
     )
   }
 }

@@ -18,10 +18,8 @@ resolve_model <- function(request, needs_response = TRUE) {
   if (needs_response && is.null(model$spec$y)) {
     stop_pbsae(
       "formula",
-      c(
-        "The model has no response.",
-        i = "Only {.fn pb_coverage} with {.arg truth} can do without one."
-      )
+      "The model has no response.",
+      i = "Only {.fn pb_coverage} with {.arg truth} can do without one."
     )
   }
   if (is.null(model$fit)) {
@@ -53,10 +51,8 @@ read_model <- function(source, request) {
   } else {
     stop_pbsae(
       if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",
-      c(
-        "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
-        i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'glmerMod', 'rma.uni')}}."
-      )
+      "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
+      i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'glmerMod', 'rma.uni')}}."
     )
   }
 }
@@ -76,7 +72,9 @@ check_imported <- function(ours, theirs, package, hint) {
   if (length(differences) > 0) {
     stop_pbsae(
       "unsupported",
-      c("This fit from {.pkg {package}} would become a different model.", x = differences, i = hint)
+      "This fit from {.pkg {package}} would become a different model.",
+      x = differences,
+      i = hint
     )
   }
 }

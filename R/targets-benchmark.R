@@ -62,10 +62,8 @@ read_benchmark <- function(benchmark, base, spec) {
   if (length(lacking) > 0) {
     stop_pbsae(
       "argument",
-      c(
-        "{.arg benchmark} groups by {.var {lacking}}, which {.arg {base$table$name}} lacks.",
-        i = if (is.data.frame(benchmark)) "All its columns but `value` and `variance` are groups."
-      )
+      "{.arg benchmark} groups by {.var {lacking}}, which {.arg {base$table$name}} lacks.",
+      i = if (is.data.frame(benchmark)) "All its columns but `value` and `variance` are groups."
     )
   }
   check_unambiguous(base$table, names)
@@ -118,7 +116,7 @@ read_figures <- function(benchmark, groups, base, spec) {
 
 refuse_groups <- function(labels, problem, hint = NULL) {
   if (length(labels) > 0) {
-    stop_pbsae("benchmark", c("{.arg benchmark} {problem} {some(unique(labels))}.", hints(hint)))
+    stop_pbsae("benchmark", "{.arg benchmark} {problem} {some(unique(labels))}.", hints(hint))
   }
 }
 
@@ -175,19 +173,17 @@ warn_of_figures <- function(fit, targets) {
   if (length(far) > 0) {
     warn_pbsae(
       "benchmark",
-      c(
-        "{.arg benchmark} is far outside the model's own interval for \\
-        {some(benchmark$labels[far])}.",
-        x = "It is {signif(benchmark$value[far[1]], 4)}, against \\
-        {signif(own$lower[far[1]], 4)} to {signif(own$upper[far[1]], 4)}.",
-        i = paste(
-          "A figure is a mean, weighted by {.arg pop_size}.",
-          if (benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))) {
-            "Is this one a total, or a percentage?"
-          } else {
-            "Is this one of the same population, and in the same units?"
-          }
-        )
+      "{.arg benchmark} is far outside the model's own interval for \\
+      {some(benchmark$labels[far])}.",
+      x = "It is {signif(benchmark$value[far[1]], 4)}, against \\
+      {signif(own$lower[far[1]], 4)} to {signif(own$upper[far[1]], 4)}.",
+      i = paste(
+        "A figure is a mean, weighted by {.arg pop_size}.",
+        if (benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))) {
+          "Is this one a total, or a percentage?"
+        } else {
+          "Is this one of the same population, and in the same units?"
+        }
       )
     )
   }

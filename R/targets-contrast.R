@@ -90,10 +90,8 @@ contrast_targets <- function(names, count, targets, labels) {
   if (count != length(labels)) {
     stop_pbsae(
       "contrast",
-      c(
-        "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
-        i = "Give a row for each target and a column for each contrast, or name the weights."
-      )
+      "{.arg contrast} has {count} weight{?s} for {length(labels)} target{?s}.",
+      i = "Give a row for each target and a column for each contrast, or name the weights."
     )
   }
   seq_len(count)

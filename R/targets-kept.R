@@ -76,11 +76,9 @@ warn_of_lost_arguments <- function(names) {
   if (length(names) > 0) {
     warn_pbsae(
       "targets",
-      c(
-        "If the {.cls pb_boot} was made with {.arg {names}}, that does not carry over to these \\
-        targets.",
-        i = "To keep it, give it again."
-      )
+      "If the {.cls pb_boot} was made with {.arg {names}}, that does not carry over to these \\
+      targets.",
+      i = "To keep it, give it again."
     )
   }
 }

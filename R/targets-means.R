@@ -122,12 +122,10 @@ sampled_units <- function(spec, base, by, group, required) {
   if (length(divided) > 0 && required) {
     stop_pbsae(
       "argument",
-      c(
-        "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned \\
-        to one target.",
-        i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the \\
-        area, a group of areas or a column of {.arg data} too."
-      )
+      "The sampled units of {some(show_keys(cells$labels[divided]))} cannot be assigned \\
+      to one target.",
+      i = "With {.arg pop_size}, give one row for each area, or a {.arg by} that is the \\
+      area, a group of areas or a column of {.arg data} too."
     )
   }
   unit <- which(!is.na(cell) & !target[cell] %in% group[cells$index %in% divided])

@@ -94,11 +94,9 @@ check_row_by_row <- function(spec, variables, values, table, env) {
     if (!is.null(stacked) && !is_row_by_row) {
       stop_pbsae(
         "formula",
-        c(
-          "{.var {name}} cannot be computed for {.arg newdata}: it uses values from outside \\
-          each row.",
-          i = "Write a column's bare name in the formula, and compute it in both tables first."
-        )
+        "{.var {name}} cannot be computed for {.arg newdata}: it uses values from outside \\
+        each row.",
+        i = "Write a column's bare name in the formula, and compute it in both tables first."
       )
     }
   }
@@ -132,13 +130,11 @@ target_variables <- function(spec, table) {
       spec$transform == "none"
     stop_pbsae(
       "data",
-      c(
-        "{.arg newdata} lacks the column{?s} {.var {lacking}}.",
-        i = if (is_random) {
-          "For the population's line, use {.code target = \"fixed\"}. For a new \\
-        group, give it a new name."
-        }
-      )
+      "{.arg newdata} lacks the column{?s} {.var {lacking}}.",
+      i = if (is_random) {
+        "For the population's line, use {.code target = \"fixed\"}. For a new \\
+      group, give it a new name."
+      }
     )
   }
   variables

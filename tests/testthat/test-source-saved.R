@@ -57,7 +57,7 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
     for (name in names(stored)) {
       expected <- stored[[name]]$results
       # The errors of direct estimates were an attribute, and are now a last column.
-      for (result in names(Filter(is.data.frame, expected))) {
+      for (result in intersect(c("analytic", "marginal", "bootstrap"), names(expected))) {
         if (!"direct_se" %in% names(expected[[result]])) {
           if (!is.null(attr(expected[[result]], "direct_se"))) {
             errors <- with_direct_column(expected[[result]])$direct_se

@@ -10,6 +10,8 @@ if [ ! -x "$root/usr/bin/apt-get" ]; then
   rm -rf "$root"
   debootstrap --variant=minbase sid "$root" ${DEBIAN_MIRROR:-}
 fi
+# Sid's index expires in a week, which a snapshot or a cache outlives. Signatures are still checked.
+echo 'Acquire::Check-Valid-Until "false";' >"$root/etc/apt/apt.conf.d/snapshots"
 cp -L /etc/resolv.conf /etc/hosts "$root/etc/"
 rm -rf "$root/pbsae"
 mkdir -p "$root/pbsae/reference"
