@@ -5,8 +5,9 @@
 use super::departures::{self, Departure};
 use super::Nested;
 use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
-use crate::math::random::Key;
+use crate::math::random::{Key, Stream};
 use rand::Rng;
+use rand_distr::Exp1;
 
 pub struct Empirical {
     /// Each cell's error variance over the common one: its mean, and the variance of its log.
@@ -32,6 +33,20 @@ fn deviations(model: &Nested, residuals: &[Lanes]) -> Vec<Lanes> {
         (residual - means[cell]) * (model.sizes[cell] / (model.sizes[cell] - 1.0).max(1.0)).sqrt()
     };
     model.cells.iter().zip(residuals).map(deviation).collect()
+}
+
+/// A census holds errors beyond any in its sample. So beyond the √n most extreme of the `pool` on
+/// each side, the excess is drawn from the exponential law that has their mean.
+fn redraw_tails(errors: &mut [f64], mut pool: Vec<f64>, stream: &mut Stream) {
+    let count = pool.len().isqrt().min(pool.len() / 10);
+    for sign in [-1.0, 1.0] {
+        let outermost_first = |a: &f64, b: &f64| (sign * b).total_cmp(&(sign * a));
+        let (tail, &mut edge, _) = pool.select_nth_unstable_by(count, outermost_first);
+        let excess = tail.iter().map(|error| error - edge).sum::<f64>() / count as f64;
+        for error in errors.iter_mut().filter(|error| sign * **error > sign * edge) {
+            *error = edge + excess * stream.sample::<f64, _>(Exp1);
+        }
+    }
 }
 
 /// The first lane's deviations, of the units in the pool.
@@ -170,6 +185,8 @@ impl Empirical {
             if !resample {
                 errors.sort_unstable_by(f64::total_cmp);
                 errors.rotate_left(lane * count / LANES);
+            } else {
+                redraw_tails(&mut errors, lane_of(&pool, lane), &mut stream);
             }
             table.iter_mut().zip(errors).for_each(|(entry, error)| entry.0[lane] = error);
         }
