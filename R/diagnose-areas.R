@@ -59,9 +59,9 @@ area_links <- function(spec, layout, W, code) {
     keys <- list(area = layout$label)
   }
   # Rows may be named by place and time. The column with most of W's names is the place.
-  names <- neighbour_graph(W, id_text(keys[[1]]))$names
-  is_known <- function(key) all(id_text(key) %in% names)
-  key <- which.max(vapply(keys, function(key) is_known(key) * length(unique(key)), 0))
+  column <- c(intersect(names(keys), names(W)), names(keys))[1]
+  names <- neighbour_graph(W, if (!is_pair_table(W)) id_text(keys[[1]]), column)$names
+  key <- which.max(vapply(keys, function(key) sum(unique(id_text(key)) %in% names), 0))
   naming <- naming_code(W, code, as.name(names(keys)[key]))
   table <- if (!layout$is_grouped) spec$table
   term <- bind_neighbours(list(keys = keys[key], neighbours = W, naming = naming), table)

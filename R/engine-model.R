@@ -38,6 +38,7 @@ engine_term <- function(term) {
   structure <- switch(
     term_structure(term),
     sar = list(structure = "sar", weights = term$weights, radius = term$radius),
+    bym2 = list(structure = "bym2", weights = term$weights, parts = term$parts),
     ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
     identity = list(structure = "identity")
   )

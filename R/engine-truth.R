@@ -54,6 +54,9 @@ check_truth_names <- function(truth, names, complete) {
 }
 
 check_truth_values <- function(psi, spec) {
+  if (any(psi[is_share(spec)] < 0)) {
+    refuse_truth(psi[is_share(spec)])
+  }
   for (term in seq_along(spec$random)) {
     own <- term_parameters(spec, psi, term)
     eigenvalues <- eigen(own$covariance, symmetric = TRUE, only.values = TRUE)$values

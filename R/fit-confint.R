@@ -129,7 +129,7 @@ search_box <- function(fit) {
   radius <- vapply(c(list(NULL), spec$random), function(term) term[["radius"]] %||% 1, 0)
   unit <- ifelse(is_sd, ifelse(sds > 0, sds, max(sds[is_sd], 1e-8)), 1)
   unit <- unit / ifelse(parameters$is_correlation, radius[parameters$term + 1], 1)
-  lower <- ifelse(is_sd, 1e-5, -0.999)
+  lower <- ifelse(is_sd, 1e-5, ifelse(is_share(spec), 0, -0.999))
   upper <- ifelse(is_sd, Inf, 0.999)
   best <- pmin(pmax(best / unit, lower), upper)
   start <- ifelse(is_sd, pmax(best, 0.5), 0.9 * best)

@@ -53,7 +53,8 @@ refuse_term <- function(code, hint = NULL) {
     "unsupported",
     "The term {.code {code_text(code)}} is not supported.",
     i = hint %||%
-      "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W) and ar1(0 + t | area)."
+      "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W), bym2(1 | area, W) \\
+        and ar1(0 + t | area)."
   )
 }
 
@@ -75,8 +76,8 @@ parse_term <- function(code, env) {
       term$label <- paste0("diag", term$label)
       c(term, is_diagonal = TRUE)
     })
-  } else if (rlang::is_call(code, "sar")) {
-    list(parse_sar(code, env))
+  } else if (rlang::is_call(code, spatial_types)) {
+    list(parse_spatial(code, env))
   } else if (rlang::is_call(code, "ar1")) {
     list(parse_ar1(code))
   } else if (rlang::is_call(code, c("|", "||"))) {
@@ -140,9 +141,10 @@ single_grouping <- function(code) {
   groups[[1]]
 }
 
-parse_sar <- function(code, env) {
+parse_spatial <- function(code, env) {
+  type <- rlang::call_name(code)
   if (length(code) != 3 || !rlang::is_call(code[[2]], "|") || !identical(code[[2]][[2]], 1)) {
-    refuse_term(code, "Write sar(1 | area, W).")
+    refuse_term(code, paste0("Write ", type, "(1 | area, W)."))
   }
   groups <- single_grouping(code)
   if (length(groups) > 1) {
@@ -151,10 +153,10 @@ parse_sar <- function(code, env) {
   neighbours <- blaming(
     eval(code[[3]], env),
     "formula",
-    "The neighbours in {.fn sar} could not be evaluated."
+    "The neighbours in {.fn {type}} could not be evaluated."
   )
-  label <- paste0("sar(", code_text(code[[2]]), ")")
-  term <- list(type = "sar", label = label, groups = groups, neighbours = neighbours)
+  label <- paste0(type, "(", code_text(code[[2]]), ")")
+  term <- list(type = type, label = label, groups = groups, neighbours = neighbours)
   c(term, naming = naming_code(neighbours, code[[3]], groups[[1]]))
 }
 

@@ -22,14 +22,25 @@ outline_of <- function(spec, residual) {
   list(parameters = parameters, draws_rows = outline$draws_rows)
 }
 
+structure_parameters <- list(
+  sar = c("variance", "rho"),
+  bym2 = c("variance", "phi"),
+  ar1 = c("innovation_variance", "rho")
+)
+
+# Which parameters are spatial shares, which count as correlations but cannot be negative.
+is_share <- function(spec) {
+  types <- c("errors", vapply(spec$random, `[[`, "", "type"))
+  spec$parameters$is_correlation & types[spec$parameters$term + 1] == "bym2"
+}
+
 parameter_name <- function(spec, term, is_correlation, row, column) {
   if (term == 0) {
     return(if (is_correlation) "residual_rho" else spec$errors$names[row])
   }
   term <- spec$random[[term]]
-  if (term$type %in% c("sar", "ar1")) {
-    variance <- if (term$type == "ar1") "_innovation_variance" else "_variance"
-    return(paste0(term$type, if (is_correlation) "_rho" else variance))
+  if (term$type %in% names(structure_parameters)) {
+    return(paste(term$type, structure_parameters[[term$type]][1 + is_correlation], sep = "_"))
   }
   columns <- effect_names(term)[c(column, row)]
   own <- ifelse(columns == "(Intercept)", term$name, paste(term$name, columns, sep = "."))

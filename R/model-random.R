@@ -1,7 +1,7 @@
 # Random terms, bound to data. A bound term has the `labels` of its levels, each row's level
 # in `index`, and for slopes a `recipe` and each row's `values`.
 
-term_types <- c("iid", "area", "sar", "ar1", "matrix")
+term_types <- c("iid", "area", "sar", "bym2", "ar1", "matrix")
 
 bind_term <- function(term, values, spec) {
   places <- spec$places
@@ -10,6 +10,8 @@ bind_term <- function(term, values, spec) {
   term[c("index", "labels")] <- group_codes(keys)
   if (term$type == "sar") {
     term <- bind_neighbours(term, spec$table)
+  } else if (term$type == "bym2") {
+    term <- bind_intrinsic(bind_neighbours(term, spec$table))
   } else if (term$type == "ar1") {
     term <- bind_series(term, places)
   } else if (!identical(term$slopes, 1)) {
@@ -61,8 +63,12 @@ has_only_own_effects <- function(spec) {
     identical(spec$random[1][[1]]$type, "area") && is.null(c(spec$errors$parts, spec$errors$links))
 }
 
+is_intercept <- function(term) {
+  term$type %in% c("iid", "area") && is.null(term$values)
+}
+
 term_structure <- function(term) {
-  if (term$type %in% c("sar", "ar1")) term$type else "identity"
+  if (term$type %in% c(spatial_types, "ar1")) term$type else "identity"
 }
 
 effect_names <- function(term) {
@@ -97,7 +103,7 @@ extend_term <- function(term, values, places) {
     return(extend_areas(term, values, length(places$row)))
   }
   keys <- values[names(term$keys)]
-  if (term$type == "sar") {
+  if (term$type %in% spatial_types) {
     index <- match_neighbours(keys[[1]], term, "newdata")
   } else {
     codes <- group_codes(keys)
@@ -151,7 +157,7 @@ random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
 
 check_identifiable <- function(spec) {
   observed <- spec$observed
-  grouped <- Filter(function(term) term$type %in% c("iid", "sar", "ar1"), spec$random)
+  grouped <- Filter(function(term) term$type %in% c("iid", spatial_types, "ar1"), spec$random)
   for (term in grouped) {
     levels <- sum(tabulate(term$index[observed]) > 0)
     if (levels < 2) {

@@ -1,10 +1,15 @@
-# Neighbour structures for sar() terms.
+# Spatial terms, bound to their neighbours.
+
+spatial_types <- c("sar", "bym2")
 
 # Every area of W is a level, so unsampled areas still pass on their neighbours' influence.
 bind_neighbours <- function(term, table) {
   areas <- id_text(term$keys[[1]])
-  graph <- neighbour_graph(term$neighbours, areas)
-  if (identical(graph$names, as.character(table$row_names)) && !anyDuplicated(areas)) {
+  graph <- neighbour_graph(term$neighbours, areas, names(term$keys))
+  has_own_names <- inherits(term$neighbours, "sf") || is_pair_table(term$neighbours)
+  if (has_own_names) {
+    term$naming <- NULL
+  } else if (identical(graph$names, as.character(table$row_names)) && !anyDuplicated(areas)) {
     # W was made from this very table, and named after its rows.
     graph$names <- if (setequal(graph$names, areas) && !is_numbering(areas)) graph$names else areas
   } else if (is_named_by_spdep(term$neighbours)) {
@@ -89,68 +94,6 @@ warn_of_sorted_map <- function(names, areas, term) {
   }
 }
 
-# Entries `i`, `j`, `x`, and the areas' `names`, which are 1, 2, ... if there are none.
-neighbour_graph <- function(neighbours, areas) {
-  if (inherits(neighbours, "nb")) {
-    return(graph_from_spdep(neighbours))
-  }
-  if (is.data.frame(neighbours)) {
-    neighbours <- as.matrix(neighbours)
-  }
-  if (!is_matrix(neighbours) || is.character(neighbours) || nrow(neighbours) != ncol(neighbours)) {
-    refuse_argument("W", neighbours, "a square numeric matrix, or an nb or listw object from spdep")
-  }
-  graph <- triplets(neighbours)
-  rows <- rownames(neighbours)
-  columns <- column_areas(colnames(neighbours), rows %||% unique(areas))
-  graph$names <- id_text(rows %||% columns %||% seq_len(nrow(neighbours)))
-  if (!is.null(columns)) {
-    graph$j <- match_columns(columns, graph$names)[graph$j]
-  }
-  graph
-}
-
-# The areas that columns name, which data.frame() may have respelt as X37009 or Los.Angeles.
-# NULL for the default names V1, V2, ... or X1, X2, ...
-column_areas <- function(columns, areas) {
-  if (is.null(columns) || all(areas %in% columns)) {
-    return(columns)
-  }
-  respelt <- match(columns, make.names(iconv(areas, "UTF-8", "UTF-8", sub = "byte")))
-  is_default <- any(vapply(
-    c("V", "X"),
-    function(x) identical(columns, paste0(x, seq_along(columns))),
-    TRUE
-  ))
-  if (is_default && anyNA(respelt)) {
-    return(NULL)
-  }
-  ifelse(is.na(respelt), sub("^X(?=[0-9])", "", columns, perl = TRUE), areas[respelt])
-}
-
-match_columns <- function(columns, rows) {
-  place <- match(id_text(columns), rows)
-  odd <- is.na(place) | (duplicated(place) & !anyDuplicated(rows))
-  if (any(odd)) {
-    stop_pbsae("codes", "The columns of {.arg W} do not match its rows: {some(columns[odd])}.")
-  }
-  place
-}
-
-# A bare `nb` is row-standardised, as spdep::nb2listw() would.
-graph_from_spdep <- function(object) {
-  weighted <- inherits(object, "listw")
-  lists <- if (weighted) object$neighbours else object
-  to <- lapply(unclass(lists), function(areas) areas[areas > 0])
-  counts <- lengths(to)
-  list(
-    i = rep(seq_along(to), counts),
-    j = as.integer(unlist(to)),
-    x = if (weighted) as.numeric(unlist(object$weights[counts > 0])) else rep(1 / counts, counts),
-    names = id_text(attr(lists, "region.id") %||% seq_along(to))
-  )
-}
-
 # An upper bound by power iteration on |W|, which is 1 at once if rows sum to 1.
 spectral_radius <- function(graph, size) {
   vector <- rep(1, size)
@@ -165,4 +108,56 @@ spectral_radius <- function(graph, size) {
     vector <- pmax((image + bound * vector) / (2 * bound), 1e-200)
   }
   bound
+}
+
+# An intrinsic autoregression needs symmetric weights. Rows that were standardised lose theirs.
+# The engine has two levels for each area, and one for each connected part.
+bind_intrinsic <- function(term) {
+  weights <- term$weights
+  links <- list(i = entry_rows(weights), j = weights$columns, x = weights$values)
+  links <- lapply(links, `[`, links$i != links$j & links$x != 0)
+  size <- length(term$labels)
+  mirror <- match(links$j + size * as.numeric(links$i), links$i + size * as.numeric(links$j))
+  refuse_links(is.na(mirror), links, term, "is a neighbour of", "but not the other way round")
+  refuse_links(links$x < 0, links, term, "has a negative weight for", "which cannot be")
+  differs <- function(others) abs(links$x - others) > 1e-6 * links$x
+  if (!any(differs(links$x[match(links$i, links$i)]))) {
+    links$x[] <- 1
+  }
+  refuse_links(differs(links$x[mirror]), links, term, "has one weight for", "and gets another")
+  term$weights <- sparse_rows(links$i, links$j, (links$x + links$x[mirror]) / 2, size, size)
+  term$parts <- connected_parts(links, size)
+  if (max(term$parts) == 0) {
+    stop_pbsae("data", "{.arg W} makes every area an island, so {.fn bym2} has no spatial part.")
+  }
+  term$count <- 2 * size + max(term$parts)
+  term$radius <- NULL
+  term
+}
+
+refuse_links <- function(bad, links, term, relation, problem) {
+  if (any(bad)) {
+    ends <- term$labels[c(links$i[bad][1], links$j[bad][1])]
+    stop_pbsae(
+      "data",
+      "{.fn bym2} needs a symmetric {.arg W}, with no negative weight.",
+      x = "{.val {ends[1]}} {relation} {.val {ends[2]}}, {problem}.",
+      i = "Give {.arg W} as two columns of pairs, which count both ways."
+    )
+  }
+}
+
+# Numbers each area's connected part, with 0 for an island. Each round joins every tree to the
+# least that it touches, and then flattens the trees.
+connected_parts <- function(links, size) {
+  root <- seq_len(size)
+  while (any(root[links$i] != root[links$j])) {
+    joins <- which(root[links$i] > root[links$j])
+    joins <- joins[order(root[links$j[joins]], decreasing = TRUE)]
+    root[root[links$i[joins]]] <- root[links$j[joins]]
+    while (any(root != root[root])) {
+      root <- root[root]
+    }
+  }
+  match(root, unique(root[links$i]), nomatch = 0)
 }

@@ -105,7 +105,7 @@ adopt_variables <- function(table, formula, later = NULL) {
 }
 
 spatial_arguments <- function(code) {
-  if (rlang::is_call(code, "sar", n = 2)) {
+  if (rlang::is_call(code, spatial_types, n = 2)) {
     all.vars(code[[3]])
   } else if (is.call(code)) {
     unlist(lapply(as.list(code), spatial_arguments))

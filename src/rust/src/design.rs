@@ -5,7 +5,7 @@ use crate::output::{Outcome, Value};
 use crate::schemes::readers;
 use pbsae_engine::control::Control;
 use pbsae_engine::design::{
-    DesignRows, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
+    DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
 };
 use pbsae_engine::error::Result;
 use std::sync::Arc;
@@ -18,22 +18,27 @@ type Read<T> = fn(&Fields) -> Outcome<T>;
 impl Fields {
     pub fn design(&self) -> Outcome<Deferred<DesignRows>> {
         let (x, z, variances) = (self.matrix("x")?, self.rows("z")?, self.numbers("variances")?);
+        let terms = self.terms()?;
+        let errors = self.list("residual")?.structure()?;
+        let (estimate_scale, ols) = (self.flag("estimate_scale")?, self.flag("ols")?);
+        Ok(Box::new(move |control| {
+            let errors = Arc::new(Precision::new(variances.len(), errors, control)?);
+            let terms = terms(control)?;
+            Ok(DesignRows { x, z, terms, variances, errors, estimate_scale, ols })
+        }))
+    }
+
+    pub fn terms(&self) -> Outcome<Deferred<Vec<TermRows>>> {
         let terms = self.each("terms", |term| {
             let (dim, levels) = (term.count("dim")?, term.count("levels")?);
             Ok((dim, levels, term.structure()?, term.number("presence")?))
         })?;
-        let errors = self.list("residual")?.structure()?;
-        let (estimate_scale, ols) = (self.flag("estimate_scale")?, self.flag("ols")?);
         Ok(Box::new(move |control| {
-            let precision =
-                |size, structure| Precision::new(size, structure, control).map(Arc::new);
-            let terms = (terms.into_iter())
-                .map(|(dim, levels, structure, presence)| {
-                    Ok(TermRows { dim, precision: precision(levels, structure)?, presence })
-                })
-                .collect::<Result<_>>()?;
-            let errors = precision(variances.len(), errors)?;
-            Ok(DesignRows { x, z, terms, variances, errors, estimate_scale, ols })
+            let term = |(dim, levels, structure, presence)| {
+                let precision = Arc::new(Precision::new(levels, structure, control)?);
+                Ok(TermRows { dim, precision, presence })
+            };
+            terms.into_iter().map(term).collect()
         }))
     }
 
@@ -47,6 +52,9 @@ impl Fields {
                         weights: fields.rows("weights")?,
                         radius: fields.number("radius")?,
                     })
+                }),
+                ("bym2", |fields| {
+                    Ok(Structure::Bym2(Map::new(fields.rows("weights")?, &fields.counts("parts")?)))
                 }),
                 ("blocks", |fields| Ok(Structure::Blocks(fields.each("parts", Fields::as_rows)?))),
                 ("ar1", |fields| {
@@ -82,11 +90,9 @@ impl Fields {
     /// Needs only each structure's name, and the number of `blocks`.
     fn shape(&self) -> Outcome<Shape> {
         let blocks = Shape::Blocks(self.optional("blocks", Fields::count)?.unwrap_or(1));
-        let (sar, ar1) = (Shape::Correlation, Shape::Correlation);
-        self.choice(
-            "structure",
-            &[("identity", Shape::Identity), ("sar", sar), ("ar1", ar1), ("blocks", blocks)],
-        )
+        let correlated = ["sar", "ar1", "bym2"].map(|name| (name, Shape::Correlation));
+        let others = [("identity", Shape::Identity), ("blocks", blocks)];
+        self.choice("structure", &[&correlated[..], &others].concat())
     }
 }
 

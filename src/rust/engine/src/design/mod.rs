@@ -1,6 +1,7 @@
 //! The model Y = Xβ + Zv + e without its response, and the targets to predict.
 
 mod basis;
+mod intrinsic;
 mod outline;
 mod precision;
 mod process;
@@ -8,6 +9,7 @@ mod range;
 mod targets;
 
 pub use basis::Basis;
+pub use intrinsic::Map;
 pub use outline::{Outline, Parameter, Role, Shape};
 pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
@@ -15,7 +17,7 @@ pub use targets::{TargetRows, Targets};
 
 use crate::control::Control;
 use crate::error::Result;
-use crate::math::rows::Rows;
+use crate::math::{pattern::Constraint, rows::Rows};
 use nalgebra::DMatrix;
 use std::ops::Range;
 use std::sync::Arc;
@@ -171,6 +173,19 @@ impl Design {
 
     pub fn q(&self) -> usize {
         self.z.width()
+    }
+
+    /// The constraints among all the effects.
+    pub fn constraints(&self) -> Vec<Constraint> {
+        let of_term = |term: &Term| {
+            let first = term.effects.start;
+            let own = term.precision.map().map_or(Vec::new(), Map::constraints).into_iter();
+            own.map(move |one| Constraint {
+                multiplier: first + one.multiplier,
+                anchor: first + one.anchor,
+            })
+        };
+        self.terms.iter().flat_map(of_term).collect()
     }
 
     /// Each precision matrix, with the places of its shape in ψ.

@@ -1,11 +1,12 @@
 //! Sparse precision matrices: sums of fixed parts whose coefficients depend on a shape.
 
-use super::Shape;
+use super::{Map, Shape};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::chebyshev::{self, Series};
 use crate::math::lanes::{Lanes, LANES, LANE_BYTES};
-use crate::math::{ldl::Ldl, pattern::Pattern, rows::Rows};
+use crate::math::pattern::{Constraint, Pattern};
+use crate::math::{ldl::Ldl, rows::Rows};
 
 /// Correlations stay within this share of their range.
 pub const RHO_LIMIT: f64 = 0.999;
@@ -29,6 +30,7 @@ pub enum Structure {
     },
     /// Known matrices on disjoint rows. Each after the first has a variance ratio.
     Blocks(Vec<Rows>),
+    Bym2(Map),
 }
 
 /// A [`Structure`] less its matrices, with what its determinant needs.
@@ -45,6 +47,11 @@ enum Form {
     },
     Blocks {
         sizes: Vec<f64>,
+        log_det: f64,
+    },
+    /// With log det Q at a spatial share of 0.
+    Bym2 {
+        map: Map,
         log_det: f64,
     },
 }
@@ -76,7 +83,7 @@ impl Precision {
                     weights.plus(1.0, &transposed),
                     transposed.product(&weights),
                 ];
-                precision.set_parts(parts, control)?;
+                precision.set_parts(parts, &[], control)?;
                 Form::Sar { radius, log_det: precision.sar_log_det(radius, control)? }
             }
             Structure::Ar1 { mut links, unit_innovation } => {
@@ -94,30 +101,50 @@ impl Precision {
                     ]);
                     gaps.push((same[0].2, same.len() as f64));
                 }
-                precision.set_parts(parts, control)?;
+                precision.set_parts(parts, &[], control)?;
                 Form::Ar1 { gaps, unit_innovation }
             }
             Structure::Blocks(parts) => {
                 let used =
                     |part: &Rows| (0..size).filter(|&i| part.row(i).len() > 0).count() as f64;
                 let sizes: Vec<f64> = parts.iter().map(used).collect();
-                precision.set_parts(parts, control)?;
+                precision.set_parts(parts, &[], control)?;
                 let log_det =
                     precision.factor(&vec![Lanes::ONE; sizes.len()], control)?.log_det(0..size).0
                         [0];
                 Form::Blocks { sizes, log_det }
             }
+            Structure::Bym2(map) => {
+                Form::Bym2 { log_det: precision.scale_map(&map, control)?, map }
+            }
         };
         Ok(precision)
     }
 
-    fn set_parts(&mut self, parts: Vec<Rows>, control: Control) -> Result<()> {
+    fn set_parts(
+        &mut self,
+        parts: Vec<Rows>,
+        constraints: &[Constraint],
+        control: Control,
+    ) -> Result<()> {
         let graph = Rows::collect(self.size, self.size, |i| {
             parts.iter().flat_map(move |part| part.row(i).map(|(j, _)| (j, 1.0)))
         });
-        self.pattern = Some(Pattern::new(&graph, 0, control)?);
+        self.pattern = Some(Pattern::new(&graph, 0, constraints, control)?);
         self.parts = parts;
         Ok(())
+    }
+
+    /// Sets a map's scaled parts, and gives log det Q at a share of 0.
+    fn scale_map(&mut self, map: &Map, control: Control) -> Result<f64> {
+        let no_share = [Lanes::ONE, Lanes::ONE, Lanes::ZERO, Lanes::ZERO];
+        self.set_parts(map.matrices(&vec![1.0; map.area_count()]), &map.constraints(), control)?;
+        let mut unscaled = self.factor(&no_share, control)?;
+        let (pattern, mut inverse) = (unscaled.pattern, unscaled.values.clone());
+        unscaled.invert(self.size, &mut inverse, control)?;
+        self.parts =
+            map.matrices(&map.scales(|level| inverse[pattern.starts[pattern.place[level]]].0[0]));
+        Ok(self.factor(&no_share, control)?.log_det(0..self.size).0[0])
     }
 
     /// log det Q is free of the data, so it is interpolated once.
@@ -142,6 +169,13 @@ impl Precision {
         matches!(self.form, Form::Identity)
     }
 
+    /// A BYM2 term's, whose shape is the spatial share: the square of a correlation.
+    #[inline(always)]
+    pub fn map(&self) -> Option<&Map> {
+        let Form::Bym2 { map, .. } = &self.form else { return None };
+        Some(map)
+    }
+
     pub fn part_count(&self) -> usize {
         self.parts.len().max(1)
     }
@@ -157,7 +191,7 @@ impl Precision {
     pub fn shape(&self) -> Shape {
         match &self.form {
             Form::Identity => Shape::Identity,
-            Form::Sar { .. } | Form::Ar1 { .. } => Shape::Correlation,
+            Form::Sar { .. } | Form::Ar1 { .. } | Form::Bym2 { .. } => Shape::Correlation,
             Form::Blocks { sizes, .. } => Shape::Blocks(sizes.len()),
         }
     }
@@ -167,7 +201,7 @@ impl Precision {
     pub fn rho_range(&self) -> Option<f64> {
         match self.form {
             Form::Sar { radius, .. } => Some(1.0 / radius),
-            Form::Ar1 { .. } => Some(1.0),
+            Form::Ar1 { .. } | Form::Bym2 { .. } => Some(1.0),
             Form::Identity | Form::Blocks { .. } => None,
         }
     }
@@ -176,12 +210,18 @@ impl Precision {
     /// at the usual gap. Searching over ρ itself would find a plateau, and a limit far too low.
     #[inline(always)]
     pub fn rho_for(&self, strength: Lanes) -> Lanes {
+        if self.map().is_some() {
+            return strength * strength;
+        }
         let gap = f64::from(self.usual_gap);
         strength * gap / (strength.abs() * (gap - 1.0) + 1.0)
     }
 
-    /// The inverse of `rho_for`.
+    /// The inverse of `rho_for`, but clear of a share of 0, where the gradient vanishes.
     pub fn strength_of(&self, rho: f64) -> f64 {
+        if self.map().is_some() {
+            return rho.sqrt().max(0.25);
+        }
         let gap = f64::from(self.usual_gap);
         rho / (gap - (gap - 1.0) * rho.abs())
     }
@@ -230,6 +270,7 @@ impl Precision {
                 }
                 log_det
             }
+            Form::Bym2 { map, log_det } => map.coefficients(shape[0], out) + *log_det,
             Form::Blocks { sizes, log_det } => {
                 let mut log_det = Lanes::splat(*log_det);
                 for ((out, &ratio), &size) in out[1..].iter_mut().zip(shape).zip(&sizes[1..]) {

@@ -11,6 +11,7 @@ pub struct Process<'a> {
     design: &'a Design,
     /// For each term, the Cholesky factor of G and the factor of Q.
     terms: Vec<(Vec<Lanes>, Option<Ldl<'a>>)>,
+    psi: Vec<f64>,
     error_sd: Vec<f64>,
     error_root: Option<Ldl<'a>>,
 }
@@ -35,6 +36,7 @@ impl<'a> Process<'a> {
         Ok(Process {
             design,
             terms,
+            psi: psi.to_vec(),
             error_sd,
             error_root: residual.precision.root(&shape, control)?,
         })
@@ -46,9 +48,13 @@ impl<'a> Process<'a> {
     }
 
     /// Turns independent standard draws into the effects v and the response Zv + e, in place.
+    /// With independent errors, the response may be left empty.
     pub fn colour(&self, effects: &mut [Lanes], response: &mut [Lanes]) {
         for (term, (_, root)) in self.design.terms.iter().zip(&self.terms) {
             correlate(root, &mut effects[term.effects.clone()]);
+            if let Some(map) = term.precision.map() {
+                map.centre(self.psi[term.shape.start], &mut effects[term.effects.clone()]);
+            }
         }
         correlate(&self.error_root, response);
         vectorised!({
@@ -125,12 +131,14 @@ impl<'a> Process<'a> {
     }
 }
 
-/// Gives independent standard draws the covariance Q⁻¹.
+/// Gives independent standard draws the covariance Q⁻¹. Under constraints, anchors are at 0.
 fn correlate(root: &Option<Ldl>, x: &mut [Lanes]) {
     if let Some(root) = root {
+        let free = root.pattern.constrained.start;
         let mut ordered: Vec<Lanes> =
-            x.iter().enumerate().map(|(j, &value)| value * root.inverse_pivot(j).sqrt()).collect();
-        root.backward(x.len(), &mut ordered);
+            (0..free).map(|j| x[j] * root.inverse_pivot(j).sqrt()).collect();
+        ordered.resize(x.len(), Lanes::ZERO);
+        root.backward(free, &mut ordered);
         x.iter_mut().zip(&root.pattern.place).for_each(|(value, &at)| *value = ordered[at]);
     }
 }

@@ -33,12 +33,21 @@ struct State {
     work: [Vec<Lanes>; 3],
 }
 
+/// Where lanes that have ended are evaluated, while others go on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Idle {
+    /// At the point of one that has not, which costs a dense factor nothing.
+    Follows,
+    /// At their own, for an objective that starts from its last solution.
+    Stays,
+}
+
 /// A lane stops when its next step promises less than `tolerance`; that step is still taken.
 pub fn minimise(
     objective: &mut Objective,
     start: &[Lanes],
     inverse_hessian: &[Lanes],
-    tolerance: f64,
+    (tolerance, idle): (f64, Idle),
 ) -> Result<Minimum> {
     let zeros = || vec![Lanes::ZERO; start.len()];
     let mut gradient = zeros();
@@ -58,10 +67,11 @@ pub fn minimise(
     vectorised!(state.aim(state.active, tolerance, &mut trial));
     for _ in 0..MOST_EVALUATIONS {
         let Some(busy) = (0..LANES).find(|&lane| state.active.holds(lane)) else { break };
-        // Lanes that have ended copy one that has not, which costs a dense factor nothing.
-        vectorised!(for value in &mut trial {
-            *value = state.active.select(*value, Lanes::splat(value.0[busy]));
-        });
+        if idle == Idle::Follows {
+            vectorised!(for value in &mut trial {
+                *value = state.active.select(*value, Lanes::splat(value.0[busy]));
+            });
+        }
         let value = objective(&trial, &mut trial_gradient)?;
         vectorised!({
             let accepted = state.judge(&trial, value, &trial_gradient);
@@ -216,7 +226,7 @@ mod tests {
         };
         let start = [Lanes::splat(-1.2), Lanes::ONE];
         let inverse = positive_inverses(&hessians(&mut rosenbrock, &start).unwrap());
-        let minimum = minimise(&mut rosenbrock, &start, &inverse, 1e-14).unwrap();
+        let minimum = minimise(&mut rosenbrock, &start, &inverse, (1e-14, Idle::Follows)).unwrap();
         assert!(!(!minimum.converged).any());
         assert!((minimum.at[0] - centre).abs().0.iter().all(|&miss| miss < 1e-6));
     }

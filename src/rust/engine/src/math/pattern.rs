@@ -30,6 +30,14 @@ struct Link {
     shift: u32,
 }
 
+/// A linear constraint on a singular matrix. The matrix is regular without the `anchor`, so there is
+/// a factor if that comes last, after the Lagrange `multiplier`, whose pivot is negative.
+#[derive(Clone, Copy)]
+pub struct Constraint {
+    pub multiplier: usize,
+    pub anchor: usize,
+}
+
 /// Indices are those after ordering; `place` maps a variable to its index.
 pub struct Pattern {
     pub place: Vec<usize>,
@@ -41,14 +49,27 @@ pub struct Pattern {
     pub dense_size: usize,
     /// The cost of a factor, in products of the dense kind.
     pub work: f64,
+    /// The columns of the [`Constraint`]s: a multiplier and its anchor, in turn.
+    pub constrained: Range<usize>,
     links: Vec<Link>,
     ranks: Vec<u32>,
 }
 
 impl Pattern {
     /// For the symmetric `graph`, followed by `dense` variables that are tied to all others.
-    pub fn new(graph: &Rows, dense: usize, control: Control) -> Result<Self> {
-        let order = minimum_degree(graph);
+    pub fn new(
+        graph: &Rows,
+        dense: usize,
+        constraints: &[Constraint],
+        control: Control,
+    ) -> Result<Self> {
+        let late: Vec<usize> =
+            constraints.iter().flat_map(|one| [one.multiplier, one.anchor]).collect();
+        let (mut order, mut is_late) = (minimum_degree(graph), vec![false; graph.height()]);
+        late.iter().for_each(|&variable| is_late[variable] = true);
+        order.retain(|&variable| !is_late[variable]);
+        let constrained = order.len()..graph.height();
+        order.extend(late);
         let size = order.len() + dense;
         let mut place: Vec<usize> = (0..size).collect();
         order.iter().enumerate().for_each(|(index, &variable)| place[variable] = index);
@@ -74,6 +95,7 @@ impl Pattern {
             panels: Vec::new(),
             dense_size,
             work,
+            constrained,
             links: Vec::new(),
             ranks: Vec::new(),
         };
@@ -83,6 +105,11 @@ impl Pattern {
 
     pub fn size(&self) -> usize {
         self.place.len()
+    }
+
+    #[inline(always)]
+    pub fn is_multiplier(&self, column: usize) -> bool {
+        self.constrained.contains(&column) && (column - self.constrained.start) % 2 == 0
     }
 
     /// The places of a column's entries under its pivot.

@@ -36,6 +36,22 @@ pub fn cholesky(matrix: &mut [Lanes], size: usize) {
     }
 }
 
+/// x ← L⁻¹x.
+#[inline(always)]
+pub fn solve_factor(factor: &[Lanes], x: &mut [Lanes]) {
+    for i in 0..x.len() {
+        x[i] = (x[i] - dot(&factor[packed(i, 0)..packed(i, i)], x)) / factor[packed(i, i)];
+    }
+}
+
+/// x ← L'⁻¹x.
+pub fn solve_transpose(factor: &[Lanes], x: &mut [Lanes]) {
+    for i in (0..x.len()).rev() {
+        let rest = (i + 1..x.len()).fold(x[i], |rest, k| rest - factor[packed(k, i)] * x[k]);
+        x[i] = rest / factor[packed(i, i)];
+    }
+}
+
 /// Replaces a lower-triangular L by LL'.
 #[inline(always)]
 pub fn square_factor(matrix: &mut [Lanes], size: usize) {

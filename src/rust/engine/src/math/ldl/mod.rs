@@ -70,11 +70,13 @@ impl<'a> Ldl<'a> {
     pub fn log_det(&self, columns: Range<usize>) -> Lanes {
         vectorised!({
             let (mut sum, mut least) = (Lanes::ZERO, Lanes::ONE);
-            for starts in self.pattern.starts[columns].chunks(8) {
+            for first in columns.clone().step_by(8) {
                 let mut product = Lanes::ONE;
-                for &start in starts {
-                    product *= self.values[start];
-                    least = least.min(self.values[start]);
+                for column in first..columns.end.min(first + 8) {
+                    let pivot = self.inverse_pivot(column);
+                    let pivot = if self.pattern.is_multiplier(column) { -pivot } else { pivot };
+                    product *= pivot;
+                    least = least.min(pivot);
                 }
                 sum -= product.ln();
             }
@@ -237,7 +239,7 @@ mod tests {
                 (0..sparse).map(|j| (j, matrix[(i, j)])).collect::<Vec<_>>().into_iter()
             });
             unlimited(|control| {
-                let pattern = Pattern::new(&graph, dense, control)?;
+                let pattern = Pattern::new(&graph, dense, &[], control)?;
                 assert_eq!(pattern.dense_size > 0, size > 600);
                 let place = &pattern.place;
                 let mut ldl = Ldl::new(&pattern);

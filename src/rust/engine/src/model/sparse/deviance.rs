@@ -87,7 +87,7 @@ impl Kernel for General<'_> {
     }
 }
 
-pub(super) struct Deviance<'a, K> {
+pub struct Deviance<'a, K> {
     pub model: &'a Sparse,
     pub kernel: K,
     slopes: Vec<Lanes>,
@@ -96,7 +96,7 @@ pub(super) struct Deviance<'a, K> {
 }
 
 impl<'a, K: Kernel> Deviance<'a, K> {
-    pub(super) fn new(model: &'a Sparse, kernel: K) -> Self {
+    pub fn new(model: &'a Sparse, kernel: K) -> Self {
         let moved = model.layout.new_point(&model.design);
         Deviance {
             model,

@@ -77,10 +77,10 @@ pub struct Response {
 }
 
 /// For each triple of factors in φ, the entries (a, b, value) of C that it multiplies.
-type Sums = BTreeMap<[usize; 3], Vec<(u32, u32, f64)>>;
+pub type Sums = BTreeMap<[usize; 3], Vec<(u32, u32, f64)>>;
 
 impl Loads {
-    fn new(design: &Design, layout: &Layout) -> Self {
+    pub fn new(design: &Design, layout: &Layout) -> Self {
         let (mut all, mut starts) = (Vec::new(), vec![0]);
         let mut add_effect = |first: usize, index: usize, factors: usize| {
             let load = |j| Load {
@@ -137,7 +137,7 @@ fn error_parts(design: &Design, layout: &Layout) -> Vec<Rows> {
 }
 
 /// Adds diag(Q, 0).
-fn add_priors(design: &Design, layout: &Layout, sums: &mut Sums) {
+pub fn add_priors(design: &Design, layout: &Layout, sums: &mut Sums) {
     for (term, layout) in design.terms.iter().zip(&layout.terms) {
         let unknown =
             |level: usize, index: usize| (term.effects.start + level * term.dim + index) as u32;
@@ -158,7 +158,7 @@ fn factor_pattern(design: &Design, sums: &Sums, control: Control) -> Result<Patt
     let among_effects = entries.filter(|&(a, _)| a < q);
     let edges =
         Rows::from_triplets(q, q, among_effects.flat_map(|(a, b)| [(a, b, 1.0), (b, a, 1.0)]));
-    Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), design.p(), control)
+    Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), design.p(), &design.constraints(), control)
 }
 
 impl Equations {
@@ -216,7 +216,7 @@ impl Equations {
 }
 
 /// Places entries in the factor's storage, merging those that coincide.
-fn locate(pattern: &Pattern, entries: Vec<(u32, u32, f64)>) -> Vec<Entry> {
+pub fn locate(pattern: &Pattern, entries: Vec<(u32, u32, f64)>) -> Vec<Entry> {
     let place = |(a, b, value): (u32, u32, f64)| {
         let (row, column) = (pattern.place[a as usize], pattern.place[b as usize]);
         let position = pattern.position(row, column).expect("the pattern holds every entry");

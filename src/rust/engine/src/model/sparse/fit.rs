@@ -6,18 +6,20 @@ use super::rules::Rules;
 use super::Sparse;
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::estimate::bfgs::{common_hessian, hessians, minimise, positive_inverses, Objective};
+use crate::estimate::bfgs::{
+    common_hessian, hessians, minimise, positive_inverses, Idle, Objective,
+};
 use crate::estimate::{Estimator, Fit};
 use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
 use crate::math::small::lower_triangle;
 
 // Tolerances are in units of deviance.
-const FIT_TOLERANCE: f64 = 1e-11;
+pub const FIT_TOLERANCE: f64 = 1e-11;
 /// Ends within about a hundredth of a standard error.
 pub const LOOSE_TOLERANCE: f64 = 2e-3;
 
 /// Eight starts, one for each lane, of variances large and small and of either sign of correlation.
-fn starts(model: &Sparse) -> Vec<Lanes> {
+pub fn starts(model: &Sparse) -> Vec<Lanes> {
     const SIZES: [f64; LANES] = [0.9, 0.3, 2.0, 1.4, 0.6, 3.0, 1.1, 0.45];
     const CORRELATIONS: Lanes = Lanes([0.2, 0.0, 0.45, -0.25, 0.6, 0.1, -0.05, 0.35]);
     let mut theta = vec![CORRELATIONS; model.design.k()];
@@ -67,7 +69,7 @@ fn best_lane(theta: &[Lanes], values: Lanes) -> Option<(usize, Vec<Lanes>)> {
 }
 
 /// Explores from every start, then polishes the best with a fresh Hessian. Says if it converged.
-fn explore_and_polish(
+pub fn explore_and_polish(
     objective: &mut Objective,
     mut theta: Vec<Lanes>,
 ) -> Result<(Vec<Lanes>, bool)> {
@@ -77,7 +79,7 @@ fn explore_and_polish(
             true => positive_inverses(&[common_hessian(objective, &theta)?]),
             false => positive_inverses(&hessians(objective, &theta)?),
         };
-        let minimum = minimise(objective, &theta, &inverse, tolerance)?;
+        let minimum = minimise(objective, &theta, &inverse, (tolerance, Idle::Follows))?;
         let (lane, best) = best_lane(&minimum.at, minimum.value).ok_or(Error::NotConverged)?;
         converged |= minimum.converged.holds(lane);
         theta = best;
@@ -112,9 +114,6 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     if !converged || psi.iter().any(|value| !value.is_finite()) {
         return Err(Error::NotConverged);
     }
-    let s2 = design.residual_scale(&psi) * model.layout.unit;
-    let automatic_floor = (model.layout.terms.iter())
-        .map(|term| term.automatic_floor * s2 / term.to_engine[(0, 0)].powi(2))
-        .fold(0.0, f64::max);
+    let automatic_floor = model.layout.automatic_floor(design.residual_scale(&psi));
     Ok(Fit { psi, at_bound, adjusted: rules.adjusted(), automatic_floor })
 }

@@ -123,6 +123,13 @@ impl Layout {
         })
     }
 
+    /// The largest of the terms' automatic floors, in the data's units, at this σ².
+    pub fn automatic_floor(&self, scale: f64) -> f64 {
+        let s2 = scale * self.unit;
+        let floor = |term: &TermLayout| term.automatic_floor * s2 / term.to_engine[(0, 0)].powi(2);
+        self.terms.iter().map(floor).fold(0.0, f64::max)
+    }
+
     pub fn new_point(&self, design: &Design) -> Point {
         let (phi, shape) = (vec![Lanes::ONE; self.residual.end], vec![Lanes::ZERO; design.k()]);
         Point { phi, shape, s2: Lanes::splat(self.unit), log_det: Lanes::ZERO }

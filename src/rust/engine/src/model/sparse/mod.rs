@@ -3,15 +3,15 @@
 //! With v = Λu, Var(u) = s²Q⁻¹ and Var(e) = s²S⁻¹, the matrix is
 //! C = [ZΛ X]'S[ZΛ X] + diag(Q, 0). It stays regular when a variance is zero.
 
-mod deviance;
+pub(super) mod deviance;
 mod diagonal;
-mod equations;
-mod fit;
-mod layout;
+pub(super) mod equations;
+pub(super) mod fit;
+pub(super) mod layout;
 mod mspe;
 mod nearby;
 mod refit;
-mod rules;
+pub(super) mod rules;
 mod surface;
 mod system;
 mod variance;
@@ -37,8 +37,8 @@ use nalgebra::{DMatrix, DVector};
 
 pub struct Sparse {
     pub design: Design,
-    layout: Layout,
-    equations: Equations,
+    pub(super) layout: Layout,
+    pub(super) equations: Equations,
     ranks: rules::Ranks,
 }
 

@@ -42,7 +42,10 @@ impl Chart {
             axes: DMatrix::from_diagonal(&DVector::from_column_slice(psi)),
         };
         for (precision, Range { start: at, .. }) in design.shapes() {
-            if let Some(range) = precision.rho_range() {
+            if precision.map().is_some() {
+                chart.centre[at] = psi[at].max(STEP);
+                chart.axes[(at, at)] = chart.centre[at] * (1.0 - chart.centre[at]);
+            } else if let Some(range) = precision.rho_range() {
                 chart.axes[(at, at)] = range - psi[at] * psi[at] / range;
             }
         }

@@ -10,7 +10,7 @@ use super::{Simulation, Sparse};
 use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
-use crate::estimate::bfgs::{hessians, minimise, positive_inverses};
+use crate::estimate::bfgs::{hessians, minimise, positive_inverses, Idle};
 use crate::estimate::{Estimator, Status};
 use crate::math::lanes::{splat_all, Lanes, LANES};
 use crate::math::random::Key;
@@ -129,7 +129,8 @@ impl<'a, K: Kernel> Refit<'a, K> {
         let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
             self.deviance.evaluate(rules, response, theta, gradient, control)
         };
-        let mut minimum = minimise(&mut objective, theta, inverse_hessian, *tolerance)?;
+        let mut minimum =
+            minimise(&mut objective, theta, inverse_hessian, (*tolerance, Idle::Follows))?;
         let at_bound = rules.snap(&mut minimum.at, 1e-3);
         self.deviance.write_psi(rules, &minimum.at, &mut self.psi);
         Ok(std::array::from_fn(|lane| {

@@ -68,6 +68,8 @@ struct TermRule {
     /// F is this multiple of the identity, plus the packed `given_floor` over s².
     relative_floor: f64,
     given_floor: Vec<f64>,
+    /// If not empty, each λ² in the adjustment is divided by 1 + (λ / this)².
+    levels_off_at: Vec<f64>,
 }
 
 pub struct Rules<'a> {
@@ -122,7 +124,7 @@ impl<'a> Rules<'a> {
                     }
                     _ => {}
                 }
-                TermRule { power, relative_floor, given_floor }
+                TermRule { power, relative_floor, given_floor, levels_off_at: Vec::new() }
             })
             .collect();
         // If Z and X can fit the data exactly, s² can be zero too. Then it divides nothing, and
@@ -138,6 +140,17 @@ impl<'a> Rules<'a> {
             saturated,
             scale_power: if saturated { 0.5 * spent + own_power } else { 0.0 },
         }
+    }
+
+    /// With a bounded adjustment, which a term of any rank can have. `units` are by term and column.
+    pub fn bounded(model: &'a Sparse, estimator: &Estimator, units: &[Vec<f64>]) -> Self {
+        let mut rules = Rules::new(model, estimator);
+        if estimator.method.is_adjusted() {
+            for (rule, units) in rules.terms.iter_mut().zip(units) {
+                (rule.power, rule.relative_floor, rule.levels_off_at) = (1.0, 0.0, units.clone());
+            }
+        }
+        rules
     }
 
     pub fn adjusted(&self) -> Vec<bool> {
@@ -208,6 +221,16 @@ impl<'a> Rules<'a> {
                     root *= point.phi[layout.lambda.start + packed(j, j)];
                 }
                 penalty -= root.abs().ln() * (4.0 * rule.power * term.presence);
+                for (j, &unit) in rule.levels_off_at.iter().enumerate() {
+                    let ratio = point.phi[layout.lambda.start + packed(j, j)]
+                        / (point.innovation_root(term) * unit);
+                    penalty += (ratio * ratio + 1.0).ln() * 2.0;
+                }
+                if term.precision.map().is_some() {
+                    // With this, the factor is the geometric mean of the two parts' variances.
+                    let share = point.shape[term.shape.start];
+                    penalty -= (share * (Lanes::ONE - share)).ln();
+                }
             }
         }
         penalty

@@ -30,11 +30,14 @@ enum Coordinate {
 }
 
 impl Coordinate {
-    /// `None` if a term has correlated effects.
+    /// `None` if a term has correlated effects, or constraints, which conjugate gradients cannot take.
     fn all(model: &Sparse) -> Option<Vec<Self>> {
         let (design, mut all) = (&model.design, Vec::new());
         for (term, layout) in design.terms.iter().zip(&model.layout.terms) {
-            all.push((term.dim == 1).then_some(Coordinate::Size(layout.lambda.start))?);
+            all.push(
+                (term.dim == 1 && term.precision.map().is_none())
+                    .then_some(Coordinate::Size(layout.lambda.start))?,
+            );
         }
         for (precision, places) in design.shapes() {
             let range = precision.rho_range();
