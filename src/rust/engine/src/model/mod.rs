@@ -2,6 +2,7 @@
 
 pub mod census;
 pub mod counts;
+pub mod laplace;
 pub mod nested;
 pub mod oneway;
 pub mod predict;

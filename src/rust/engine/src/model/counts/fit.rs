@@ -16,7 +16,7 @@ use nalgebra::{DMatrix, DVector};
 /// one or two groups would have no maximum.
 const ADJUSTED_UP_TO: f64 = 4.0;
 /// Effects more variable than this only tell all-zero groups from the rest.
-const MOST_VARIANCE: f64 = 100.0;
+pub const MOST_VARIANCE: f64 = 100.0;
 /// This share of the automatic floor stands for a variance of zero.
 const LEAST_SHARE: f64 = 1e-6;
 const MOST_ITERATIONS: usize = 150;

@@ -7,7 +7,7 @@ mod posterior;
 mod table;
 
 pub use finite::Remainder;
-pub use fit::{Ending, Search, Solution};
+pub use fit::{Ending, Search, Solution, MOST_VARIANCE};
 pub use likelihood::Likelihood;
 pub use posterior::{Posterior, EXACT_MODE};
 pub use table::Table;
