@@ -6,6 +6,7 @@ census_methods <- function() {
     name = "census",
     scheme = "census",
     has_mspe = FALSE,
+    is_drawn = TRUE,
     engine_fields = census_model,
     estimate = with_estimates,
     refit = census_records,

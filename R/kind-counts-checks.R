@@ -1,6 +1,6 @@
 # What summaries, plots and checks show of a count model. See fit-residuals.R.
 
-# An area's residual is its predicted effect over that prediction's SD. Rows that
+# An area's residual is its predicted effect, in the first term, over that prediction's SD. Rows that
 # share an effect have Pearson's residuals.
 count_residuals <- function(fit, groups = NULL) {
   spec <- fit$spec
@@ -8,7 +8,13 @@ count_residuals <- function(fit, groups = NULL) {
   predicted <- predictions(fit, targets)
   slope <- kind_of(spec)$variance(predicted$estimate)
   trials <- replace(spec$errors$trials, -spec$observed, NA)
-  effect <- fit$effects[spec$random[[1]]$index]
+  z <- random_rows(spec$random[1], spec$random[1], seq_along(trials))
+  effect <- times(z, fit$effects)
+  if (!is.null(groups) && length(spec$random) > 1) {
+    targets$rows$z <- replace(z, "width", targets$rows$z$width)
+    parts <- c("prior", "g1", "g2")
+    predicted[parts] <- predictions(fit, targets)[parts]
+  }
   explained <- predicted$prior - predicted$g1
   rows <- list(
     label = id_labels(targets$ids),
@@ -34,20 +40,22 @@ count_residuals <- function(fit, groups = NULL) {
 # variance D is 1 over their information. `slope` takes that Fay-Herriot model to the rate.
 compare_rates <- function(engine, fit, layout) {
   spec <- fit$spec
-  rates <- analyse(engine, list(fit = fit, targets = layout$targets), "predict")$estimate
+  predicted <- analyse(engine, list(fit = fit, targets = layout$targets), "predict")
+  rates <- predicted$estimate
+  prior <- area_sums(predicted$prior * layout$share, layout)
   trials <- replace(spec$errors$trials, -spec$observed, 0)
   weights <- trials * kind_of(spec)$variance(rates)
   information <- area_sums(weights, layout)
   x <- area_sums(spec$x * weights, layout) / information
   total <- area_sums(trials, layout)
   squared_slope <- (information / total)^2
-  shrinkage <- 1 / (1 + fit$variances[[1]] * information)
+  shrinkage <- 1 / (1 + prior * information)
   list(
     direct = area_sums(replace(spec$y, -spec$observed, 0), layout) / total,
     variance = squared_slope / information,
     estimate = area_sums(rates * layout$share, layout),
-    prior = squared_slope * fit$variances[[1]],
-    g1 = squared_slope * fit$variances[[1]] * shrinkage,
+    prior = squared_slope * prior,
+    g1 = squared_slope * prior * shrinkage,
     g2 = squared_slope * shrinkage^2 * rowSums((x %*% fit$covariance) * x)
   )
 }

@@ -1,16 +1,9 @@
 # A count model's targets: one for each row. Sampled rows are gathered in `pools`. A row takes its
 # `direct` estimate from one pool, and `shares` says how much of a pool came from its population.
 
-count_targets <- function(spec, base, by, size) {
+count_targets <- function(spec, base, by, size, pools = count_pools(spec, base, by, size)) {
   is_finite <- !is.null(size)
   refuse_rows(is_finite & size$values > 1e18, base$places, size$what, "is too large to be a count")
-  pools <- if (isTRUE(base$is_data) || has_only_own_effects(spec)) {
-    own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
-    list(direct = own, drawn = own)
-  } else {
-    matched_pools(spec, base, by, size)
-  }
-  count <- length(base$offset)
   before <- max(0, pools$direct$of_sample, na.rm = TRUE)
   pool <- c(pools$direct$of_sample, before + pools$drawn$of_sample)
   total <- max(1, pool, na.rm = TRUE)
@@ -26,19 +19,36 @@ count_targets <- function(spec, base, by, size) {
     shares = links(before + pools$drawn$of_row, pools$drawn$share %||% 1, total),
     populations = if (is_finite) size$values
   )
-  if (is_finite && is.null(pools$drawn$share)) {
+  list(rows = rows, ids = base$ids, geometry = base$table$geometry)
+}
+
+# Sizes that add up to 1 or 100, overall or in each group, are only weights.
+are_shares <- function(size, by) {
+  if (is.null(size) || is.null(by) || all(size$values == round(size$values))) {
+    return(FALSE)
+  }
+  is_whole <- function(totals) all(abs(totals - 1) < 0.01) || all(abs(totals - 100) < 1)
+  is_whole(sum(size$values)) || is_whole(rowsum(size$values, by$group))
+}
+
+count_pools <- function(spec, base, by, size, may_be_short = FALSE) {
+  if (!isTRUE(base$is_data) && !has_only_own_effects(spec)) {
+    return(matched_pools(spec, base, by, size, may_be_short))
+  }
+  if (!is.null(size) && !may_be_short) {
     short <- size$values * (1 + 1e-9) < spec$errors$trials[spec$observed][base$sample]
     hint <- if (spec$errors$is_effective) {
       "Give `n_eff` without a finite-population correction, which `pop_size` makes."
     }
     refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
   }
-  list(rows = rows, ids = base$ids, geometry = base$table$geometry)
+  own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
+  list(direct = own, drawn = own)
 }
 
 # Rows of `newdata` meet the sample by their groups, and by their covariates too if that places
 # every sampled unit. Otherwise a group's sample is spread over its rows.
-matched_pools <- function(spec, base, by, size) {
+matched_pools <- function(spec, base, by, size, may_be_short) {
   trials <- spec$errors$trials[spec$observed]
   pools_by <- function(own = NULL, theirs = NULL) {
     met <- meet_sample(spec, base, by, own, theirs)
@@ -50,7 +60,7 @@ matched_pools <- function(spec, base, by, size) {
       of_sample = met$cell,
       of_row = replace(met$cells$index, sampled[met$cells$index] == 0, NA),
       share = if (!is.null(size)) no_nan(size$values / population[met$cells$index]),
-      is_short = !is.null(size) & population * (1 + 1e-9) < sampled,
+      is_short = !is.null(size) & !may_be_short & population * (1 + 1e-9) < sampled,
       labels = met$cells$labels
     )
   }
@@ -71,7 +81,7 @@ matched_pools <- function(spec, base, by, size) {
 
 warn_of_mean_covariates <- function(spec) {
   rows <- spec$observed
-  group <- spec$random[[1]]$index[rows]
+  group <- group_codes(lapply(spec$random, `[[`, "index"))$index[rows]
   if (any(spec$x[rows, ] != spec$x[rows[match(group, group)], ])) {
     warn_pbsae(
       "data",

@@ -70,18 +70,12 @@ count_methods <- function() {
     check_request = check_count_request,
     read_errors = read_trials,
     start = start_count_spec,
-    scheme = "counts",
-    engine_fields = function(spec, targets) {
-      rows <- spec$observed
-      list(
-        family = spec$kind,
-        y = spec$y[rows],
-        trials = spec$errors$trials[rows],
-        x = spec$x[rows, , drop = FALSE],
-        offset = spec$offset[rows],
-        z = random_rows(spec$random, spec$random, rows)
-      )
+    with_terms = function(spec) {
+      is_plain <- length(spec$random) == 1 && is_intercept(spec$random[[1]])
+      replace(spec, "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
     },
+    scheme = "counts",
+    engine_fields = count_fields,
     # Counts have no restricted likelihood, so a default that names it means the plain one.
     default_method = function(method) if (!is.null(method)) sub("reml", "ml", method, fixed = TRUE),
     # Separated replicates are reported before the engine would refuse them.
@@ -90,12 +84,13 @@ count_methods <- function() {
     },
     with_offset = function(spec, y) y,
     as_responses = function(spec, y) if (spec$errors$is_effective) y / spec$errors$trials else y,
-    link = function(spec) family_links[[spec$kind]],
+    link = function(spec) family_links[[kind_of(spec)$family]],
     benchmark_areas = function(spec, ...) {
       if (!has_only_own_effects(spec)) areas_of_units(spec, ...)
     },
     title = function(spec) {
-      sprintf("%s model (%s link)", tools::toTitleCase(spec$kind), family_links[[spec$kind]])
+      family <- kind_of(spec)$family
+      sprintf("%s model (%s link)", tools::toTitleCase(family), family_links[[family]])
     },
     deviance_constant = 0,
     known_parts = function(spec) list(offset = spec$offset + log(spec$errors$trials)),
@@ -110,10 +105,24 @@ count_methods <- function() {
   )
 }
 
+count_fields <- function(spec, targets) {
+  rows <- spec$observed
+  list(
+    family = kind_of(spec)$family,
+    y = spec$y[rows],
+    trials = spec$errors$trials[rows],
+    x = spec$x[rows, , drop = FALSE],
+    offset = spec$offset[rows],
+    z = random_rows(spec$random, spec$random, rows),
+    terms = lapply(spec$random, engine_term)
+  )
+}
+
 # `variance` is that of one trial, which is also the rate's slope in the linear predictor.
 binomial_methods <- function() {
   list(
     name = "binomial",
+    family = "binomial",
     variance = function(rate) rate * (1 - rate),
     kurtosis = function(variance) 1 - 6 * variance,
     extremes = 0:1,
@@ -126,7 +135,9 @@ binomial_methods <- function() {
     size_hint = "Give a table of the areas' rates in place of the design, with their effective \\
       sample sizes as {.arg n_eff}.",
     check_terms = check_trials,
-    cells = function(spec, base, by, size, ...) count_targets(spec, base, by, size),
+    cells = function(spec, base, by, size, ...) {
+      count_targets(spec, base, by, if (!are_shares(size, by)) size)
+    },
     compared = function(spec, rows) {
       list(
         families = "binomial",
@@ -141,6 +152,7 @@ binomial_methods <- function() {
 poisson_methods <- function() {
   list(
     name = "poisson",
+    family = "poisson",
     variance = identity,
     kurtosis = function(variance) 1,
     extremes = 0,

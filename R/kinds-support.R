@@ -1,34 +1,60 @@
 # What each kind of model takes. Every refusal of a feature reads this table, and so do the help
 # and a test that tries each cell. A dot means that the feature makes it another kind, or that the
-# model decides. The last three columns are kinds of target.
+# model decides.
 
-support <- as.matrix(utils::read.table(
-  header = TRUE,
-  text = "
-              area estimated unit weighted binomial poisson census benchmark sums
-  D           yes  yes       .    no       no       no      .      .         .
-  weights     no   no        yes  no       no       no      no     .         .
-  n_eff       yes  no        .    no       yes      no      .      .         .
-  residual    yes  yes       yes  no       no       no      no     .         .
-  design      yes  yes       .    yes      yes      no      yes    .         .
-  nested      yes  yes       yes  no       no       no      yes    .         .
-  terms       yes  yes       yes  no       no       no      no     .         .
-  log         yes  yes       yes  yes      no       no      yes    .         .
-  logit       yes  yes       no   no       no       no      no     .         .
-  box_cox     no   no        yes  yes      no       no      yes    .         .
-  reml        yes  yes       yes  yes      no       no      yes    .         .
-  moments     yes  yes       no   no       no       no      no     .         .
-  ols         yes  yes       yes  no       no       no      no     .         .
-  zero_floor  yes  yes       yes  yes      no       no      yes    .         .
-  indicator   no   no        yes  yes      no       no      yes    .         .
-  populations no   no        yes  yes      yes      no      no     .         .
-  observation yes  yes       yes  yes      no       no      yes    no        yes
-  fixed       yes  yes       yes  yes      no       no      no     no        yes
-  level2      yes  yes       yes  yes      no       no      no     no        no
-  calibrate   yes  yes       yes  yes      yes      yes     no     no        no
-  true_D      yes  yes       no   no       no       no      no     .         .
-  conditional yes  no        no   no       no       no      no     no        no
-  "
+model_support <- "
+              area estimated unit weighted binomial poisson binomial_terms poisson_terms
+  D           yes  yes       .    no       no       no      no             no
+  weights     no   no        yes  no       no       no      no             no
+  n_eff       yes  no        .    no       yes      no      yes            no
+  residual    yes  yes       yes  no       no       no      no             no
+  design      yes  yes       .    yes      yes      no      yes            no
+  nested      yes  yes       yes  no       .        .       yes            yes
+  terms       yes  yes       yes  no       .        .       yes            yes
+  log         yes  yes       yes  yes      no       no      no             no
+  logit       yes  yes       no   no       no       no      no             no
+  box_cox     no   no        yes  yes      no       no      no             no
+  reml        yes  yes       yes  yes      no       no      no             no
+  moments     yes  yes       no   no       no       no      no             no
+  ols         yes  yes       yes  no       no       no      no             no
+  zero_floor  yes  yes       yes  yes      no       no      no             no
+  indicator   no   no        yes  yes      no       no      no             no
+  populations no   no        yes  yes      yes      no      yes            no
+  observation yes  yes       yes  yes      no       no      no             no
+  fixed       yes  yes       yes  yes      no       no      yes            yes
+  level2      yes  yes       yes  yes      no       no      no             no
+  calibrate   yes  yes       yes  yes      yes      yes     yes            yes
+  true_D      yes  yes       no   no       no       no      no             no
+  conditional yes  no        no   no       no       no      no             no
+"
+target_support <- "
+              census benchmark sums
+  D           .      .         .
+  weights     no     .         .
+  n_eff       .      .         .
+  residual    no     .         .
+  design      yes    .         .
+  nested      yes    .         .
+  terms       no     .         .
+  log         yes    .         .
+  logit       no     .         .
+  box_cox     yes    .         .
+  reml        yes    .         .
+  moments     no     .         .
+  ols         no     .         .
+  zero_floor  yes    .         .
+  indicator   yes    .         .
+  populations no     .         .
+  observation yes    no        yes
+  fixed       no     no        yes
+  level2      no     no        no
+  calibrate   no     no        no
+  true_D      no     .         .
+  conditional no     no        no
+"
+support <- as.matrix(cbind(
+  utils::read.table(text = model_support),
+  utils::read.table(text = target_support)
 ))
 
 kind_labels <- c(
@@ -36,11 +62,13 @@ kind_labels <- c(
   estimated = "an area-level model with `estimated()` variances",
   unit = "a unit-level model",
   weighted = "a unit-level model with survey weights",
-  binomial = "`family = binomial`",
-  poisson = "`family = poisson`",
+  binomial = "`family = binomial` with one random intercept",
+  poisson = "`family = poisson` with one random intercept",
+  binomial_terms = "`family = binomial` with other random terms",
+  poisson_terms = "`family = poisson` with other random terms",
   census = "`indicator` or a unit-level `transform`",
   benchmark = "`benchmark`",
-  sums = "`by` or `contrast` under a transform or a family"
+  sums = "`by`, `contrast` or a drawn population, under a transform or a family"
 )
 
 # Each feature's name, and the nearest call that works without it.
@@ -123,7 +151,6 @@ model_features <- function(request) {
 }
 
 check_term_support <- function(kind, spec) {
-  is_intercept <- function(term) term$type %in% c("iid", "area") && is.null(term$values)
   labels <- unique(vapply(spec$random, function(term) term$label, ""))
   count <- if (all(vapply(spec$random, is_intercept, TRUE))) length(spec$random) else Inf
   is_nested <- count == 2 &&

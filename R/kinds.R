@@ -14,6 +14,8 @@ register_kinds <- function() {
   counts <- extend(kinds$gaussian, count_methods())
   kinds$binomial <- extend(counts, binomial_methods())
   kinds$poisson <- extend(counts, poisson_methods())
+  kinds$binomial_terms <- extend(kinds$binomial, term_methods("binomial_terms"))
+  kinds$poisson_terms <- extend(kinds$poisson, term_methods("poisson_terms"))
 }
 
 # Indicators are a kind of their own, on top of the model's.
@@ -49,6 +51,7 @@ linear_methods <- function() {
     check_fixed = nothing,
     smooth = identity,
     default_terms = function(spec, area, series) list(own_effects(spec, area, series)),
+    with_terms = identity,
     check_terms = nothing,
     finish = identity,
     doubts = list(warn_of_shared_effects),
@@ -56,6 +59,8 @@ linear_methods <- function() {
     scheme = "linear",
     estimates_scale = FALSE,
     has_mspe = TRUE,
+    # Whether single targets have only their draws, as sums do.
+    is_drawn = FALSE,
     engine_fields = function(spec, targets) linear_design(spec),
     default_method = identity,
     estimate = function(engine, fit, targets) targets,

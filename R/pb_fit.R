@@ -120,7 +120,7 @@
 #'
 #'   You, Y. and Rao, J. N. K. (2002). A pseudo-empirical best linear unbiased prediction approach
 #'   to small area estimation using survey weights. *Canadian Journal of Statistics*, 30, 431--439.
-#' @aliases sar ar1
+#' @aliases sar bym2 ar1
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' summary(fit)

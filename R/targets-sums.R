@@ -72,10 +72,12 @@ mean_rows <- function(by, weights, size) {
 # The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.
 engine_sums <- function(spec, targets) {
   rows <- targets$rows
-  if (is.null(rows$sums) && (is.null(rows$contrast) || !kind_of(spec, targets)$is_curved(spec))) {
+  kind <- kind_of(spec, targets)
+  is_counted <- kind$is_drawn && !is.null(rows$populations)
+  if (is.null(rows$sums) && !is_counted && (is.null(rows$contrast) || !kind$is_curved(spec))) {
     return(NULL)
   }
-  sums <- rows$sums %||% list(pool = same_rows(rows$contrast$width))
+  sums <- rows$sums %||% list(pool = same_rows(rows$contrast$width %||% length(rows$offset)))
   sums$contrast <- rows$contrast
   if (!is.null(sums$direct) && !is.null(sums$contrast)) {
     sums$direct <- Map(function(own, power) times(sums$contrast, own, power), sums$direct, 1:2)
@@ -85,13 +87,13 @@ engine_sums <- function(spec, targets) {
 
 # Whether the targets' laws are known only through one draw in each replicate.
 is_drawn <- function(spec, targets) {
-  !is.null(targets$groups) || !is.null(engine_sums(spec, targets))
+  kind_of(spec, targets)$is_drawn || !is.null(engine_sums(spec, targets))
 }
 
 check_interval_types <- function(spec, targets, types, options) {
   used <- c("level2"[any(types %in% c("level2", "synthetic"))], "calibrate"[options$calibrate > 0])
   check_support(kind_of(spec, targets)$name, used)
-  if (length(used) > 0 && is_drawn(spec, targets)) {
+  if (length(used) > 0 && !is.null(engine_sums(spec, targets))) {
     check_support(if (is.null(targets$rows$sums$benchmark)) "sums" else "benchmark", used)
   }
 }

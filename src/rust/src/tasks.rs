@@ -55,7 +55,7 @@ fn fit(fields: &Fields) -> Outcome<Task> {
     let (scheme, estimator) = (fields.scheme()?, fields.estimator()?);
     Ok(Box::new(move |control| {
         let fit = scheme.fit(&estimator, control)?;
-        let mut fields = summary_fields(scheme.summary(&fit.psi, control)?);
+        let mut fields = summary_fields(scheme.summary_by(&fit.psi, &estimator, control)?);
         fields.extend([
             ("at_bound", Value::flags([fit.at_bound])),
             ("adjusted", Value::Flags(fit.adjusted)),

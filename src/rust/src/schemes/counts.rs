@@ -5,6 +5,7 @@ use crate::design::Deferred;
 use crate::input::Fields;
 use crate::output::{Outcome, Value};
 use pbsae_engine::model::counts::{CountRows, Family};
+use pbsae_engine::scheme::counts::pools::PoolRows;
 use pbsae_engine::scheme::counts::{CellRows, CountScheme, CountWorld};
 use std::sync::Arc;
 
@@ -20,6 +21,12 @@ fn cells(fields: &Fields) -> Outcome<CellRows> {
         x: fields.matrix("x")?,
         offset: fields.numbers("offset")?,
         effects: effects(fields)?,
+        pools: pools(fields)?,
+    })
+}
+
+pub fn pools(fields: &Fields) -> Outcome<PoolRows> {
+    Ok(PoolRows {
         pools: fields.rows("pools")?,
         direct: fields.rows("direct")?,
         shares: fields.rows("shares")?,
@@ -27,10 +34,13 @@ fn cells(fields: &Fields) -> Outcome<CellRows> {
     })
 }
 
+pub fn family(fields: &Fields) -> Outcome<Family> {
+    fields.choice("family", &[("binomial", Family::Binomial), ("poisson", Family::Poisson)])
+}
+
 fn model(fields: &Fields) -> Outcome<Deferred<CountScheme>> {
-    let families = [("binomial", Family::Binomial), ("poisson", Family::Poisson)];
     let rows = CountRows {
-        family: fields.choice("family", &families)?,
+        family: family(fields)?,
         x: fields.matrix("x")?,
         offset: fields.numbers("offset")?,
         trials: fields.numbers("trials")?,

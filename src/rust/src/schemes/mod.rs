@@ -3,6 +3,7 @@
 pub mod census;
 mod counts;
 pub mod estimated;
+mod laplace;
 mod linear;
 pub mod sums;
 mod weighted;
@@ -34,6 +35,7 @@ const SCHEMES: &[(&str, Readers)] = &[
     ("weighted", weighted::READERS),
     ("census", census::READERS),
     ("counts", counts::READERS),
+    ("laplace", laplace::READERS),
 ];
 
 pub fn readers(fields: &Fields) -> Outcome<Readers> {

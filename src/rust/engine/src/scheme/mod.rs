@@ -4,6 +4,7 @@
 pub mod census;
 pub mod counts;
 pub mod estimated;
+pub mod laplace;
 mod laws;
 pub mod linear;
 mod normal;
@@ -33,6 +34,11 @@ pub trait Scheme: Send + Sync {
     fn fit(&self, estimator: &Estimator, control: Control) -> Result<Fit>;
 
     fn summary(&self, parameters: &[f64], control: Control) -> Result<Summary>;
+
+    /// The same under an estimator, if β depends on that.
+    fn summary_by(&self, parameters: &[f64], _: &Estimator, control: Control) -> Result<Summary> {
+        self.summary(parameters, control)
+    }
 
     fn predictions<'a>(
         &'a self,

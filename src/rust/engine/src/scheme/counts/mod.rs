@@ -4,6 +4,7 @@
 //! on β, so replicates are drawn at the β that the data give with the fitted variance.
 
 mod cells;
+pub mod pools;
 mod predictions;
 mod replay;
 mod replicate;
@@ -51,7 +52,7 @@ impl CountScheme {
     }
 
     fn of_parts(model: Arc<Counts>, cells: Arc<Cells>, counts: Vec<f64>) -> Self {
-        let ([direct, sampled], latest) = (cells.rates(&model, &counts), Mutex::new(None));
+        let ([direct, sampled], latest) = (cells.pools.rates(&counts), Mutex::new(None));
         CountScheme { model, cells, counts, direct, sampled, is_finite: true, latest }
     }
 
@@ -76,7 +77,7 @@ impl CountScheme {
 
     /// The number of a cell's units that were not sampled, if its target is their share.
     fn unsampled(&self, t: usize) -> Option<f64> {
-        self.cells.unsampled(t).filter(|_| self.is_finite)
+        self.cells.pools.unsampled(t).filter(|_| self.is_finite)
     }
 }
 

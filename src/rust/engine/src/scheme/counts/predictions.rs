@@ -1,6 +1,6 @@
 //! Each cell's distribution given the counts, at the fitted parameters.
 
-use super::cells::blend;
+use super::pools::blend;
 use super::CountScheme;
 use crate::control::Control;
 use crate::error::Result;
@@ -41,9 +41,7 @@ impl<'a> Conditional<'a> {
             let (level, unsampled) =
                 (scheme.cells.level(t, &conditional.solution.beta).0[0], scheme.unsampled(t));
             let (rate, variance) = conditional.table(t).rate_moments(family, level);
-            let part = scheme.cells.unsampled_part(t, unsampled);
-            let per_unit = (family.variance(rate) - variance).max(0.0);
-            let noise = unsampled.map_or(0.0, |units| part * part * per_unit / units.max(1e-300));
+            let (part, noise) = scheme.cells.pools.counted_part(t, unsampled, (rate, variance));
             Ok(Cell {
                 level,
                 rate,
@@ -89,26 +87,14 @@ impl<'a> Conditional<'a> {
         derivatives.dot(&(&self.solution.covariance * derivatives))
     }
 
-    /// Wald's, with the finite population correction. Cells with one pool have one estimate.
-    fn direct_variances(&self, weights: &Rows) -> Vec<f64> {
-        let CountScheme { cells, model, direct, .. } = self.scheme;
-        let trials = cells.pools.times(&model.trials);
-        let by_pool = Rows::collect(weights.height(), trials.len(), |i| {
-            weights.row(i).map(|(t, weight)| {
-                let pool = cells.direct.row(t).next().map_or(0, |entry| entry.0);
-                let variance = model.family.variance(direct[t]) * self.cells[t].part / trials[pool];
-                (pool, weight * variance.sqrt())
-            })
-        });
-        (0..weights.height()).map(|i| by_pool.row(i).map(|entry| entry.1.powi(2)).sum()).collect()
-    }
-
     /// The squared unit of each sum of cells. [`Rule::Mspe`] adds the parameters' errors, by the
     /// delta method (Kass and Steffey 1989).
     pub fn sum_variances(&self, rule: Rule, weights: &Rows) -> Vec<f64> {
         let (cells, model) = (&self.scheme.cells, &self.scheme.model);
         if rule.is_direct() {
-            return self.direct_variances(weights);
+            return cells
+                .pools
+                .direct_variances(weights, &self.scheme.direct, |t| self.cells[t].part);
         }
         // Cells with one effect rise and fall together.
         let moved = |t: usize, weight: f64| weight * self.cells[t].part * self.cells[t].sd;

@@ -1,6 +1,6 @@
 //! Sums of a count model's cells.
 
-use super::cells::blend;
+use super::pools::blend;
 use super::predictions::Conditional;
 use super::replicate::{Simulator, UNSAMPLED};
 use super::{CountScheme, BETA};
@@ -12,22 +12,7 @@ use crate::math::rows::Rows;
 use crate::replicate::{Layout, Replicates};
 use crate::scheme::{Fitted, Rule, Scheme, Summable};
 use crate::transform::Transform;
-use rand::Rng;
 use std::sync::Mutex;
-
-/// A draw of a probability is tempered beyond this multiple of its estimate.
-const FAR: f64 = 100.0;
-
-/// Where events are all but impossible, refits err by many units on the logit scale and yet predict
-/// the count exactly. A single cell's law takes such an error to first order, and so must a sum's.
-fn tempered(draw: f64, rate: f64) -> f64 {
-    let far = FAR * rate.max(1e-300);
-    if draw > far {
-        far * (1.0 + (draw / far).ln())
-    } else {
-        draw
-    }
-}
 
 impl Summable for CountScheme {
     fn link(&self, _: usize) -> Transform {
@@ -71,9 +56,9 @@ impl Summable for CountScheme {
             };
             let rates: Vec<Lanes> = (0..self.cells.count()).map(rate).collect();
             let gaps_of = |lane: usize| {
-                let [mut gaps, sampled] = self.cells.rates(&self.model, &lane_of(counts, lane));
+                let [mut gaps, sampled] = self.cells.pools.rates(&lane_of(counts, lane));
                 for (t, gap) in gaps.iter_mut().enumerate() {
-                    let part = self.cells.unsampled_part(t, self.unsampled(t));
+                    let part = self.cells.pools.unsampled_part(t, self.unsampled(t));
                     *gap -= blend(sampled[t], part, rates[t].0[lane]);
                 }
                 weights.times(&gaps)
@@ -85,33 +70,19 @@ impl Summable for CountScheme {
     }
 
     fn step(&self, t: usize) -> f64 {
-        let step = |units: f64| self.cells.unsampled_part(t, Some(units)) / units.max(1.0);
-        self.unsampled(t).map_or(0.0, step)
+        self.cells.pools.step(t, self.unsampled(t))
     }
 
     fn uncounted(&self) -> Option<Box<dyn Scheme>> {
-        self.cells.populations.as_ref()?;
+        self.cells.pools.rows.populations.as_ref()?;
         let (latest, counts) = (Mutex::new(self.latest()), self.counts.clone());
         Some(Box::new(CountScheme { is_finite: false, latest, ..self.with_counts(counts) }))
     }
 
     fn count(&self, t: usize, rate: f64, key: Key, draws: &mut [f64]) {
-        let Some(units) = self.unsampled(t) else { return };
-        let key = key.child(UNSAMPLED).child(self.cells.effects[t]).child(self.cells.ranks[t]);
-        let (mut stream, part) = (key.stream(), self.cells.unsampled_part(t, Some(units)));
-        let (family, whole) = (self.model.family, units.round().max(1.0));
-        for draw in draws {
-            if 1.0 - *draw > FAR * (1.0 - rate) {
-                *draw = 1.0 - tempered(1.0 - *draw, 1.0 - rate);
-            }
-            *draw = tempered(*draw, rate);
-            let mut outside = family.draw(whole, *draw, &mut stream) / whole;
-            // A row that is part of a unit varies as a whole one does, for that part of the time.
-            if 0.0 < units && units < 1.0 {
-                outside =
-                    *draw + f64::from(stream.random::<f64>() < units) * (outside - *draw) / units;
-            }
-            *draw = blend(self.sampled[t], part, outside);
+        if self.is_finite {
+            let key = key.child(UNSAMPLED).child(self.cells.effects[t]).child(self.cells.ranks[t]);
+            self.cells.pools.count(t, (rate, self.sampled[t]), key, draws);
         }
     }
 }

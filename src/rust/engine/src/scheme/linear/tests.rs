@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::control::unlimited;
-use crate::design::Precision;
+use crate::design::{Precision, TermRows};
 use crate::estimate::{Method, Status};
 use crate::law::Drawn;
 use crate::math::{random::Key, rows::Rows};

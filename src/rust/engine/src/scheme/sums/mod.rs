@@ -88,6 +88,15 @@ impl Scheme for Sums {
         self.cells.summary(parameters, control)
     }
 
+    fn summary_by(
+        &self,
+        parameters: &[f64],
+        estimator: &Estimator,
+        control: Control,
+    ) -> Result<Summary> {
+        self.cells.summary_by(parameters, estimator, control)
+    }
+
     fn predictions<'a>(
         &'a self,
         fitted: &'a Fitted,

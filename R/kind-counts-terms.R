@@ -1,0 +1,68 @@
+# Counts with any random part but one intercept, which the engine fits by Laplace's approximation.
+
+term_methods <- function(name) {
+  methods <- list(name = name, scheme = "laplace", is_drawn = TRUE, check_terms = check_count_terms)
+  c(methods, if (name == "binomial_terms") list(cells = poststratified_cells))
+}
+
+check_count_terms <- function(spec) {
+  most <- positive_option("pbsae.max_areas", 50000)
+  for (term in spec$random) {
+    if (term$type %in% spatial_types && length(term$labels) > most) {
+      stop_pbsae(
+        "too_large",
+        "{.code {term$label}} has {format_count(length(term$labels))} areas.",
+        x = "The limit for counts is {format_count(most)}.",
+        i = "Fit parts of the map in turn, or raise {.code options(pbsae.max_areas = )}."
+      )
+    }
+    trials <- rowsum(spec$errors$trials[spec$observed], term$index[spec$observed])
+    if (kind_of(spec)$family == "binomial" && term$type == "iid" && all(trials <= 1)) {
+      stop_pbsae(
+        "unidentifiable",
+        "Each effect of {.code {term$label}} has a single trial, so their variance cannot be \\
+        estimated.",
+        i = "Leave that term out."
+      )
+    }
+  }
+}
+
+# Cells' sizes are often estimates, so one may be smaller than its sample. It is then counted in full.
+poststratified_cells <- function(spec, base, by, size, ...) {
+  if (is.null(by)) {
+    return(count_targets(spec, base, by, size))
+  }
+  units <- if (isTRUE(base$is_data)) {
+    list(unit = seq_along(spec$observed), target = by$group[spec$observed])
+  } else {
+    sampled_units(spec, base, by, by$group, required = FALSE)
+  }
+  count <- max(by$group)
+  trials <- sum_by(spec$errors$trials[spec$observed][units$unit], units$target, count)
+  if (are_shares(size, by) || are_too_small(size, by, trials)) {
+    size <- NULL
+  }
+  pools <- count_pools(spec, base, by, size, may_be_short = TRUE)
+  is_within <- function(loading) all(loading$index == loading$index[match(by$group, by$group)])
+  if (anyNA(pools$direct$of_row) && any(vapply(base$loadings, is_within, TRUE))) {
+    # With empty cells, an area's direct estimate is the rate in all its sample.
+    of_sample <- replace(rep(NA_integer_, length(spec$observed)), units$unit, units$target)
+    of_row <- replace(by$group, trials[by$group] == 0, NA)
+    pools$direct <- list(of_sample = of_sample, of_row = of_row)
+  }
+  count_targets(spec, base, by, size, pools)
+}
+
+are_too_small <- function(size, by, trials) {
+  totals <- if (!is.null(size)) sum_by(size$values, by$group, length(trials))
+  is_short <- totals * (1 + 1e-9) < trials
+  if (any(is_short)) {
+    inform_pbsae(
+      "targets",
+      "{size$what} adds up to less than the sample in {some(id_labels(by$ids)[is_short])}, so it \\
+      is taken as weights, and not as numbers of units."
+    )
+  }
+  any(is_short)
+}

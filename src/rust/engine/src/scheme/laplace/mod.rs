@@ -1,0 +1,190 @@
+//! Binomial or Poisson counts with any random terms.
+//!
+//! The pivot is (η − η̂) / σ̂ for a target's linear predictor, and its law is that of its draws. Each
+//! replicate draws its true effects, so that law takes in what Laplace's approximation misses.
+
+mod predictions;
+mod replay;
+mod replicate;
+mod summable;
+mod world;
+
+pub use world::LaplaceWorld;
+
+use super::counts::pools::{PoolRows, Pools};
+use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
+use crate::control::Control;
+use crate::design::TermRows;
+use crate::error::Result;
+use crate::estimate::{Estimator, Fit};
+use crate::model::counts::Family;
+use crate::model::laplace::{Laplace, Merged, Predictors};
+use crate::replicate::Layout;
+use nalgebra::{DMatrix, DVector};
+use predictions::{Conditional, Solved};
+use std::sync::{Arc, Mutex};
+
+/// β* in the engine's basis.
+const BETA: &str = "beta";
+
+/// The model and its targets as the user states them, without the counts.
+pub struct Stated {
+    pub family: Family,
+    pub terms: Vec<TermRows>,
+    pub rows: Predictors,
+    /// Or exposures.
+    pub trials: Vec<f64>,
+    /// Those of a pseudo-likelihood, or none.
+    pub weights: Vec<f64>,
+    pub targets: Option<(Predictors, PoolRows)>,
+}
+
+/// All that does not depend on the counts.
+pub struct Setting {
+    stated: Stated,
+    merged: Merged,
+    targets: Predictors,
+    pools: Pools,
+    /// Each target's place in an order that ignores the user's.
+    ranks: Vec<usize>,
+}
+
+impl Setting {
+    pub fn new(mut stated: Stated, control: Control) -> Result<Arc<Self>> {
+        let Stated { family, rows, trials, weights, targets, .. } = &mut stated;
+        let (targets, pools) = targets.take().unwrap_or_else(|| {
+            let (x, z) =
+                (DMatrix::zeros(0, rows.x.ncols()), crate::math::rows::Rows::new(rows.z.width()));
+            (Predictors { x, z, offset: Vec::new() }, PoolRows::none(trials.len()))
+        });
+        let size =
+            |own: &Predictors| 40 * (own.x.len() + own.z.entry_count() + 8 * own.offset.len());
+        control.reserve("model", (size(rows) + size(&targets)) as f64)?;
+        let mut ranks = vec![0; targets.offset.len()];
+        let order = targets.runs(pools.populations.as_deref().unwrap_or_default()).concat();
+        order.iter().enumerate().for_each(|(rank, &t)| ranks[t] = rank);
+        let (merged, pools) =
+            (Merged::new(rows, trials, weights), Pools::new(*family, pools, trials));
+        Ok(Arc::new(Setting { stated, merged, targets, pools, ranks }))
+    }
+}
+
+/// A setting with its counts.
+struct Sampled {
+    model: Laplace,
+    /// Of the merged rows.
+    counts: Vec<f64>,
+    /// The log likelihood's part that no parameter enters.
+    constant: f64,
+    /// Each target's direct estimate, and the rate in its own sample.
+    direct: Vec<f64>,
+    sampled: Vec<f64>,
+    /// Most tasks of a call need the same one.
+    latest: Mutex<Option<Arc<Solved>>>,
+}
+
+#[derive(Clone)]
+pub struct LaplaceScheme {
+    setting: Arc<Setting>,
+    data: Arc<Sampled>,
+    /// Whether targets with a population are its shares, or else their probabilities.
+    is_finite: bool,
+}
+
+impl LaplaceScheme {
+    pub fn new(setting: Arc<Setting>, counts: &[f64], control: Control) -> Result<Self> {
+        let Setting { stated, merged, targets, pools, .. } = &*setting;
+        let rate = counts.iter().sum::<f64>() / stated.trials.iter().sum::<f64>();
+        let model = Laplace::new((stated.family, rate), &stated.terms, (merged, targets), control)?;
+        let constant = |i: usize| {
+            stated.family.constant(counts[i], stated.trials[i])
+                * stated.weights.get(i).unwrap_or(&1.0)
+        };
+        let ([direct, sampled], constant) =
+            (pools.rates(counts), (0..counts.len()).map(constant).sum());
+        let (counts, latest) = (merged.members.times(counts), Mutex::new(None));
+        let data = Arc::new(Sampled { model, counts, constant, direct, sampled, latest });
+        Ok(LaplaceScheme { setting, data, is_finite: true })
+    }
+
+    fn solved(&self, psi: &[f64], is_adjusted: bool, control: Control) -> Result<Arc<Solved>> {
+        let Sampled { model, counts, latest, .. } = &*self.data;
+        let serves = |known: &Arc<Solved>| {
+            known.posterior.psi == psi && known.posterior.is_adjusted == is_adjusted
+        };
+        if let Some(known) = latest.lock().ok().and_then(|known| known.clone()).filter(serves) {
+            return Ok(known);
+        }
+        let solved = Arc::new(Solved::new(
+            model.posterior(counts, (psi, is_adjusted), control)?,
+            model.family,
+        ));
+        if let Ok(mut latest) = latest.lock() {
+            *latest = Some(solved.clone());
+        }
+        Ok(solved)
+    }
+
+    fn solved_at(&self, fitted: &Fitted, control: Control) -> Result<Arc<Solved>> {
+        self.solved(&fitted.parameters, fitted.estimator.method.is_adjusted(), control)
+    }
+
+    fn summarise(&self, psi: &[f64], is_adjusted: bool, control: Control) -> Result<Summary> {
+        let (posterior, to_user) =
+            (&self.solved(psi, is_adjusted, control)?.posterior, &self.data.model.to_user);
+        Ok(Summary {
+            beta: (to_user * DVector::from_column_slice(&posterior.beta)).data.into(),
+            covariance: to_user * &posterior.covariance * to_user.transpose(),
+            effects: posterior.effects.clone(),
+            deviance: posterior.deviance - 2.0 * self.data.constant,
+            log_det_information: f64::NAN,
+        })
+    }
+
+    /// The number of a target's units that were not sampled, if it is their share.
+    fn unsampled(&self, t: usize) -> Option<f64> {
+        self.setting.pools.unsampled(t).filter(|_| self.is_finite)
+    }
+}
+
+impl Scheme for LaplaceScheme {
+    fn target_count(&self) -> usize {
+        self.setting.ranks.len()
+    }
+
+    fn layout(&self) -> Layout {
+        Layout::new(self.data.model.design().k()).with(BETA, self.data.model.p())
+    }
+
+    fn fit(&self, estimator: &Estimator, control: Control) -> Result<Fit> {
+        self.data.model.fit(&self.data.counts, estimator, control)
+    }
+
+    fn summary(&self, psi: &[f64], control: Control) -> Result<Summary> {
+        self.summarise(psi, false, control)
+    }
+
+    fn summary_by(&self, psi: &[f64], estimator: &Estimator, control: Control) -> Result<Summary> {
+        self.summarise(psi, estimator.method.is_adjusted(), control)
+    }
+
+    fn predictions<'a>(
+        &'a self,
+        fitted: &'a Fitted,
+        control: Control,
+    ) -> Result<Box<dyn Predictions + 'a>> {
+        Ok(Box::new(Conditional::new(self, fitted, control)?))
+    }
+
+    fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {
+        Box::new(replay::LaplaceBootstrap { scheme: self, fitted })
+    }
+
+    fn ratio(&self, _: &Estimator) -> Option<Ratio> {
+        None
+    }
+
+    fn summable(&self) -> Option<&dyn Summable> {
+        Some(self)
+    }
+}

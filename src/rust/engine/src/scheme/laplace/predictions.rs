@@ -1,0 +1,183 @@
+//! Each target's rate given the counts, at the fitted parameters.
+
+use super::LaplaceScheme;
+use crate::control::Control;
+use crate::error::Result;
+use crate::math::lanes::{interleave, splat_all, LANES};
+use crate::math::rows::Rows;
+use crate::model::counts::Family;
+use crate::model::laplace::Posterior;
+use crate::replicate::Replicates;
+use crate::scheme::counts::pools::blend;
+use crate::scheme::{Fitted, Normal, Predictions, Predictor, Rule};
+use crate::transform::Transform;
+use nalgebra::DVector;
+use std::sync::Arc;
+
+/// The bagged estimate averages over this many of the replicates' parameters.
+const BAGGED: usize = 64;
+
+pub struct Solved {
+    pub posterior: Posterior,
+    /// The mean and SD of each target's rate, with β known.
+    rates: Vec<(f64, f64)>,
+}
+
+impl Solved {
+    pub fn new(posterior: Posterior, family: Family) -> Self {
+        let moments =
+            |(&mean, variance): (&f64, &f64)| family.link().moments(mean, variance.sqrt());
+        Solved {
+            rates: posterior.means.iter().zip(&posterior.variances).map(moments).collect(),
+            posterior,
+        }
+    }
+
+    fn g2(&self, t: usize) -> f64 {
+        self.posterior.errors.column(t).norm_squared()
+    }
+
+    /// The pivot's denominator. It has β's error too, so that it is never zero.
+    pub fn unit(&self, t: usize) -> f64 {
+        (self.posterior.variances[t] + self.g2(t)).sqrt()
+    }
+}
+
+pub struct Conditional<'a> {
+    scheme: &'a LaplaceScheme,
+    fitted: &'a Fitted,
+    solved: Arc<Solved>,
+}
+
+impl<'a> Conditional<'a> {
+    pub fn new(scheme: &'a LaplaceScheme, fitted: &'a Fitted, control: Control) -> Result<Self> {
+        Ok(Conditional { scheme, fitted, solved: scheme.solved_at(fitted, control)? })
+    }
+
+    fn link(&self) -> Transform {
+        self.scheme.data.model.family.link()
+    }
+
+    /// The part of a target's population that has its rate, and the variance from counting that.
+    fn counted(&self, t: usize) -> (f64, f64) {
+        let (rate, sd) = self.solved.rates[t];
+        self.scheme.setting.pools.counted_part(t, self.scheme.unsampled(t), (rate, sd * sd))
+    }
+
+    fn with_sample(&self, t: usize, rate: f64) -> f64 {
+        let part = self.scheme.setting.pools.unsampled_part(t, self.scheme.unsampled(t));
+        blend(self.scheme.data.sampled[t], part, rate)
+    }
+
+    fn estimate(&self, t: usize) -> f64 {
+        self.with_sample(t, self.solved.rates[t].0)
+    }
+
+    /// The squared unit of each sum of targets, by the delta method.
+    pub fn sum_variances(&self, rule: Rule, weights: &Rows, control: Control) -> Result<Vec<f64>> {
+        let (LaplaceScheme { setting, data, .. }, posterior) =
+            (self.scheme, &self.solved.posterior);
+        if rule.is_direct() {
+            return Ok(setting
+                .pools
+                .direct_variances(weights, &data.direct, |t| self.counted(t).0));
+        }
+        let slope = |t: usize| match (self.solved.rates[t], posterior.variances[t]) {
+            ((_, sd), variance) if variance > 1e-12 => sd / variance.sqrt(),
+            ((rate, _), _) => self.link().slope_at(rate),
+        };
+        let slopes = Rows::diagonal((0..data.direct.len()).map(|t| self.counted(t).0 * slope(t)));
+        let of_predictors = weights.checked_product(&slopes, control)?;
+        let all_errors = (rule == Rule::Mspe)
+            .then(|| posterior.parameter_errors(&data.model, &self.fitted.estimator, control))
+            .transpose()?;
+        let errors = all_errors.as_ref().unwrap_or(&posterior.errors);
+        let mut variances = posterior.sum_variances(&data.model, &of_predictors, control)?;
+        for (sum, variance) in variances.iter_mut().enumerate() {
+            *variance += weights.row(sum).map(|(t, w)| w * w * self.counted(t).1).sum::<f64>();
+            if !matches!(rule, Rule::PlugIn(_)) {
+                let mut total = DVector::zeros(errors.nrows());
+                of_predictors.row(sum).for_each(|(t, w)| total.axpy(w, &errors.column(t), 1.0));
+                *variance += total.norm_squared();
+            }
+        }
+        Ok(variances)
+    }
+}
+
+impl Predictions for Conditional<'_> {
+    fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
+        let (solved, all) = (&self.solved, 0..self.solved.rates.len());
+        let estimates = match rule {
+            Rule::Pivot(_) => {
+                return Ok(Box::new(OnLink {
+                    of: self,
+                    units: all.map(|t| solved.unit(t)).collect(),
+                }))
+            }
+            Rule::PlugIn(_) => {
+                let units = solved.posterior.variances.iter().map(|g1| g1.sqrt()).collect();
+                return Ok(Box::new(OnLink { of: self, units }));
+            }
+            Rule::Mspe => all.map(|t| self.estimate(t)).collect(),
+            Rule::Direct | Rule::Sampling => self.scheme.data.direct.clone(),
+        };
+        let variances = self.sum_variances(rule, &Rows::identity(estimates.len()), control)?;
+        Ok(Box::new(Normal::new(estimates, variances, |_| self.link())))
+    }
+
+    fn direct(&self, t: usize) -> f64 {
+        self.scheme.data.direct[t]
+    }
+
+    fn bagged(&self, replicates: &Replicates, control: Control) -> Result<Vec<f64>> {
+        let (data, mut estimates) = (&self.scheme.data, replicates.parameters());
+        estimates.truncate(BAGGED);
+        let (mut means, mut errors) =
+            (vec![0.0; data.direct.len()], splat_all(&self.solved.posterior.beta));
+        for chunk in estimates.chunks(LANES) {
+            let psi = (&interleave(chunk)[..], self.solved.posterior.is_adjusted);
+            let mode = data.model.profile(&data.counts, psi, control)?.0;
+            for (t, mean) in means.iter_mut().enumerate() {
+                let rates = mode.moments(t, &mut errors).rate(data.model.family);
+                *mean += rates.0[..chunk.len()].iter().sum::<f64>() / estimates.len() as f64;
+            }
+        }
+        Ok(means.into_iter().enumerate().map(|(t, rate)| self.with_sample(t, rate)).collect())
+    }
+
+    fn variances(&self, t: usize) -> [f64; 3] {
+        [self.solved.posterior.priors[t], self.solved.posterior.variances[t], self.solved.g2(t)]
+    }
+}
+
+/// A target's rate is the inverse link of its mean η plus pivot × unit. Its population's own
+/// randomness is left to [`sums`](crate::scheme::sums).
+struct OnLink<'a> {
+    of: &'a Conditional<'a>,
+    units: Vec<f64>,
+}
+
+impl Predictor for OnLink<'_> {
+    fn estimate(&self, t: usize) -> f64 {
+        self.of.estimate(t)
+    }
+
+    fn value(&self, t: usize, pivot: f64) -> f64 {
+        let eta = self.of.solved.posterior.means[t] + pivot * self.units[t];
+        self.of.with_sample(t, self.of.link().back(eta))
+    }
+
+    fn pivot(&self, t: usize, value: f64) -> f64 {
+        let rate = (value - self.of.with_sample(t, 0.0)) / self.of.counted(t).0;
+        (self.of.link().forward(rate) - self.of.solved.posterior.means[t]) / self.units[t]
+    }
+
+    /// A law's mean square is of η.
+    fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
+        let sd = mean_square.map_or(self.units[t], f64::sqrt);
+        let (rate, (part, noise)) =
+            (self.of.link().moments(self.of.solved.posterior.means[t], sd), self.of.counted(t));
+        ((part * rate.1).powi(2) + noise).sqrt()
+    }
+}

@@ -1,0 +1,112 @@
+//! Each target's pivot in every replicate, whose counts are drawn again.
+
+use super::predictions::Solved;
+use super::replicate::{Drawn, Shared, Simulator};
+use super::{LaplaceScheme, BETA};
+use crate::control::Control;
+use crate::error::Result;
+use crate::law::{Knots, Law, Ranked, Scaling};
+use crate::math::lanes::{Lanes, LANE_BYTES};
+use crate::model::laplace::{Data, Mode};
+use crate::replicate::{Layout, Replicates, Resampler};
+use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, View};
+
+/// The most memory for the pivots of one block of targets.
+const BLOCK_BYTES: f64 = 5e8;
+
+pub struct LaplaceBootstrap<'a> {
+    pub scheme: &'a LaplaceScheme,
+    pub fitted: &'a Fitted,
+}
+
+impl Simulator<'_> {
+    /// What `read` makes of each chunk's samples, and of their refits.
+    pub fn replay<T: Send>(
+        &self,
+        replicates: &Replicates,
+        control: Control,
+        read: &(dyn Fn(&Drawn, &Mode) -> T + Sync),
+    ) -> Result<Vec<T>> {
+        let records = &replicates.records;
+        let refits: Vec<_> =
+            records.by_chunk(Layout::PARAMETERS).zip(records.by_chunk(BETA)).collect();
+        let scratch = || (Drawn::default(), Data::default(), Mode::new(self.model));
+        control.begin(refits.len());
+        control.map(refits.len(), scratch, |(drawn, data, mode), chunk| {
+            self.draw(chunk, drawn);
+            self.model.weigh(&drawn.sample.counts, self.solved.posterior.is_adjusted, data);
+            mode.start_at(drawn.sample.eta.iter().copied());
+            mode.condition(data, refits[chunk], control)?;
+            control.advance(1);
+            Ok(read(drawn, mode))
+        })
+    }
+}
+
+impl Bootstrap for LaplaceBootstrap<'_> {
+    fn resampler(&self, control: Control) -> Result<Box<dyn Resampler + '_>> {
+        Ok(Box::new(Shared::new(self.scheme, self.fitted, control)?))
+    }
+
+    fn replay(
+        &self,
+        replicates: &Replicates,
+        _: View,
+        order: &[usize],
+        control: Control,
+        visit: &mut BlockVisitor,
+    ) -> Result<()> {
+        let (simulator, knots) =
+            (Simulator::new(self.scheme, self.fitted, control)?, Knots::new(replicates.usable()));
+        let (model, per_target) =
+            (simulator.model, LANE_BYTES * replicates.records.chunk_count() as f64);
+        let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
+        for targets in order.chunks(size) {
+            control.reserve("draws", per_target * targets.len() as f64)?;
+            let pivots = simulator.replay(replicates, control, &|drawn, mode| {
+                let (mut pivots, mut errors) =
+                    (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
+                vectorised!(for (pivot, &t) in pivots.iter_mut().zip(targets) {
+                    let truth = model.targets.predictor(t, &drawn.sample.beta, &drawn.effects);
+                    let refitted = mode.moments(t, &mut errors);
+                    *pivot = (truth - refitted.mean) / (refitted.g1 + refitted.g2).sqrt();
+                });
+                pivots
+            })?;
+            visit(
+                targets,
+                &Pivots { solved: &simulator.solved, replicates, knots: &knots, targets, pivots },
+            )?;
+        }
+        Ok(())
+    }
+}
+
+struct Pivots<'a> {
+    solved: &'a Solved,
+    replicates: &'a Replicates,
+    knots: &'a Knots,
+    targets: &'a [usize],
+    /// By chunk and then by target.
+    pivots: Vec<Vec<Lanes>>,
+}
+
+impl Block for Pivots<'_> {
+    fn reader(&self) -> Box<dyn Reader + '_> {
+        Box::new((self, None))
+    }
+}
+
+impl<'a> Reader for (&'a Pivots<'_>, Option<Ranked<'a>>) {
+    fn law(&mut self, i: usize) -> Option<&dyn Law> {
+        let Pivots { solved, replicates, knots, targets, pivots } = self.0;
+        let unit = solved.unit(targets[i]);
+        self.1 = (unit > 0.0).then(|| {
+            let mut own: Vec<f64> = pivots.iter().flat_map(|chunk| chunk[i].0).collect();
+            replicates.leave_out_failed(&mut own);
+            own.truncate(replicates.usable());
+            Ranked::new(own, Scaling { unit, correction: 1.0, step: 0.0 }, knots)
+        });
+        Some(self.1.as_ref()?)
+    }
+}

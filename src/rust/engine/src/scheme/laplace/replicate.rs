@@ -1,0 +1,131 @@
+//! Drawing counts from the fitted model, and refitting them.
+
+use super::predictions::Solved;
+use super::{LaplaceScheme, BETA};
+use crate::control::Control;
+use crate::design::Process;
+use crate::error::Result;
+use crate::estimate::Status;
+use crate::math::lanes::{Lanes, LANES};
+use crate::math::random::Key;
+use crate::model::laplace::{Laplace, Refits, Sample, Search};
+use crate::replicate::{Layout, Record, Replicator, Resampler};
+use crate::scheme::{Fitted, Scheme};
+use std::sync::Arc;
+
+/// The streams of a bootstrap, as children of its key.
+const CHUNKS: usize = 0;
+const TYPICAL: usize = 1;
+pub const UNSAMPLED: usize = 2;
+
+pub struct Simulator<'a> {
+    pub model: &'a Laplace,
+    pub solved: Arc<Solved>,
+    process: Process<'a>,
+    key: Key,
+}
+
+/// Eight samples, with their true effects.
+#[derive(Default)]
+pub struct Drawn {
+    pub sample: Sample,
+    pub effects: Vec<Lanes>,
+}
+
+impl<'a> Simulator<'a> {
+    pub fn new(scheme: &'a LaplaceScheme, fitted: &Fitted, control: Control) -> Result<Self> {
+        let (model, solved) = (&scheme.data.model, scheme.solved_at(fitted, control)?);
+        let process = Process::new(model.design(), &fitted.parameters, control)?;
+        Ok(Simulator { model, solved, process, key: fitted.key })
+    }
+
+    pub fn draw(&self, chunk: usize, drawn: &mut Drawn) {
+        self.draw_from(self.key.child(CHUNKS).child(chunk), drawn);
+    }
+
+    /// The true β varies as its estimate would if the effects were known. That changes little, but
+    /// where a category has next to no events: its counts alone could not show how high its rate may be.
+    fn draw_from(&self, key: Key, Drawn { sample, effects }: &mut Drawn) {
+        let (model, Sample { counts, beta, eta }) = (self.model, sample);
+        beta.resize(model.p(), Lanes::ZERO);
+        key.child(0).fill(beta);
+        self.solved.posterior.vary_beta(beta);
+        effects.resize(model.design().q(), Lanes::ZERO);
+        key.child(1).fill(effects);
+        self.process.colour(effects, &mut []);
+        eta.resize(model.trials.len(), Lanes::ZERO);
+        counts.resize(eta.len(), Lanes::ZERO);
+        vectorised!(for (i, (eta, mean)) in eta.iter_mut().zip(&mut *counts).enumerate() {
+            *eta = model.rows.predictor(i, beta, effects);
+            *mean = model.family.moments(eta.exp()).0;
+        });
+        let mut stream = key.child(2).stream();
+        for (count, &trials) in counts.iter_mut().zip(&model.trials) {
+            count.0 = count.0.map(|mean| model.family.draw(trials, mean, &mut stream));
+        }
+    }
+}
+
+pub struct Shared<'a> {
+    simulator: Simulator<'a>,
+    refits: Refits<'a>,
+    layout: Layout,
+}
+
+impl<'a> Shared<'a> {
+    pub fn new(scheme: &'a LaplaceScheme, fitted: &Fitted, control: Control) -> Result<Self> {
+        let (simulator, mut typical) = (Simulator::new(scheme, fitted, control)?, Drawn::default());
+        simulator.draw_from(fitted.key.child(TYPICAL), &mut typical);
+        let at = (&fitted.parameters[..], &fitted.estimator);
+        let refits = Refits::new(simulator.model, at, &typical.sample, control)?;
+        Ok(Shared { simulator, refits, layout: scheme.layout() })
+    }
+}
+
+impl Resampler for Shared<'_> {
+    fn layout(&self) -> Layout {
+        self.layout.clone()
+    }
+
+    fn replicator(&self) -> Box<dyn Replicator + '_> {
+        Box::new(Chunk {
+            shared: self,
+            search: self.refits.search(),
+            drawn: Drawn::default(),
+            estimates: Vec::new(),
+        })
+    }
+}
+
+struct Chunk<'a> {
+    shared: &'a Shared<'a>,
+    search: Search<'a>,
+    drawn: Drawn,
+    /// ψ and then β.
+    estimates: Vec<Lanes>,
+}
+
+impl Replicator for Chunk<'_> {
+    fn simulate(&mut self, chunk: usize) {
+        self.shared.simulator.draw(chunk, &mut self.drawn);
+    }
+
+    fn refit(&mut self, control: Control) -> Result<[Status; LANES]> {
+        let statuses;
+        (self.estimates, statuses) =
+            self.shared.refits.fit(&mut self.search, &self.drawn.sample, control)?;
+        // A replay then spends no time on where these searches ended.
+        for lane in (0..LANES).filter(|&lane| !statuses[lane].is_usable()) {
+            let psi = self.shared.simulator.solved.posterior.psi.iter().copied();
+            let truth = psi.chain(self.drawn.sample.beta.iter().map(|beta| beta.0[lane]));
+            self.estimates.iter_mut().zip(truth).for_each(|(own, truth)| own.0[lane] = truth);
+        }
+        Ok(statuses)
+    }
+
+    fn record(&mut self, record: &mut Record) {
+        let (psi, beta) = self.estimates.split_at(self.shared.simulator.model.design().k());
+        record.field(Layout::PARAMETERS).copy_from_slice(psi);
+        record.field(BETA).copy_from_slice(beta);
+    }
+}
