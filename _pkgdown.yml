@@ -26,4 +26,4 @@ reference:
 articles:
   - title: Guides
     navbar: ~
-    contents: [pbsae, from-sae, models, rates, poverty, publishing, comparing, coverage, algorithm]
+    contents: [pbsae, from-sae, models, rates, polls, poverty, publishing, comparing, coverage, algorithm]

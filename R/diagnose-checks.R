@@ -287,7 +287,7 @@ moran_check <- function() {
       list(statistic = statistic, pivot = statistic)
     },
     "neighbours' residuals are no more alike than others'.",
-    "neighbours' residuals are alike. Try a sar() term, or a covariate that they share.",
+    "neighbours' residuals are alike. Try a bym2() term, or a covariate that they share.",
     function(areas) {
       if (is.null(areas$layout$links)) {
         "give the areas' neighbours as `W`"

@@ -1,7 +1,7 @@
 # What summaries, plots and checks show of a count model. See fit-residuals.R.
 
-# An area's residual is its predicted effect, in the first term, over that prediction's SD. Rows that
-# share an effect have Pearson's residuals.
+# An area's residual is its predicted effect, in the first term, over that prediction's SD. Rows
+# that share an effect have Pearson's residuals.
 count_residuals <- function(fit, groups = NULL) {
   spec <- fit$spec
   targets <- make_targets(spec)
@@ -10,10 +10,15 @@ count_residuals <- function(fit, groups = NULL) {
   trials <- replace(spec$errors$trials, -spec$observed, NA)
   z <- random_rows(spec$random[1], spec$random[1], seq_along(trials))
   effect <- times(z, fit$effects)
+  mspe <- slope^2 * (predicted$g1 + predicted$g2)
   if (!is.null(groups) && length(spec$random) > 1) {
-    targets$rows$z <- replace(z, "width", targets$rows$z$width)
-    parts <- c("prior", "g1", "g2")
-    predicted[parts] <- predictions(fit, targets)[parts]
+    by <- list(group = match(groups, unique(groups)), ids = list(unique(groups)))
+    targets$rows$sums$pool <- mean_rows(by, pmax(trials, 1e-200, na.rm = TRUE), NULL)
+    # On the scale of the group's first row, as its direct variance is.
+    stretch <- slope / times(targets$rows$sums$pool, slope)[by$group]
+    mspe <- predictions(fit, targets)$g1[by$group] * stretch^2
+    targets$rows[c("z", "sums")] <- list(replace(z, "width", targets$rows$z$width), NULL)
+    predicted[c("prior", "g1")] <- predictions(fit, targets)[c("prior", "g1")]
   }
   explained <- predicted$prior - predicted$g1
   rows <- list(
@@ -21,7 +26,7 @@ count_residuals <- function(fit, groups = NULL) {
     residual = effect / sqrt(replace(explained, explained <= 1e-4 * predicted$prior, NA)),
     shrinkage = predicted$g1 / predicted$prior,
     direct_variance = slope / trials,
-    mspe = slope^2 * (predicted$g1 + predicted$g2)
+    mspe = mspe
   )
   if (!is.null(groups)) {
     # A group's direct estimate has the precision of all its rows.

@@ -28,7 +28,8 @@ check_count_terms <- function(spec) {
   }
 }
 
-# Cells' sizes are often estimates, so one may be smaller than its sample. It is then counted in full.
+# Cells' sizes are often estimates, so one may be smaller than its sample. It is then counted in
+# full.
 poststratified_cells <- function(spec, base, by, size, ...) {
   if (is.null(by)) {
     return(count_targets(spec, base, by, size))

@@ -1,8 +1,9 @@
 #' Rates and counts
 #'
 #' With `family = binomial` or `poisson`, the logit or the log of each row's rate is a regression
-#' plus one normal random intercept. Rows may be areas, cells or units. With no random term, each
-#' row has an effect of its own. A `lme4::glmer()` fit of such a model may replace the formula.
+#' plus normal random effects. The formula takes every random term of [pb_fit()]: several, nested or
+#' crossed, slopes, `bym2()`, `sar()` and `ar1()`. Rows may be areas, cells or units. With no random
+#' term, each row has an effect of its own. A `lme4::glmer()` fit may replace the formula.
 #'
 #' @section The response:
 #' * **Binomial:** `cbind(k, n - k)`; or 0 and 1, logicals, or a factor whose first level is a
@@ -26,8 +27,21 @@
 #' interval that allows for the parameters' errors (`"mspe"`), or Wald's (`"direct"`). There is no
 #' `"level2"` or `"synthetic"` interval.
 #'
-#' A replicate whose likelihood has no maximum, as when a category has no event, is left out and
-#' counted. `vignette("rates")` has an example, and `vignette("algorithm")` the details.
+#' One random intercept is integrated out by quadrature, and any other random part by Laplace's
+#' approximation, as in `glmer()`. Its limits are then read off the replicates' draws, so their
+#' `mc_se` is about 5% of the half-width at `B` = 1,000. A spatial term may have 50,000 areas, or
+#' `options(pbsae.max_areas = )`.
+#'
+#' A category of a fixed effect that has no events has no finite estimate. With one intercept or
+#' with `"ml"`, that is an error in the data, and such replicates are left out and counted.
+#' Otherwise `"adj_ml"` gives the category about half an event.
+#'
+#' @section Poststratification:
+#' Give the population's cells as `newdata`, or as rows with no trials, with `by` and `pop_size`.
+#' Sizes that add up to 1 or 100, overall or in each group, are shares: they only weight the cells'
+#' probabilities. With several terms, sizes may be estimates that are smaller than a cell's sample,
+#' and an area with empty cells has its whole sample's rate as `direct`.
+#' @seealso `vignette("rates")`, `vignette("polls")`, and `vignette("algorithm")` for the details.
 #' @examples
 #' counties <- ca_counties[c("county", "meals", "sampled", "schools")]
 #' counties$low <- tapply(ca_schools$api < 600, ca_schools$county, sum)[counties$county]

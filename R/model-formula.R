@@ -71,6 +71,8 @@ code_text <- function(code) {
 parse_term <- function(code, env) {
   if (rlang::is_call(code, c("(", "us"), n = 1) && rlang::is_call(code[[2]], c("|", "||"))) {
     parse_bar(code[[2]])
+  } else if (rlang::is_call(code, "(")) {
+    parse_term(code[[2]], env)
   } else if (rlang::is_call(code, "diag", n = 1) && rlang::is_call(code[[2]], "|")) {
     lapply(parse_bar(code[[2]]), function(term) {
       term$label <- paste0("diag", term$label)

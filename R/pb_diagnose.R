@@ -44,8 +44,7 @@
 #'   regions for `calibration`. By default there is one region.
 #' @param pop_size The number of population units that each row of the data stands for (numeric).
 #'   By default rows count equally, or by their survey weights.
-#' @param W The areas' neighbours, for `moran`: a square matrix, or an `nb` or `listw` object, as
-#'   for `sar()` in [pb_fit()].
+#' @param W The areas' neighbours, for `moran`, in any of the forms of [pb_fit()].
 #' @param B The number of simulated surveys: a whole number, 19 or more. Each is fitted in turn, so
 #'   this takes about as long as `B` calls of `pb_fit()`.
 #' @param seed `NULL` to take a seed from a `pb_boot`, or else from R's generator; or a whole

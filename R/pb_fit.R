@@ -15,13 +15,25 @@
 #' `(0 + x | g)` \tab slopes \tab `g.x` \cr
 #' `(x || g)`, `diag(x | g)` \tab independent ones, by term or by column \tab `g`, `g.x` \cr
 #' `sar(1 | area, W)` \tab \eqn{v = \rho W v + u} \tab `sar_variance`, `sar_rho` \cr
+#' `bym2(1 | area, W)` \tab \eqn{\sigma(\sqrt{1 - \phi} v + \sqrt{\phi} u)} \tab `bym2_variance`,
+#' `bym2_phi` \cr
 #' `ar1(0 + t | area)` \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab `ar1_innovation_variance`,
 #' `ar1_rho` \cr
 #' }
 #'
-#' `W` is a square matrix, dense or sparse, or an `nb` or `listw` object from spdep. It is matched
-#' to the areas by name; without names its areas are 1, 2, and so on. It may have islands and areas
-#' that the data lack. An `nb` is row-standardised, and other forms are used as they are.
+#' In `bym2()`, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
+#' the spatial share of the variance (Riebler and others 2016). In each connected part of the map,
+#' \eqn{u} sums to zero and its variances have a geometric mean of 1. An island is independent.
+#'
+#' `W` gives the neighbours, and is matched to the areas by name. It may have islands, and areas
+#' that the data lack. It is one of:
+#' * a table of two columns, with a row for each pair in either order. Pair an island with itself;
+#' * an sf table of polygons with the areas' column. Those that share a point are neighbours;
+#' * an `nb` or `listw` object from spdep;
+#' * a square matrix, dense or sparse. Without names its areas are 1, 2, and so on.
+#'
+#' `sar()` uses the weights of a matrix or a `listw` as they are, and standardises the rows of the
+#' rest. `bym2()` needs symmetric weights, and takes standardised rows as plain neighbours.
 #'
 #' Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
 #' The correlation is for one step: the longest that divides all the gaps in `data`, which `print()`
@@ -117,6 +129,10 @@
 #'   [tidy.pb_fit()].
 #' @references Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 #'   area estimation problems. *Journal of Multivariate Analysis*, 101, 882--892.
+#'
+#'   Riebler, A., Sorbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial model
+#'   for disease mapping that accounts for scaling. *Statistical Methods in Medical Research*, 25,
+#'   1145--1165.
 #'
 #'   You, Y. and Rao, J. N. K. (2002). A pseudo-empirical best linear unbiased prediction approach
 #'   to small area estimation using survey weights. *Canadian Journal of Statistics*, 30, 431--439.

@@ -3,6 +3,7 @@
 #'   process may use, and 2 at most under `R CMD check`.
 #' * `pbsae.max_memory` (bytes, default `8e9`): a request that needs more in one piece is refused
 #'   before it starts.
+#' * `pbsae.max_areas` (default 50,000): the most areas of a spatial term in a model for counts.
 #' * `pbsae.max_covariates` (default 500): the most columns of the fixed-effects matrix.
 #' * `pbsae.future_seconds` (default 5): under a non-sequential `future::plan()`, replicates are
 #'   spread over the workers if they would take longer than this here.

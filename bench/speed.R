@@ -154,6 +154,31 @@ if (wanted("lattice")) {
   }
   against(name, long_calls[[name]], "`rnorm(m * B)`", function() rnorm(55^2 * 1000))
 }
+votes <- reference_data("votes")
+if (wanted("bym2 counties", votes)) {
+  votes$k <- stats::rbinom(nrow(votes), 20, votes$dem2016 / (votes$dem2016 + votes$rep2016))
+  pairs <- reference_data("votes_neighbours")
+  shares <- cbind(k, 20 - k) ~ no_degree + white + bym2(1 | fips, pairs)
+  name <- "3,107 counties, binomial with `bym2()`, B = 1,000"
+  long_calls[[name]] <- function(threads = 1) {
+    pb_interval(shares, votes, family = binomial, seed = 1, threads = threads)
+  }
+  normals <- function() rnorm(3107 * 1000)
+  against(name, long_calls[[name]], "`rnorm(m * B)`", normals)
+  fit <- function() pb_fit(shares, votes, family = binomial)
+  against("the same, `pb_fit()`", fit, "`rnorm(m * B)`", normals)
+}
+scotland <- reference_data("scotland")
+if (wanted("bym2 Scotland", scotland, installed("lme4"))) {
+  borders <- reference_data("scotland_neighbours")
+  cancers <- y ~ I(x / 10) + offset(log(E)) + bym2(1 | id, borders)
+  against(
+    "Scotland (56 areas), Poisson with `bym2()`, B = 1,000",
+    function() pb_interval(cancers, scotland, family = poisson, seed = 1, threads = 1),
+    "one `glmer()` fit with `(1 \\| id)`",
+    function() lme4::glmer(y ~ I(x / 10) + offset(log(E)) + (1 | id), scotland, poisson)
+  )
+}
 if (wanted("census of 4 million rows")) {
   on_census <- made_census(4e6, 2000)
   calls <- list(
@@ -212,6 +237,27 @@ if (wanted("SIDS", installed("lme4"), installed("sf"))) {
   }
   per_replicate("SIDS", 10000, ours, "`bootMer()`", 20, function(count) {
     lme4::bootMer(fit, lme4::fixef, count)
+  })
+}
+cells <- reference_data("poll")
+if (wanted("poll", cells, installed("lme4"))) {
+  cells$n <- tabulate(sample(rep(seq_len(nrow(cells)), cells$N), 5000), nrow(cells))
+  cells$k <- stats::rhyper(nrow(cells), cells$yes, cells$N - cells$yes, cells$n)
+  opinion <- cbind(k, n - k) ~
+    male + repvote + (1 | state) + (1 | region) + (1 | eth) + (1 | age) + (1 | educ)
+  ours <- function(B, threads) {
+    pb_interval(
+      opinion,
+      cells,
+      family = binomial,
+      by = state,
+      pop_size = N,
+      B = B,
+      threads = threads
+    )
+  }
+  per_replicate("a poll of 5,000, five terms", 1000, ours, "one `glmer()` fit", 1, function(count) {
+    lme4::glmer(opinion, cells[cells$n > 0, ], binomial)
   })
 }
 austria <- lapply(

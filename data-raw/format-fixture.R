@@ -160,6 +160,21 @@ population_cases <- function() {
   list(fits = fits, targets = targets)
 }
 
+term_cases <- function() {
+  set.seed(1)
+  rows <- expand.grid(area = 1:12, year = 1:3, n = 30, N = 200)
+  rows$k <- stats::rbinom(36, 30, stats::plogis(sin(rows$area / 2) + stats::rnorm(36, sd = 0.3)))
+  W <- cbind(c(1:5, 7:10, 12), c(2:6, 8:11, 12))
+  lean <- function(formula) `environment<-`(formula, list2env(list(W = W), parent = globalenv()))
+  years <- lean(cbind(k, n - k) ~ bym2(1 | area, W) + ar1(0 + year | area))
+  fits <- list(
+    years = pb_fit(years, rows, family = binomial),
+    crossed = pb_fit(lean(k ~ (1 | area) + (1 | year)), rows, family = poisson),
+    linear = pb_fit(lean(k ~ bym2(1 | area, W)), rows[1:12, ], D = 6)
+  )
+  list(fits = fits, targets = list(years = list(by = "area", pop_size = "N")))
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -188,3 +203,4 @@ store("-counts", count_cases)
 store("-census", census_cases)
 store("-designs", design_cases)
 store("-populations", population_cases)
+store("-terms", term_cases)

@@ -8,6 +8,7 @@ source("data-raw/poverty-studies.R")
 source("data-raw/diagnosis-studies.R")
 source("data-raw/joint-studies.R")
 source("data-raw/design-studies.R")
+source("data-raw/term-studies.R")
 
 reference <- function(name) {
   utils::read.csv(file.path(Sys.getenv("PBSAE_REFERENCE_DIR"), paste0(name, ".csv")))
@@ -161,7 +162,7 @@ studies <- list(
   }
 )
 studies <- c(survey_studies, design_studies, rate_studies, poverty_studies, studies)
-studies <- c(studies, diagnosis_studies, joint_studies)
+studies <- c(studies, diagnosis_studies, joint_studies, term_studies)
 
 for (name in grep(c(commandArgs(TRUE), "")[1], names(studies), value = TRUE)) {
   message("Running ", name)

@@ -26,7 +26,9 @@ equally. Areas are benchmarked first, and \code{by} and \code{contrast} then com
 An area's share of its group's gap is in proportion to its weight times its conditional variance.
 Under a transform or a family the move is made on the model's scale, so rates stay in range.
 Each replicate is benchmarked too, to its own direct estimates or its own true mean. So an exact
-outside figure shortens the intervals, and the survey's own figures lengthen them.
+outside figure shortens the intervals, and the survey's own figures lengthen them. The replicates
+of \link{indicators} have no direct estimates. There an inside benchmark is not redone, and adds a
+normal error of the size of its own move.
 
 These intervals come from joint draws, as do sums under a transform or a family. They keep \code{B}
 numbers for each area, and their \code{mc_se} is about 3\% of the half-width at \code{B} = 1,000.

@@ -89,8 +89,8 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
-them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -146,7 +146,9 @@ round costs a few plain calls; otherwise about 100, and only one is offered. Wit
 \item{B}{The number of replicates for \code{calibrate}, or \code{"auto"}, as in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning.}
+(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
+limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
+scale, and simultaneous or empirical ones.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -162,12 +164,12 @@ are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
 \item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method};
-\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated.
+\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
+\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it.
 }
 
 The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.
-Failures are left out with a message, a warning above 1\% and an error above 10\%. The attribute
-\code{direct_se} is for \code{\link[=pb_table]{pb_table()}}.
+Failures are left out with a message, a warning above 1\% and an error above 10\%.
 }
 \description{
 Intervals of the form estimate \eqn{\pm z} standard errors, as users of the sae package make
@@ -213,7 +215,8 @@ In a Fay-Herriot model it is \code{A * D / (A + D)};
 
 Publish the \code{se} of \code{pb_interval()}, and make coefficients of variation from it, as \code{\link[=pb_table]{pb_table()}}
 does. It is the root of the bootstrap's MSPE, corrected for its bias: \code{mspe_corrected} in
-\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. It errs on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
+\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The 95\% interval's half-width is never more than 2.55 times it. It errs
+on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
 true error when \code{A} is a tenth to a quarter of \code{D}, where the plain \code{mspe} is 1.3 to 1.75 times.
 The \code{se} of \code{mspe_interval()} is the one that matches sae's. That of \code{type = "cox"} is the root
 of \eqn{g_1}{g1} alone, and is too small. Publish \code{lower} and \code{upper} as they are: they are

@@ -115,8 +115,8 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
-them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -156,7 +156,9 @@ normal, which removes nearly all Monte Carlo error. \code{"empirical"} takes ord
 the drawn pivots, as the paper does.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning.}
+(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
+limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
+scale, and simultaneous or empirical ones.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -168,8 +170,9 @@ number, which leaves R's generator alone.}
 \item{probs}{Probabilities: a numeric vector strictly between 0 and 1.}
 
 \item{what}{A string: \code{"pivot"} for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or \code{"error"} for its
-numerator, on the model's scale. For counts the pivot is a normal score of the refitted law.
-For sums under a transform or a family, and benchmarks, errors are on the original scale.}
+numerator, on the model's scale. For counts with one intercept the pivot is a normal score of
+the refitted law. For sums under a transform or a family, and benchmarks, errors are on the
+original scale.}
 }
 \value{
 \itemize{

@@ -118,8 +118,8 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
-them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 

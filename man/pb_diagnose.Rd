@@ -25,8 +25,7 @@ regions for \code{calibration}. By default there is one region.}
 \item{pop_size}{The number of population units that each row of the data stands for (numeric).
 By default rows count equally, or by their survey weights.}
 
-\item{W}{The areas' neighbours, for \code{moran}: a square matrix, or an \code{nb} or \code{listw} object, as
-for \code{sar()} in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{W}{The areas' neighbours, for \code{moran}, in any of the forms of \code{\link[=pb_fit]{pb_fit()}}.}
 
 \item{B}{The number of simulated surveys: a whole number, 19 or more. Each is fitted in turn, so
 this takes about as long as \code{B} calls of \code{pb_fit()}.}

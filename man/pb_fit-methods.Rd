@@ -36,7 +36,8 @@
   indicator = NULL,
   threshold = NULL,
   pop_weights = NULL,
-  errors = "empirical"
+  errors = "empirical",
+  na.action = na.fail
 )
 
 \method{fitted}{pb_fit}(object, ...)
@@ -84,6 +85,9 @@ household's size.}
 
 \item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
 \code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 
 \item{type}{A string: \code{"response"} for the response less its prediction, or \code{"standardised"} for
 that difference on the model's scale over its standard deviation.}

@@ -3,6 +3,7 @@
 \name{pb_fit}
 \alias{pb_fit}
 \alias{sar}
+\alias{bym2}
 \alias{ar1}
 \title{Fit a small area model}
 \usage{
@@ -74,8 +75,8 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
-them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 }
 \value{
 A \code{pb_fit}: plain R data that \code{saveRDS()} keeps. See \link{pb_fit-methods} and
@@ -98,13 +99,27 @@ term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
 \code{(0 + x | g)} \tab slopes \tab \code{g.x} \cr
 \code{(x || g)}, \code{diag(x | g)} \tab independent ones, by term or by column \tab \code{g}, \code{g.x} \cr
 \code{sar(1 | area, W)} \tab \eqn{v = \rho W v + u} \tab \code{sar_variance}, \code{sar_rho} \cr
+\code{bym2(1 | area, W)} \tab \eqn{\sigma(\sqrt{1 - \phi} v + \sqrt{\phi} u)} \tab \code{bym2_variance},
+\code{bym2_phi} \cr
 \code{ar1(0 + t | area)} \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab \code{ar1_innovation_variance},
 \code{ar1_rho} \cr
 }
 
-\code{W} is a square matrix, dense or sparse, or an \code{nb} or \code{listw} object from spdep. It is matched
-to the areas by name; without names its areas are 1, 2, and so on. It may have islands and areas
-that the data lack. An \code{nb} is row-standardised, and other forms are used as they are.
+In \code{bym2()}, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
+the spatial share of the variance (Riebler and others 2016). In each connected part of the map,
+\eqn{u} sums to zero and its variances have a geometric mean of 1. An island is independent.
+
+\code{W} gives the neighbours, and is matched to the areas by name. It may have islands, and areas
+that the data lack. It is one of:
+\itemize{
+\item a table of two columns, with a row for each pair in either order. Pair an island with itself;
+\item an sf table of polygons with the areas' column. Those that share a point are neighbours;
+\item an \code{nb} or \code{listw} object from spdep;
+\item a square matrix, dense or sparse. Without names its areas are 1, 2, and so on.
+}
+
+\code{sar()} uses the weights of a matrix or a \code{listw} as they are, and standardises the rows of the
+rest. \code{bym2()} needs symmetric weights, and takes standardised rows as plain neighbours.
 
 Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
 The correlation is for one step: the longest that divides all the gaps in \code{data}, which \code{print()}
@@ -122,7 +137,9 @@ may be stratified, clustered, calibrated or subsetted.
 and the right-hand side comes from \code{covariates}, in whose order the results are. \code{D} defaults to
 \code{\link[=estimated]{estimated()}}; give \code{D = estimated(N = )} if you know the areas' populations. \code{n} is the number
 of an area's primary sampling units (PSUs). survey's variance for a domain of \code{n} PSUs that cuts
-across strata is too small by a factor \code{(n - 1) / n}, which is put right. Missing responses are
+across strata is too small by a factor \code{(n - 1) / n}, which is put right. The PSUs of
+replicate weights are found from their pattern, and if that fails a warning asks for \code{n}. An area
+is exact only if the design, or \code{N}, shows that it was counted in full. Missing responses are
 left out, and a stratum with one PSU is centred on the overall mean unless you have set
 \code{survey.lonely.psu}, each with a message. A plain \code{D} may use the columns \code{se} and \code{n}.
 
@@ -173,6 +190,10 @@ pb_fit(api ~ meals + (1 | county), ca_schools, method = "reml")
 \references{
 Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 area estimation problems. \emph{Journal of Multivariate Analysis}, 101, 882--892.
+
+Riebler, A., Sorbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial model
+for disease mapping that accounts for scaling. \emph{Statistical Methods in Medical Research}, 25,
+1145--1165.
 
 You, Y. and Rao, J. N. K. (2002). A pseudo-empirical best linear unbiased prediction approach
 to small area estimation using survey weights. \emph{Canadian Journal of Statistics}, 30, 431--439.

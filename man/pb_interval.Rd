@@ -92,8 +92,8 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
 only it lists are predicted as unsampled, after those of \code{data}.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows, naming
-them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
+and \code{newdata}, naming them.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -153,7 +153,9 @@ round costs a few plain calls; otherwise about 100, and only one is offered. Wit
 \code{simultaneous}, each margin is calibrated. See \code{vignette("comparing")} for when it helps.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning.}
+(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
+limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
+scale, and simultaneous or empirical ones.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -169,12 +171,12 @@ are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
 \item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method};
-\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated.
+\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
+\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it.
 }
 
 The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.
-Failures are left out with a message, a warning above 1\% and an error above 10\%. The attribute
-\code{direct_se} is for \code{\link[=pb_table]{pb_table()}}.
+Failures are left out with a message, a warning above 1\% and an error above 10\%.
 }
 \description{
 Intervals for the signal \eqn{T = c'(X\beta + Zv)} by the method of Chatterjee, Lahiri and Li
@@ -223,11 +225,53 @@ In a Fay-Herriot model it is \code{A * D / (A + D)};
 
 Publish the \code{se} of \code{pb_interval()}, and make coefficients of variation from it, as \code{\link[=pb_table]{pb_table()}}
 does. It is the root of the bootstrap's MSPE, corrected for its bias: \code{mspe_corrected} in
-\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. It errs on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
+\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The 95\% interval's half-width is never more than 2.55 times it. It errs
+on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
 true error when \code{A} is a tenth to a quarter of \code{D}, where the plain \code{mspe} is 1.3 to 1.75 times.
 The \code{se} of \code{mspe_interval()} is the one that matches sae's. That of \code{type = "cox"} is the root
 of \eqn{g_1}{g1} alone, and is too small. Publish \code{lower} and \code{upper} as they are: they are
 not \code{estimate} plus or minus a multiple of \code{se}.
+}
+
+\section{What each kind of model takes}{
+
+\itemize{
+\item \strong{area}: an area-level model
+\item \strong{estimated}: an area-level model with \code{estimated()} variances
+\item \strong{unit}: a unit-level model
+\item \strong{weighted}: a unit-level model with survey weights
+\item \strong{binomial}: \code{family = binomial} with one random intercept
+\item \strong{poisson}: \code{family = poisson} with one random intercept
+\item \strong{binomial_terms}: \code{family = binomial} with other random terms
+\item \strong{poisson_terms}: \code{family = poisson} with other random terms
+\item \strong{census}: \code{indicator} or a unit-level \code{transform}
+\item \strong{benchmark}: \code{benchmark}
+\item \strong{sums}: \code{by}, \code{contrast} or a drawn population, under a transform or a family
+}\tabular{llllllllllll}{
+    \tab area \tab estimated \tab unit \tab weighted \tab binomial \tab poisson \tab binomial_terms \tab poisson_terms \tab census \tab benchmark \tab sums \cr
+   \code{D} \tab yes \tab yes \tab  \tab no \tab no \tab no \tab no \tab no \tab  \tab  \tab  \cr
+   \code{weights} \tab no \tab no \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   \code{n_eff} \tab yes \tab no \tab  \tab no \tab yes \tab no \tab yes \tab no \tab  \tab  \tab  \cr
+   \code{residual} \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   a survey design \tab yes \tab yes \tab  \tab yes \tab yes \tab no \tab yes \tab no \tab yes \tab  \tab  \cr
+   \verb{(1 \| region/area)} \tab yes \tab yes \tab yes \tab no \tab  \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
+   another random term \tab yes \tab yes \tab yes \tab no \tab  \tab  \tab yes \tab yes \tab no \tab  \tab  \cr
+   \code{transform = "log"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
+   \code{transform = "logit"} or \code{"arcsine"} \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   \code{transform = "box_cox"} or \code{"log_shift"} \tab no \tab no \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
+   \code{method = "reml"} or \code{"adj_reml"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
+   \code{method = "fh"} or \code{"pr"} \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   \code{beta = "ols"} \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   a bootstrap with \code{floor = 0} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
+   \code{indicator} \tab no \tab no \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
+   \code{pop_size} as a finite population \tab no \tab no \tab yes \tab yes \tab yes \tab no \tab yes \tab no \tab no \tab  \tab  \cr
+   \code{target = "observation"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab no \tab yes \cr
+   \code{target = "fixed"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab yes \tab yes \tab no \tab no \tab yes \cr
+   a \code{"level2"} or \code{"synthetic"} interval \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \cr
+   \code{calibrate} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \cr
+   \code{true_D} \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
+   \code{conditional = TRUE} \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab no \cr
+}
 }
 
 \examples{

@@ -13,9 +13,10 @@ pb_table(x, cv_limits = c(0.2, 0.3))
 to publish with caution. Offices differ, so give your own.}
 }
 \value{
-\code{x} as a tibble or an sf object, with these columns added:
+\code{x} as a tibble or an sf object, with \code{direct_se} beside \code{direct}, and these columns
+added:
 \itemize{
-\item \code{direct_se}, \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
+\item \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
 \item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for an estimate that is
 exact, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 has no CV;
 \item \code{flag}: an ordered factor, of \code{"publish"}, \code{"use with caution"} and \code{"suppress"}. A row with no
@@ -44,10 +45,8 @@ is by \code{type = "direct"}. The same holds for \link{indicators}.
 
 A finite population's \code{pop_size} gives the last two the correction \eqn{1 - n/N}.
 
-These errors travel in an attribute of the result, and are matched to its rows by \code{direct},
-\code{estimate} and \code{se}. So you may first filter or sort the result, or join columns to it.
-\code{pb_table()} stops if those three were rounded or rescaled, if results were stacked, or if the
-attribute was dropped, as it is by \code{merge()}. Do such things to the table.
+They are the result's column \code{direct_se}, so you may first filter, stack or merge results, or
+read them from a file. If you rescale \code{direct}, \code{estimate} and \code{se}, rescale it too.
 }
 
 \examples{

@@ -15,6 +15,7 @@ Prediction intervals for small areas and other mixed effects by the parametric b
 process may use, and 2 at most under \verb{R CMD check}.
 \item \code{pbsae.max_memory} (bytes, default \code{8e9}): a request that needs more in one piece is refused
 before it starts.
+\item \code{pbsae.max_areas} (default 50,000): the most areas of a spatial term in a model for counts.
 \item \code{pbsae.max_covariates} (default 500): the most columns of the fixed-effects matrix.
 \item \code{pbsae.future_seconds} (default 5): under a non-sequential \code{future::plan()}, replicates are
 spread over the workers if they would take longer than this here.
@@ -33,9 +34,10 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \code{contrast}, \code{benchmark}, \code{indicator}, \code{comparison}, \code{too_large}, \code{convergence}, \code{numerical},
 \code{worker}, \code{format}, \code{internal}.
 \item \strong{Warnings:} \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets},
-\code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{unused}.
+\code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{indicator}, \code{unused}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
-\code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units}.
+\code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
+\code{census}.
 }
 
 An argument that cannot take effect is an error. If it would only tune something that the call

@@ -122,13 +122,17 @@ with \code{by = c(Subject, Days)}. A contrast with no name and up to four terms 
 \dontshow{if (requireNamespace("ggplot2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 plot(pb_interval(boot), labels = c("Orange", "Fresno"))
+\donttest{
 plot(pb_rank(boot, decreasing = TRUE))
 plot(pb_test(boot, null = 700))
 plot(boot, area = "Fresno")
 plot(boot$fit)
+}
 \dontshow{\}) # examplesIf}
 \dontshow{if (all(vapply(c("ggplot2", "patchwork", "sf"), requireNamespace, TRUE, quietly = TRUE))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+\donttest{
 nc <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
 plot(pb_interval(SID74 ~ offset(log(BIR74 / 1000)), nc, family = poisson, B = 200, seed = 1))
+}
 \dontshow{\}) # examplesIf}
 }

@@ -20,6 +20,11 @@ fits_of_each_kind <- function() {
     temporal = pb_fit(y ~ x + z + ar1(0 + t | g), panel, D = v),
     binomial = pb_fit(cbind(k, n - k) ~ x + z, counts, family = binomial),
     cells = pb_fit(cbind(k, n - k) ~ x + z + (1 | g), counts, family = binomial),
+    terms = pb_fit(
+      cbind(k, n - k) ~ x + z + bym2(1 | g, W) + (1 | region),
+      counts,
+      family = binomial
+    ),
     poisson = pb_fit(k ~ x + z + offset(log(n)), counts, family = poisson),
     nested = pb_fit(y ~ x + z + (1 | g), panel),
     slopes = pb_fit(y ~ x + z + (x | g), panel),

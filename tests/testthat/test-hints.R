@@ -105,6 +105,6 @@ test_that("too few replicates for a joint statement are named, with a number tha
   run <- function(B) {
     pb_interval(y ~ x, made_areas(), D = v, benchmark = ~1, simultaneous = TRUE, B = B, seed = 1)
   }
-  expect_one_warning(few <- run(20), "`B` = 100 at the least")
+  expect_one_warning(few <- run(20), "`B` = 100 at least")
   expect_gt(mean(half_width(few) / half_width(expect_silent(run(100)))), 0.95)
 })

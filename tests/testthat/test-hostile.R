@@ -45,6 +45,10 @@ hostile_table <- function() {
 
 W <- line_neighbours(9)
 models <- list(
+  list(y > 5 ~ x + (1 | g) + (1 | h), family = "binomial"),
+  list(round(abs(y)) ~ offset(log(v)) + (x | g) + ar1(0 + t | g), family = "poisson"),
+  list(cbind(round(abs(y)), t) ~ x + bym2(1 | g, line_neighbours(9)), family = "binomial"),
+  list(y ~ x + bym2(1 | g, cbind(1:8, 2:9)), D = "v"),
   list(y ~ x, D = "v"),
   list(y ~ x + h, D = "v", area = "id"),
   list(y ~ 1, D = "v", transform = "log"),

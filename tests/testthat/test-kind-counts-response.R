@@ -238,7 +238,7 @@ test_that("counts that cannot be modelled are refused by their cause", {
   expect_one_warning(counts(within(areas, k[3] <- 0.5)), "whole number")
 })
 
-test_that("other families, links, terms and options are refused by name", {
+test_that("other families, links and options are refused by name", {
   fit <- function(formula = cbind(k, n - k) ~ x, family = binomial) {
     pb_fit(formula, areas, family = family)
   }
@@ -246,12 +246,6 @@ test_that("other families, links, terms and options are refused by name", {
   expect_refusal(fit(family = "quasibinomial"), "unsupported", "quasibinomial")
   expect_refusal(fit(family = binomial("cloglog")), "unsupported", "cloglog")
   expect_refusal(fit(family = gaussian("log")), "unsupported", "\"log\" link")
-  expect_refusal(fit(cbind(k, n - k) ~ (x | region)), "unsupported", "x \\| region")
-  expect_refusal(
-    fit(cbind(k, n - k) ~ (1 | id) + (1 | region)),
-    "unsupported",
-    "one random intercept"
-  )
   expect_refusal(rates(D = v), "argument", "`D`.*binomial")
   expect_refusal(rates(transform = "log"), "argument", "`transform = ")
   expect_refusal(rates(method = "reml"), "unsupported", "reml")

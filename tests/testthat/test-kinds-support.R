@@ -18,6 +18,12 @@ calls <- list(
   weighted = list(formula = nested, data = design),
   binomial = list(formula = cbind(k, n - k) ~ x, data = areas, family = "binomial"),
   poisson = list(formula = k ~ x + offset(log(n)), data = areas, family = "poisson"),
+  binomial_terms = list(
+    formula = cbind(k, n - k) ~ x + (1 | area) + (1 | t),
+    data = areas,
+    family = "binomial"
+  ),
+  poisson_terms = list(formula = k ~ x + (1 | area) + (1 | t), data = areas, family = "poisson"),
   census = list(formula = nested, data = units, newdata = made$census, by = "area"),
   benchmark = list(formula = y ~ x, data = areas, D = "v", benchmark = ~1),
   sums = list(formula = y ~ x, data = areas, D = "v", transform = "log", by = "region")
@@ -44,6 +50,9 @@ changes <- list(
       return(list(data = design))
     }
     formula <- if (is.null(call$family)) y ~ 1 else poor ~ 1
+    if (!is.null(call$family) && "t" %in% all.vars(call$formula)) {
+      formula <- poor ~ (1 | region / area)
+    }
     list(formula = formula, data = design, area = "area", D = NULL)
   },
   nested = function(call) {

@@ -20,6 +20,7 @@ from_design <- function(formula, design, ...) {
 }
 from_table <- function(formula, ...) pb_fit(formula, direct, area = area, ...)
 nested <- y ~ x + (1 | area)
+W <- cbind(areas$area[-1], areas$area[-24])
 by_rows <- list(pop_size = "N")
 by_census <- list(newdata = made$census, by = "area")
 of_poor <- c(by_census, indicator = "headcount", threshold = 18)
@@ -42,7 +43,20 @@ models <- quietly(list(
   ),
   means = list(pb_fit(nested, units, transform = "log"), by_census),
   poverty = list(pb_fit(nested, units, transform = "box_cox"), of_poor),
-  weighted_poverty = list(pb_fit(nested, design, transform = "log_shift"), of_poor)
+  weighted_poverty = list(pb_fit(nested, design, transform = "log_shift"), of_poor),
+  map = list(from_table(y ~ x + bym2(1 | area, W), D = estimated(v, n, N)), by_rows),
+  mapped_rates = list(
+    from_design(poor ~ x + bym2(1 | area, W), design, family = binomial),
+    by_rows
+  ),
+  nested_events = list(
+    from_table(k ~ offset(log(n)) + (1 | region / area), family = poisson),
+    by_rows
+  ),
+  nested_binary = list(
+    pb_fit(poor ~ x + (1 | region / area), units, family = binomial),
+    c(by_census, pop_size = 1)
+  )
 ))
 targets <- list(
   areas = list(),

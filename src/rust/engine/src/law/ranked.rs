@@ -4,6 +4,7 @@
 //! That steadies them. Beyond the draws they go on in a line, which a joint statement needs.
 
 use super::knots::Knots;
+use super::sampled::interpolated;
 use super::{Drawn, Law, MeanSquare, Quantile, Sampled, Side};
 use crate::math::curve::Curve;
 use crate::math::normal::{density, upper_tail, LARGEST_SCORE};
@@ -30,13 +31,25 @@ pub struct Ranked<'a> {
     curve: Curve,
     scaling: Scaling,
     knots: &'a Knots,
+    /// If the target is not linear in the pivot, the mean square of its own draws.
+    square: Option<f64>,
 }
 
 impl<'a> Ranked<'a> {
     pub fn new(pivots: Vec<f64>, scaling: Scaling, knots: &'a Knots) -> Self {
         let sorted = Sampled::new(pivots.clone(), 0.5).0;
         let curve = knots.curve(&sorted, scaling.step / scaling.unit);
-        Ranked { pivots, sorted, curve, scaling, knots }
+        Ranked { pivots, sorted, curve, scaling, knots, square: None }
+    }
+
+    /// For a target with this `error` at each pivot. A single far draw could make most of the mean
+    /// square, so the outer hundredth are pulled in, and a factor restores what a normal law would lose.
+    pub fn with_errors(self, error: impl Fn(f64) -> f64) -> Self {
+        let [least, most] =
+            [0.005, 0.995].map(|p| interpolated(self.sorted.len(), p, |at| self.sorted[at]));
+        let sum: f64 =
+            self.sorted.iter().map(|pivot| error(pivot.max(least).min(most)).powi(2)).sum();
+        Ranked { square: Some(sum / (0.982 * self.sorted.len() as f64)), ..self }
     }
 
     fn score(&self, pivot: f64) -> f64 {
@@ -92,7 +105,7 @@ impl Law for Ranked<'_> {
     fn mean_square(&self) -> MeanSquare {
         let Scaling { unit, correction, .. } = self.scaling;
         let sum: f64 = self.pivots.iter().map(|pivot| (pivot * unit).powi(2)).sum();
-        let plain = sum / self.pivots.len() as f64;
+        let plain = self.square.unwrap_or(sum / self.pivots.len() as f64);
         MeanSquare { plain, bias_corrected: plain * correction, inflation: correction.recip() }
     }
 

@@ -68,7 +68,8 @@ impl<'a> Search<'a> {
         self.rules.start_near(&self.deviance.kernel.point)
     }
 
-    /// Turns θ into ψ. Gives the lanes that are on a bound, and those whose variances ran away.
+    /// Turns θ into ψ. Gives the lanes that are on a bound, and those whose variances ran away
+    /// for want of an adjustment.
     fn finish(&mut self, theta: &mut [Lanes], closeness: f64) -> (Mask, Mask) {
         let (model, at_bound) = (self.deviance.kernel.model, self.rules.snap(theta, closeness));
         let mut is_unbounded = Mask::NONE;
@@ -81,7 +82,7 @@ impl<'a> Search<'a> {
         }
         let snapped = theta.to_vec();
         self.deviance.write_psi(&self.rules, &snapped, theta);
-        (at_bound, is_unbounded)
+        (at_bound, if self.is_adjusted { Mask::NONE } else { is_unbounded })
     }
 
     /// The lanes in which the likelihood is level, and yet Newton's step in β moves some η far.

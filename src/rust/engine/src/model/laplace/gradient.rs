@@ -12,6 +12,7 @@ use crate::math::lanes::Lanes;
 use crate::model::counts::Family;
 use crate::model::sparse::deviance::Kernel;
 use crate::model::sparse::layout::Point;
+use crate::model::sparse::System;
 
 impl Mode<'_> {
     /// Sets the inverse, and the covariance of each pair of effects.
@@ -66,6 +67,19 @@ impl Mode<'_> {
         (value, [residuals, slopes])
     }
 
+    /// What REML adds to the linear model's deviance. It gives the variances back the degrees of
+    /// freedom that β takes, and is free of the counts, so it stays finite when they are separated.
+    fn restriction(&mut self, slopes: &mut [Lanes], control: Control) -> Result<Lanes> {
+        let (system, solution) = self.linear.get_or_insert_with(|| {
+            let system = System::new(&self.model.linear);
+            let solution = system.new_solution();
+            (system, solution)
+        });
+        system.point.clone_from(&self.point);
+        system.factor(control)?;
+        Ok(system.add_information(solution, slopes))
+    }
+
     /// Gives u'Qu, and sets the slopes in φ.
     fn differentiate(
         &self,
@@ -117,7 +131,7 @@ impl Kernel for Mode<'_> {
     fn evaluate(
         &mut self,
         data: &Data,
-        _: bool,
+        restricted: bool,
         slopes: &mut [Lanes],
         control: Control,
     ) -> Result<(Lanes, Lanes)> {
@@ -125,9 +139,12 @@ impl Kernel for Mode<'_> {
         self.invert(control)?;
         self.solve_adjoint();
         let (misfit, sums) = self.sum_rows(data);
-        let value = misfit
+        let mut value = misfit
             + self.differentiate(&sums, slopes)
             + self.ldl.log_det(0..self.ldl.pattern.size());
+        if restricted {
+            value += self.restriction(slopes, control)?;
+        }
         Ok((found.select(value, Lanes::splat(f64::NAN)), Lanes::ZERO))
     }
 }

@@ -17,7 +17,7 @@ pub use rows::{Merged, Predictors};
 
 use super::counts::Family;
 use super::sparse::rules::Rules;
-use super::sparse::Sparse;
+use super::sparse::{Sparse, System};
 use crate::control::Control;
 use crate::design::{Basis, Design, DesignRows, Precision, TermRows};
 use crate::error::{Error, Result};
@@ -28,6 +28,9 @@ use crate::math::rows::Rows;
 use equations::Equations;
 use nalgebra::DMatrix;
 use std::sync::Arc;
+
+/// Added to the linear model's variances, so that huge counts cost its equations few digits.
+const LEAST_VARIANCE: f64 = 1e-7;
 
 /// Some rows' linear predictors, in the engine's terms.
 pub struct Loadings {
@@ -99,7 +102,10 @@ impl Laplace {
             x: predictors.x.clone(),
             z: predictors.z.clone(),
             terms: terms.to_vec(),
-            variances: weighted.iter().map(|n| 1.0 / (n * family.variance(rate))).collect(),
+            variances: weighted
+                .iter()
+                .map(|n| LEAST_VARIANCE + 1.0 / (n * family.variance(rate)))
+                .collect(),
             errors: Arc::new(Precision::identity(trials.len())),
             estimate_scale: false,
             ols: false,
@@ -157,7 +163,8 @@ impl Laplace {
         let lanes = 2 * (pattern.rows.len() + pair_count)
             + 10 * self.rows.count()
             + (8 + 2 * self.p()) * pattern.size();
-        control.reserve("factor", LANE_BYTES * (lanes * (control.threads() + 1)) as f64)
+        let bytes = LANE_BYTES * lanes as f64 + System::bytes(&self.linear);
+        control.reserve("factor", bytes * (control.threads() + 1) as f64)
     }
 
     /// The adjusted likelihood has half an event more for each coefficient, and half a failure, spread

@@ -11,6 +11,7 @@ use crate::math::ldl::Ldl;
 use crate::math::small::{cholesky, packed, packed_len, solve_factor, solve_transpose};
 use crate::model::counts::Family;
 use crate::model::sparse::layout::Point;
+use crate::model::sparse::{Solution, System};
 
 /// The search stops when no η moves by more than this. The deviance errs by about its square.
 pub(super) const EXACT: f64 = 1e-5;
@@ -64,6 +65,8 @@ pub struct Mode<'a> {
     /// After `inform`: how the effects fall as each β rises, and the factor of β's information.
     pub(super) directions: Vec<Vec<Lanes>>,
     pub(super) information: Vec<Lanes>,
+    /// The linear model's equations, once a restricted likelihood has needed them.
+    pub(super) linear: Option<(System<'a>, Solution)>,
 }
 
 impl<'a> Mode<'a> {
@@ -85,6 +88,7 @@ impl<'a> Mode<'a> {
             inverse: zeros(equations.pattern.rows.len()),
             beta_slopes: zeros(model.p()),
             directions: Vec::new(),
+            linear: None,
             information: zeros(packed_len(model.p())),
         }
     }

@@ -1,7 +1,7 @@
 //! The targets' linear predictors given the counts: normal, about a mean that allows for their skew.
 
 use super::fit::Search;
-use super::mode::{Mode, ROUGH};
+use super::mode::{Mode, Row, ROUGH};
 use super::{Data, Laplace};
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -97,9 +97,11 @@ pub struct Posterior {
     pub is_adjusted: bool,
     data: Data,
     eta: Vec<f64>,
-    /// In the engine's basis, with the Cholesky factor of X'WX.
+    /// In the engine's basis.
     pub beta: Vec<f64>,
-    pub beta_root: DMatrix<f64>,
+    /// For `vary_beta`: the Cholesky factor L of X'WX, and L⁻¹ times the adjustment's score.
+    beta_root: DMatrix<f64>,
+    pull: DVector<f64>,
     pub covariance: DMatrix<f64>,
     /// The modes, as the user has them.
     pub effects: Vec<f64>,
@@ -149,10 +151,21 @@ impl Laplace {
         let mut effects = lane_of(&mode.solution.effects, 0);
         effects.iter_mut().for_each(|effect| *effect *= self.linear.layout.unit.sqrt());
         self.linear.layout.effects_for_user(self.design(), &mut effects);
+        let score = |(row, leverage): (&Row, &f64)| {
+            let failures = if self.family == Family::Binomial {
+                self.family.mean(row.eta.0[0].exp())
+            } else {
+                0.0
+            };
+            f64::from(is_adjusted) * leverage * (0.5 - failures)
+        };
+        let mut pull = &self.rows.x
+            * DVector::from_vec(mode.rows.iter().zip(&self.leverages).map(score).collect());
         let mut weighted = self.rows.x.clone();
         weighted.column_iter_mut().zip(&mode.rows).for_each(|(mut x, row)| x *= row.weight.0[0]);
         let beta_root =
             (weighted * self.rows.x.transpose()).cholesky().ok_or(Error::Separated)?.unpack();
+        beta_root.solve_lower_triangular_mut(&mut pull);
         let eta = mode.rows.iter().map(|row| row.eta.0[0]).collect();
 
         let (mut plain, mut slopes) = (Data::default(), mode.point.phi.clone());
@@ -168,6 +181,7 @@ impl Laplace {
             eta,
             beta: lane_of(&mode.beta, 0),
             beta_root,
+            pull,
             covariance: DMatrix::from_vec(p, p, lane_of(&covariance, 0)),
             effects,
             deviance: deviance.0[0],
@@ -266,10 +280,11 @@ impl Posterior {
         Ok(errors)
     }
 
-    /// A draw of β from its law given the effects, for standard normal `scores`.
+    /// A draw of β from its law given the effects, for standard normal `scores`. Its centre is one
+    /// more Newton step away from separation, so that the draws span what such counts leave open.
     pub fn vary_beta(&self, scores: &mut [Lanes]) {
         for lane in 0..LANES {
-            let mut own = DVector::from_vec(lane_of(scores, lane));
+            let mut own = DVector::from_vec(lane_of(scores, lane)) + &self.pull;
             self.beta_root.tr_solve_lower_triangular_mut(&mut own);
             (0..scores.len()).for_each(|j| scores[j].0[lane] = self.beta[j] + own[j]);
         }

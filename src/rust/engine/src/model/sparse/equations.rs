@@ -41,6 +41,25 @@ impl Summand {
         let [i, j, k] = self.factors;
         phi[i] * phi[j] * phi[k]
     }
+
+    /// x'Mx for its entries M.
+    #[inline(always)]
+    pub fn form(&self, x: &[Lanes]) -> Lanes {
+        let mut form = Lanes::ZERO;
+        for entry in &self.entries {
+            form += x[entry.row as usize] * x[entry.column as usize] * entry.weight();
+        }
+        form
+    }
+
+    /// Carries a `slope` in its coefficient to the slopes in φ.
+    #[inline(always)]
+    pub fn add_slopes(&self, slope: Lanes, phi: &[Lanes], slopes: &mut [Lanes]) {
+        let [i, j, k] = self.factors;
+        slopes[i] += slope * phi[j] * phi[k];
+        slopes[j] += slope * phi[i] * phi[k];
+        slopes[k] += slope * phi[i] * phi[j];
+    }
 }
 
 /// One entry of Λ: `effect` gets φ[`factor`] times `unknown`. β is its own unknown, times 1.

@@ -142,10 +142,12 @@ impl<'a> Rules<'a> {
         }
     }
 
-    /// With a bounded adjustment, which a term of any rank can have. `units` are by term and column.
+    /// With a bounded adjustment, which a term of any rank can have, on the restricted likelihood.
+    /// `units` are by term and column.
     pub fn bounded(model: &'a Sparse, estimator: &Estimator, units: &[Vec<f64>]) -> Self {
         let mut rules = Rules::new(model, estimator);
         if estimator.method.is_adjusted() {
+            rules.restricted = true;
             for (rule, units) in rules.terms.iter_mut().zip(units) {
                 (rule.power, rule.relative_floor, rule.levels_off_at) = (1.0, 0.0, units.clone());
             }

@@ -200,6 +200,20 @@ impl<'a> System<'a> {
         Ok(())
     }
 
+    /// Gives log det X'Σ⁻¹X, but for a constant, and adds its derivatives in φ to `slopes`. They are
+    /// the quadratic forms of β's directions.
+    pub fn add_information(&self, solution: &mut Solution, slopes: &mut [Lanes]) -> Lanes {
+        let (phi, precision) = (&self.point.phi, self.point.s2.recip());
+        for j in 0..self.model.design.p() {
+            self.beta_direction(j, solution);
+            let x = &solution.unknowns;
+            vectorised!(for summand in &self.model.equations.summands {
+                summand.add_slopes(summand.form(x) * precision, phi, slopes);
+            });
+        }
+        self.ldl.log_det(self.size(false)..self.size(true))
+    }
+
     /// The derivatives in φ of log det C + quadratic / s², from the `determinant` and a solution.
     pub fn differentiate(
         &self,
@@ -213,14 +227,7 @@ impl<'a> System<'a> {
             let precision = self.point.s2.recip();
             slopes.fill(Lanes::ZERO);
             for (summand, &trace) in equations.summands.iter().zip(&determinant[1..]) {
-                let mut form = Lanes::ZERO;
-                for entry in &summand.entries {
-                    form += x[entry.row as usize] * x[entry.column as usize] * entry.weight();
-                }
-                let ([i, j, k], slope) = (summand.factors, trace + form * precision);
-                slopes[i] += slope * phi[j] * phi[k];
-                slopes[j] += slope * phi[i] * phi[k];
-                slopes[k] += slope * phi[i] * phi[j];
+                summand.add_slopes(trace + summand.form(x) * precision, phi, slopes);
             }
             for (part, at) in self.model.layout.residual.clone().enumerate() {
                 let (cross, scale) =

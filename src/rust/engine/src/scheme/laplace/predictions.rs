@@ -18,6 +18,7 @@ use std::sync::Arc;
 const BAGGED: usize = 64;
 
 pub struct Solved {
+    family: Family,
     pub posterior: Posterior,
     /// The mean and SD of each target's rate, with β known.
     rates: Vec<(f64, f64)>,
@@ -30,11 +31,18 @@ impl Solved {
         Solved {
             rates: posterior.means.iter().zip(&posterior.variances).map(moments).collect(),
             posterior,
+            family,
         }
     }
 
     fn g2(&self, t: usize) -> f64 {
         self.posterior.errors.column(t).norm_squared()
+    }
+
+    /// A target's rate less its estimate, as a function of its pivot.
+    pub fn error(&self, t: usize) -> impl Fn(f64) -> f64 + '_ {
+        let (mean, unit, estimate) = (self.posterior.means[t], self.unit(t), self.rates[t].0);
+        move |pivot| self.family.mean((mean + pivot * unit).exp()) - estimate
     }
 
     /// The pivot's denominator. It has β's error too, so that it is never zero.
@@ -173,11 +181,8 @@ impl Predictor for OnLink<'_> {
         (self.of.link().forward(rate) - self.of.solved.posterior.means[t]) / self.units[t]
     }
 
-    /// A law's mean square is of η.
     fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
-        let sd = mean_square.map_or(self.units[t], f64::sqrt);
-        let (rate, (part, noise)) =
-            (self.of.link().moments(self.of.solved.posterior.means[t], sd), self.of.counted(t));
-        ((part * rate.1).powi(2) + noise).sqrt()
+        let (part, noise) = self.of.counted(t);
+        (part * part * mean_square.unwrap_or(self.of.solved.rates[t].1.powi(2)) + noise).sqrt()
     }
 }

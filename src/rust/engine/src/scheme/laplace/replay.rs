@@ -106,6 +106,7 @@ impl<'a> Reader for (&'a Pivots<'_>, Option<Ranked<'a>>) {
             replicates.leave_out_failed(&mut own);
             own.truncate(replicates.usable());
             Ranked::new(own, Scaling { unit, correction: 1.0, step: 0.0 }, knots)
+                .with_errors(solved.error(targets[i]))
         });
         Some(self.1.as_ref()?)
     }
