@@ -67,7 +67,7 @@ bench: setup-bench install
 
 studies: setup-test setup-bench install
 	Rscript data-raw/studies.R $(PATTERN)
-	$(if $(FILTER),,PBSAE_LONG_TESTS=true NOT_CRAN=true Rscript tools/dev/test.R 'hostile|pb_diagnose')
+	$(if $(FILTER),,PBSAE_LONG_TESTS=true NOT_CRAN=true Rscript tools/dev/test.R)
 
 site: setup-site install
 	Rscript -e 'pkgdown::build_site(install = FALSE, new_process = FALSE, preview = FALSE)'

@@ -74,7 +74,8 @@ bind_function <- function(indicator, units) {
 apply_function <- function(indicator, bound, y, group, targets) {
   where <- function() some(id_labels(targets$groups$ids)[group])
   value <- withCallingHandlers(bound(y), error = function(error) {
-    stop_pbsae("indicator", "The indicator {.val {indicator$name}} failed in {where()}.", error)
+    text <- "The indicator {.val {indicator$name}} failed in {where()}."
+    stop_pbsae("indicator", text, parent = error)
   })
   if (!(is.numeric(value) || is.logical(value)) || length(value) != 1 || !is.finite(value)) {
     stop_pbsae(

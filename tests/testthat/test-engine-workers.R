@@ -9,7 +9,8 @@ work <- function() {
     on_census(made, indicator = c("gap", "gini"), B = 61),
     pb_coverage(y ~ x, areas, D = v, runs = 300, B = 40, seed = 1),
     pb_compare(y ~ x, areas, D = v, intervals = c("equal_tailed", "level2"), B = 203, seed = 1),
-    pb_boot(y ~ x + (x | g), panel, B = 100, seed = 1)$records
+    pb_boot(y ~ x + (x | g), panel, B = 100, seed = 1)$records,
+    pb_boot(y > 5 ~ (1 | g) + (1 | h), panel, family = binomial, B = 100, seed = 1)$records
   )
 }
 local_plan <- function(..., frame = parent.frame()) {
@@ -30,6 +31,7 @@ test_that("multisession workers give the local result, and leave R's generator a
 
 test_that("batchtools' local backend gives the local result", {
   skip_if_not_installed("future.batchtools")
+  work <- by_effort(usual = function() pb_boot(y ~ x, areas, D = v, seed = 1)$records, long = work)
   expected <- work()
   withr::local_envvar(R_FUTURE_CACHE_PATH = withr::local_tempdir())
   withr::local_options(future.cache.path = Sys.getenv("R_FUTURE_CACHE_PATH"))

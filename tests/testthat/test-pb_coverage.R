@@ -207,7 +207,7 @@ test_that("the printed Table 2 comes out when the data have twice the assumed D"
 })
 
 test_that("the default interval covers every group, and is shorter than the paper's shortest", {
-  for (A in c(0.25, 0.5, 4, 1)) {
+  for (A in by_effort(usual = 1, long = c(0.25, 0.5, 4, 1))) {
     study <- pb_coverage(
       ~1,
       paper_design,
@@ -215,6 +215,7 @@ test_that("the default interval covers every group, and is shorter than the pape
       truth = c(A = A),
       intervals = "equal_tailed",
       runs = 20000,
+      B = by_effort(usual = 200, long = 1000),
       seed = 1
     )
     expect_between(by_group(study, "coverage"), 0.943, 0.958)
@@ -248,7 +249,7 @@ test_that("differences, overall means and simultaneous regions are covered", {
       pop_size = "N"
     )
   )
-  for (design in designs) {
+  for (design in designs[by_effort(usual = 1, long = 1:3)]) {
     m <- nrow(design$newdata %||% design[[2]])
     run <- function(...) {
       do.call(pb_coverage, c(design, list(intervals = "equal_tailed", seed = 1, ...)))

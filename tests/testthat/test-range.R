@@ -71,7 +71,7 @@ test_that("replicates are refitted to the oracle's maximum too", {
     X <- model.matrix(~ x + g, areas)
     fit <- quietly(pb_fit(y ~ x + g, areas, D = D))
     A <- pb_variances(fit)
-    refit <- function(y) qr_maximum(y, X, areas$D, "adj_reml", log(A) + c(-4, 4), tol = 0.01)
+    refit <- function(y) qr_maximum(y, X, areas$D, "adj_reml", log(A) + c(-4, 4), tol = 1e-4)
     expected <- withr::with_seed(1, log(replicate(300, refit(rnorm(60, sd = sqrt(A + areas$D))))))
     boots <- quietly(lapply(list(fit, general_model(areas)), pb_boot, B = 1000, seed = 1))
     for (boot in boots) {

@@ -34,9 +34,11 @@ test_that("fits are lme4's on its own examples", {
   expect_like_lmer(Reaction ~ poly(Days, 2) + (poly(Days, 2) | Subject), lme4::sleepstudy)
 })
 
-test_that("the fit is lme4's on 73,421 crossed ratings", {
+test_that("the fit is lme4's on many crossed ratings", {
   skip_on_cran()
-  expect_like_lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), lme4::InstEval)
+  # Either is enough for the equations to end in a dense block.
+  ratings <- droplevels(lme4::InstEval[seq_len(by_effort(usual = 15000, long = 73421)), ])
+  expect_like_lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), ratings)
 })
 
 test_that("an lmerMod keeps its estimator, weights, offsets, contrasts and dropped rows", {

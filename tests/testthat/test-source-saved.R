@@ -39,9 +39,10 @@ with_corrections <- function(expected, found, case) {
     joint <- c("lower", "upper", "mc_se")
     expected$bootstrap[joint] <- found$bootstrap[joint]
   }
-  # The fit's own census is simulated anew, from evenly spread errors.
-  if (!is.null(boot$targets$groups) && !is.null(expected$analytic) && anyNA(case$fit$spec$y)) {
+  # The fit's own rows are simulated anew, from evenly spread errors with longer tails.
+  if (!is.null(boot$targets$groups) && !is.null(expected$analytic)) {
     expect_close(found$analytic$estimate, expected$analytic$estimate, 0.05, expected$analytic$se)
+    expect_close(found$analytic$se, expected$analytic$se, 0.25)
     expected$analytic <- found$analytic
   }
   expected

@@ -4,6 +4,8 @@ library(testthat)
 options(cli.progress_show_after = Inf)
 # Most tests use one thread, so files run side by side.
 Sys.setenv(TESTTHAT_PARALLEL = Sys.getenv("TESTTHAT_PARALLEL", "true"))
+# One more than two cores have, since some tests wait for other processes.
+options(Ncpus = 3)
 results <- as.data.frame(test_dir(
   "tests/testthat",
   filter = if (length(commandArgs(TRUE)) > 0) commandArgs(TRUE)[1],
