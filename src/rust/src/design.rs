@@ -5,7 +5,7 @@ use crate::output::{Outcome, Value};
 use crate::schemes::readers;
 use pbsae_engine::control::Control;
 use pbsae_engine::design::{
-    DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
+    DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows, Working,
 };
 use pbsae_engine::error::Result;
 use std::sync::Arc;
@@ -40,6 +40,13 @@ impl Fields {
             };
             terms.into_iter().map(term).collect()
         }))
+    }
+
+    pub fn working(&self) -> Outcome<Option<Working>> {
+        self.optional("working", |fields, name| {
+            let own = fields.list(name)?;
+            Ok(Working { weights: own.numbers("weights")?, z: own.rows("z")? })
+        })
     }
 
     fn structure(&self) -> Outcome<Structure> {

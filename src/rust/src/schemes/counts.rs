@@ -31,6 +31,7 @@ pub fn pools(fields: &Fields) -> Outcome<PoolRows> {
         direct: fields.rows("direct")?,
         shares: fields.rows("shares")?,
         populations: fields.optional("populations", Fields::numbers)?,
+        variances: fields.optional("pool_variances", Fields::numbers)?,
     })
 }
 

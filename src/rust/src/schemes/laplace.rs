@@ -28,7 +28,8 @@ fn model(fields: &Fields) -> Outcome<Deferred<LaplaceScheme>> {
         terms: Vec::new(),
         rows: predictors(fields)?,
         trials: fields.numbers("trials")?,
-        weights: fields.optional("survey_weights", Fields::numbers)?.unwrap_or_default(),
+        working: fields.working()?,
+        averaged: fields.optional("averaged", Fields::indices)?.unwrap_or_default(),
         targets: fields.optional("targets", targets)?,
     };
     let (terms, counts) = (fields.terms()?, fields.numbers("y")?);

@@ -7,6 +7,7 @@ mod precision;
 mod process;
 mod range;
 mod targets;
+mod working;
 
 pub use basis::Basis;
 pub use intrinsic::Map;
@@ -14,6 +15,7 @@ pub use outline::{Outline, Parameter, Role, Shape};
 pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
 pub use targets::{TargetRows, Targets};
+pub use working::Working;
 
 use crate::control::Control;
 use crate::error::Result;

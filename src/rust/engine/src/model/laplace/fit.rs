@@ -68,6 +68,12 @@ impl<'a> Search<'a> {
         self.rules.start_near(&self.deviance.kernel.point)
     }
 
+    pub(super) fn psi_at(&mut self, theta: &[Lanes]) -> Vec<Lanes> {
+        let mut psi = theta.to_vec();
+        self.deviance.write_psi(&self.rules, theta, &mut psi);
+        psi
+    }
+
     /// Turns θ into ψ. Gives the lanes that are on a bound, and those whose variances ran away
     /// for want of an adjustment.
     fn finish(&mut self, theta: &mut [Lanes], closeness: f64) -> (Mask, Mask) {
@@ -80,8 +86,7 @@ impl<'a> Search<'a> {
                     is_unbounded | most.below(theta[term.covariance.start + packed(j, j)].abs());
             }
         }
-        let snapped = theta.to_vec();
-        self.deviance.write_psi(&self.rules, &snapped, theta);
+        theta.copy_from_slice(&self.psi_at(theta));
         (at_bound, if self.is_adjusted { Mask::NONE } else { is_unbounded })
     }
 

@@ -3,6 +3,7 @@
 //! The linear predictor is η = offset + Xβ + ZΛu, with u ~ N(0, Q⁻¹). At the mode of u, the deviance is
 //! −2 log p(y | η) + u'Qu − log det Q + log det C, where C = Λ'Z'WZΛ + Q and W is the counts' variance.
 
+mod average;
 mod equations;
 mod fit;
 mod gradient;
@@ -10,6 +11,7 @@ mod mode;
 mod posterior;
 mod rows;
 
+pub use average::Average;
 pub use fit::{Refits, Sample, Search};
 pub use mode::Mode;
 pub use posterior::{Moments, Posterior};
@@ -82,6 +84,8 @@ pub struct Laplace {
     pub to_user: DMatrix<f64>,
     /// By term and column, the λ that gives η a variance of 1.
     units: Vec<Vec<f64>>,
+    /// The terms, of one intercept each, that the targets average over.
+    averaged: Vec<usize>,
     equations: Equations,
 }
 
@@ -89,18 +93,18 @@ impl Laplace {
     /// `rate` is the overall one, and sets only scales and the automatic floor.
     pub fn new(
         (family, rate): (Family, f64),
-        terms: &[TermRows],
+        (terms, averaged): (&[TermRows], &[usize]),
         (rows, targets): (&Merged, &Predictors),
         control: Control,
     ) -> Result<Self> {
-        let Merged { predictors, trials, weights, .. } = rows;
+        let Merged { predictors, trials, weights, working, .. } = rows;
         if !family.variance(rate).is_normal() {
             return Err(Error::Separated);
         }
         let weighted: Vec<f64> = trials.iter().zip(weights).map(|(n, w)| n * w).collect();
         let design = DesignRows {
             x: predictors.x.clone(),
-            z: predictors.z.clone(),
+            z: working.clone(),
             terms: terms.to_vec(),
             variances: weighted
                 .iter()
@@ -119,7 +123,7 @@ impl Laplace {
 
         let root = Rows::diagonal((0..linear.design.q()).map(|_| linear.layout.unit.sqrt()));
         let change = linear.equations.change_of_basis.product(&root);
-        let z = [predictors, targets].map(|own| own.z.product(&change));
+        let z = [working, &targets.z].map(|z| z.product(&change));
         let (equations, pairs) = Equations::new(&linear, &z, control)?;
         let units = units(&linear.design, &z[0]);
         let mut loadings =
@@ -139,6 +143,7 @@ impl Laplace {
             leverages,
             to_user,
             units,
+            averaged: averaged.to_vec(),
             equations,
         };
         model.reserve_modes(control)?;

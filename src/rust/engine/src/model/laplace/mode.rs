@@ -2,7 +2,7 @@
 //!
 //! The search goes on from its last η, which changes little when the parameters do.
 
-use super::{Data, Laplace};
+use super::{Average, Data, Laplace};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::columns::column;
@@ -51,6 +51,7 @@ pub struct Mode<'a> {
     pub(super) model: &'a Laplace,
     pub(super) point: Point,
     pub(super) beta: Vec<Lanes>,
+    pub(super) average: Average,
     pub(super) tolerance: f64,
     pub(super) rows: Vec<Row>,
     pub(super) ldl: Ldl<'a>,
@@ -78,6 +79,7 @@ impl<'a> Mode<'a> {
             model,
             point: model.linear.layout.new_point(model.design()),
             beta: zeros(model.p()),
+            average: Average::default(),
             tolerance: EXACT,
             rows: vec![Row::default(); model.rows.count()],
             ldl: Ldl::new(&equations.pattern),
@@ -99,6 +101,7 @@ impl<'a> Mode<'a> {
 
     pub(super) fn move_to(&mut self, psi: &[Lanes]) {
         self.model.linear.layout.read_psi(self.model.design(), psi, &mut self.point);
+        self.average = self.model.average(psi);
     }
 
     /// Gives the lanes that found their mode. With `moves_beta`, that is of β and u together.

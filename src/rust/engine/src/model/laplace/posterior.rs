@@ -23,6 +23,8 @@ pub struct Moments {
     /// Its variance with β known, and what estimating β adds.
     pub g1: Lanes,
     pub g2: Lanes,
+    /// Its slope in its effects, which is under 1 if it is an average of rates.
+    gain: Lanes,
 }
 
 impl Moments {
@@ -68,7 +70,11 @@ impl Mode<'_> {
         let random = targets.z.dot_lanes(t, &self.solution.effects)
             - targets.z.dot_lanes(t, &self.adjoint.effects) * 0.5;
         let g1 = targets.pairs.dot_lanes(t, &self.covariances).max(Lanes::ZERO);
-        Moments { mean: targets.fixed(t, &self.beta) + random, g1, g2: dot(errors, errors) }
+        let (mean, gain) = self.average.of(targets.fixed(t, &self.beta) + random);
+        for error in errors.iter_mut() {
+            *error *= gain;
+        }
+        Moments { mean, g1: g1 * gain * gain, g2: dot(errors, errors), gain }
     }
 
     /// Sets β to the best for each lane's ψ, and gives the deviance there.
@@ -111,6 +117,7 @@ pub struct Posterior {
     pub means: Vec<f64>,
     pub priors: Vec<f64>,
     pub variances: Vec<f64>,
+    gains: Vec<f64>,
     /// A column for each target: its loadings on independent errors of β.
     pub errors: DMatrix<f64>,
 }
@@ -139,11 +146,12 @@ impl Laplace {
         let (mut mode, data) = self.profile(counts, (&splat_all(psi), is_adjusted), control)?;
         let (p, count) = (self.p(), self.targets.count());
         let (mut means, mut variances, mut errors) = (Vec::new(), Vec::new(), Vec::new());
-        let mut own = vec![Lanes::ZERO; p];
+        let (mut own, mut gains) = (vec![Lanes::ZERO; p], Vec::new());
         vectorised!(for t in 0..count {
-            let Moments { mean, g1, .. } = mode.moments(t, &mut own);
+            let Moments { mean, g1, gain, .. } = mode.moments(t, &mut own);
             means.push(mean.0[0]);
             variances.push(g1.0[0]);
+            gains.push(gain.0[0]);
             errors.extend(own.iter().map(|error| error.0[0]));
         });
         let mut covariance = vec![Lanes::ZERO; p * p];
@@ -187,9 +195,10 @@ impl Laplace {
             deviance: deviance.0[0],
             means,
             priors: (0..count)
-                .map(|t| self.targets.pairs.dot_lanes(t, &mode.covariances).0[0])
+                .map(|t| self.targets.pairs.dot_lanes(t, &mode.covariances).0[0] * gains[t].powi(2))
                 .collect(),
             variances,
+            gains,
             errors: DMatrix::from_vec(p, count, errors),
         })
     }
@@ -224,7 +233,7 @@ impl Posterior {
                     for (lane, &sum) in several[chunk * LANES..].iter().take(LANES).enumerate() {
                         for (t, weight) in weights.row(sum) {
                             model.targets.z.row(t).for_each(|(effect, z)| {
-                                vector.effects[effect].0[lane] += weight * z
+                                vector.effects[effect].0[lane] += weight * self.gains[t] * z
                             });
                         }
                     }
@@ -271,6 +280,7 @@ impl Posterior {
             let free: Vec<Lanes> = (0..size).map(|j| centre[j] + step(j)).collect();
             search.evaluate(&free, &mut centre.clone(), control)?;
             search.mode().inform();
+            search.mode().average = model.average(&search.psi_at(&free[..k]));
             for (t, mut errors) in errors.column_iter_mut().enumerate() {
                 let means = search.mode().moments(t, &mut own).mean.0;
                 let halves = means.chunks(2).map(|pair| 0.5 * (pair[0] - pair[1]));

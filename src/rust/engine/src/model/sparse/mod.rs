@@ -45,7 +45,7 @@ pub struct Sparse {
 /// Eight simulated data sets, with β = 0.
 pub struct Simulation {
     pub effects: Vec<Lanes>,
-    y: Vec<Lanes>,
+    pub y: Vec<Lanes>,
     pub response: Response,
 }
 

@@ -17,13 +17,15 @@ pub struct PoolRows {
     pub direct: Rows,
     pub shares: Rows,
     pub populations: Option<Vec<f64>>,
+    /// The variance of each pool's rate, if a survey design gives it.
+    pub variances: Option<Vec<f64>>,
 }
 
 impl PoolRows {
     /// For no cells.
     pub fn none(row_count: usize) -> Self {
         let (direct, shares) = (Rows::new(0), Rows::new(0));
-        PoolRows { pools: Rows::new(row_count), direct, shares, populations: None }
+        PoolRows { pools: Rows::new(row_count), direct, shares, populations: None, variances: None }
     }
 }
 
@@ -89,7 +91,7 @@ impl Pools {
             weights.row(i).map(|(t, weight)| {
                 let pool = self.rows.direct.row(t).next().map_or(0, |entry| entry.0);
                 let variance = self.family.variance(direct[t]) * part(t) / self.trials[pool];
-                (pool, weight * variance.sqrt())
+                (pool, weight * self.rows.variances.as_ref().map_or(variance, |own| own[pool]).sqrt())
             })
         });
         (0..weights.height()).map(|i| by_pool.row(i).map(|entry| entry.1.powi(2)).sum()).collect()

@@ -14,7 +14,7 @@ pub use world::LaplaceWorld;
 use super::counts::pools::{PoolRows, Pools};
 use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
 use crate::control::Control;
-use crate::design::TermRows;
+use crate::design::{TermRows, Working};
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
 use crate::model::counts::Family;
@@ -34,8 +34,10 @@ pub struct Stated {
     pub rows: Predictors,
     /// Or exposures.
     pub trials: Vec<f64>,
-    /// Those of a pseudo-likelihood, or none.
-    pub weights: Vec<f64>,
+    /// For a pseudo-likelihood.
+    pub working: Option<Working>,
+    /// The terms that the targets average over.
+    pub averaged: Vec<usize>,
     pub targets: Option<(Predictors, PoolRows)>,
 }
 
@@ -51,7 +53,7 @@ pub struct Setting {
 
 impl Setting {
     pub fn new(mut stated: Stated, control: Control) -> Result<Arc<Self>> {
-        let Stated { family, rows, trials, weights, targets, .. } = &mut stated;
+        let Stated { family, rows, trials, working, targets, .. } = &mut stated;
         let (targets, pools) = targets.take().unwrap_or_else(|| {
             let (x, z) =
                 (DMatrix::zeros(0, rows.x.ncols()), crate::math::rows::Rows::new(rows.z.width()));
@@ -64,7 +66,7 @@ impl Setting {
         let order = targets.runs(pools.populations.as_deref().unwrap_or_default()).concat();
         order.iter().enumerate().for_each(|(rank, &t)| ranks[t] = rank);
         let (merged, pools) =
-            (Merged::new(rows, trials, weights), Pools::new(*family, pools, trials));
+            (Merged::new(rows, trials, working.as_ref()), Pools::new(*family, pools, trials));
         Ok(Arc::new(Setting { stated, merged, targets, pools, ranks }))
     }
 }
@@ -95,10 +97,10 @@ impl LaplaceScheme {
     pub fn new(setting: Arc<Setting>, counts: &[f64], control: Control) -> Result<Self> {
         let Setting { stated, merged, targets, pools, .. } = &*setting;
         let rate = counts.iter().sum::<f64>() / stated.trials.iter().sum::<f64>();
-        let model = Laplace::new((stated.family, rate), &stated.terms, (merged, targets), control)?;
+        let model = Laplace::new((stated.family, rate), (&stated.terms, &stated.averaged), (merged, targets), control)?;
         let constant = |i: usize| {
             stated.family.constant(counts[i], stated.trials[i])
-                * stated.weights.get(i).unwrap_or(&1.0)
+                * stated.working.as_ref().map_or(1.0, |own| own.weights[i])
         };
         let ([direct, sampled], constant) =
             (pools.rates(counts), (0..counts.len()).map(constant).sum());

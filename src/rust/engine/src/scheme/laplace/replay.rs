@@ -6,7 +6,7 @@ use super::{LaplaceScheme, BETA};
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Knots, Law, Ranked, Scaling};
-use crate::math::lanes::{Lanes, LANE_BYTES};
+use crate::math::lanes::{splat_all, Lanes, LANE_BYTES};
 use crate::model::laplace::{Data, Mode};
 use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, View};
@@ -61,13 +61,14 @@ impl Bootstrap for LaplaceBootstrap<'_> {
         let (model, per_target) =
             (simulator.model, LANE_BYTES * replicates.records.chunk_count() as f64);
         let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
+        let average = model.average(&splat_all(&self.fitted.parameters));
         for targets in order.chunks(size) {
             control.reserve("draws", per_target * targets.len() as f64)?;
             let pivots = simulator.replay(replicates, control, &|drawn, mode| {
                 let (mut pivots, mut errors) =
                     (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
                 vectorised!(for (pivot, &t) in pivots.iter_mut().zip(targets) {
-                    let truth = model.targets.predictor(t, &drawn.sample.beta, &drawn.effects);
+                    let truth = average.of(model.targets.predictor(t, &drawn.sample.beta, &drawn.effects)).0;
                     let refitted = mode.moments(t, &mut errors);
                     *pivot = (truth - refitted.mean) / (refitted.g1 + refitted.g2).sqrt();
                 });

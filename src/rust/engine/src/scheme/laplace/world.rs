@@ -4,8 +4,8 @@ use super::{LaplaceScheme, Setting};
 use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
-use crate::math::lanes::{lane_of, Lanes};
-use crate::model::laplace::Predictors;
+use crate::math::lanes::{lane_of, splat_all, Lanes};
+use crate::model::laplace::{Average, Predictors};
 use crate::scheme::linear::Assumptions;
 use crate::scheme::{Scheme, Survey, World};
 
@@ -21,9 +21,9 @@ impl<'a> LaplaceWorld<'a> {
         Ok(LaplaceWorld { usual, assumed, process })
     }
 
-    fn rates(&self, rows: &Predictors, effects: &[f64]) -> Vec<f64> {
+    fn rates(&self, rows: &Predictors, effects: &[f64], average: &Average) -> Vec<f64> {
         let fixed = &rows.x * nalgebra::DVector::from_column_slice(&self.assumed.beta);
-        let eta = |i: usize| fixed[i] + rows.offset[i] + rows.z.dot(i, effects);
+        let eta = |i: usize| average.of(Lanes::splat(fixed[i] + rows.offset[i] + rows.z.dot(i, effects))).0.0[0];
         (0..rows.offset.len()).map(|i| self.usual.data.model.family.mean(eta(i).exp())).collect()
     }
 }
@@ -39,8 +39,8 @@ impl World for LaplaceWorld<'_> {
         let effects = lane_of(&effects, 0);
         let count = |(rate, &trials): (f64, &f64)| stated.family.draw(trials, rate, &mut stream);
         let y: Vec<f64> =
-            self.rates(&stated.rows, &effects).into_iter().zip(&stated.trials).map(count).collect();
-        let (mut truth, [_, sampled]) = (self.rates(targets, &effects), pools.rates(&y));
+            self.rates(&stated.rows, &effects, &Average::default()).into_iter().zip(&stated.trials).map(count).collect();
+        let (mut truth, [_, sampled]) = (self.rates(targets, &effects, &self.usual.data.model.average(&splat_all(&self.assumed.psi))), pools.rates(&y));
         for (t, value) in truth.iter_mut().enumerate() {
             pools.count(
                 t,

@@ -7,7 +7,7 @@ mod oneway_replay;
 pub(super) mod predictions;
 pub(super) mod replay;
 mod sparse;
-mod sparse_replay;
+pub(super) mod sparse_replay;
 pub(super) mod summable;
 #[cfg(test)]
 mod tests;

@@ -71,7 +71,7 @@ impl Bootstrap for LinearBootstrap<'_> {
                 replay.show(order, &oneway_replay::Replayer::new(model, replay, control)?, visit)
             }
             Path::Sparse(model) => replay.in_blocks(order, control, visit, |block| {
-                sparse_replay::chunks(model, replay, block, control)
+                sparse_replay::chunks((model, None), replay, block, control)
             }),
         }
     }

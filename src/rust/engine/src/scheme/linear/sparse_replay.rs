@@ -3,7 +3,7 @@
 use super::replay::{ChunkDraws, Replay};
 use super::sparse::{DATA, NOISE};
 use crate::control::Control;
-use crate::design::Process;
+use crate::design::{Process, Targets};
 use crate::error::Result;
 use crate::math::lanes::Lanes;
 use crate::model::sparse::{Nearby, Plan, Simulation, Solution, Sparse, System};
@@ -15,7 +15,9 @@ struct Shared<'a> {
     model: &'a Sparse,
     replay: &'a Replay<'a>,
     block: &'a [usize],
+    /// Of the model that predicts, and of the true one if that is another.
     plan: Plan,
+    true_plan: Option<Plan>,
     process: Process<'a>,
     at_truth: System<'a>,
     nearby: Option<Nearby>,
@@ -31,17 +33,18 @@ struct Scratch<'a> {
     variances: Vec<Lanes>,
 }
 
+/// A `working` model predicts in place of the true one.
 pub fn chunks(
-    model: &Sparse,
+    (model, working): (&Sparse, Option<(&Sparse, &Targets)>),
     replay: &Replay,
     block: &[usize],
     control: Control,
 ) -> Result<Vec<ChunkDraws>> {
     model.reserve_systems(control.threads() + 1, control)?;
     let psi = &replay.fitted.parameters;
-    let (plan, at_truth) =
-        (Plan::new(model, replay.targets, block, control)?, model.system_at(psi, control)?);
-    let is_plain = replay.view.centre == Centre::Eblup && !model.design.ols;
+    let (predictor, targets) = working.unwrap_or((model, replay.targets));
+    let (plan, at_truth) = (Plan::new(predictor, targets, block, control)?, model.system_at(psi, control)?);
+    let is_plain = replay.view.centre == Centre::Eblup && !model.design.ols && working.is_none();
     let nearby = match is_plain && Nearby::suits(model) {
         true => plan.nearby(&at_truth, &replay.replicates.parameters(), control)?,
         false => None,
@@ -51,13 +54,14 @@ pub fn chunks(
         replay,
         block,
         plan,
+        true_plan: working.map(|_| Plan::new(model, replay.targets, block, control)).transpose()?,
         process: Process::new(&model.design, psi, control)?,
         at_truth,
         nearby,
         negligible: block.iter().map(|&t| replay.negligible_variance(t)).collect(),
     };
     let scratch = || Scratch {
-        system: System::new(model),
+        system: System::new(predictor),
         simulation: Simulation::new(model),
         best: shared.at_truth.new_solution(),
         refitted: shared.at_truth.new_solution(),
@@ -87,6 +91,8 @@ impl Shared<'_> {
         simulation.draw(self.model, &self.process, self.replay.fitted.key.child(DATA).child(chunk));
         let response = &simulation.response;
         self.at_truth.solve(response, None, best);
+        let weighted = self.true_plan.as_ref().map(|_| system.model.response(&simulation.y));
+        let response = weighted.as_ref().unwrap_or(response);
         system.move_to(psi);
         if self
             .nearby
@@ -132,12 +138,18 @@ impl Shared<'_> {
         let mut out = Vec::with_capacity(self.block.len());
         let mut lacks_random_part = false;
         vectorised!({
-            for (difference, &effect) in best.effects.iter_mut().zip(&refitted.effects) {
-                *difference = effect - *difference;
+            if self.true_plan.is_none() {
+                for (difference, &effect) in best.effects.iter_mut().zip(&refitted.effects) {
+                    *difference = effect - *difference;
+                }
             }
             for (i, &variance) in variances.iter().enumerate() {
                 lacks_random_part |= (!Lanes::splat(self.negligible[i]).below(variance)).any();
-                out.push([self.plan.loadings.dot_lanes(i, &best.effects), variance.sqrt()]);
+                let delta = match &self.true_plan {
+                    None => self.plan.loadings.dot_lanes(i, &best.effects),
+                    Some(plan) => self.plan.loadings.dot_lanes(i, &refitted.effects) - plan.loadings.dot_lanes(i, &best.effects),
+                };
+                out.push([delta, variance.sqrt()]);
             }
         });
         if lacks_random_part {

@@ -55,7 +55,7 @@ pub struct Assumptions {
 
 pub struct LinearWorld {
     pub assumed: Assumptions,
-    design: DesignRows,
+    pub(in crate::scheme) design: DesignRows,
     pub(in crate::scheme) targets: TargetRows,
     /// The analysis of a survey whose variances are the design's.
     pub usual: Linear,

@@ -2,6 +2,9 @@
 //! and predicts with the weights, as the data did.
 
 mod replay;
+mod terms;
+
+pub use terms::{WeightedTerms, WeightedTermsWorld};
 
 use super::linear::predictions::Solved;
 use super::linear::replay::{mspe_units, LinearBootstrap, Replay};
