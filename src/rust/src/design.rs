@@ -45,7 +45,7 @@ impl Fields {
     pub fn working(&self) -> Outcome<Option<Working>> {
         self.optional("working", |fields, name| {
             let own = fields.list(name)?;
-            Ok(Working { weights: own.numbers("weights")?, z: own.rows("z")? })
+            Ok(Working { weights: own.numbers("weights")?, scales: own.numbers("scales")? })
         })
     }
 

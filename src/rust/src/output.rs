@@ -35,6 +35,20 @@ impl Value {
         Value::numbers(values.into_iter().map(|count| count as f64))
     }
 
+    /// As R's `sparse_rows()` makes them.
+    pub fn rows(rows: &pbsae_engine::math::rows::Rows) -> Self {
+        let ends = (0..rows.height()).scan(0, |end, i| {
+            *end += rows.row(i).len();
+            Some(*end)
+        });
+        Value::List(vec![
+            ("starts", Value::counts([0].into_iter().chain(ends))),
+            ("columns", Value::counts(rows.triplets().map(|entry| entry.1 + 1))),
+            ("values", Value::numbers(rows.triplets().map(|entry| entry.2))),
+            ("width", Value::counts([rows.width()])),
+        ])
+    }
+
     pub fn flags(values: impl IntoIterator<Item = bool>) -> Self {
         Value::Flags(values.into_iter().collect())
     }

@@ -19,6 +19,7 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
         "transformation" => census::transformation(fields),
         "estimates" => census::estimates(fields),
         "incomes" => census::incomes(fields),
+        "surveys" => census::surveys(fields),
         "load" => load(fields),
         "load_census" => census::load(fields),
         "fit" => fit(fields),

@@ -10,9 +10,11 @@ use pbsae_engine::design::Design;
 use pbsae_engine::error::Result;
 use pbsae_engine::math::curve::Curve;
 use pbsae_engine::model::census::{Categories, Census, Indicator, Numbers, PerRow, Units};
-use pbsae_engine::model::nested::{Family, Nested, Nesting, Transformation};
+use pbsae_engine::model::nested::{Clusters, Family, Nested, Nesting, Transformation};
 use pbsae_engine::model::Path;
-use pbsae_engine::scheme::census::{CensusWorld, Estimates, Indicators, Members, Setting, Source};
+use pbsae_engine::scheme::census::{
+    CensusWorld, Estimates, Evidence, Incomes, Indicators, Members, Setting, Source,
+};
 use pbsae_engine::scheme::Fitted;
 use std::sync::Arc;
 
@@ -90,6 +92,32 @@ fn units(fields: &Fields) -> Outcome<Units> {
     })
 }
 
+fn evidence(fields: &Fields) -> Outcome<Evidence> {
+    Ok(Evidence {
+        residuals: fields.numbers("residuals")?,
+        noises: fields.numbers("noises")?,
+        spreads: fields.numbers("spreads")?,
+        levels: fields.numbers("levels")?,
+        loadings: [fields.rows("of_means")?, fields.rows("of_others")?],
+    })
+}
+
+fn evidence_value(Evidence { residuals, noises, spreads, levels, loadings }: Evidence) -> Value {
+    Value::List(vec![
+        ("residuals", Value::Numbers(residuals)),
+        ("noises", Value::Numbers(noises)),
+        ("spreads", Value::Numbers(spreads)),
+        ("levels", Value::Numbers(levels)),
+        ("of_means", Value::rows(&loadings[0])),
+        ("of_others", Value::rows(&loadings[1])),
+    ])
+}
+
+fn clusters(fields: &Fields) -> Outcome<Clusters> {
+    let (term, of_unit) = (fields.count("term")? - 1, fields.indices("index")?);
+    Ok(Clusters { term, of_unit, doubt: fields.number("doubt")? })
+}
+
 fn source(fields: &Fields) -> Outcome<Deferred<Source>> {
     if let Some(kept) = fields.optional("kept", Fields::list)? {
         let estimates = Estimates {
@@ -97,14 +125,17 @@ fn source(fields: &Fields) -> Outcome<Deferred<Source>> {
             variances: kept.numbers("variances")?,
             direct: kept.numbers("direct")?,
             direct_variances: kept.numbers("direct_variances")?,
+            evidence: kept.optional("evidence", |kept, name| evidence(&kept.list(name)?))?,
         };
-        return Ok(Box::new(move |_| Ok(Source::Kept(estimates))));
+        return Ok(Box::new(move |_| Ok(Source::Kept(estimates.into()))));
     }
     let census = fields.list("census")?;
     let (units, run_of) = (units(&census)?, census.converted("run", |run| run as u32 - 1)?);
     let runs: Vec<_> =
         census.indices("groups")?.into_iter().zip(census.indices("cells")?).collect();
-    Ok(Box::new(move |control| Census::new(units, &run_of, &runs, control).map(Source::Census)))
+    Ok(Box::new(move |control| {
+        Census::new(units, &run_of, &runs, control).map(|census| Source::Census(census.into()))
+    }))
 }
 
 fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
@@ -113,10 +144,17 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
         cells: fields.indices("cells")?,
         regions: targets.indices("regions")?,
         term: targets.count("term")? - 1,
+        region_term: fields.optional("region_term", Fields::count)?.map(|term| term - 1),
+        clusters: fields.optional("clusters", |fields, name| clusters(&fields.list(name)?))?,
         weights: fields.optional("survey_weights", Fields::numbers)?,
+        working: fields.working()?,
     };
-    let members =
-        Members { weights: fields.rows("members")?, thresholds: fields.numbers("thresholds")? };
+    let members = |fields: &Fields, name: &str| {
+        let psus = fields.optional("psus", Fields::indices)?.unwrap_or_default();
+        Ok(Members { weights: fields.rows(name)?, thresholds: fields.numbers("thresholds")?, psus })
+    };
+    let (members, cell_members) =
+        (members(fields, "members")?, fields.optional("cell_members", members)?);
     let scale = fields.list("scale")?;
     let transformation = Transformation {
         family,
@@ -129,7 +167,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
     let (is_empirical, is_averaged) = (targets.flag("is_empirical")?, targets.flag("is_averaged")?);
     let (indicators, source) = (targets.each("indicators", indicator)?, source(&targets)?);
     Ok(Box::new(move |control| {
-        let model = Nested::new(Design::new(design(control)?, None, control)?, nesting, control)?;
+        let model = Nested::new(design(control)?, nesting, control)?;
         let source = source(control)?;
         let setting = Setting {
             model,
@@ -140,6 +178,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
             indicators,
             steps,
             members,
+            cell_members,
             source,
         };
         Ok(Indicators::new(Arc::new(setting), incomes, transformation))
@@ -173,32 +212,47 @@ fn with_census(
     Ok(Box::new(move |control| work(&scheme, &fitted, control)))
 }
 
-/// What is to be `kept` of a census.
+/// What is to be `kept` of a census. `external` has R's own indicators in the surveys that check it.
 pub fn estimates(fields: &Fields) -> Outcome<Task> {
-    with_census(fields, |scheme, fitted, control| {
-        let found = scheme.estimates(&fitted.parameters, control)?.into_owned();
-        Ok(Value::List(vec![
+    let external = fields.each("external", |pair| pair.numbers("values"))?;
+    with_census(fields, move |scheme, fitted, control| {
+        let found = Estimates::new(scheme, (&fitted.parameters, &external), control)?;
+        let mut kept = vec![
             ("estimates", Value::Numbers(found.estimates)),
             ("variances", Value::Numbers(found.variances)),
             ("direct", Value::Numbers(found.direct)),
             ("direct_variances", Value::Numbers(found.direct_variances)),
             ("bounded", Value::numbers([scheme.bounded_share(&fitted.parameters, control)?])),
-        ]))
+        ];
+        kept.extend(found.evidence.map(|evidence| ("evidence", evidence_value(evidence))));
+        Ok(Value::List(kept))
     })
+}
+
+fn incomes_value(incomes: Incomes) -> Value {
+    let values = incomes.values.into_iter().map(|values| ("", Value::Numbers(values)));
+    Value::List(vec![
+        ("groups", Value::counts(incomes.groups.iter().map(|group| group + 1))),
+        ("values", Value::List(values.collect())),
+    ])
 }
 
 /// Eight censuses, of the replicates or of the estimates, for R's own indicators.
 pub fn incomes(fields: &Fields) -> Outcome<Task> {
     let (chunk, is_replicate) = (fields.count("chunk")?, fields.flag("is_replicate")?);
     with_census(fields, move |scheme, fitted, control| {
-        let incomes = match is_replicate {
+        Ok(incomes_value(match is_replicate {
             true => scheme.replicated_incomes(fitted, chunk, control)?,
             false => scheme.estimated_incomes(&fitted.parameters, chunk, control)?,
-        };
-        let values = incomes.values.into_iter().map(|values| ("", Value::Numbers(values)));
-        Ok(Value::List(vec![
-            ("groups", Value::counts(incomes.groups.iter().map(|group| group + 1))),
-            ("values", Value::List(values.collect())),
-        ]))
+        }))
+    })
+}
+
+/// The same for a pair of the surveys that check the model.
+pub fn surveys(fields: &Fields) -> Outcome<Task> {
+    let pair = fields.count("pair")?;
+    with_census(fields, move |scheme, fitted, control| {
+        let surveys = scheme.surveyed_incomes(&fitted.parameters, pair, control)?;
+        Ok(Value::List(surveys.into_iter().map(|one| ("", incomes_value(one))).collect()))
     })
 }

@@ -13,10 +13,17 @@ pub const READERS: Readers = Readers { scheme, world, always_draws_rows: true };
 
 fn scheme(fields: &Fields) -> Outcome<Load> {
     if let Some(working) = fields.working()? {
-        let (design, targets, y) = (fields.design()?, linear::targets(fields)?, fields.numbers("y")?);
+        let (design, targets, y) =
+            (fields.design()?, linear::targets(fields)?, fields.numbers("y")?);
         return Ok(Box::new(move |control| {
             let design = design(control)?;
-            let linear = Linear::new(design.clone(), targets.clone(), Transform::Identity, Some(y), control)?;
+            let linear = Linear::new(
+                design.clone(),
+                targets.clone(),
+                Transform::Identity,
+                Some(y),
+                control,
+            )?;
             Ok(Arc::new(WeightedTerms::new(linear, (&design, targets), &working, control)?))
         }));
     }

@@ -6,16 +6,26 @@
 use super::DesignRows;
 use crate::math::rows::Rows;
 
-/// Weights that are already scaled within areas, and Z with its clusters' columns rescaled.
 #[derive(Clone)]
 pub struct Working {
+    /// Already scaled within areas.
     pub weights: Vec<f64>,
-    pub z: Rows,
+    /// For each effect, its SD over the true one.
+    pub scales: Vec<f64>,
 }
 
 impl Working {
+    pub fn loadings(&self, z: &Rows) -> Rows {
+        z.product(&Rows::diagonal(self.scales.iter().copied()))
+    }
+
     pub fn of(&self, design: &DesignRows) -> DesignRows {
         let variances = design.variances.iter().zip(&self.weights).map(|(v, w)| v / w).collect();
-        DesignRows { z: self.z.clone(), variances, ..design.clone() }
+        DesignRows { z: self.loadings(&design.z), variances, ..design.clone() }
+    }
+
+    /// Takes its effects to the true model's.
+    pub fn rescale(&self, effects: &mut [f64]) {
+        effects.iter_mut().zip(&self.scales).for_each(|(effect, scale)| *effect *= scale);
     }
 }

@@ -65,13 +65,16 @@ pub struct Units {
 struct Run {
     cell: usize,
     rows: Range<usize>,
+    /// The number of its cell's units in earlier runs.
+    earlier: usize,
 }
 
 pub struct Census {
     units: Units,
     runs: Vec<Run>,
-    /// Each group's runs.
+    /// Each group's runs. If some group has several, each run then follows as a group of its own.
     groups: Vec<Range<usize>>,
+    group_count: usize,
     /// Whether each group's units have equal weights.
     even: Vec<bool>,
 }
@@ -180,24 +183,55 @@ impl Census {
         };
         let (mut placed, mut groups) = (Vec::new(), vec![0..0; runs.len()]);
         groups.truncate(runs.iter().map(|run| run.0 + 1).max().unwrap_or(0));
+        let mut in_cell = vec![0; runs.iter().map(|run| run.1 + 1).max().unwrap_or(0)];
         for group in runs.chunk_by(|a, b| a.0 == b.0) {
             groups[group[0].0] = placed.len()..placed.len() + group.len();
             for &(_, cell) in group {
-                placed.push(Run { cell, rows: next(sizes[placed.len()]) });
+                let size = sizes[placed.len()];
+                placed.push(Run { cell, rows: next(size), earlier: in_cell[cell] });
+                in_cell[cell] += size;
             }
         }
         units.rearrange(&units.order(run_of, &placed, control)?, control)?;
-        let mut census = Census { units, runs: placed, groups, even: Vec::new() };
+        let group_count = groups.len();
+        if placed.len() > group_count {
+            groups.extend((0..placed.len()).map(|run| run..run + 1));
+        }
+        let mut census = Census { units, runs: placed, groups, group_count, even: Vec::new() };
         let is_even = |group: usize| match &census.units.weights {
             PerRow::Same(_) => true,
             PerRow::Each(weights) => weights[census.rows(group)].is_sorted_by(|a, b| a == b),
         };
-        census.even = (0..census.group_count()).map(is_even).collect();
+        census.even = (0..census.groups.len()).map(is_even).collect();
         Ok(census)
     }
 
     pub fn group_count(&self) -> usize {
+        self.group_count
+    }
+
+    /// The same with the runs that follow them.
+    pub fn part_count(&self) -> usize {
         self.groups.len()
+    }
+
+    /// A group's runs: each one's number as a group, its cell, its weight, and that of its units
+    /// whose incomes are unknown.
+    pub fn parts(&self, group: usize) -> impl Iterator<Item = (usize, usize, [f64; 2])> + '_ {
+        self.groups[group].clone().map(move |run| {
+            let part =
+                if self.groups.len() > self.group_count { self.group_count + run } else { group };
+            let add = |[all, unknown]: [f64; 2], row: usize| {
+                let weight = self.units.weights.at(row);
+                [all + weight, unknown + weight * f64::from(self.sampled(row).is_none())]
+            };
+            (part, self.runs[run].cell, self.runs[run].rows.clone().fold([0.0; 2], add))
+        })
+    }
+
+    /// Whether each group is all of one cell.
+    pub fn groups_are_cells(&self) -> bool {
+        self.runs.len() == self.group_count && self.runs.iter().all(|run| run.earlier == 0)
     }
 
     pub fn size(&self) -> usize {
@@ -215,14 +249,6 @@ impl Census {
 
     pub fn thresholds(&self, group: usize) -> impl Iterator<Item = f64> + '_ {
         self.rows(group).map(|row| self.units.thresholds.at(row))
-    }
-
-    /// The number of units in each cell, or infinity if the sample is recognised among them.
-    pub fn unlinked_sizes(&self, cell_count: usize) -> Vec<f64> {
-        let mut sizes =
-            vec![if self.units.sampled.is_empty() { 0.0 } else { f64::INFINITY }; cell_count];
-        self.runs.iter().for_each(|run| sizes[run.cell] += run.rows.len() as f64);
-        sizes
     }
 
     /// A unit's place in the sample.

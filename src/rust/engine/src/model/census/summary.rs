@@ -33,7 +33,8 @@ impl<'a> Summariser<'a> {
         mut out: impl FnMut(usize, Lanes),
     ) -> Result<()> {
         let (census, units) = (drawer.census, &drawer.census.units);
-        let needs_order = self.indicators.iter().any(|indicator| indicator.needs_order());
+        let needs_order = group < census.group_count()
+            && self.indicators.iter().any(|indicator| indicator.needs_order());
         let (is_binned, even) =
             (needs_order && census.rows(group).len() > BINS, census.even[group]);
         for list in [&mut self.ordered.values, &mut self.ordered.weights] {
@@ -70,7 +71,10 @@ impl<'a> Summariser<'a> {
         }
         self.ordered.accumulate();
         for (at, &indicator) in self.indicators.iter().enumerate() {
-            let ordered = || self.ordered.value(indicator, even && !is_binned);
+            let ordered = || match needs_order {
+                true => self.ordered.value(indicator, even && !is_binned),
+                false => Lanes::ZERO,
+            };
             out(at, indicator.term().map_or_else(ordered, |term| sums[term] / total));
         }
         Ok(())

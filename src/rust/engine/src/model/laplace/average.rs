@@ -26,8 +26,13 @@ impl Laplace {
             return Average { nodes: Vec::new(), shift: variance * 0.5 };
         }
         let hermite::Rule { centre, pairs } = hermite::rule(PAIRS);
-        let pair = |&(z, weight): &(f64, f64)| [z, -z].map(|z| ((variance.sqrt() * z).exp(), weight * density(z) / density(0.0)));
-        Average { nodes: pairs.iter().flat_map(pair).chain([(Lanes::ONE, *centre)]).collect(), shift: Lanes::ZERO }
+        let pair = |&(z, weight): &(f64, f64)| {
+            [z, -z].map(|z| ((variance.sqrt() * z).exp(), weight * density(z) / density(0.0)))
+        };
+        Average {
+            nodes: pairs.iter().flat_map(pair).chain([(Lanes::ONE, *centre)]).collect(),
+            shift: Lanes::ZERO,
+        }
     }
 }
 
@@ -35,7 +40,11 @@ impl Average {
     /// The new predictor, and its slope in the old.
     #[inline(always)]
     pub fn of(&self, eta: Lanes) -> (Lanes, Lanes) {
-        if self.nodes.is_empty() { (eta + self.shift, Lanes::ONE) } else { self.of_logit(eta) }
+        if self.nodes.is_empty() {
+            (eta + self.shift, Lanes::ONE)
+        } else {
+            self.of_logit(eta)
+        }
     }
 
     #[inline(never)]

@@ -21,7 +21,7 @@ use super::counts::Family;
 use super::sparse::rules::Rules;
 use super::sparse::{Sparse, System};
 use crate::control::Control;
-use crate::design::{Basis, Design, DesignRows, Precision, TermRows};
+use crate::design::{Basis, Design, DesignRows, Precision, TermRows, Working};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::math::columns::column;
@@ -93,18 +93,20 @@ impl Laplace {
     /// `rate` is the overall one, and sets only scales and the automatic floor.
     pub fn new(
         (family, rate): (Family, f64),
-        (terms, averaged): (&[TermRows], &[usize]),
+        (terms, averaged, working): (&[TermRows], &[usize], Option<&Working>),
         (rows, targets): (&Merged, &Predictors),
         control: Control,
     ) -> Result<Self> {
-        let Merged { predictors, trials, weights, working, .. } = rows;
+        let Merged { predictors, trials, weights, .. } = rows;
+        let z = [predictors, targets]
+            .map(|own| working.map_or_else(|| own.z.clone(), |it| it.loadings(&own.z)));
         if !family.variance(rate).is_normal() {
             return Err(Error::Separated);
         }
         let weighted: Vec<f64> = trials.iter().zip(weights).map(|(n, w)| n * w).collect();
         let design = DesignRows {
             x: predictors.x.clone(),
-            z: working.clone(),
+            z: z[0].clone(),
             terms: terms.to_vec(),
             variances: weighted
                 .iter()
@@ -123,7 +125,7 @@ impl Laplace {
 
         let root = Rows::diagonal((0..linear.design.q()).map(|_| linear.layout.unit.sqrt()));
         let change = linear.equations.change_of_basis.product(&root);
-        let z = [working, &targets.z].map(|z| z.product(&change));
+        let z = z.map(|z| z.product(&change));
         let (equations, pairs) = Equations::new(&linear, &z, control)?;
         let units = units(&linear.design, &z[0]);
         let mut loadings =

@@ -224,23 +224,22 @@ impl Posterior {
         mode.move_to(&splat_all(&self.psi));
         mode.beta = splat_all(&self.beta);
         mode.find(&self.data, false, control)?;
-        let solved =
-            control.map(
-                several.len().div_ceil(LANES),
-                || mode.solution.clone(),
-                |vector, chunk| {
-                    vector.effects.fill(Lanes::ZERO);
-                    for (lane, &sum) in several[chunk * LANES..].iter().take(LANES).enumerate() {
-                        for (t, weight) in weights.row(sum) {
-                            model.targets.z.row(t).for_each(|(effect, z)| {
-                                vector.effects[effect].0[lane] += weight * self.gains[t] * z
-                            });
-                        }
+        let solved = control.map(
+            several.len().div_ceil(LANES),
+            || mode.solution.clone(),
+            |vector, chunk| {
+                vector.effects.fill(Lanes::ZERO);
+                for (lane, &sum) in several[chunk * LANES..].iter().take(LANES).enumerate() {
+                    for (t, weight) in weights.row(sum) {
+                        model.targets.z.row(t).for_each(|(effect, z)| {
+                            vector.effects[effect].0[lane] += weight * self.gains[t] * z
+                        });
                     }
-                    mode.unload(vector);
-                    Ok(mode.ldl.forward(0..vector.unknowns.len(), &mut vector.unknowns).0)
-                },
-            )?;
+                }
+                mode.unload(vector);
+                Ok(mode.ldl.forward(0..vector.unknowns.len(), &mut vector.unknowns).0)
+            },
+        )?;
         several
             .iter()
             .zip(solved.as_flattened())

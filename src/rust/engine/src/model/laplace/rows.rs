@@ -1,6 +1,5 @@
 //! Rows as the user states them, and merged into cells, so that cost follows the cells.
 
-use crate::design::Working;
 use crate::math::rows::Rows;
 use nalgebra::DMatrix;
 use std::cmp::Ordering;
@@ -35,8 +34,6 @@ impl Predictors {
 /// One row for all those with one predictor and one weight.
 pub struct Merged {
     pub predictors: Predictors,
-    /// Z as the pseudo-likelihood has it.
-    pub working: Rows,
     pub trials: Vec<f64>,
     pub weights: Vec<f64>,
     /// The rows of each.
@@ -44,14 +41,13 @@ pub struct Merged {
 }
 
 impl Merged {
-    pub fn new(rows: &Predictors, trials: &[f64], working: Option<&Working>) -> Self {
-        let (weights, working_z) = working.map_or((&[][..], &rows.z), |own| (&own.weights, &own.z));
+    /// With no `weights`, all are 1.
+    pub fn new(rows: &Predictors, trials: &[f64], weights: &[f64]) -> Self {
         let (runs, mut members) = (rows.runs(weights), Rows::new(trials.len()));
-        let [mut z, mut working] = [(); 2].map(|()| Rows::new(rows.z.width()));
+        let mut z = Rows::new(rows.z.width());
         for run in &runs {
             members.push(run.iter().map(|&i| (i, 1.0)));
             z.push(rows.z.row(run[0]));
-            working.push(working_z.row(run[0]));
         }
         let x = DMatrix::from_fn(runs.len(), rows.x.ncols(), |i, j| rows.x[(runs[i][0], j)]);
         Merged {
@@ -63,7 +59,6 @@ impl Merged {
             trials: members.times(trials),
             weights: runs.iter().map(|run| weights.get(run[0]).copied().unwrap_or(1.0)).collect(),
             members,
-            working,
         }
     }
 }

@@ -1,7 +1,6 @@
 //! The nested-error model as a census needs it: units in cells, which may lie in regions, with a
-//! random intercept for each. It is fitted and solved for eight responses at a time.
+//! random intercept for each. Sampled units may also lie in clusters, within their cells. It is fitted and solved for eight responses at a time.
 
-mod departures;
 mod errors;
 mod profile;
 mod refit;
@@ -15,10 +14,11 @@ use super::oneway::{Pseudo, Weighting};
 use super::sparse::Sparse;
 use super::{Model, Path};
 use crate::control::Control;
-use crate::design::Design;
-use crate::error::{Error, Result};
+use crate::design::{Design, DesignRows, Working};
+use crate::error::Result;
 use crate::math::columns::column;
 use crate::math::lanes::{weighted_sum, Lanes, LANE_BYTES};
+use crate::math::random::Key;
 use crate::math::rows::Rows;
 use nalgebra::DMatrix;
 use std::sync::Arc;
@@ -28,14 +28,27 @@ pub struct Nesting {
     /// Each sampled unit's cell, and each cell's region.
     pub cells: Vec<usize>,
     pub regions: Vec<usize>,
-    /// The cells' term. If the model has another, it is the regions'.
+    /// The terms of the cells, and of the regions if there are several.
     pub term: usize,
+    pub region_term: Option<usize>,
+    pub clusters: Option<Clusters>,
     pub weights: Option<Vec<f64>>,
+    /// For survey weights with several terms.
+    pub working: Option<Working>,
+}
+
+/// The census does not name its clusters, so there their effects are part of the errors.
+pub struct Clusters {
+    pub term: usize,
+    pub of_unit: Vec<usize>,
+    /// The share of their variance that may be the cells', for all that the sample can tell.
+    pub doubt: f64,
 }
 
 enum Fitter {
     OneWay(Pseudo),
-    Sparse(Box<Sparse>),
+    /// The model, and the working one that predicts if there are weights.
+    Sparse(Box<Sparse>, Option<Box<Sparse>>),
 }
 
 pub struct Nested {
@@ -43,14 +56,25 @@ pub struct Nested {
     pub cells: Vec<usize>,
     regions: Vec<usize>,
     term: usize,
+    region_term: Option<usize>,
+    pub clusters: Option<Clusters>,
     /// The survey weights, of which the largest is 1.
     weights: Vec<f64>,
-    /// For each cell: its sampled units, their weight, and their effective number.
-    sizes: Vec<f64>,
-    totals: Vec<f64>,
-    effective: Vec<f64>,
+    /// Each sampled unit's cluster, or else its cell.
+    group_of: Vec<usize>,
+    groups: Vec<Group>,
     /// A column for each cell: its sample's mean of X, or else that of the whole sample.
     x_means: DMatrix<f64>,
+}
+
+/// The sampled units of one cluster, or of a cell that has none.
+#[derive(Clone, Copy, Default)]
+struct Group {
+    cell: usize,
+    /// Their number, their weight, and their effective number.
+    size: f64,
+    total: f64,
+    effective: f64,
 }
 
 /// A cell's effect, which includes its region's, given the data and with β known.
@@ -75,15 +99,35 @@ pub struct Solved {
     pub effects: Vec<Effect>,
 }
 
+impl Group {
+    fn all(group_of: &[usize], cells: &[usize], weights: &[f64]) -> Vec<Self> {
+        let mut groups = vec![Group::default(); group_of.iter().max().map_or(0, |last| last + 1)];
+        for ((&at, &cell), weight) in group_of.iter().zip(cells).zip(weights) {
+            let Group { size, total, effective, .. } = groups[at];
+            groups[at] = Group {
+                cell,
+                size: size + 1.0,
+                total: total + weight,
+                effective: effective + weight * weight,
+            };
+        }
+        groups.iter_mut().for_each(|group| group.effective = group.total.powi(2) / group.effective);
+        groups
+    }
+}
+
 impl Nested {
-    pub fn new(design: Design, nesting: Nesting, control: Control) -> Result<Self> {
-        let Nesting { cells, regions, term, weights } = nesting;
+    pub fn new(rows: DesignRows, nesting: Nesting, control: Control) -> Result<Self> {
+        let Nesting { cells, regions, term, region_term, clusters, weights, working } = nesting;
+        let working =
+            working.map(|own| Sparse::new(Design::new(own.of(&rows), None, control)?, control));
+        let (working, design) =
+            (working.transpose()?.map(Box::new), Design::new(rows, None, control)?);
         let (n, p, count) = (design.n(), design.p(), regions.len());
         control.reserve(
             "model",
             (8 * p * count) as f64 + 12.0 * LANE_BYTES * ((n + count) * control.threads()) as f64,
         )?;
-        let is_weighted = weights.is_some();
         let mut weights = weights.unwrap_or_else(|| vec![1.0; n]);
         let largest = weights.iter().copied().fold(0.0, f64::max);
         weights.iter_mut().for_each(|weight| *weight /= largest);
@@ -92,9 +136,9 @@ impl Nested {
             cells.iter().enumerate().for_each(|(i, &cell)| sums[cell] += value(i));
             sums
         };
-        let (sizes, totals) = (sums(&|_| 1.0), sums(&|i| weights[i]));
-        let effective = sums(&|i| (weights[i] / totals[cells[i]]).powi(2));
-        let effective = effective.iter().map(|&sum| if sum > 0.0 { 1.0 / sum } else { 0.0 });
+        let totals = sums(&|i| weights[i]);
+        let group_of = clusters.as_ref().map_or(&cells, |own| &own.of_unit).clone();
+        let groups = Group::all(&group_of, &cells, &weights);
         let mut x_means = DMatrix::zeros(p, count);
         for j in 0..p {
             let own = sums(&|i| weights[i] * design.x.q[(i, j)]);
@@ -108,25 +152,34 @@ impl Nested {
                 let weighting = Arc::new(Weighting::new(&model, &weights, control)?);
                 Fitter::OneWay(Pseudo { model, weighting, reweighing: Rows::new(n) })
             }
-            Path::Sparse(_) if is_weighted => return Err(Error::Unidentifiable { term: 0 }),
-            Path::Sparse(model) => Fitter::Sparse(model),
+            Path::Sparse(model) => Fitter::Sparse(model, working),
         };
-        let effective = effective.collect();
-        Ok(Nested { fitter, cells, regions, term, weights, sizes, totals, effective, x_means })
+        Ok(Nested {
+            fitter,
+            cells,
+            regions,
+            term,
+            region_term,
+            clusters,
+            weights,
+            group_of,
+            groups,
+            x_means,
+        })
     }
 
     /// The model whose likelihood is maximised: it has no survey weights.
     pub fn unweighted(&self) -> &dyn Model {
         match &self.fitter {
             Fitter::OneWay(pseudo) => &*pseudo.model,
-            Fitter::Sparse(model) => &**model,
+            Fitter::Sparse(model, _) => &**model,
         }
     }
 
     pub fn predictor(&self) -> &dyn Model {
         match &self.fitter {
             Fitter::OneWay(pseudo) => pseudo,
-            Fitter::Sparse(model) => &**model,
+            Fitter::Sparse(model, working) => &**working.as_ref().unwrap_or(model),
         }
     }
 
@@ -142,10 +195,39 @@ impl Nested {
         self.regions[cell]
     }
 
-    /// The variances of the regions' effects, the cells' and the errors.
+    /// The variances of the regions' effects, the cells', and the errors with their clusters'.
     pub fn variances(&self, psi: &[Lanes]) -> [Lanes; 3] {
-        let regions = if psi.len() > 2 { psi[1 - self.term] } else { Lanes::ZERO };
-        [regions, psi[self.term], psi[psi.len() - 1]]
+        let regions = self.region_term.map_or(Lanes::ZERO, |term| psi[term]);
+        [regions, psi[self.term], psi[psi.len() - 1] + self.cluster_variance(psi)]
+    }
+
+    fn cluster_variance(&self, psi: &[Lanes]) -> Lanes {
+        self.clusters.as_ref().map_or(Lanes::ZERO, |own| psi[own.term])
+    }
+
+    /// For each cell, the SD that its effect may have beyond the model's. The clusters' variance may
+    /// be the cells' own, which matters where there is no sample.
+    pub fn doubts(&self, psi: &[Lanes]) -> Vec<Lanes> {
+        let doubt = self.clusters.as_ref().map_or(0.0, |own| own.doubt);
+        let mut sds = vec![(self.cluster_variance(psi) * doubt).sqrt(); self.cell_count()];
+        self.cells.iter().for_each(|&cell| sds[cell] = Lanes::ZERO);
+        sds
+    }
+
+    /// Makes part of the sampled units' independent `errors` common to each cluster. They have this
+    /// `sd`, and keep it.
+    pub fn cluster(&self, errors: &mut [Lanes], (psi, sd): (&[Lanes], Lanes), key: Key) {
+        let Some(Clusters { of_unit, .. }) = &self.clusters else { return };
+        let (share, mut effects) = (
+            self.cluster_variance(psi) / self.variances(psi)[2],
+            vec![Lanes::ZERO; self.groups.len()],
+        );
+        key.fill(&mut effects);
+        let (own, common) = ((Lanes::ONE - share).sqrt(), share.sqrt() * sd);
+        errors
+            .iter_mut()
+            .zip(of_unit)
+            .for_each(|(error, &at)| *error = *error * own + effects[at] * common);
     }
 
     /// x̄'β for a cell.
@@ -158,7 +240,9 @@ impl Nested {
             Fitter::OneWay(pseudo) => {
                 pseudo.weighting.solve(z, pseudo.model.internal_lanes(psi).0).beta
             }
-            Fitter::Sparse(model) => model.beta(z, psi, control)?,
+            Fitter::Sparse(model, working) => {
+                working.as_ref().unwrap_or(model).beta(z, psi, control)?
+            }
         };
         let mut residuals = z.to_vec();
         vectorised!(for (j, &beta) in beta.iter().enumerate() {
@@ -169,16 +253,36 @@ impl Nested {
         Ok(Solved { effects: self.effects(&residuals, psi), beta, residuals })
     }
 
+    /// Each cell's residual mean r̄, and its precision as a measure of the cell's effect. A cluster
+    /// counts by its precision times its units' mean weight.
+    fn cell_means(&self, residuals: &[Lanes], psi: &[Lanes]) -> Vec<[Lanes; 2]> {
+        let (of_clusters, of_errors) = (self.cluster_variance(psi), psi[psi.len() - 1]);
+        let mut means = vec![Lanes::ZERO; self.groups.len()];
+        for ((&at, &residual), &weight) in self.group_of.iter().zip(residuals).zip(&self.weights) {
+            means[at] += residual * (weight / self.groups[at].total);
+        }
+        let mut sums = vec![[Lanes::ZERO; 3]; self.cell_count()];
+        for (group, mean) in self.groups.iter().zip(means).filter(|pair| pair.0.size > 0.0) {
+            let variance = of_clusters + of_errors / group.effective;
+            let weight =
+                (of_clusters + of_errors / group.size).recip() * (group.total / group.size);
+            let [total, sum, square] = &mut sums[group.cell];
+            (*total, *sum, *square) =
+                (*total + weight, *sum + weight * mean, *square + weight * weight * variance);
+        }
+        let of_cell = |[total, sum, square]: [Lanes; 3]| {
+            [sum / total, total * total / square]
+                .map(|value| Lanes::ZERO.below(total).select(value, Lanes::ZERO))
+        };
+        sums.into_iter().map(of_cell).collect()
+    }
+
     /// Given its region's effect u, a cell's own is γ(r̄ − u). Each r̄ also measures u.
     fn effects(&self, residuals: &[Lanes], psi: &[Lanes]) -> Vec<Effect> {
-        let [of_regions, of_cells, of_errors] = self.variances(psi);
-        let mut means = vec![Lanes::ZERO; self.cell_count()];
-        for ((&cell, &residual), &weight) in self.cells.iter().zip(residuals).zip(&self.weights) {
-            means[cell] += residual * (weight / self.totals[cell]);
-        }
-        let precision = |cell: usize| {
-            Lanes::splat(self.effective[cell]) / (of_cells * self.effective[cell] + of_errors)
-        };
+        let [of_regions, of_cells, _] = self.variances(psi);
+        let (means, information): (Vec<_>, Vec<_>) =
+            self.cell_means(residuals, psi).into_iter().map(|[a, b]| (a, b)).unzip();
+        let precision = |cell: usize| information[cell] / (of_cells * information[cell] + 1.0);
         let mut sums = vec![[Lanes::ZERO; 2]; self.regions.iter().max().map_or(0, |last| last + 1)];
         for (cell, &region) in self.regions.iter().enumerate() {
             sums[region][0] += precision(cell);

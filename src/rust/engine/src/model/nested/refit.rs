@@ -27,7 +27,7 @@ impl<'a> Refitter<'a> {
                 let solver = Solver::new(model, estimator, s2, Some(a));
                 Refitter::OneWay { model, weighting: &pseudo.weighting, s2, solver }
             }
-            Fitter::Sparse(model) => Refitter::Sparse {
+            Fitter::Sparse(model, _) => Refitter::Sparse {
                 model,
                 start: WarmStart::at(model, estimator, psi, key, control)?,
             },

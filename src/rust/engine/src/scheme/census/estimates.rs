@@ -4,6 +4,7 @@
 //! fixed random numbers, so that an estimate does not depend on the seed. A group's effects are
 //! spread evenly over their law, and the smaller it is, the more censuses it gets.
 
+use super::evidence::Evidence;
 use super::populations::Populations;
 use super::Indicators;
 use crate::control::Control;
@@ -14,7 +15,6 @@ use crate::math::random::Key;
 use crate::model::census::{
     expectations, shuffled, Census, Drawer, Errors, Population, Summariser,
 };
-use crate::scheme::Rule;
 
 /// A group has about this many incomes drawn, which leaves an error of about 0.5% of their spread.
 const INCOMES_PER_GROUP: usize = 40_000;
@@ -30,6 +30,7 @@ pub struct Estimates {
     pub variances: Vec<f64>,
     pub direct: Vec<f64>,
     pub direct_variances: Vec<f64>,
+    pub evidence: Option<Evidence>,
 }
 
 /// Eight of the censuses of the groups that have `count` of them.
@@ -37,6 +38,7 @@ pub struct Estimates {
 pub struct Batch {
     count: usize,
     chunk: usize,
+    groups: usize,
 }
 
 impl Indicators {
@@ -50,12 +52,12 @@ impl Indicators {
         wanted.clamp(CENSUSES[0], CENSUSES[1]).next_power_of_two()
     }
 
-    pub(super) fn batches(&self) -> Vec<Batch> {
-        let mut counts: Vec<_> =
-            (0..self.census().group_count()).map(|g| self.census_count(g)).collect();
+    /// For the first `groups` of the census's groups and runs.
+    pub(super) fn batches(&self, groups: usize) -> Vec<Batch> {
+        let mut counts: Vec<_> = (0..groups).map(|g| self.census_count(g)).collect();
         counts.sort_unstable();
         counts.dedup();
-        let of = |count: usize| (0..count / LANES).map(move |chunk| Batch { count, chunk });
+        let of = |count: usize| (0..count / LANES).map(move |chunk| Batch { count, chunk, groups });
         counts.into_iter().flat_map(of).collect()
     }
 
@@ -81,7 +83,7 @@ impl Indicators {
 
 impl Batch {
     pub fn groups(self, scheme: &Indicators) -> impl Iterator<Item = usize> + '_ {
-        (0..scheme.census().group_count()).filter(move |&g| scheme.census_count(g) == self.count)
+        (0..self.groups).filter(move |&g| scheme.census_count(g) == self.count)
     }
 
     pub fn population(self, populations: &Populations) -> Population {
@@ -98,13 +100,28 @@ impl Batch {
 }
 
 impl Estimates {
-    pub(super) fn new(scheme: &Indicators, psi: &[f64], control: Control) -> Result<Self> {
+    /// `external` is as for [`Evidence::new`].
+    pub fn new(
+        scheme: &Indicators,
+        (psi, external): (&[f64], &[Vec<f64>]),
+        control: Control,
+    ) -> Result<Self> {
         let (census, setting) = (scheme.census(), &*scheme.setting);
         let (groups, populations) = (census.group_count(), Populations::new(scheme, psi, control)?);
         let targets = groups * setting.indicators.len();
         control.reserve("targets", (160 + 32 * control.threads()) as f64 * targets as f64)?;
-        let (mut estimates, mut variances) = moments(scheme, &populations, control)?;
         let has_means = setting.indicators.iter().any(|indicator| indicator.term().is_some());
+        let is_checked = setting.cell_members.is_some();
+        let parts = if is_checked && has_means { census.part_count() } else { groups };
+        let (of_parts, variances) = moments(scheme, &populations, parts, control)?;
+        let of_groups =
+            |all: &[f64]| all.chunks(parts).flat_map(|own| &own[..groups]).copied().collect();
+        let [mut estimates, mut variances]: [Vec<f64>; 2] =
+            [of_groups(&of_parts), of_groups(&variances)];
+        let evidence = is_checked.then(|| {
+            let levels = add_up(scheme, &of_parts, &mut estimates);
+            Evidence::new(scheme, &populations, (levels, external), control)
+        });
         if !setting.is_empirical && has_means {
             for (group, exact) in
                 closed_forms(scheme, census, &populations, control)?.iter().enumerate()
@@ -127,25 +144,48 @@ impl Estimates {
         let direct = control.map(groups, || (), own)?;
         let [direct, direct_variances] =
             [0, 1].map(|part| (0..targets).map(|t| direct[t % groups][t / groups][part]).collect());
-        Ok(Estimates { estimates, variances, direct, direct_variances })
+        Ok(Estimates {
+            estimates,
+            variances,
+            direct,
+            direct_variances,
+            evidence: evidence.transpose()?,
+        })
     }
+}
 
-    pub(super) fn under(&self, rule: Rule) -> (&[f64], &[f64]) {
-        match rule {
-            Rule::Direct | Rule::Sampling => (&self.direct, &self.direct_variances),
-            _ => (&self.estimates, &self.variances),
+/// Makes each group's means those of its runs, and gives the cells' as [`Evidence`] has them.
+fn add_up(scheme: &Indicators, of_parts: &[f64], estimates: &mut [f64]) -> Vec<f64> {
+    let (census, indicators) = (scheme.census(), &scheme.setting.indicators);
+    let (groups, parts) = (census.group_count(), of_parts.len() / indicators.len());
+    let domains = scheme.setting.model.cell_count() + groups;
+    let mut sums = vec![[0.0; 2]; indicators.len() * domains];
+    for group in 0..groups {
+        let own: Vec<_> = census.parts(group).filter(|part| part.2[0] > 0.0).collect();
+        let total: f64 = own.iter().map(|part| part.2[0]).sum();
+        for k in (0..indicators.len()).filter(|&k| indicators[k].term().is_some()) {
+            let mut mean = 0.0;
+            for &(part, cell, [weight, _]) in &own {
+                let (value, [sum, weights]) =
+                    (of_parts[k * parts + part], sums[k * domains + cell]);
+                sums[k * domains + cell] = [sum + weight * value, weights + weight];
+                mean += weight / total * value;
+            }
+            estimates[k * groups + group] = mean;
         }
     }
+    sums.into_iter().map(|[sum, weight]| sum / weight).collect()
 }
 
 /// Each target's mean and variance over its censuses.
 fn moments(
     scheme: &Indicators,
     populations: &Populations,
+    groups: usize,
     control: Control,
 ) -> Result<(Vec<f64>, Vec<f64>)> {
-    let (census, batches) = (scheme.census(), scheme.batches());
-    let (groups, count) = (census.group_count(), scheme.setting.indicators.len());
+    let (census, batches, count) =
+        (scheme.census(), scheme.batches(groups), scheme.setting.indicators.len());
     // Sums are of differences from the first draw, so that a constant has no rounding error.
     let mut sums = vec![[f64::NAN, 0.0, 0.0]; groups * count];
     control.begin(batches.len());

@@ -3,14 +3,20 @@
 //! Each replicate gives one census, and its indicators are its record. So once the estimates and the
 //! replicates are made, the census is needed no more.
 
+mod checked;
 mod direct;
 mod estimates;
+mod evidence;
+mod incomes;
+mod miss;
 mod populations;
 mod replicate;
 mod world;
 
 pub use direct::Members;
 pub use estimates::Estimates;
+pub use evidence::Evidence;
+pub use incomes::Incomes;
 pub use world::CensusWorld;
 
 use super::linear::summarise;
@@ -25,10 +31,10 @@ use crate::model::census::{Census, Indicator, Summariser};
 use crate::model::nested::{Family, Nested, Transformation};
 use crate::replicate::{Layout, Replicates};
 use crate::transform::Transform;
+use checked::Checked;
 use rand::Rng;
 use rand_distr::StandardNormal;
-use std::borrow::Cow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// The field of a record that holds each target's draw.
 const INDICATORS: &str = "indicators";
@@ -48,13 +54,15 @@ pub struct Setting {
     /// What one unit adds to each target, or 0 if that is continuous.
     pub steps: Vec<f64>,
     pub members: Members,
+    /// Each cell's sampled units, if the survey is to check the model.
+    pub cell_members: Option<Members>,
     pub source: Source,
 }
 
 pub enum Source {
-    Census(Census),
+    Census(Box<Census>),
     /// What was made from a census, at the parameters in use.
-    Kept(Estimates),
+    Kept(Box<Estimates>),
 }
 
 pub struct Indicators {
@@ -65,6 +73,8 @@ pub struct Indicators {
     z: Vec<f64>,
     /// The least, the median and the greatest income.
     range: [f64; 3],
+    /// A scheme is used at one value of the parameters.
+    checked: OnceLock<Checked>,
 }
 
 impl Indicators {
@@ -73,7 +83,14 @@ impl Indicators {
         let mut sorted = incomes.clone();
         sorted.sort_unstable_by(f64::total_cmp);
         let range = [0, sorted.len() / 2, sorted.len() - 1].map(|at| sorted[at]);
-        Indicators { z: z.collect(), setting, incomes, transformation, range }
+        Indicators {
+            z: z.collect(),
+            setting,
+            incomes,
+            transformation,
+            range,
+            checked: OnceLock::new(),
+        }
     }
 
     fn census(&self) -> &Census {
@@ -89,11 +106,15 @@ impl Indicators {
         Summariser::new(&self.setting.indicators, [self.range[1], width])
     }
 
-    pub fn estimates(&self, psi: &[f64], control: Control) -> Result<Cow<'_, Estimates>> {
-        Ok(match &self.setting.source {
-            Source::Census(_) => Cow::Owned(Estimates::new(self, psi, control)?),
-            Source::Kept(estimates) => Cow::Borrowed(estimates),
-        })
+    fn estimates(&self, psi: &[f64], control: Control) -> Result<&Checked> {
+        if let Some(checked) = self.checked.get() {
+            return Ok(checked);
+        }
+        let model = match &self.setting.source {
+            Source::Census(_) => Estimates::new(self, (psi, &[]), control)?,
+            Source::Kept(estimates) => Estimates::clone(estimates),
+        };
+        Ok(self.checked.get_or_init(|| Checked::new(self, model)))
     }
 }
 
@@ -139,20 +160,22 @@ impl Scheme for Indicators {
     }
 }
 
-impl Predictions for (&Indicators, Cow<'_, Estimates>) {
+impl Predictions for (&Indicators, &Checked) {
     fn by(&self, rule: Rule, _: Control) -> Result<Box<dyn Predictor + '_>> {
         let (estimates, variances) = self.1.under(rule);
         Ok(Box::new(Normal::new(estimates.to_vec(), variances.to_vec(), |t| self.0.link(t))))
     }
 
     fn direct(&self, t: usize) -> f64 {
-        self.1.direct[t]
+        self.1.model.direct[t]
     }
 
     fn bagged(&self, replicates: &Replicates, _: Control) -> Result<Vec<f64>> {
         let mean =
             |t| replicates.values(INDICATORS, t).iter().sum::<f64>() / replicates.usable() as f64;
-        Ok((0..self.0.target_count()).map(mean).collect())
+        Ok((0..self.0.target_count())
+            .map(|t| mean(t) + self.1.estimates[t] - self.1.model.estimates[t])
+            .collect())
     }
 
     fn variances(&self, t: usize) -> [f64; 3] {
@@ -205,7 +228,7 @@ impl Summable for Indicators {
         let own = self.estimates(&fitted.parameters, control)?;
         let draw = |key: Key| {
             let mut stream = key.stream();
-            let gap = |sum| weights.dot(sum, &own.direct) - weights.dot(sum, &own.estimates);
+            let gap = |sum| weights.dot(sum, &own.model.direct) - weights.dot(sum, &own.estimates);
             (0..weights.height())
                 .map(|sum| gap(sum) * stream.sample::<f64, _>(StandardNormal))
                 .collect()

@@ -26,7 +26,8 @@ const CENSUS: usize = 3;
 const REGIONS: usize = 4;
 const CELLS: usize = 5;
 const SPREADS: usize = 6;
-const SLOPES: usize = 7;
+const CLUSTERS: usize = 7;
+const DOUBTS: usize = 8;
 
 /// The data's fit on eight scales.
 pub struct Analysed {
@@ -35,11 +36,10 @@ pub struct Analysed {
     pub solved: Solved,
 }
 
-/// The errors' law, and each cell's spread and extra share of x'β.
+/// The errors' law, and each cell's spread.
 struct Noise {
     errors: Errors,
     spreads: Vec<Lanes>,
-    slopes: Vec<Lanes>,
 }
 
 /// A chunk's populations, and the refits that they came from.
@@ -64,12 +64,8 @@ impl<'a> Populations<'a> {
         let (model, psi) = (&scheme.setting.model, splat_all(psi));
         let (beta, residuals) = model.design().x.project(&scheme.z);
         let solved = model.solve(&splat_all(&residuals), &psi, control)?;
-        let empirical = scheme.setting.is_empirical.then(|| {
-            let signals: Vec<f64> =
-                scheme.z.iter().zip(&solved.residuals).map(|(z, r)| z - r.0[0]).collect();
-            let unlinked = scheme.census().unlinked_sizes(model.cell_count());
-            Empirical::new(model, &signals, &solved.residuals, &unlinked)
-        });
+        let empirical =
+            scheme.setting.is_empirical.then(|| Empirical::new(model, &solved.residuals));
         let fitted = scheme.z.iter().zip(&residuals).map(|(z, residual)| z - residual).collect();
         Ok(Populations {
             scheme,
@@ -91,36 +87,29 @@ impl<'a> Populations<'a> {
         let model = &self.scheme.setting.model;
         let (variance, cells) = (model.variances(&fit.psi)[2], 0..model.cell_count());
         let Some(law) = &self.empirical else {
-            let (spreads, slopes) =
-                (vec![variance.sqrt(); cells.len()], vec![Lanes::ZERO; cells.len()]);
-            return Noise { errors: Errors::Normal, spreads, slopes };
+            return Noise { errors: Errors::Normal, spreads: vec![variance.sqrt(); cells.len()] };
         };
         let table = law.table(model, (&fit.solved.residuals, variance), key.child(TABLE), resample);
         Noise {
             errors: Errors::Table(table),
-            spreads: cells.clone().map(|cell| law.spread(cell, scores(SPREADS, cell))).collect(),
-            slopes: cells.map(|cell| law.slope(cell, scores(SLOPES, cell))).collect(),
+            spreads: cells.map(|cell| law.spread(cell, scores(SPREADS, cell))).collect(),
         }
     }
 
-    /// `beta` is measured from the baseline. A cell's slope turns about its sample's mean.
+    /// `beta` is measured from the baseline.
     fn population(
         &self,
         scale: &Scale,
-        (beta, mut levels): (&[Lanes], Vec<Lanes>),
-        Noise { errors, spreads, slopes }: Noise,
+        (beta, levels): (&[Lanes], Vec<Lanes>),
+        Noise { errors, spreads }: Noise,
         key: Key,
     ) -> Population {
         let setting = &self.scheme.setting;
         let beta: Vec<Lanes> =
             beta.iter().zip(&self.baseline.0).map(|(&b, &base)| b + base).collect();
-        for (cell, (level, &slope)) in levels.iter_mut().zip(&slopes).enumerate() {
-            *level -= slope * setting.model.mean_signal(cell, &beta);
-        }
         Population {
             scale: scale.clone(),
             beta: (0..beta.len()).map(|j| weighted_sum(column(&self.to_user, j), &beta)).collect(),
-            gains: slopes.into_iter().map(|slope| slope + 1.0).collect(),
             errors: if setting.is_averaged { averaged(errors) } else { errors },
             key: key.child(CENSUS),
             levels,
@@ -133,8 +122,10 @@ impl<'a> Populations<'a> {
     pub fn estimated(&self, key: Key, scores: impl Fn(Key) -> Lanes) -> Population {
         let (Analysed { scale, solved, .. }, model) = (&self.own, &self.scheme.setting.model);
         let scores = |stream: usize, at: usize| scores(Key::new(0).child(stream).child(at));
+        let doubts = model.doubts(&self.own.psi);
         let levels = solved.effects.iter().enumerate().map(|(cell, effect)| {
             effect.mean
+                + doubts[cell] * scores(DOUBTS, cell)
                 + effect.own * scores(CELLS, cell)
                 + effect.shared * scores(REGIONS, model.region(cell))
         });
@@ -144,6 +135,37 @@ impl<'a> Populations<'a> {
             self.noise(&self.own, key, false, scores),
             key,
         )
+    }
+
+    /// Sets the sampled units' `z` to their cells' levels, plus new errors and clusters' effects.
+    fn draw_sample(
+        &self,
+        fit: &Analysed,
+        (errors, spreads, levels): (&Errors, &[Lanes], &[Lanes]),
+        key: Key,
+        z: &mut [Lanes],
+    ) {
+        let model = &self.scheme.setting.model;
+        errors.draw(key.child(SAMPLE), 0, z);
+        let sd =
+            if self.empirical.is_some() { model.variances(&fit.psi)[2].sqrt() } else { Lanes::ONE };
+        model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
+        z.iter_mut()
+            .zip(&model.cells)
+            .for_each(|(z, &cell)| *z = *z * spreads[cell] + levels[cell]);
+    }
+
+    /// New incomes for the sampled units, from a population at the estimates.
+    pub fn resurvey(&self, population: &Population, key: Key) -> Vec<Lanes> {
+        let (Indicators { z, setting, .. }, Population { errors, spreads, levels, .. }) =
+            (self.scheme, population);
+        let mut incomes = vec![Lanes::ZERO; z.len()];
+        self.draw_sample(&self.own, (errors, spreads, levels), key, &mut incomes);
+        for (i, income) in incomes.iter_mut().enumerate() {
+            *income += Lanes::splat(z[i] + setting.offset[i]) - self.own.solved.residuals[i];
+        }
+        population.scale.back(&mut incomes);
+        incomes
     }
 
     /// The data, analysed with the transformation's parameter drawn.
@@ -183,10 +205,7 @@ impl<'a> Populations<'a> {
         };
         let effects: Vec<Lanes> = (0..model.cell_count()).map(effect).collect();
         let mut z = vec![Lanes::ZERO; model.cells.len()];
-        noise.errors.draw(key.child(SAMPLE), 0, &mut z);
-        z.iter_mut()
-            .zip(&model.cells)
-            .for_each(|(z, &cell)| *z = *z * noise.spreads[cell] + effects[cell]);
+        self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
         let (psi, mut statuses) = refitter.fit(&z, control)?;
         let refit = model.solve(&z, &psi, control)?;
 
@@ -199,15 +218,17 @@ impl<'a> Populations<'a> {
             .zip(&refit.beta)
             .map(|(&own, &drawn)| own - drawn * within)
             .collect();
+        let doubts = model.doubts(&fit.psi);
         let level = |cell: usize| {
             let (own, refitted) = (&fit.solved.effects[cell], &refit.effects[cell]);
             let (ratio, fixed) = (own.sd() / refitted.sd(), model.mean_signal(cell, &refit.beta));
             let ratio = (ratio.is_finite() & Lanes::ZERO.below(ratio)).select(ratio, within);
-            own.mean + (effects[cell] - refitted.mean - fixed) * ratio + fixed * within
+            let doubt = doubts[cell] * normals(DOUBTS, cell);
+            own.mean + (effects[cell] - refitted.mean - fixed) * ratio + fixed * within + doubt
         };
         let levels = (0..model.cell_count()).map(level).collect();
-        // A resampled table already errs in its variance.
-        if self.empirical.is_none() {
+        // A resampled table already errs in its variance, but for the clusters' part.
+        if self.empirical.is_none() || model.clusters.is_some() {
             noise.spreads.iter_mut().for_each(|spread| *spread *= within);
         }
         for (lane, status) in statuses.iter_mut().enumerate() {

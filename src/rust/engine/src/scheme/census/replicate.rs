@@ -1,17 +1,18 @@
 //! One census for each replicate, and the laws of its indicators.
 
+use super::checked::{Checked, MissDrawer};
 use super::populations::Populations;
-use super::{Estimates, Indicators, INDICATORS};
+use super::{Indicators, INDICATORS};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::Status;
 use crate::law::{Knots, Law, Ranked, Scaling};
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::random::Key;
-use crate::model::census::{Drawer, Population, Summariser};
+use crate::model::census::{Drawer, Summariser};
 use crate::model::nested::Refitter;
 use crate::replicate::{Layout, Record, Replicates, Replicator, Resampler};
-use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, Scheme, View};
+use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, Scheme, Summable, View};
 
 /// The streams of a bootstrap, as children of its key.
 const CHUNKS: usize = 0;
@@ -22,15 +23,15 @@ pub struct CensusBootstrap<'a> {
     pub fitted: &'a Fitted,
 }
 
-struct Shared<'a> {
+pub struct Shared<'a> {
     scheme: &'a Indicators,
-    populations: Populations<'a>,
-    refitter: Refitter<'a>,
-    key: Key,
+    pub populations: Populations<'a>,
+    pub refitter: Refitter<'a>,
+    pub key: Key,
 }
 
 impl<'a> Shared<'a> {
-    fn new(scheme: &'a Indicators, fitted: &Fitted, control: Control) -> Result<Self> {
+    pub fn new(scheme: &'a Indicators, fitted: &Fitted, control: Control) -> Result<Self> {
         let (Fitted { parameters, estimator, key }, model) = (fitted, &scheme.setting.model);
         Ok(Shared {
             scheme,
@@ -104,15 +105,17 @@ impl Bootstrap for CensusBootstrap<'_> {
         control: Control,
         visit: &mut BlockVisitor,
     ) -> Result<()> {
-        let estimates = &*self.scheme.estimates(&self.fitted.parameters, control)?;
-        let (steps, knots) = (&self.scheme.setting.steps, Knots::new(replicates.usable()));
-        visit(order, &Draws { estimates, steps, replicates, knots, order })
+        let estimates = self.scheme.estimates(&self.fitted.parameters, control)?;
+        let knots = Knots::new(replicates.usable());
+        let misses = estimates.drawer(self.fitted.key, replicates.usable());
+        visit(order, &Draws { scheme: self.scheme, estimates, misses, replicates, knots, order })
     }
 }
 
 struct Draws<'a> {
-    estimates: &'a Estimates,
-    steps: &'a [f64],
+    scheme: &'a Indicators,
+    estimates: &'a Checked,
+    misses: MissDrawer<'a>,
     replicates: &'a Replicates,
     knots: Knots,
     order: &'a [usize],
@@ -126,75 +129,21 @@ impl Block for Draws<'_> {
 
 impl<'a> Reader for (&'a Draws<'_>, Option<Ranked<'a>>) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
-        let (Draws { estimates, steps, replicates, knots, .. }, t) = (self.0, self.0.order[i]);
+        let (Draws { scheme, estimates, misses, replicates, knots, .. }, t) =
+            (self.0, self.0.order[i]);
         let (estimate, unit) = (estimates.estimates[t], estimates.variances[t].sqrt());
         self.1 = (unit > 0.0).then(|| {
             let mut pivots = replicates.values(INDICATORS, t);
+            if misses.add(t, &mut pivots) {
+                pivots.iter_mut().for_each(|draw| *draw = scheme.link(t).within_range(*draw));
+            }
             pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
-            Ranked::new(pivots, Scaling { unit, correction: 1.0, step: steps[t] }, knots)
+            Ranked::new(
+                pivots,
+                Scaling { unit, correction: 1.0, step: scheme.setting.steps[t] },
+                knots,
+            )
         });
         Some(self.1.as_ref()?)
-    }
-}
-
-/// The incomes of eight censuses, for indicators that the caller computes.
-pub struct Incomes {
-    pub groups: Vec<usize>,
-    /// For each of those groups: its units' weights and thresholds, then their incomes in each census.
-    pub values: Vec<Vec<f64>>,
-}
-
-impl Indicators {
-    /// Those of a chunk of replicates.
-    pub fn replicated_incomes(
-        &self,
-        fitted: &Fitted,
-        chunk: usize,
-        control: Control,
-    ) -> Result<Incomes> {
-        let Shared { populations, refitter, key, .. } = Shared::new(self, fitted, control)?;
-        let population = populations.replicated(&refitter, key.child(chunk), control)?.population;
-        self.incomes_of(&population, (0..self.census().group_count()).collect(), control)
-    }
-
-    /// Those of a batch that the estimates average over. After the last, there are no groups.
-    pub fn estimated_incomes(
-        &self,
-        psi: &[f64],
-        batch: usize,
-        control: Control,
-    ) -> Result<Incomes> {
-        let Some(&batch) = self.batches().get(batch) else {
-            return Ok(Incomes { groups: Vec::new(), values: Vec::new() });
-        };
-        let population = batch.population(&Populations::new(self, psi, control)?);
-        self.incomes_of(&population, batch.groups(self).collect(), control)
-    }
-
-    fn incomes_of(
-        &self,
-        population: &Population,
-        groups: Vec<usize>,
-        control: Control,
-    ) -> Result<Incomes> {
-        let census = self.census();
-        control.reserve("draws", (16 * (2 + LANES) * census.size()) as f64)?;
-        let draw = |drawer: &mut Drawer, at: usize| {
-            let all = census.rows(groups[at]);
-            let mut values: Vec<f64> =
-                census.weights(groups[at]).chain(census.thresholds(groups[at])).collect();
-            values.resize((2 + LANES) * all.len(), 0.0);
-            drawer.incomes(groups[at], control, |rows, incomes| {
-                for (row, y) in rows.zip(incomes) {
-                    let places =
-                        values[2 * all.len() + row - all.start..].iter_mut().step_by(all.len());
-                    places.zip(y.0).for_each(|(place, y)| *place = y);
-                }
-            })?;
-            Ok(values)
-        };
-        let values =
-            control.map(groups.len(), || Drawer::new(census, population, &self.incomes), draw)?;
-        Ok(Incomes { groups, values })
     }
 }

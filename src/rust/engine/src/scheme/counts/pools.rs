@@ -91,7 +91,10 @@ impl Pools {
             weights.row(i).map(|(t, weight)| {
                 let pool = self.rows.direct.row(t).next().map_or(0, |entry| entry.0);
                 let variance = self.family.variance(direct[t]) * part(t) / self.trials[pool];
-                (pool, weight * self.rows.variances.as_ref().map_or(variance, |own| own[pool]).sqrt())
+                (
+                    pool,
+                    weight * self.rows.variances.as_ref().map_or(variance, |own| own[pool]).sqrt(),
+                )
             })
         });
         (0..weights.height()).map(|i| by_pool.row(i).map(|entry| entry.1.powi(2)).sum()).collect()

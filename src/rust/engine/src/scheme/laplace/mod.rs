@@ -65,8 +65,10 @@ impl Setting {
         let mut ranks = vec![0; targets.offset.len()];
         let order = targets.runs(pools.populations.as_deref().unwrap_or_default()).concat();
         order.iter().enumerate().for_each(|(rank, &t)| ranks[t] = rank);
-        let (merged, pools) =
-            (Merged::new(rows, trials, working.as_ref()), Pools::new(*family, pools, trials));
+        let (merged, pools) = (
+            Merged::new(rows, trials, working.as_ref().map_or(&[], |own| &own.weights)),
+            Pools::new(*family, pools, trials),
+        );
         Ok(Arc::new(Setting { stated, merged, targets, pools, ranks }))
     }
 }
@@ -97,7 +99,12 @@ impl LaplaceScheme {
     pub fn new(setting: Arc<Setting>, counts: &[f64], control: Control) -> Result<Self> {
         let Setting { stated, merged, targets, pools, .. } = &*setting;
         let rate = counts.iter().sum::<f64>() / stated.trials.iter().sum::<f64>();
-        let model = Laplace::new((stated.family, rate), (&stated.terms, &stated.averaged), (merged, targets), control)?;
+        let model = Laplace::new(
+            (stated.family, rate),
+            (&stated.terms, &stated.averaged, stated.working.as_ref()),
+            (merged, targets),
+            control,
+        )?;
         let constant = |i: usize| {
             stated.family.constant(counts[i], stated.trials[i])
                 * stated.working.as_ref().map_or(1.0, |own| own.weights[i])
@@ -134,10 +141,12 @@ impl LaplaceScheme {
     fn summarise(&self, psi: &[f64], is_adjusted: bool, control: Control) -> Result<Summary> {
         let (posterior, to_user) =
             (&self.solved(psi, is_adjusted, control)?.posterior, &self.data.model.to_user);
+        let mut effects = posterior.effects.clone();
+        self.setting.stated.working.iter().for_each(|own| own.rescale(&mut effects));
         Ok(Summary {
             beta: (to_user * DVector::from_column_slice(&posterior.beta)).data.into(),
             covariance: to_user * &posterior.covariance * to_user.transpose(),
-            effects: posterior.effects.clone(),
+            effects,
             deviance: posterior.deviance - 2.0 * self.data.constant,
             log_det_information: f64::NAN,
         })

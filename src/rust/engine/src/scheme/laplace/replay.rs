@@ -68,7 +68,9 @@ impl Bootstrap for LaplaceBootstrap<'_> {
                 let (mut pivots, mut errors) =
                     (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
                 vectorised!(for (pivot, &t) in pivots.iter_mut().zip(targets) {
-                    let truth = average.of(model.targets.predictor(t, &drawn.sample.beta, &drawn.effects)).0;
+                    let truth = average
+                        .of(model.targets.predictor(t, &drawn.sample.beta, &drawn.effects))
+                        .0;
                     let refitted = mode.moments(t, &mut errors);
                     *pivot = (truth - refitted.mean) / (refitted.g1 + refitted.g2).sqrt();
                 });

@@ -23,7 +23,9 @@ impl<'a> LaplaceWorld<'a> {
 
     fn rates(&self, rows: &Predictors, effects: &[f64], average: &Average) -> Vec<f64> {
         let fixed = &rows.x * nalgebra::DVector::from_column_slice(&self.assumed.beta);
-        let eta = |i: usize| average.of(Lanes::splat(fixed[i] + rows.offset[i] + rows.z.dot(i, effects))).0.0[0];
+        let eta = |i: usize| {
+            average.of(Lanes::splat(fixed[i] + rows.offset[i] + rows.z.dot(i, effects))).0 .0[0]
+        };
         (0..rows.offset.len()).map(|i| self.usual.data.model.family.mean(eta(i).exp())).collect()
     }
 }
@@ -38,9 +40,20 @@ impl World for LaplaceWorld<'_> {
         self.process.colour(&mut effects, &mut []);
         let effects = lane_of(&effects, 0);
         let count = |(rate, &trials): (f64, &f64)| stated.family.draw(trials, rate, &mut stream);
-        let y: Vec<f64> =
-            self.rates(&stated.rows, &effects, &Average::default()).into_iter().zip(&stated.trials).map(count).collect();
-        let (mut truth, [_, sampled]) = (self.rates(targets, &effects, &self.usual.data.model.average(&splat_all(&self.assumed.psi))), pools.rates(&y));
+        let y: Vec<f64> = self
+            .rates(&stated.rows, &effects, &Average::default())
+            .into_iter()
+            .zip(&stated.trials)
+            .map(count)
+            .collect();
+        let (mut truth, [_, sampled]) = (
+            self.rates(
+                targets,
+                &effects,
+                &self.usual.data.model.average(&splat_all(&self.assumed.psi)),
+            ),
+            pools.rates(&y),
+        );
         for (t, value) in truth.iter_mut().enumerate() {
             pools.count(
                 t,

@@ -43,7 +43,8 @@ pub fn chunks(
     model.reserve_systems(control.threads() + 1, control)?;
     let psi = &replay.fitted.parameters;
     let (predictor, targets) = working.unwrap_or((model, replay.targets));
-    let (plan, at_truth) = (Plan::new(predictor, targets, block, control)?, model.system_at(psi, control)?);
+    let (plan, at_truth) =
+        (Plan::new(predictor, targets, block, control)?, model.system_at(psi, control)?);
     let is_plain = replay.view.centre == Centre::Eblup && !model.design.ols && working.is_none();
     let nearby = match is_plain && Nearby::suits(model) {
         true => plan.nearby(&at_truth, &replay.replicates.parameters(), control)?,
@@ -147,7 +148,10 @@ impl Shared<'_> {
                 lacks_random_part |= (!Lanes::splat(self.negligible[i]).below(variance)).any();
                 let delta = match &self.true_plan {
                     None => self.plan.loadings.dot_lanes(i, &best.effects),
-                    Some(plan) => self.plan.loadings.dot_lanes(i, &refitted.effects) - plan.loadings.dot_lanes(i, &best.effects),
+                    Some(plan) => {
+                        self.plan.loadings.dot_lanes(i, &refitted.effects)
+                            - plan.loadings.dot_lanes(i, &best.effects)
+                    }
                 };
                 out.push([delta, variance.sqrt()]);
             }

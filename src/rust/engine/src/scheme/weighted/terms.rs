@@ -12,13 +12,18 @@ use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::linear::replay::{LinearBootstrap, Replay};
 use crate::scheme::linear::world::Sampler;
 use crate::scheme::linear::{sparse_replay, Linear};
-use crate::scheme::{BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Rule, Scheme, Summable, Summary, Survey, View, World};
+use crate::scheme::{
+    BlockVisitor, Bootstrap, Fitted, Predictions, Ratio, Rule, Scheme, Summable, Summary, Survey,
+    View, World,
+};
 use crate::transform::Transform;
+use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct WeightedTerms {
     linear: Linear,
     working: Linear,
+    weighting: Arc<Working>,
 }
 
 fn sparse(scheme: &Linear) -> Result<&Sparse> {
@@ -30,9 +35,22 @@ fn sparse(scheme: &Linear) -> Result<&Sparse> {
 
 impl WeightedTerms {
     /// `design` and `targets` are those that `linear` was made with.
-    pub fn new(linear: Linear, (design, targets): (&DesignRows, Option<TargetRows>), working: &Working, control: Control) -> Result<Self> {
-        let working = Linear::new(working.of(design), targets, linear.transform, Some(linear.y.clone()), control)?;
-        Ok(WeightedTerms { linear, working })
+    pub fn new(
+        linear: Linear,
+        (design, targets): (&DesignRows, Option<TargetRows>),
+        working: &Working,
+        control: Control,
+    ) -> Result<Self> {
+        let targets = targets.map(|own| TargetRows { z: working.loadings(&own.z), ..own });
+        let weighting = Arc::new(working.clone());
+        let working = Linear::new(
+            working.of(design),
+            targets,
+            linear.transform,
+            Some(linear.y.clone()),
+            control,
+        )?;
+        Ok(WeightedTerms { linear, working, weighting })
     }
 }
 
@@ -52,15 +70,25 @@ impl Scheme for WeightedTerms {
     /// The likelihood is the unweighted one, which the variances maximise.
     fn summary(&self, psi: &[f64], control: Control) -> Result<Summary> {
         let Summary { deviance, log_det_information, .. } = self.linear.summary(psi, control)?;
-        Ok(Summary { deviance, log_det_information, ..self.working.summary(psi, control)? })
+        let mut weighted = self.working.summary(psi, control)?;
+        self.weighting.rescale(&mut weighted.effects);
+        Ok(Summary { deviance, log_det_information, ..weighted })
     }
 
-    fn predictions<'a>(&'a self, fitted: &'a Fitted, control: Control) -> Result<Box<dyn Predictions + 'a>> {
+    fn predictions<'a>(
+        &'a self,
+        fitted: &'a Fitted,
+        control: Control,
+    ) -> Result<Box<dyn Predictions + 'a>> {
         self.working.predictions(fitted, control)
     }
 
     fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {
-        Box::new(Refits { scheme: self, fitted, unweighted: LinearBootstrap::new(&self.linear, fitted) })
+        Box::new(Refits {
+            scheme: self,
+            fitted,
+            unweighted: LinearBootstrap::new(&self.linear, fitted),
+        })
     }
 
     fn ratio(&self, _: &Estimator) -> Option<Ratio> {
@@ -77,11 +105,23 @@ impl Summable for WeightedTerms {
         self.linear.transform
     }
 
-    fn variances(&self, fitted: &Fitted, rule: Rule, weights: &Rows, control: Control) -> Result<Vec<f64>> {
+    fn variances(
+        &self,
+        fitted: &Fitted,
+        rule: Rule,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<f64>> {
         self.working.variances(fitted, rule, weights, control)
     }
 
-    fn gaps(&self, fitted: &Fitted, replicates: &Replicates, weights: &Rows, control: Control) -> Result<Vec<Vec<f64>>> {
+    fn gaps(
+        &self,
+        fitted: &Fitted,
+        replicates: &Replicates,
+        weights: &Rows,
+        control: Control,
+    ) -> Result<Vec<Vec<f64>>> {
         self.working.gaps(fitted, replicates, weights, control)
     }
 }
@@ -97,12 +137,21 @@ impl Bootstrap for Refits<'_> {
         self.unweighted.resampler(control)
     }
 
-    fn replay(&self, replicates: &Replicates, view: View, order: &[usize], control: Control, visit: &mut BlockVisitor) -> Result<()> {
-        let WeightedTerms { linear, working } = self.scheme;
+    fn replay(
+        &self,
+        replicates: &Replicates,
+        view: View,
+        order: &[usize],
+        control: Control,
+        visit: &mut BlockVisitor,
+    ) -> Result<()> {
+        let WeightedTerms { linear, working, .. } = self.scheme;
         let models = (sparse(linear)?, Some((sparse(working)?, &*working.targets)));
         let own = &working.model().variances(&self.fitted.parameters, &working.targets, control)?;
         let replay = &Replay { own, ..self.unweighted.start_replay(replicates, view, control)? };
-        replay.in_blocks(order, control, visit, |block| sparse_replay::chunks(models, replay, block, control))
+        replay.in_blocks(order, control, visit, |block| {
+            sparse_replay::chunks(models, replay, block, control)
+        })
     }
 
     fn mspe_units(&self, control: Control) -> Result<Vec<f64>> {
@@ -119,7 +168,12 @@ pub struct WeightedTermsWorld<'a> {
 impl<'a> WeightedTermsWorld<'a> {
     pub fn new(sampler: Sampler<'a>, working: &Working, control: Control) -> Result<Self> {
         let world = sampler.world;
-        let usual = WeightedTerms::new(world.usual.clone(), (&world.design, Some(world.targets.clone())), working, control)?;
+        let usual = WeightedTerms::new(
+            world.usual.clone(),
+            (&world.design, Some(world.targets.clone())),
+            working,
+            control,
+        )?;
         Ok(WeightedTermsWorld { sampler, usual })
     }
 }

@@ -1,0 +1,82 @@
+//! The model's estimates, with what the survey says that they miss.
+
+use super::miss::Misses;
+use super::{Estimates, Indicators};
+use crate::math::random::Key;
+use crate::math::rows::Rows;
+use crate::scheme::{Rule, Summable};
+
+/// The streams of the misses, as children of the bootstrap's key. All indicators share them, so that
+/// none depends on which others are asked for.
+const COMMON: usize = 42;
+const OWN: usize = 43;
+
+pub struct Checked {
+    pub model: Estimates,
+    pub estimates: Vec<f64>,
+    pub variances: Vec<f64>,
+    /// For each indicator, or none if there is no evidence: its misses, and which of its loadings.
+    misses: Vec<(Misses, usize)>,
+}
+
+impl Checked {
+    pub fn new(scheme: &Indicators, model: Estimates) -> Self {
+        let (mut estimates, mut variances, mut misses) =
+            (model.estimates.clone(), model.variances.clone(), Vec::new());
+        for (k, indicator) in scheme.setting.indicators.iter().enumerate() {
+            let Some(evidence) = &model.evidence else { break };
+            let which = usize::from(indicator.term().is_none());
+            let loadings = &evidence.loadings[which];
+            let (first, count) = (k * loadings.height(), loadings.width());
+            let mut levels = evidence.levels[k * count..][..count].to_vec();
+            for (group, domain, _) in loadings.triplets().filter(|_| indicator.term().is_none()) {
+                levels[domain] = model.estimates[first + group];
+            }
+            let own = Misses::new(evidence, k, &levels, scheme.link(first));
+            for (group, domain, share) in loadings.triplets() {
+                estimates[first + group] += share * own.moments(domain).0;
+                variances[first + group] += share * share * own.moments(domain).1;
+            }
+            for (t, estimate) in
+                estimates.iter_mut().enumerate().skip(first).take(loadings.height())
+            {
+                *estimate = scheme.link(t).within_range(*estimate);
+            }
+            misses.push((own, which));
+        }
+        Checked { model, estimates, variances, misses }
+    }
+
+    pub fn under(&self, rule: Rule) -> (&[f64], &[f64]) {
+        match rule.is_direct() {
+            true => (&self.model.direct, &self.model.direct_variances),
+            false => (&self.estimates, &self.variances),
+        }
+    }
+
+    pub fn drawer(&self, key: Key, count: usize) -> MissDrawer<'_> {
+        let common =
+            self.misses.iter().map(|own| own.0.draw_common(key.child(COMMON), count)).collect();
+        MissDrawer { checked: self, common, key: key.child(OWN) }
+    }
+}
+
+pub struct MissDrawer<'a> {
+    checked: &'a Checked,
+    common: Vec<Vec<(f64, f64)>>,
+    key: Key,
+}
+
+impl MissDrawer<'_> {
+    /// Adds a target's miss to its value in each replicate, and says if it has any.
+    pub fn add(&self, t: usize, values: &mut [f64]) -> bool {
+        let Some(evidence) = &self.checked.model.evidence else { return false };
+        let groups = evidence.loadings[0].height();
+        let (misses, which) = &self.checked.misses[t / groups];
+        let loadings: &Rows = &evidence.loadings[*which];
+        loadings
+            .row(t % groups)
+            .for_each(|domain| misses.add(domain, &self.common[t / groups], self.key, values));
+        true
+    }
+}
