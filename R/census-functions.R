@@ -106,6 +106,31 @@ function_draws <- function(engine, arguments, chunk, is_replicate, used = 1:8) {
   )
 }
 
+# The functions' values in each pair of the surveys that check the model. A sample may be too small
+# for a function, and then gives no evidence.
+survey_functions <- function(engine, arguments) {
+  targets <- engine$targets
+  indicators <- targets$rows$indicators[function_places(targets)]
+  of_domain <- function(values, indicator) {
+    dim(values) <- c(length(values) / 10, 10)
+    bound <- bind_function(indicator, list(weights = values[, 1], threshold = values[, 2]))
+    each <- function(at) as.numeric(bound(values[, at]))
+    tryCatch(suppressWarnings(vapply(3:10, each, 0)), error = function(error) rep(NaN, 8))
+  }
+  of_survey <- function(survey) {
+    lapply(indicators, function(own) lapply(survey$values, of_domain, own))
+  }
+  pairs <- list()
+  while (length(indicators) > 0) {
+    surveys <- run_task(engine, "surveys", c(arguments, pair = length(pairs)))
+    if (length(surveys) == 0) {
+      break
+    }
+    pairs <- c(pairs, list(list(values = unlist(lapply(surveys, of_survey), use.names = FALSE))))
+  }
+  pairs
+}
+
 estimate_functions <- function(engine, arguments, kept) {
   targets <- engine$targets
   if (length(function_places(targets)) == 0) {

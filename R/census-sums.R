@@ -57,10 +57,16 @@ pooled_directs <- function(spec, rows, indicators, larger) {
   line <- members$thresholds[members$unit]
   of_kind <- function(kind) {
     power <- match(kind, poverty_indicators) - 1
-    values <- if (is.na(power)) y else ifelse(y < line, (1 - y / line)^power, 0)
-    sample_means(values, shares, group, max(larger))
+    if (is.na(power)) y else ifelse(y < line, (1 - y / line)^power, 0)
   }
-  do.call(Map, c(c, lapply(unname(indicator_kinds(indicators)), of_kind)))
+  values <- lapply(unname(indicator_kinds(indicators)), of_kind)
+  direct <- do.call(Map, c(c, lapply(values, sample_means, shares, group, max(larger))))
+  if (!is.null(spec$errors$design)) {
+    spec$observed <- rows$sample
+    values <- do.call(cbind, values)
+    direct$variances <- design_variances(spec, values, members$unit, shares, group, max(larger))
+  }
+  direct
 }
 
 indicator_count <- function(targets) {

@@ -15,6 +15,7 @@ indicator_targets <- function(spec, request) {
   rows <- list(
     indicators = indicators,
     term = term,
+    cluster_term = unname(which(vapply(spec$random, is_implicit, TRUE))),
     regions = runs$regions,
     is_empirical = is_empirical(request, spec, term),
     is_averaged = role == "expected",
@@ -31,6 +32,7 @@ indicator_targets <- function(spec, request) {
       list(sampled = sampled_places(spec, role == "linked"))
     )
   )
+  rows$is_checked <- rows$is_empirical && !rows$is_averaged && !is.null(request$by)
   if (!is.null(request$newdata)) {
     warn_of_census(spec, census, term)
   } else if (role == "linked" && is.null(request$pop_size)) {
@@ -160,13 +162,18 @@ read_threshold <- function(quosure, indicators, census, spec) {
 # Random numbers go with places, so runs are put in the order of their groups' and cells' names.
 order_runs <- function(spec, census, term) {
   runs <- census$runs
-  regions <- cell_regions(Map(c, lapply(spec$random, `[[`, "index"), runs$indices), term)
+  outer <- setdiff(which(!vapply(spec$random, is_implicit, TRUE)), term)
+  index <- function(at) c(spec$random[[at]]$index, runs$indices[[at]])
+  regions <- cell_regions(
+    index(term),
+    if (length(outer) > 0) index(outer) else 0L * index(term) + 1L
+  )
   if (is.null(regions)) {
     labels <- vapply(spec$random, function(term) term$name, "")
     stop_pbsae(
       "data",
       "With the rows of {.arg newdata}, some {.var {labels[term]}} lies in more than one \\
-      {.var {labels[3 - term]}}."
+      {.var {labels[outer]}}."
     )
   }
   sorted <- order(runs$by$code %||% census$run, runs$indices[[term]])
@@ -194,7 +201,8 @@ sample_members <- function(spec, census, group, weights, thresholds) {
     inform_pbsae("direct", "{.arg data} lacks {weights$what}, so {.var direct} does without it.")
     own <- rep(1, length(observed))
   }
-  own <- (own * spec$errors$sizes[["survey"]][observed] %||% 1)[units$unit]
+  all <- own * spec$errors$sizes[["survey"]][observed] %||% 1
+  own <- all[units$unit]
   lines <- thresholds$of_sample[observed]
   if (is.null(lines)) {
     # The survey has no such column, but each of these groups may have one line.
@@ -203,7 +211,13 @@ sample_members <- function(spec, census, group, weights, thresholds) {
     lines[units$unit] <- vapply(each, function(x) if (x[1] == x[2]) x[1] else NA, 0)[units$target]
   }
   used <- own > 0
-  list(unit = units$unit[used], group = units$target[used], weight = own[used], thresholds = lines)
+  list(
+    unit = units$unit[used],
+    group = units$target[used],
+    weight = own[used],
+    thresholds = lines,
+    all = all
+  )
 }
 
 # What is kept of each group. `table` is the whole census until group_table() is asked for.

@@ -95,3 +95,27 @@ compare_areas <- function(engine, fit, layout) {
   }
   c(areas, list(layout = layout, coefficients = length(fit$coefficients)))
 }
+
+# For each indicator of a `pb_boot`, how much the survey's check of the model added.
+miss_rows <- function(boot) {
+  targets <- boot$targets
+  kept <- targets$rows$kept
+  if (is.null(kept$evidence)) {
+    return(NULL)
+  }
+  targets$rows[c("sums", "contrast")] <- NULL
+  checked <- predictions(boot$fit, targets)
+  names <- names(targets$rows$indicators)
+  medians <- function(values) {
+    apply(matrix(values, ncol = length(names)), 2, stats::median, na.rm = TRUE)
+  }
+  added <- medians(sqrt(checked$g1 / kept$variances) - 1)
+  moved <- medians(abs(checked$estimate - kept$estimates) / sqrt(checked$g1))
+  verdicts <- sprintf(
+    "Allowed for: the survey typically adds %.0f%% to the model's error, and moves it by %.1f errors.",
+    100 * added,
+    moved
+  )
+  rows <- Map(list, statistic = added, p.value = NA_real_, verdict = verdicts)
+  stats::setNames(rows, paste0("miss_", names))
+}

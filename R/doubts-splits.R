@@ -20,6 +20,12 @@ warn_of_splits <- function(fit, targets, request) {
   group <- term$index[spec$observed]
   spreads <- lapply(splits, function(columns) {
     cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
+    clusters <- spec$random[[length(spec$random)]]
+    own <- list(index = clusters$index[spec$observed])
+    if (is_implicit(clusters) && lies_within(list(index = cell), own)) {
+      first <- !duplicated(own$index)
+      return(cell_spread(cluster_means(fit, rows, own$index), group[first], cell[first], TRUE))
+    }
     cell_spread(rows, group, cell, kind_of(spec)$estimates_scale)
   })
   p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
@@ -27,6 +33,17 @@ warn_of_splits <- function(fit, targets, request) {
     worst <- which.min(p_values)
     report_split(spec, targets, term, names(splits[[worst]]), spreads[[worst]]$ratio)
   }
+}
+
+# Clusters that lie within the cells would absorb their spread. So their means, with their effects put
+# back, take the place of the rows.
+cluster_means <- function(fit, rows, cluster) {
+  count <- length(fit$spec$random)
+  effects <- utils::tail(fit$effects, fit$spec$random[[count]]$count)[cluster]
+  sums <- rowsum(rows$weight * cbind(rows$residual + effects, 1), cluster, reorder = FALSE)
+  variance <- function(term) c(term_parameters(fit$spec, fit$variances, term)$covariance, 1)[1]
+  weight <- 1 / (variance(count) + variance(0) / sums[, 2])
+  list(residual = sums[, 1] / sums[, 2], weight = weight, fourth = 0)
 }
 
 # Sets of the data's columns, each of which takes several values within some group of `term`.
@@ -81,9 +98,7 @@ report_split <- function(spec, targets, term, columns, ratio) {
   outer <- paste(names(term$keys), collapse = ":")
   inner <- paste(columns, collapse = ":")
   finer <- paste0("(1 | ", outer, ":", inner, ")")
-  kind <- kind_of(spec, targets)$name
-  has_one_term <- !supports(kind, if (length(spec$random) == 1) "nested" else "terms") ||
-    !supports(spec$kind, "nested")
+  has_one_term <- length(written_terms(spec)) > 1 && !supports(kind_of(spec, targets)$name, "terms")
   warn_pbsae(
     "model",
     "Within {.var {outer}}, the data vary by {.var {columns}} {signif(ratio, 2)} times as much \\

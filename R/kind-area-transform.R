@@ -55,6 +55,8 @@ transform_areas <- function(spec) {
 
 # The linear model that the engine fits.
 on_model_scale <- function(spec) {
+  # Checks compare the model with the sample, which has its clusters' effects.
+  spec$random <- lapply(spec$random, function(term) term[names(term) != "is_implicit"])
   spec$transform <- "none"
   spec
 }

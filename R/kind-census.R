@@ -32,8 +32,25 @@ census_model <- function(spec, targets) {
     scale = spec[["scale"]] %||% untransformed,
     members = sparse_rows(members$group, members$unit, shares, count, length(rows$sample)),
     thresholds = members$thresholds,
-    steps = indicator_steps(targets)
+    steps = indicator_steps(targets),
+    psus = if (anyDuplicated(spec$errors$sizes$psu)) {
+      distinct_values(spec$errors$sizes$psu[rows$sample])$index
+    }
   )
+  own$region_term <- unlist(as.list(setdiff(
+    seq_along(spec$random),
+    c(rows$term, rows$cluster_term)
+  )))
+  for (at in rows$cluster_term) {
+    term <- spec$random[[at]]
+    own$clusters <- list(term = at, index = term$index[rows$sample], doubt = term$doubt %||% 0)
+  }
+  if (isTRUE(rows$is_checked)) {
+    used <- which(members$all > 0)
+    cells <- own$cells[used]
+    shares <- members$all[used] / sum_by(members$all[used], cells, max(cells))[cells]
+    own$cell_members <- sparse_rows(cells, used, shares, length(rows$regions), length(own$cells))
+  }
   replace(kind_of(spec)$engine_fields(spec), names(own), own)
 }
 
@@ -69,7 +86,18 @@ with_estimates <- function(engine, fit, targets) {
   }
   census <- load_census(engine, fit$spec, targets)
   arguments <- analysis_arguments(list(fit = fit))
-  kept <- run_task(census, "estimates", arguments)
+  kept <- run_task(
+    census,
+    "estimates",
+    c(arguments, list(external = survey_functions(census, arguments)))
+  )
+  indicators <- targets$rows$indicators
+  is_mean <- indicator_kinds(indicators) %in% additive_indicators
+  if (any(is_mean) && !is.null(fit$spec$errors$design)) {
+    count <- length(targets$groups$sizes)
+    own <- pooled_directs(fit$spec, targets$rows, indicators[is_mean], seq_len(count))
+    kept$direct_variances[rep(is_mean, each = count)] <- own$variances
+  }
   warn_of_bound(kept$bounded, fit$spec)
   kept$bounded <- NULL
   targets$rows$kept <- estimate_functions(census, arguments, kept)

@@ -36,7 +36,8 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
   if (!is_effective) {
     warn_of_fractions(read, what, places)
   }
-  inputs$errors <- list(kind = family, variances = 1 / read$trials, what = what)
+  survey <- inputs$errors[intersect(c("sizes", "design"), names(inputs$errors))]
+  inputs$errors <- c(list(kind = family, variances = 1 / read$trials, what = what), survey)
   spec <- start_spec(inputs, list(name = response$name, values = read$counts / read$trials), NULL)
   spec$y <- read$counts
   spec$errors[c("trials", "is_effective")] <- list(read$trials, is_effective)

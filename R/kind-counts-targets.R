@@ -12,14 +12,27 @@ count_targets <- function(spec, base, by, size, pools = count_pools(spec, base, 
     sparse_rows(from, to[from], rep_len(values, length(to))[from], length(to), width)
   }
   sample <- rep(seq_along(spec$observed), 2)[!is.na(pool)]
+  count <- length(spec$observed)
+  weights <- c(spec$errors$sizes[["survey"]][spec$observed] %||% rep(1, count), rep(1, count))
   rows <- list(
-    pools = sparse_rows(pool[!is.na(pool)], sample, 1, total, length(spec$observed)),
+    pools = sparse_rows(pool[!is.na(pool)], sample, weights[!is.na(pool)], total, count),
+    pool_variances = if (!is.null(spec$errors$design)) {
+      pool_variances(spec, pools$direct$of_sample, total)
+    },
     direct = links(pools$direct$of_row, 1, total),
     direct_offset = 0 * pools$direct$of_row,
     shares = links(before + pools$drawn$of_row, pools$drawn$share %||% 1, total),
     populations = if (is_finite) size$values
   )
   list(rows = rows, ids = base$ids, geometry = base$table$geometry)
+}
+
+pool_variances <- function(spec, pool, count) {
+  units <- which(!is.na(pool))
+  rows <- spec$observed[units]
+  weights <- spec$errors$sizes$survey[rows] * spec$errors$trials[rows]
+  shares <- weights / sum_by(weights, pool[units], count)[pool[units]]
+  design_variances(spec, spec$response[rows], units, shares, pool[units], count)
 }
 
 # Sizes that add up to 1 or 100, overall or in each group, are only weights.
@@ -81,7 +94,7 @@ matched_pools <- function(spec, base, by, size, may_be_short) {
 
 warn_of_mean_covariates <- function(spec) {
   rows <- spec$observed
-  group <- group_codes(lapply(spec$random, `[[`, "index"))$index[rows]
+  group <- group_codes(lapply(written_terms(spec), `[[`, "index"))$index[rows]
   if (any(spec$x[rows, ] != spec$x[rows[match(group, group)], ])) {
     warn_pbsae(
       "data",

@@ -2,6 +2,7 @@
 
 term_methods <- function(name) {
   methods <- list(name = name, scheme = "laplace", is_drawn = TRUE, check_terms = check_count_terms)
+  methods$doubts <- c(warn_of_shared_effects, warn_of_few_clusters)
   c(methods, if (name == "binomial_terms") list(cells = poststratified_cells))
 }
 
@@ -45,9 +46,10 @@ poststratified_cells <- function(spec, base, by, size, ...) {
     size <- NULL
   }
   pools <- count_pools(spec, base, by, size, may_be_short = TRUE)
-  is_within <- function(loading) all(loading$index == loading$index[match(by$group, by$group)])
-  if (anyNA(pools$direct$of_row) && any(vapply(base$loadings, is_within, TRUE))) {
-    # With empty cells, an area's direct estimate is the rate in all its sample.
+  areas <- base$loadings[setdiff(seq_along(spec$random), base$averaged)]
+  is_of_areas <- any(vapply(areas, lies_within, TRUE, list(index = by$group)))
+  if (!is.null(spec$errors$design) || (anyNA(pools$direct$of_row) && is_of_areas)) {
+    # With empty cells, or with survey weights, the direct estimate is the rate in all the sample.
     of_sample <- replace(rep(NA_integer_, length(spec$observed)), units$unit, units$target)
     of_row <- replace(by$group, trials[by$group] == 0, NA)
     pools$direct <- list(of_sample = of_sample, of_row = of_row)

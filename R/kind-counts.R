@@ -14,6 +14,9 @@
 #' * **A survey design with `area`:** 0 and 1. Each area's direct rate gets an effective sample
 #'   size: Kish's, over a design effect from its clusters' sizes and one correlation for all areas.
 #'   It is at most the number of units.
+#' * **A survey design without `area`:** 0 and 1, or a count, for each unit. The weights are scaled to
+#'   a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term, which
+#'   the targets average over: see "Survey designs" in [pb_fit()].
 #'
 #' A row with no trials is unsampled. Areas with no events are ordinary data.
 #'
@@ -85,8 +88,8 @@ count_methods <- function() {
     read_errors = read_trials,
     start = start_count_spec,
     with_terms = function(spec) {
-      is_plain <- length(spec$random) == 1 && is_intercept(spec$random[[1]])
-      replace(spec, "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
+      is_plain <- has_one_intercept(spec) && is.null(spec$errors$design)
+      replace(with_clusters(spec), "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
     },
     scheme = "counts",
     engine_fields = count_fields,
@@ -128,7 +131,9 @@ count_fields <- function(spec, targets) {
     x = spec$x[rows, , drop = FALSE],
     offset = spec$offset[rows],
     z = random_rows(spec$random, spec$random, rows),
-    terms = lapply(spec$random, engine_term)
+    terms = lapply(spec$random, engine_term),
+    working = if (!is.null(spec$errors$design)) working_model(spec, TRUE),
+    averaged = targets$rows$averaged
   )
 }
 
@@ -180,8 +185,8 @@ poisson_methods <- function() {
 
 check_count_request <- function(request) {
   check_support(request$family, model_features(request))
-  if (is_design(request$data) && is.null(request$area)) {
-    refuse_feature("design", "counts and no `area`")
+  if (is_design(request$data) && !is.null(request$area) && request$family == "poisson") {
+    refuse_feature("design", "`family = poisson` and `area`")
   }
   if (inherits(request$data, "svyby") && is.null(request$n_eff)) {
     stop_pbsae("argument", "With {.arg family}, give the design itself, or {.arg n_eff}.")

@@ -74,15 +74,15 @@ sample_means <- function(y, shares, group, count) {
 sample_mean_errors <- function(spec, rows) {
   direct <- rows$direct
   y <- spec$response[spec$observed][direct$columns]
-  variances <- sample_means(
-    y,
-    direct$values,
-    entry_rows(direct),
-    length(direct$starts) - 1
-  )$variances
+  count <- length(direct$starts) - 1
   sampled <- function(part) if (is.null(part)) 0 else sum_entries(part, part$values)
   unsampled <- 1 - sampled(rows$observed) - sampled(rows$counted)
-  variances <- replace(unsampled * variances, unsampled < 1e-9, 0)
+  variances <- if (is.null(spec$errors$design)) {
+    unsampled * sample_means(y, direct$values, entry_rows(direct), count)$variances
+  } else {
+    design_variances(spec, y, direct$columns, direct$values, entry_rows(direct), count)
+  }
+  variances[unsampled < 1e-9] <- 0
   for (stage in Filter(length, list(rows$sums$pool, rows$sums$average, rows$contrast))) {
     variances <- times(stage, variances, 2)
   }

@@ -1,7 +1,8 @@
 # Nested-error models: the ones that a unit-level transform and a census's indicators need.
 
-# Returns the term of the smallest groups, which are the engine's cells.
-check_nested_errors <- function(spec) {
+# Returns the term of the smallest groups that a census has, which are the engine's cells. Until the
+# census is known, a third term may be one of clusters.
+check_nested_errors <- function(spec, may_lack = FALSE) {
   if (is.null(spec$formula)) {
     stop_pbsae("unsupported", "A {.fn pb_model} has no {kind_labels[['census']]}. Write a formula.")
   }
@@ -11,14 +12,24 @@ check_nested_errors <- function(spec) {
     ols = spec$beta == "ols"
   )
   check_support("census", names(which(used)))
-  check_term_support("census", spec)
-  finest_term(spec)
+  sizes <- vapply(spec$random, term_levels, 0)
+  is_cluster <- vapply(spec$random, is_implicit, TRUE)
+  is_cluster[which.max(sizes)[may_lack && sum(!is_cluster) == 3]] <- TRUE
+  check_term_support("census", spec$random[!is_cluster])
+  term <- which.max(sizes * !is_cluster)
+  are_nested <- vapply(spec$random[is_cluster], lies_within, TRUE, outer = spec$random[[term]])
+  if (length(are_nested) > 1 || !all(are_nested)) {
+    refuse_feature(
+      "terms",
+      kind_labels[["census"]],
+      "more than one term of clusters within the areas"
+    )
+  }
+  term
 }
 
-# Each cell's region, from rows' `indices` in each term, or NULL if a cell lies in several.
-cell_regions <- function(indices, term) {
-  cells <- indices[[term]]
-  regions <- if (length(indices) == 1) rep(1L, length(cells)) else indices[[3 - term]]
+# Each cell's region, from rows' cells and regions, or NULL if a cell lies in several.
+cell_regions <- function(cells, regions) {
   own <- regions[first_rows(cells, max(cells))]
   if (all(own[cells] == regions)) own
 }
@@ -27,7 +38,7 @@ cell_regions <- function(indices, term) {
 # its profile likelihood. The rest of the fit is that of a linear model of `y`.
 transform_units <- function(spec) {
   what <- paste0("`transform = \"", spec$transform, "\"`")
-  check_nested_errors(spec)
+  check_nested_errors(spec, may_lack = TRUE)
   incomes <- spec$response[spec$observed]
   if (spec$transform != "log" && any(spec$offset != 0)) {
     stop_pbsae("unsupported", "An offset has no known scale under {what}, which is estimated.")

@@ -36,10 +36,20 @@ unit_methods <- function() {
 weighted_methods <- function() {
   list(
     name = "weighted",
-    doubts = c(warn_of_clusters),
+    with_terms = with_clusters,
+    check_terms = function(spec) {
+      check_residual_df(spec)
+      term <- spec$random[[1]]
+      if (length(spec$random) == 1 && term$type == "iid" && identical(ncol(term$values), 1L)) {
+        refuse_feature("design", "one random slope and no intercept")
+      }
+    },
+    doubts = c(warn_of_few_clusters),
     scheme = "weighted",
     engine_fields = function(spec, targets) {
-      c(linear_design(spec), list(survey_weights = spec$errors$sizes$survey[spec$observed]))
+      fields <- list(survey_weights = spec$errors$sizes$survey[spec$observed])
+      fields$working <- if (!has_one_intercept(spec)) working_model(spec, FALSE)
+      c(linear_design(spec), fields)
     },
     note = "Survey weights: in the coefficients and the groups' means"
   )
@@ -54,7 +64,8 @@ check_weights <- function(errors, sampled, places) {
     errors$what,
     "is not a positive number"
   )
-  list(variances = 1 / weights, names = "residual", sizes = errors$sizes, code = errors$code)
+  own <- list(variances = 1 / weights, names = "residual", sizes = errors$sizes, code = errors$code)
+  c(own, errors[names(errors) == "design"])
 }
 
 check_variation <- function(spec, decomposition, weights) {
@@ -104,26 +115,12 @@ unit_groups <- function(spec) {
   }
 }
 
-# The weighted model has effects for its groups, and none for the design's clusters within them.
-warn_of_clusters <- function(spec) {
-  clusters <- spec$errors$sizes$cluster[spec$observed]
-  group <- spec$random[[1]]$index[spec$observed]
-  if (anyDuplicated(clusters) && any(clusters != clusters[match(group, group)])) {
-    warn_pbsae(
-      "model",
-      "The unit-level model uses the design's weights, but not its clusters, so its intervals \\
-      may be too short.",
-      i = "With {.arg area}, an area-level model allows for them."
-    )
-  }
-}
-
 # Many rows for each area of a nested-error model, with nothing to say that units are meant.
 hint_of_areas <- function(spec, request, targets) {
   is_default <- length(given_among(request, c("by", "contrast", "target"))) == 0 &&
     !inherits(request$formula, c("pb_boot", "merMod"))
   term <- spec$random[1][[1]]
-  is_nested_error <- length(spec$random) == 1 &&
+  is_nested_error <- length(written_terms(spec)) == 1 &&
     identical(term$slopes, 1) &&
     is.null(spec$errors$links)
   if (is_default && is_nested_error) {

@@ -8,9 +8,9 @@ model_support <- "
   weights     no   no        yes  no       no       no      no             no
   n_eff       yes  no        .    no       yes      no      yes            no
   residual    yes  yes       yes  no       no       no      no             no
-  design      yes  yes       .    yes      yes      no      yes            no
-  nested      yes  yes       yes  no       .        .       yes            yes
-  terms       yes  yes       yes  no       .        .       yes            yes
+  design      yes  yes       .    yes      yes      .       yes            yes
+  nested      yes  yes       yes  yes      .        .       yes            yes
+  terms       yes  yes       yes  yes      .        .       yes            yes
   log         yes  yes       yes  yes      no       no      no             no
   logit       yes  yes       no   no       no       no      no             no
   box_cox     no   no        yes  yes      no       no      no             no
@@ -80,9 +80,9 @@ features <- list(
   ),
   n_eff = c("`n_eff`", "It goes with a table of rates, and `family = binomial` or the arcsine."),
   residual = c("`residual`", "Leave it out, or fit a linear model to a plain data frame."),
-  design = c("a survey design", "For a 0/1 response, use `family = binomial` with `area`."),
+  design = c("a survey design", "Leave out `area`, and write a term such as `(1 | area)`."),
   nested = c("`(1 | region/area)`", "Use one random intercept, such as `(1 | area)`."),
-  terms = c("another random term", "Use one random intercept, such as `(1 | area)`."),
+  terms = c("another random term", "Use `(1 | area)` or `(1 | region/area)`."),
   log = c("`transform = \"log\"`", "Leave it out: the family has its own link."),
   logit = c(
     "`transform = \"logit\"` or `\"arcsine\"`",
@@ -150,11 +150,10 @@ model_features <- function(request) {
   )
 }
 
-check_term_support <- function(kind, spec) {
-  labels <- unique(vapply(spec$random, function(term) term$label, ""))
-  count <- if (all(vapply(spec$random, is_intercept, TRUE))) length(spec$random) else Inf
-  is_nested <- count == 2 &&
-    !is.null(cell_regions(lapply(spec$random, `[[`, "index"), finest_term(spec)))
+check_term_support <- function(kind, terms) {
+  labels <- unique(vapply(terms, function(term) term$label, ""))
+  count <- if (all(vapply(terms, is_intercept, TRUE))) length(terms) else Inf
+  is_nested <- count == 2 && (do.call(lies_within, terms) || do.call(lies_within, rev(terms)))
   if (count != 1) {
     shown <- paste("the random part", backtick(paste(labels, collapse = " + ")))
     check_support(kind, if (is_nested) "nested" else "terms", shown)

@@ -67,6 +67,10 @@ is_intercept <- function(term) {
   term$type %in% c("iid", "area") && is.null(term$values)
 }
 
+has_one_intercept <- function(spec) {
+  length(spec$random) == 1 && is_intercept(spec$random[[1]])
+}
+
 term_structure <- function(term) {
   if (term$type %in% c(spatial_types, "ar1")) term$type else "identity"
 }
@@ -83,10 +87,6 @@ term_levels <- function(term) {
   term$count %||% length(term$labels)
 }
 
-finest_term <- function(spec) {
-  which.max(vapply(spec$random, term_levels, 0))
-}
-
 # Each row's fixed and random parts, at the fitted `rows`.
 fitted_signal <- function(fit, rows = fit$spec$observed) {
   spec <- fit$spec
@@ -96,6 +96,9 @@ fitted_signal <- function(fit, rows = fit$spec$observed) {
 
 # The same term at new rows. Levels that it lacks are added after its own.
 extend_term <- function(term, values, places) {
+  if (is_implicit(term)) {
+    return(list(term = term, rows = list()))
+  }
   for (name in intersect(names(term$keys), names(values))) {
     check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
   }
@@ -145,7 +148,8 @@ random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
       columns <- as.integer(before) +
         (loading$index[rows] - 1L) * dim +
         rep(seq_len(dim), each = length(rows))
-      list(rep(seq_along(rows), dim), columns, as.vector(values))
+      entries <- list(rep(seq_along(rows), dim), columns, as.vector(values))
+      if (anyNA(columns)) lapply(entries, `[`, !is.na(columns)) else entries
     },
     terms,
     loadings,
@@ -157,7 +161,10 @@ random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
 
 check_identifiable <- function(spec) {
   observed <- spec$observed
-  grouped <- Filter(function(term) term$type %in% c("iid", spatial_types, "ar1"), spec$random)
+  grouped <- Filter(
+    function(term) term$type %in% c("iid", spatial_types, "ar1"),
+    written_terms(spec)
+  )
   for (term in grouped) {
     levels <- sum(tabulate(term$index[observed]) > 0)
     if (levels < 2) {

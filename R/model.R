@@ -118,7 +118,6 @@ set_random <- function(spec, parts, values, area) {
     spec$random <- kind_of(spec)$default_terms(spec, area, series)
   }
   spec <- kind_of(spec)$with_terms(spec)
-  check_term_support(spec$kind, spec)
   spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters

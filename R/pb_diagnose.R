@@ -29,6 +29,9 @@
 #' Linear unit-level models also get `unit_normality` and `unit_outliers` for their units'
 #' residuals, and `unit_variance`, the absolute residuals' correlation with the fitted values.
 #'
+#' A `pb_boot` of [indicators] with empirical errors gets a row such as `miss_gini` for each. Its
+#' statistic is the median share by which the survey's check of the model raised the standard errors.
+#'
 #' @section The p-values:
 #' The textbook laws do not hold, since the model's estimates are made from the direct ones: the
 #' chi-squared test almost never rejects, and a true model's slope is above 1. So `B` surveys are
@@ -50,8 +53,8 @@
 #' @param seed `NULL` to take a seed from a `pb_boot`, or else from R's generator; or a whole
 #'   number, which leaves R's generator alone.
 #' @return A tibble with a row for each check: `check` (character), `statistic` and `p.value`
-#'   (numeric), and `verdict` (character). A verdict begins with `"Passed"`, `"Doubtful"` or
-#'   `"Does not apply"`, and the last has no p-value. The attribute `B` counts the surveys that
+#'   (numeric), and `verdict` (character). A verdict begins with `"Passed"`, `"Doubtful"`,
+#'   `"Allowed for"` or `"Does not apply"`, and the last two have no p-value. The attribute `B` counts the surveys that
 #'   could be refitted.
 #' @references The first four checks are due to Brown, Chambers, Heady and Heasman (2001), as they
 #'   are described in Fasulo, A. (2023). *SAEval: Small Area Estimation Evaluation*. R package
@@ -67,6 +70,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed
+  misses <- if (inherits(fit, "pb_boot")) miss_rows(upgrade(fit))
   fit <- as_fit(fit, "fit")
   request <- read_request(skip = c("fit", "W", "B"))
   layout <- area_layout(fit$spec, request)
@@ -84,8 +88,9 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
       not_applicable(reasons[[name]])
     }
   })
-  columns <- c(list(check = names(checks)), do.call(Map, c(c, rows)))
-  tibble::new_tibble(columns, B = nrow(simulated), nrow = length(checks), class = "pb_diagnosis")
+  names <- c(names(checks), names(misses))
+  columns <- c(list(check = names), do.call(Map, c(c, rows, unname(misses))))
+  tibble::new_tibble(columns, B = nrow(simulated), nrow = length(names), class = "pb_diagnosis")
 }
 
 # A check is doubtful at this p-value or less.

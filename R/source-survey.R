@@ -37,13 +37,28 @@ read_design <- function(design) {
 
 # Without `area`: the units, and their weights.
 units_from_design <- function(request) {
+  kind <- sub("gaussian", "weighted", family_of(request)$name)
   check_support("weighted", model_features(request))
   survey <- read_design(request$data)
   table <- survey$table
   refuse_rows(survey$weights < 0, list(row = table$row), "The survey weight", "is negative")
-  clusters <- if (!inherits(survey$design, "svyrep.design")) survey$design$cluster[[1]]
-  errors <- list(kind = "weighted", sizes = list(survey = survey$weights, cluster = clusters))
+  design <- survey$design
+  design[c("variables", "call")] <- NULL
+  errors <- list(
+    kind = kind,
+    sizes = list(survey = survey$weights, row = table$row),
+    design = design
+  )
   list(table = table, errors = errors, rows = survey$rows)
+}
+
+# Numbers the PSUs of some rows of a design. Replicate weights show them only within each `area`.
+design_psus <- function(design, rows, area) {
+  if (inherits(design, "svyrep.design")) {
+    return(replicate_psus(design, rows, area))
+  }
+  stage <- sampling_stage(design, rows)
+  ifelse(stage$is_certain, -seq_along(rows), stage$unit)
 }
 
 # With `area`: a table of direct estimates as `data`, and the `sizes` that estimated() needs.
@@ -158,12 +173,12 @@ area_columns <- function(table, rows, leaders, first, formula, elsewhere) {
   lapply(table$raw[constant], `[`, first)
 }
 
-# svyby()'s mean and variance for each of `count` domains. Rows with no `index` are outside all.
+# svyby()'s mean and variance for each of `count` domains, and each column of `y`. Rows with no `index`
+# are outside all.
 direct_estimates <- function(design, y, index, count) {
-  design$variables <- data.frame(
-    y = replace(y, is.na(index), 0),
-    index = replace(index, is.na(index), 0)
-  )
+  y <- as.data.frame(unname(as.matrix(y)))
+  y[is.na(index), ] <- 0
+  design$variables <- cbind(y, index = replace(index, is.na(index), 0))
   if (anyNA(index)) {
     design <- design[!is.na(index), ]
   }
@@ -181,12 +196,38 @@ direct_estimates <- function(design, y, index, count) {
   on.exit(options(domains), add = TRUE)
   # survey warns of each domain that one PSU or replicate empties, which is usual in small areas.
   direct <- blaming(
-    suppressWarnings(survey::svyby(~y, ~index, design, survey::svymean, keep.names = FALSE)),
+    suppressWarnings(survey::svyby(
+      stats::reformulate(names(y)),
+      ~index,
+      design,
+      survey::svymean,
+      keep.names = FALSE
+    )),
     "data",
     "The survey package could not compute the direct estimates."
   )
   at <- match(seq_len(count), direct$index)
-  list(estimate = direct$y[at], variance = no_nan(direct$se[at]^2))
+  columns <- function(after) unlist(direct[at, after + seq_along(y)], use.names = FALSE)
+  list(estimate = columns(1), variance = no_nan(columns(1 + ncol(y))^2))
+}
+
+# The design's variance of each of `count` groups' means, for each column of `y`. `units` are places
+# among the fitted rows, and their `shares` may be weighted further. One PSU gives no variance.
+design_variances <- function(spec, y, units, shares, group, count) {
+  sizes <- lapply(spec$errors$sizes, `[`, spec$observed[units])
+  psus <- tabulate(group[distinct_rows(list(group, sizes$psu))$first], count)
+  y <- as.matrix(y)
+  if (all(psus < 2)) {
+    return(rep(NaN, count * ncol(y)))
+  }
+  means <- rowsum(y * shares, group)[match(group, sort(unique(group))), , drop = FALSE]
+  further <- shares * sum_by(sizes$survey, group, count)[group] / sizes$survey
+  design <- spec$errors$design
+  at <- match(seq_along(unlist(stats::weights(design, type = "sampling"))), sizes$row)
+  errors <- further * (y - means)
+  is_unknown <- psus < 2 | is.na(apply(errors, 2, sum_by, group, count))
+  errors[is.na(errors)] <- 0
+  replace(direct_estimates(design, errors[at, ], group[at], count)$variance, is_unknown, NaN)
 }
 
 # Later stages count only if the design has finite-population corrections.

@@ -22,12 +22,8 @@ check_target <- function(spec, request, kind) {
 
 # The fixed part needs none of the random terms' columns, so those that `newdata` lacks are let go.
 terms_within <- function(spec, newdata) {
-  is_within <- function(term) {
-    variables <- c(names(term$keys), if (!is.null(term$recipe)) all.vars(term$recipe$terms))
-    inputs <- c(variables, unlist(lapply(spec$variables[variables], all.vars)))
-    all(intersect(inputs, names(spec$table$columns)) %in% names(newdata))
-  }
-  spec$random <- Filter(function(term) is_within(term) && !is_population_term(term), spec$random)
+  is_kept <- function(term) is_within(term, spec, newdata) && !is_population_term(term)
+  spec$random <- Filter(is_kept, spec$random)
   spec
 }
 

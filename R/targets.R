@@ -5,7 +5,11 @@ make_targets <- function(spec, request = new_request()) {
     (spec$transform != "none" && !is.null(spec[["scale"]]))
   kind <- if (is_of_census) kinds$census else kind_of(spec)
   check_target(spec, request, kind)
-  targets <- kind$targets(spec, request)
+  reduced <- without_lacking_terms(spec, request, is_of_census)
+  targets <- kind$targets(reduced, request)
+  # The engine need not refit for a term that is only left out.
+  is_same <- mapply(identical, targets$random, reduced$random)
+  targets$random[which(as.logical(is_same))] <- spec$random[which(as.logical(is_same))]
   targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
     list(value = request$target)
   }
@@ -28,6 +32,7 @@ targets_of_rows <- function(spec, request) {
     list(x = base$x, z = target_loadings(spec, base), offset = base$offset),
     targets$rows
   )
+  targets$rows$averaged <- base$averaged
   if (target == "observation") {
     targets$rows$noise <- observation_noise(spec, base, targets$rows$average)
   }
@@ -63,7 +68,8 @@ target_base <- function(spec, request, target) {
   if (is_fixed) {
     base$random <- spec$random
   }
-  c(base, target = target)
+  base$target <- target
+  if (is_fixed) base else average_terms(spec, base)
 }
 
 # `sample` is each row's place among the observed rows, if it is one of them.

@@ -1,0 +1,63 @@
+# Terms that the targets average over: a design's clusters, and those that `newdata` lacks. Their
+# effects vary among the units that a row stands for.
+
+# Makes implicit each intercept whose columns `newdata` lacks, if its rows stand for units.
+without_lacking_terms <- function(spec, request, is_of_census) {
+  has_units <- !is.null(request$pop_size) || (is_of_census && !is.null(request$by))
+  if (!is.data.frame(request$newdata) || !has_units || identical(request$target, "fixed")) {
+    return(spec)
+  }
+  is_lacking <- function(term) {
+    term$type == "iid" && is_intercept(term) && !is_within(term, spec, request$newdata)
+  }
+  lacking <- vapply(spec$random, is_lacking, TRUE)
+  kept <- Filter(Negate(is_implicit), spec$random[!lacking])
+  for (at in which(lacking & length(kept) > 0)) {
+    term <- spec$random[[at]]
+    if (!any(vapply(kept, lies_within, TRUE, term))) {
+      inform_pbsae(
+        "targets",
+        "{.arg newdata} lacks the groups of {.code {term$label}}, so the targets average over them."
+      )
+    }
+    spec$random[[at]]$keys <- NULL
+    spec$random[[at]]$is_implicit <- TRUE
+  }
+  spec
+}
+
+# Whether `newdata` has the columns that a term uses.
+is_within <- function(term, spec, newdata) {
+  variables <- c(names(term$keys), if (!is.null(term$recipe)) all.vars(term$recipe$terms))
+  inputs <- c(variables, unlist(lapply(spec$variables[variables], all.vars)))
+  all(intersect(inputs, names(spec$table$columns)) %in% names(newdata))
+}
+
+lies_within <- function(outer, inner) {
+  all(outer$index == outer$index[match(inner$index, inner$index)])
+}
+
+# Rows have no effect of an implicit term. But a new observation is in a new cluster. And if the
+# clusters' variance may be the areas' own, an unsampled area gets a new one for that share of it.
+average_terms <- function(spec, base) {
+  for (at in which(vapply(spec$random, is_implicit, TRUE))) {
+    term <- spec$random[[at]]
+    count <- length(base$offset)
+    new <- rep(NA_integer_, count)
+    size <- 1
+    if (base$target == "observation") {
+      new <- seq_len(count)
+    } else if (isTRUE(term$doubt > 0)) {
+      areas <- spec$errors$weighting$areas
+      area <- base$loadings[[areas]]$index
+      new <- match(area, sort(setdiff(area, spec$random[[areas]]$index[spec$observed])))
+      size <- sqrt(term$doubt)
+    }
+    if (!all(is.na(new))) {
+      base$random[[at]]$count <- term_levels(term) + max(new, na.rm = TRUE)
+    }
+    base$loadings[[at]] <- list(index = term_levels(term) + new, values = matrix(size, count))
+    base$averaged <- c(base$averaged, at)
+  }
+  base
+}
