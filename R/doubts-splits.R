@@ -10,7 +10,8 @@ warn_of_splits <- function(fit, targets, request) {
   spec <- fit$spec
   is_grouped <- vapply(spec$random, function(term) !is.null(term$groups), TRUE)
   is_correlated <- !is.null(c(spec$errors$parts, spec$errors$links))
-  if (is.null(c(request$by, request$contrast)) || !any(is_grouped) || is_correlated) {
+  compares <- !is.null(request$by) || !is.null(request$contrast)
+  if (!compares || !any(is_grouped) || is_correlated) {
     return(invisible())
   }
   terms <- spec$random[is_grouped]
