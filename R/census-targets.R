@@ -33,6 +33,11 @@ indicator_targets <- function(spec, request) {
     )
   )
   rows$is_checked <- rows$is_empirical && !rows$is_averaged && !is.null(request$by)
+  for (at in rows$cluster_term) {
+    cells <- census$runs$indices[[term]][census$run]
+    sizes <- if (rows$is_averaged) Inf else tabulate(cells, length(rows$regions))
+    rows$clusters <- cluster_shares(spec, at, term, rep_len(sizes, length(rows$regions)))
+  }
   if (!is.null(request$newdata)) {
     warn_of_census(spec, census, term)
   } else if (role == "linked" && is.null(request$pop_size)) {

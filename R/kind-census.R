@@ -42,8 +42,7 @@ census_model <- function(spec, targets) {
     c(rows$term, rows$cluster_term)
   )))
   for (at in rows$cluster_term) {
-    term <- spec$random[[at]]
-    own$clusters <- list(term = at, index = term$index[rows$sample], doubt = term$doubt %||% 0)
+    own$clusters <- c(list(term = at, index = spec$random[[at]]$index[rows$sample]), rows$clusters)
   }
   if (isTRUE(rows$is_checked)) {
     used <- which(members$all > 0)

@@ -23,6 +23,9 @@ targets_of_rows <- function(spec, request) {
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
+  if (target != "fixed") {
+    base <- average_terms(spec, base, size)
+  }
   benchmark <- read_benchmark(request$benchmark, base, spec)
   if (!is.null(size) && is.null(c(by, benchmark))) {
     check_support(spec$kind, "populations")
@@ -69,7 +72,7 @@ target_base <- function(spec, request, target) {
     base$random <- spec$random
   }
   base$target <- target
-  if (is_fixed) base else average_terms(spec, base)
+  base
 }
 
 # `sample` is each row's place among the observed rows, if it is one of them.

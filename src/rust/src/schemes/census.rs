@@ -98,16 +98,20 @@ fn evidence(fields: &Fields) -> Outcome<Evidence> {
         noises: fields.numbers("noises")?,
         spreads: fields.numbers("spreads")?,
         levels: fields.numbers("levels")?,
+        odds: fields.number("odds")?,
         loadings: [fields.rows("of_means")?, fields.rows("of_others")?],
     })
 }
 
-fn evidence_value(Evidence { residuals, noises, spreads, levels, loadings }: Evidence) -> Value {
+fn evidence_value(
+    Evidence { residuals, noises, spreads, levels, loadings, odds }: Evidence,
+) -> Value {
     Value::List(vec![
         ("residuals", Value::Numbers(residuals)),
         ("noises", Value::Numbers(noises)),
         ("spreads", Value::Numbers(spreads)),
         ("levels", Value::Numbers(levels)),
+        ("odds", Value::numbers([odds])),
         ("of_means", Value::rows(&loadings[0])),
         ("of_others", Value::rows(&loadings[1])),
     ])
@@ -115,7 +119,12 @@ fn evidence_value(Evidence { residuals, noises, spreads, levels, loadings }: Evi
 
 fn clusters(fields: &Fields) -> Outcome<Clusters> {
     let (term, of_unit) = (fields.count("term")? - 1, fields.indices("index")?);
-    Ok(Clusters { term, of_unit, doubt: fields.number("doubt")? })
+    Ok(Clusters {
+        term,
+        of_unit,
+        shares: fields.numbers("shares")?,
+        rests: fields.numbers("rests")?,
+    })
 }
 
 fn source(fields: &Fields) -> Outcome<Deferred<Source>> {

@@ -38,12 +38,13 @@ impl Errors {
     }
 }
 
-/// The laws of eight censuses: z = x'β + level + spread × error, by cell.
+/// The laws of eight censuses: z = gain × x'β + level + spread × error, by cell.
 pub struct Population {
     pub scale: Scale,
     /// For the user's columns of X.
     pub beta: Vec<Lanes>,
     pub levels: Vec<Lanes>,
+    pub gains: Vec<Lanes>,
     pub spreads: Vec<Lanes>,
     pub errors: Errors,
     pub key: Key,
@@ -85,7 +86,8 @@ impl<'a> Drawer<'a> {
     /// Turns the errors in `z` into the units' values on the model's scale.
     fn add_signal(&mut self, cell: usize, rows: Range<usize>, z: &mut [Lanes; TILE]) {
         const K: usize = 8;
-        let (units, Population { levels, spreads, .. }) = (&self.census.units, self.population);
+        let (units, Population { levels, gains, spreads, .. }) =
+            (&self.census.units, self.population);
         vectorised!({
             for (widened, numbers) in self.widened.iter_mut().zip(&units.numbers) {
                 let values = &numbers.values[rows.clone()];
@@ -96,13 +98,13 @@ impl<'a> Drawer<'a> {
                     widened[at] = f64::from(values[at]);
                 }
             }
-            let (level, spread) = (levels[cell], spreads[cell]);
+            let (level, gain, spread) = (levels[cell], gains[cell], spreads[cell]);
             for block in 0..rows.len().div_ceil(K).min(TILE / K) {
                 let mut sums = [self.constant; K];
                 for (widened, &slope) in self.widened.iter().zip(&self.slopes) {
                     sums = each!(|k| sums[k] + slope * widened[block * K + k]);
                 }
-                sums = each!(|k| z[block * K + k] * spread + (sums[k] + level));
+                sums = each!(|k| z[block * K + k] * spread + (sums[k] * gain + level));
                 z[block * K..][..K].copy_from_slice(&sums);
             }
             if let PerRow::Each(offsets) = &units.offsets {
@@ -110,7 +112,7 @@ impl<'a> Drawer<'a> {
             }
             for (term, effects) in units.categories.iter().zip(&self.effects) {
                 for (z, &code) in z.iter_mut().zip(&term.codes[rows.clone()]) {
-                    *z += effects[code as usize];
+                    *z += effects[code as usize] * gain;
                 }
             }
         })

@@ -1,16 +1,25 @@
 //! The empirical law of a nested-error model's errors. An error is its cell's spread times a draw
-//! from the pooled residuals.
+//! from the pooled residuals. Within a cell, x'β may also count for more or less than it does in
+//! general, which the model would take for error.
 
+use super::departures::{self, Departure};
 use super::Nested;
-use crate::math::lanes::{lane_of, Lanes, LANES};
+use crate::math::lanes::{lane_of, splat_all, Lanes, LANES};
 use crate::math::random::{Key, Stream};
-use crate::model::smoothing::Prior;
 use rand::Rng;
 use rand_distr::Exp1;
 
 pub struct Empirical {
+    /// The prior log odds that cells depart from the model in any way.
+    pub odds: f64,
     /// Each cell's error variance over the common one: its mean, and the variance of its log.
-    ratios: Vec<(f64, f64)>,
+    ratios: Vec<Departure>,
+    /// By what share x'β has more effect within each cell than it has in general.
+    slopes: Vec<Departure>,
+    /// Each pooled unit's x'β less its cell's mean, times that share.
+    tilts: Vec<f64>,
+    /// The share of the errors' variance that the tilts leave.
+    unexplained: f64,
     /// The sampled units that have another in their cell, and their running total of weights.
     pool: Vec<usize>,
     running: Vec<f64>,
@@ -30,30 +39,65 @@ fn deviations(groups: &[usize], residuals: &[Lanes]) -> Vec<Option<Lanes>> {
     groups.iter().zip(residuals).map(deviation).collect()
 }
 
-/// From the variation within clusters, shrunk by the evidence that cells differ at all. Heavy tails
-/// lower a variance's degrees of freedom, from d to 2 / (2 / d + kurtosis / n).
-fn variance_ratios(model: &Nested, residuals: &[Lanes]) -> Vec<(f64, f64)> {
-    // For each cell: n, d, and the sums of squares and of fourth powers.
-    let mut sums = vec![[0.0; 4]; model.cell_count()];
-    for (&at, deviation) in model.group_of.iter().zip(deviations(&model.group_of, residuals)) {
-        let (group, Some(Lanes([error, ..]))) = (model.groups[at], deviation) else { continue };
-        let terms = [1.0, 1.0 - 1.0 / group.size, error.powi(2), error.powi(4)];
-        sums[group.cell].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+/// The sampled units that have another in their cluster, or else in their cell.
+struct Within<'a> {
+    model: &'a Nested,
+    units: Vec<usize>,
+}
+
+impl<'a> Within<'a> {
+    fn new(model: &'a Nested) -> Self {
+        let has_others = |&i: &usize| model.groups[model.group_of[i]].size > 1.0;
+        Within { model, units: (0..model.cells.len()).filter(has_others).collect() }
     }
-    let [count, _, second, fourth] =
-        [0, 1, 2, 3].map(|k| sums.iter().map(|own| own[k]).sum::<f64>());
-    let (variance, kurtosis) = (second / count, (fourth * count / second.powi(2) - 3.0).max(0.0));
-    let of_cell = |&[n, d, squares, _]: &[f64; 4]| match squares > 0.0 {
-        true => (squares / n / variance, 2.0 / (2.0 / d + kurtosis / n)),
-        false => (0.0, 0.0),
-    };
-    let (ratios, df): (Vec<f64>, Vec<f64>) = sums.iter().map(of_cell).unzip();
-    let prior = Prior::new(&ratios, &df);
-    let chance = 1.0 / (1.0 + (-prior.evidence).exp());
-    let shrunk = |(ratio, df): (f64, f64)| {
-        (1.0 + chance * (1.0 - prior.share(df)) * (ratio - 1.0), chance * prior.log_variance(df))
-    };
-    ratios.into_iter().zip(df).map(shrunk).collect()
+
+    /// Of the first lane.
+    fn deviations(&self, values: &[Lanes]) -> Vec<f64> {
+        deviations(&self.model.group_of, values).iter().flatten().map(|own| own.0[0]).collect()
+    }
+
+    /// Each cell's degrees of freedom, and its mean of a value.
+    fn cell_means(&self, value: impl Fn(usize) -> f64) -> Vec<[f64; 2]> {
+        let mut sums = vec![[0.0; 3]; self.model.cell_count()];
+        for (at, &i) in self.units.iter().enumerate() {
+            let group = self.model.groups[self.model.group_of[i]];
+            let terms = [1.0, 1.0 - 1.0 / group.size, value(at)];
+            sums[group.cell].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+        }
+        sums.into_iter().map(|[n, df, sum]| [df, sum / n.max(1.0)]).collect()
+    }
+
+    /// Heavy tails lower a variance's degrees of freedom, from d to 2 / (2 / d + kurtosis / (d + 1)).
+    fn ratios(&self, errors: &[f64], odds: f64) -> Vec<Departure> {
+        let [variance, _, kurtosis] = shape(errors);
+        let of_cell = |[df, ratio]: [f64; 2]| match ratio > 0.0 {
+            true => (ratio, 2.0 / (2.0 / df + kurtosis.max(0.0) / (df + 1.0))),
+            false => (0.0, 0.0),
+        };
+        let (ratios, df): (Vec<f64>, Vec<f64>) =
+            self.cell_means(|at| errors[at].powi(2) / variance).into_iter().map(of_cell).unzip();
+        departures::variance_ratios(&ratios, &df, odds)
+    }
+
+    fn slopes(&self, signals: &[f64], errors: &[f64], odds: f64) -> Vec<Departure> {
+        let (variance, ratios) = (shape(errors)[0], self.ratios(errors, odds));
+        let squares = self.cell_means(|at| signals[at].powi(2) / variance);
+        let products = self.cell_means(|at| signals[at] * errors[at] / variance);
+        let of_cell = |cell: usize| match squares[cell] {
+            [df, square] if square > 1e-12 && square.is_finite() => {
+                (products[cell][1] / square, df * square / ratios[cell].mean)
+            }
+            _ => (0.0, 0.0),
+        };
+        let (estimates, precisions): (Vec<_>, Vec<_>) = (0..squares.len()).map(of_cell).unzip();
+        departures::slopes(&estimates, &precisions, odds)
+    }
+}
+
+/// The variance, the skewness and the excess kurtosis, of errors about 0.
+fn shape(errors: &[f64]) -> [f64; 3] {
+    let mean = |power| errors.iter().map(|e| e.powi(power)).sum::<f64>() / errors.len() as f64;
+    [mean(2), mean(3) / mean(2).powf(1.5), mean(4) / mean(2).powi(2) - 3.0]
 }
 
 /// A census holds errors beyond any in its sample. So beyond the √n most extreme of the `pool` on
@@ -71,37 +115,60 @@ fn redraw_tails(errors: &mut [f64], mut pool: Vec<f64>, stream: &mut Stream) {
 }
 
 impl Empirical {
-    /// From the first lane of the `residuals`.
-    pub fn new(model: &Nested, residuals: &[Lanes]) -> Self {
-        let deviations = deviations(&model.cells, residuals);
-        let pool: Vec<usize> = (0..residuals.len()).filter(|&i| deviations[i].is_some()).collect();
+    /// From each unit's x'β, and the first lane of the `residuals`.
+    pub fn new(model: &Nested, signals: &[f64], residuals: &[Lanes]) -> Self {
+        let (within, signals) = (Within::new(model), splat_all(signals));
+        let pooled = |values: &[Lanes]| -> Vec<f64> {
+            deviations(&model.cells, values).iter().flatten().map(|own| own.0[0]).collect()
+        };
+        let is_pooled = deviations(&model.cells, residuals);
+        let pool: Vec<usize> = (0..residuals.len()).filter(|&i| is_pooled[i].is_some()).collect();
+        let [variance, skewness, kurtosis] = shape(&pooled(residuals));
+        let odds = departures::prior_odds(skewness, kurtosis, pool.len() as f64);
+        let slopes =
+            within.slopes(&within.deviations(&signals), &within.deviations(residuals), odds);
+        let tilted: Vec<Lanes> =
+            signals.iter().zip(&model.cells).map(|(&own, &cell)| own * slopes[cell].mean).collect();
+        let rest: Vec<Lanes> = residuals.iter().zip(&tilted).map(|(&r, &tilt)| r - tilt).collect();
         let running = pool.iter().scan(0.0, |sum, &i| {
             *sum += model.weights[i];
             Some(*sum)
         });
-        Empirical { ratios: variance_ratios(model, residuals), running: running.collect(), pool }
+        Empirical {
+            odds,
+            ratios: within.ratios(&within.deviations(&rest), odds),
+            slopes,
+            tilts: pooled(&tilted),
+            unexplained: shape(&pooled(&rest))[0] / variance,
+            running: running.collect(),
+            pool,
+        }
+    }
+
+    /// A cell's extra share of x'β, at normal scores of its law.
+    pub fn slope(&self, cell: usize, scores: Lanes) -> Lanes {
+        scores * self.slopes[cell].variance.sqrt() + self.slopes[cell].mean
     }
 
     /// A cell's spread at normal scores of its log-normal law.
     pub fn spread(&self, cell: usize, scores: Lanes) -> Lanes {
-        let (mean, log_variance) = self.ratios[cell];
+        let Departure { mean, variance: log_variance } = self.ratios[cell];
         (scores * (0.5 * log_variance.sqrt()) - 0.25 * log_variance).exp() * mean.sqrt()
     }
 
-    /// The pool, rid of its cells' spreads, for a model whose errors have this `variance`.
+    /// The pool, rid of its cells' departures, for a model whose errors have this `variance`.
     fn standardised(&self, model: &Nested, residuals: &[Lanes], variance: Lanes) -> Vec<Lanes> {
-        let unspread = |(deviation, &cell): (Option<Lanes>, &usize)| {
-            Some(deviation? / self.ratios[cell].0.sqrt())
+        let plain = |(deviation, (&i, &tilt)): (Lanes, (&usize, &f64))| {
+            (deviation - tilt) / self.ratios[model.cells[i]].mean.sqrt()
         };
-        let pool: Vec<Lanes> = deviations(&model.cells, residuals)
-            .into_iter()
-            .zip(&model.cells)
-            .filter_map(unspread)
-            .collect();
+        let deviations = deviations(&model.cells, residuals).into_iter().flatten();
+        let pool: Vec<Lanes> =
+            deviations.zip(self.pool.iter().zip(&self.tilts)).map(plain).collect();
         let square =
             |sum: Lanes, (&value, &i): (&Lanes, &usize)| sum + value * value * model.weights[i];
         let squares = pool.iter().zip(&self.pool).fold(Lanes::ZERO, square);
-        let factor = (variance * self.running[pool.len() - 1] / squares).sqrt();
+        let factor =
+            (variance * (self.unexplained * self.running[pool.len() - 1]) / squares).sqrt();
         pool.into_iter().map(|value| value * factor).collect()
     }
 

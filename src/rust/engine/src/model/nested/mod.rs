@@ -1,6 +1,8 @@
 //! The nested-error model as a census needs it: units in cells, which may lie in regions, with a
-//! random intercept for each. Sampled units may also lie in clusters, within their cells. It is fitted and solved for eight responses at a time.
+//! random intercept for each. Sampled units may also lie in clusters, within their cells. It is
+//! fitted and solved for eight responses at a time.
 
+mod departures;
 mod errors;
 mod profile;
 mod refit;
@@ -37,12 +39,15 @@ pub struct Nesting {
     pub working: Option<Working>,
 }
 
-/// The census does not name its clusters, so there their effects are part of the errors.
+/// The census does not name its clusters, so there their effects are part of the errors. But a cell
+/// has only so many, and the mean of their effects is part of its own.
 pub struct Clusters {
     pub term: usize,
     pub of_unit: Vec<usize>,
-    /// The share of their variance that may be the cells', for all that the sample can tell.
-    pub doubt: f64,
+    /// Each sampled cluster's share of its cell.
+    pub shares: Vec<f64>,
+    /// For each cell, the sum of the squared shares of its other clusters.
+    pub rests: Vec<f64>,
 }
 
 enum Fitter {
@@ -205,29 +210,29 @@ impl Nested {
         self.clusters.as_ref().map_or(Lanes::ZERO, |own| psi[own.term])
     }
 
-    /// For each cell, the SD that its effect may have beyond the model's. The clusters' variance may
-    /// be the cells' own, which matters where there is no sample.
-    pub fn doubts(&self, psi: &[Lanes]) -> Vec<Lanes> {
-        let doubt = self.clusters.as_ref().map_or(0.0, |own| own.doubt);
-        let mut sds = vec![(self.cluster_variance(psi) * doubt).sqrt(); self.cell_count()];
-        self.cells.iter().for_each(|&cell| sds[cell] = Lanes::ZERO);
-        sds
-    }
-
     /// Makes part of the sampled units' independent `errors` common to each cluster. They have this
-    /// `sd`, and keep it.
-    pub fn cluster(&self, errors: &mut [Lanes], (psi, sd): (&[Lanes], Lanes), key: Key) {
-        let Some(Clusters { of_unit, .. }) = &self.clusters else { return };
-        let (share, mut effects) = (
-            self.cluster_variance(psi) / self.variances(psi)[2],
-            vec![Lanes::ZERO; self.groups.len()],
-        );
-        key.fill(&mut effects);
+    /// `sd`, and keep it. Gives each cell's mean of that part, over all its clusters.
+    pub fn cluster(
+        &self,
+        errors: &mut [Lanes],
+        (psi, sd): (&[Lanes], Lanes),
+        key: Key,
+    ) -> Vec<Lanes> {
+        let mut means = vec![Lanes::ZERO; self.cell_count()];
+        let Some(Clusters { of_unit, shares, rests, .. }) = &self.clusters else { return means };
+        let share = self.cluster_variance(psi) / self.variances(psi)[2];
         let (own, common) = ((Lanes::ONE - share).sqrt(), share.sqrt() * sd);
-        errors
-            .iter_mut()
-            .zip(of_unit)
-            .for_each(|(error, &at)| *error = *error * own + effects[at] * common);
+        let mut effects = vec![Lanes::ZERO; self.groups.len()];
+        key.child(0).fill(&mut effects);
+        key.child(1).fill(&mut means);
+        for (error, &at) in errors.iter_mut().zip(of_unit) {
+            *error = *error * own + effects[at] * common;
+        }
+        means.iter_mut().zip(rests).for_each(|(mean, rest)| *mean *= common * rest.sqrt());
+        for ((group, effect), &share) in self.groups.iter().zip(effects).zip(shares) {
+            means[group.cell] += effect * common * share;
+        }
+        means
     }
 
     /// x̄'β for a cell.
@@ -250,19 +255,20 @@ impl Nested {
                 *residual -= beta * x;
             }
         });
-        Ok(Solved { effects: self.effects(&residuals, psi), beta, residuals })
+        let mut means = vec![Lanes::ZERO; self.groups.len()];
+        for ((&at, &residual), &weight) in self.group_of.iter().zip(&residuals).zip(&self.weights) {
+            means[at] += residual * (weight / self.groups[at].total);
+        }
+        let effects = self.with_clusters(self.effects(&means, psi), &means, psi);
+        Ok(Solved { effects, beta, residuals })
     }
 
     /// Each cell's residual mean r̄, and its precision as a measure of the cell's effect. A cluster
     /// counts by its precision times its units' mean weight.
-    fn cell_means(&self, residuals: &[Lanes], psi: &[Lanes]) -> Vec<[Lanes; 2]> {
+    fn cell_means(&self, means: &[Lanes], psi: &[Lanes]) -> Vec<[Lanes; 2]> {
         let (of_clusters, of_errors) = (self.cluster_variance(psi), psi[psi.len() - 1]);
-        let mut means = vec![Lanes::ZERO; self.groups.len()];
-        for ((&at, &residual), &weight) in self.group_of.iter().zip(residuals).zip(&self.weights) {
-            means[at] += residual * (weight / self.groups[at].total);
-        }
         let mut sums = vec![[Lanes::ZERO; 3]; self.cell_count()];
-        for (group, mean) in self.groups.iter().zip(means).filter(|pair| pair.0.size > 0.0) {
+        for (group, &mean) in self.groups.iter().zip(means).filter(|pair| pair.0.size > 0.0) {
             let variance = of_clusters + of_errors / group.effective;
             let weight =
                 (of_clusters + of_errors / group.size).recip() * (group.total / group.size);
@@ -278,10 +284,10 @@ impl Nested {
     }
 
     /// Given its region's effect u, a cell's own is γ(r̄ − u). Each r̄ also measures u.
-    fn effects(&self, residuals: &[Lanes], psi: &[Lanes]) -> Vec<Effect> {
+    fn effects(&self, of_groups: &[Lanes], psi: &[Lanes]) -> Vec<Effect> {
         let [of_regions, of_cells, _] = self.variances(psi);
         let (means, information): (Vec<_>, Vec<_>) =
-            self.cell_means(residuals, psi).into_iter().map(|[a, b]| (a, b)).unzip();
+            self.cell_means(of_groups, psi).into_iter().map(|[a, b]| (a, b)).unzip();
         let precision = |cell: usize| information[cell] / (of_cells * information[cell] + 1.0);
         let mut sums = vec![[Lanes::ZERO; 2]; self.regions.iter().max().map_or(0, |last| last + 1)];
         for (cell, &region) in self.regions.iter().enumerate() {
@@ -300,5 +306,33 @@ impl Nested {
             }
         };
         (0..self.cell_count()).map(effect).collect()
+    }
+
+    /// Adds the mean of each cell's clusters' effects. Given the cell's v, a sampled cluster's is
+    /// g(r̄ − v), with the variance (1 − g)σc².
+    fn with_clusters(
+        &self,
+        mut effects: Vec<Effect>,
+        means: &[Lanes],
+        psi: &[Lanes],
+    ) -> Vec<Effect> {
+        let Some(Clusters { shares, rests, .. }) = &self.clusters else { return effects };
+        let (variance, of_errors) = (self.cluster_variance(psi), psi[psi.len() - 1]);
+        let start = |&rest: &f64| [Lanes::ONE, Lanes::ZERO, variance * rest];
+        let mut sums: Vec<[Lanes; 3]> = rests.iter().map(start).collect();
+        let sampled = self.groups.iter().zip(means).zip(shares).filter(|own| own.0 .0.size > 0.0);
+        for ((group, &mean), &share) in sampled {
+            let g = variance / (variance + of_errors / group.effective);
+            let [left, known, unknown] = &mut sums[group.cell];
+            *left -= g * share;
+            *known += g * share * mean;
+            *unknown += (Lanes::ONE - g) * variance * (share * share);
+        }
+        for (effect, [left, known, unknown]) in effects.iter_mut().zip(sums) {
+            effect.mean = effect.mean * left + known;
+            effect.own = (effect.own * effect.own * left * left + unknown).sqrt();
+            effect.shared *= left;
+        }
+        effects
     }
 }

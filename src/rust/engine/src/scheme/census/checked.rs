@@ -5,11 +5,14 @@ use super::{Estimates, Indicators};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::scheme::{Rule, Summable};
+use rand::Rng;
+use rand_distr::StandardNormal;
 
 /// The streams of the misses, as children of the bootstrap's key. All indicators share them, so that
 /// none depends on which others are asked for.
 const COMMON: usize = 42;
 const OWN: usize = 43;
+const ALIKE: usize = 44;
 
 pub struct Checked {
     pub model: Estimates,
@@ -41,6 +44,7 @@ impl Checked {
                 estimates.iter_mut().enumerate().skip(first).take(loadings.height())
             {
                 *estimate = scheme.link(t).within_range(*estimate);
+                variances[t] += own.alike(loadings.row(t - first));
             }
             misses.push((own, which));
         }
@@ -57,13 +61,13 @@ impl Checked {
     pub fn drawer(&self, key: Key, count: usize) -> MissDrawer<'_> {
         let common =
             self.misses.iter().map(|own| own.0.draw_common(key.child(COMMON), count)).collect();
-        MissDrawer { checked: self, common, key: key.child(OWN) }
+        MissDrawer { checked: self, common, key }
     }
 }
 
 pub struct MissDrawer<'a> {
     checked: &'a Checked,
-    common: Vec<Vec<(f64, f64)>>,
+    common: Vec<Vec<(usize, f64)>>,
     key: Key,
 }
 
@@ -74,9 +78,16 @@ impl MissDrawer<'_> {
         let groups = evidence.loadings[0].height();
         let (misses, which) = &self.checked.misses[t / groups];
         let loadings: &Rows = &evidence.loadings[*which];
-        loadings
-            .row(t % groups)
-            .for_each(|domain| misses.add(domain, &self.common[t / groups], self.key, values));
+        loadings.row(t % groups).for_each(|domain| {
+            misses.add(domain, &self.common[t / groups], self.key.child(OWN), values)
+        });
+        let (sd, mut stream) = (
+            misses.alike(loadings.row(t % groups)).sqrt(),
+            self.key.child(ALIKE).child(t % groups).stream(),
+        );
+        for value in values.iter_mut().filter(|_| sd > 0.0) {
+            *value += sd * stream.sample::<f64, _>(StandardNormal);
+        }
         true
     }
 }

@@ -27,7 +27,7 @@ const REGIONS: usize = 4;
 const CELLS: usize = 5;
 const SPREADS: usize = 6;
 const CLUSTERS: usize = 7;
-const DOUBTS: usize = 8;
+const SLOPES: usize = 8;
 
 /// The data's fit on eight scales.
 pub struct Analysed {
@@ -36,10 +36,11 @@ pub struct Analysed {
     pub solved: Solved,
 }
 
-/// The errors' law, and each cell's spread.
+/// The errors' law, and each cell's spread and extra share of x'β.
 struct Noise {
     errors: Errors,
     spreads: Vec<Lanes>,
+    slopes: Vec<Lanes>,
 }
 
 /// A chunk's populations, and the refits that they came from.
@@ -56,7 +57,9 @@ pub struct Populations<'a> {
     /// The transpose of the map from the engine's β to the user's.
     to_user: DMatrix<f64>,
     pub own: Analysed,
-    empirical: Option<Empirical>,
+    /// Each sampled unit's x'β.
+    signals: Vec<f64>,
+    pub empirical: Option<Empirical>,
 }
 
 impl<'a> Populations<'a> {
@@ -64,13 +67,16 @@ impl<'a> Populations<'a> {
         let (model, psi) = (&scheme.setting.model, splat_all(psi));
         let (beta, residuals) = model.design().x.project(&scheme.z);
         let solved = model.solve(&splat_all(&residuals), &psi, control)?;
+        let signals: Vec<f64> =
+            scheme.z.iter().zip(&solved.residuals).map(|(z, r)| z - r.0[0]).collect();
         let empirical =
-            scheme.setting.is_empirical.then(|| Empirical::new(model, &solved.residuals));
+            scheme.setting.is_empirical.then(|| Empirical::new(model, &signals, &solved.residuals));
         let fitted = scheme.z.iter().zip(&residuals).map(|(z, residual)| z - residual).collect();
         Ok(Populations {
             scheme,
             baseline: (beta.data.into(), fitted),
             to_user: model.design().x.r_inverse.transpose(),
+            signals,
             empirical,
             own: Analysed { scale: scheme.transformation.at(None, scheme.range), psi, solved },
         })
@@ -87,28 +93,35 @@ impl<'a> Populations<'a> {
         let model = &self.scheme.setting.model;
         let (variance, cells) = (model.variances(&fit.psi)[2], 0..model.cell_count());
         let Some(law) = &self.empirical else {
-            return Noise { errors: Errors::Normal, spreads: vec![variance.sqrt(); cells.len()] };
+            let [spreads, slopes] =
+                [variance.sqrt(), Lanes::ZERO].map(|own| vec![own; cells.len()]);
+            return Noise { errors: Errors::Normal, spreads, slopes };
         };
         let table = law.table(model, (&fit.solved.residuals, variance), key.child(TABLE), resample);
         Noise {
             errors: Errors::Table(table),
-            spreads: cells.map(|cell| law.spread(cell, scores(SPREADS, cell))).collect(),
+            spreads: cells.clone().map(|cell| law.spread(cell, scores(SPREADS, cell))).collect(),
+            slopes: cells.map(|cell| law.slope(cell, scores(SLOPES, cell))).collect(),
         }
     }
 
-    /// `beta` is measured from the baseline.
+    /// `beta` is measured from the baseline. A cell's slope turns about its sample's mean.
     fn population(
         &self,
         scale: &Scale,
-        (beta, levels): (&[Lanes], Vec<Lanes>),
-        Noise { errors, spreads }: Noise,
+        (beta, mut levels): (&[Lanes], Vec<Lanes>),
+        Noise { errors, spreads, slopes }: Noise,
         key: Key,
     ) -> Population {
         let setting = &self.scheme.setting;
         let beta: Vec<Lanes> =
             beta.iter().zip(&self.baseline.0).map(|(&b, &base)| b + base).collect();
+        for (cell, (level, &slope)) in levels.iter_mut().zip(&slopes).enumerate() {
+            *level -= slope * setting.model.mean_signal(cell, &beta);
+        }
         Population {
             scale: scale.clone(),
+            gains: slopes.into_iter().map(|slope| slope + 1.0).collect(),
             beta: (0..beta.len()).map(|j| weighted_sum(column(&self.to_user, j), &beta)).collect(),
             errors: if setting.is_averaged { averaged(errors) } else { errors },
             key: key.child(CENSUS),
@@ -122,10 +135,8 @@ impl<'a> Populations<'a> {
     pub fn estimated(&self, key: Key, scores: impl Fn(Key) -> Lanes) -> Population {
         let (Analysed { scale, solved, .. }, model) = (&self.own, &self.scheme.setting.model);
         let scores = |stream: usize, at: usize| scores(Key::new(0).child(stream).child(at));
-        let doubts = model.doubts(&self.own.psi);
         let levels = solved.effects.iter().enumerate().map(|(cell, effect)| {
             effect.mean
-                + doubts[cell] * scores(DOUBTS, cell)
                 + effect.own * scores(CELLS, cell)
                 + effect.shared * scores(REGIONS, model.region(cell))
         });
@@ -138,31 +149,34 @@ impl<'a> Populations<'a> {
     }
 
     /// Sets the sampled units' `z` to their cells' levels, plus new errors and clusters' effects.
+    /// Gives each cell's mean of the latter.
     fn draw_sample(
         &self,
         fit: &Analysed,
         (errors, spreads, levels): (&Errors, &[Lanes], &[Lanes]),
         key: Key,
         z: &mut [Lanes],
-    ) {
+    ) -> Vec<Lanes> {
         let model = &self.scheme.setting.model;
         errors.draw(key.child(SAMPLE), 0, z);
         let sd =
             if self.empirical.is_some() { model.variances(&fit.psi)[2].sqrt() } else { Lanes::ONE };
-        model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
+        let means = model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
         z.iter_mut()
             .zip(&model.cells)
             .for_each(|(z, &cell)| *z = *z * spreads[cell] + levels[cell]);
+        means.into_iter().zip(spreads).map(|(mean, &spread)| mean * spread).collect()
     }
 
     /// New incomes for the sampled units, from a population at the estimates.
     pub fn resurvey(&self, population: &Population, key: Key) -> Vec<Lanes> {
-        let (Indicators { z, setting, .. }, Population { errors, spreads, levels, .. }) =
-            (self.scheme, population);
-        let mut incomes = vec![Lanes::ZERO; z.len()];
-        self.draw_sample(&self.own, (errors, spreads, levels), key, &mut incomes);
-        for (i, income) in incomes.iter_mut().enumerate() {
-            *income += Lanes::splat(z[i] + setting.offset[i]) - self.own.solved.residuals[i];
+        let (setting, Population { errors, spreads, levels, gains, .. }) =
+            (&self.scheme.setting, population);
+        let mut incomes = vec![Lanes::ZERO; self.signals.len()];
+        // The levels hold their clusters' means already.
+        let means = self.draw_sample(&self.own, (errors, spreads, levels), key, &mut incomes);
+        for (i, (income, &cell)) in incomes.iter_mut().zip(&setting.model.cells).enumerate() {
+            *income += gains[cell] * self.signals[i] + setting.offset[i] - means[cell];
         }
         population.scale.back(&mut incomes);
         incomes
@@ -205,7 +219,7 @@ impl<'a> Populations<'a> {
         };
         let effects: Vec<Lanes> = (0..model.cell_count()).map(effect).collect();
         let mut z = vec![Lanes::ZERO; model.cells.len()];
-        self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
+        let means = self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
         let (psi, mut statuses) = refitter.fit(&z, control)?;
         let refit = model.solve(&z, &psi, control)?;
 
@@ -218,13 +232,13 @@ impl<'a> Populations<'a> {
             .zip(&refit.beta)
             .map(|(&own, &drawn)| own - drawn * within)
             .collect();
-        let doubts = model.doubts(&fit.psi);
         let level = |cell: usize| {
             let (own, refitted) = (&fit.solved.effects[cell], &refit.effects[cell]);
             let (ratio, fixed) = (own.sd() / refitted.sd(), model.mean_signal(cell, &refit.beta));
             let ratio = (ratio.is_finite() & Lanes::ZERO.below(ratio)).select(ratio, within);
-            let doubt = doubts[cell] * normals(DOUBTS, cell);
-            own.mean + (effects[cell] - refitted.mean - fixed) * ratio + fixed * within + doubt
+            own.mean
+                + (effects[cell] + means[cell] - refitted.mean - fixed) * ratio
+                + fixed * within
         };
         let levels = (0..model.cell_count()).map(level).collect();
         // A resampled table already errs in its variance, but for the clusters' part.

@@ -27,22 +27,24 @@ impl CensusWorld {
         let mut draw = |law: Effects| law.draw(&mut stream);
         // There are no more regions than cells.
         let regions: Vec<f64> = (0..model.cell_count()).map(|_| draw(*effects)).collect();
-        let levels: Vec<Lanes> = (0..model.cell_count())
+        let mut levels: Vec<Lanes> = (0..model.cell_count())
             .map(|cell| of_regions * regions[model.region(cell)] + of_cells * draw(*effects))
             .collect();
         let fixed = &model.design().x.q * model.design().x.internal(beta);
         let mut sample: Vec<Lanes> =
             model.cells.iter().map(|_| error_sd * draw(Effects::Normal)).collect();
-        model.cluster(&mut sample, (&splat_all(psi), error_sd), key.child(3));
+        let means = model.cluster(&mut sample, (&splat_all(psi), error_sd), key.child(3));
         for (i, (value, &cell)) in sample.iter_mut().zip(&model.cells).enumerate() {
             *value = levels[cell] + *value + fixed[i] + setting.offset[i];
         }
+        levels.iter_mut().zip(means).for_each(|(level, mean)| *level += mean);
         let scale = self.data.transformation.at(None, self.data.range);
         scale.back(&mut sample);
         let population = Population {
             scale,
             beta: splat_all(beta),
             spreads: vec![error_sd; levels.len()],
+            gains: vec![Lanes::ONE; levels.len()],
             levels,
             errors: if setting.is_averaged { averaged(Errors::Normal) } else { Errors::Normal },
             key: key.child(2),
