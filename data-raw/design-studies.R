@@ -48,7 +48,6 @@ design_kinds <- list(
 
 design_studies <- list(
   designs = function() {
-    real <- real_populations()
     analyses <- lapply(design_kinds, function(restate) {
       function(d) {
         design <- restate(paired_design(attr(d, "design")))
@@ -62,7 +61,7 @@ design_studies <- list(
       }
     })
     over(population = c("schools", "log_earnings"), function(population) {
-      scores_of(real, real$cluster_samples(real$mean_populations[[population]]()), analyses, 50)
+      scores_of(cluster_samples(mean_populations[[population]]()), analyses, 50)
     })
   }
 )

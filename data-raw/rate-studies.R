@@ -86,7 +86,6 @@ sums_of_survey <- function(arguments) {
 
 rate_studies <- list(
   rates_real = function() {
-    real <- real_populations()
     counted <- function(d, ...) {
       pb_interval(cbind(round(y * n), n - round(y * n)) ~ x, d, family = binomial, ...)
     }
@@ -95,16 +94,15 @@ rate_studies <- list(
       binomial = function(d) counted(d, pop_size = N)
     )
     over(
-      population = names(real$rate_populations),
+      population = names(rate_populations),
       samples = c("small", "moderate"),
       function(population, samples) {
-        samples <- real$area_samples(real$rate_populations[[population]](), real[[samples]])
-        scores_of(real, samples, analyses, 200)
+        samples <- area_samples(rate_populations[[population]](), get(samples))
+        scores_of(samples, analyses, 200)
       }
     )
   },
   rates_clusters = function() {
-    real <- real_populations()
     from_design <- function(d) {
       covariates <- d[c("area", "x", "N")]
       design <- attr(d, "design")
@@ -118,8 +116,8 @@ rate_studies <- list(
       )
     }
     over(population = c("low_score", "top_grade", "low_pay"), function(population) {
-      samples <- real$cluster_samples(real$rate_populations[[population]]())
-      scores_of(real, samples, list(design = from_design), 100)
+      samples <- cluster_samples(rate_populations[[population]]())
+      scores_of(samples, list(design = from_design), 100)
     })
   },
   rates_model = function() {

@@ -1,32 +1,30 @@
 # The simulations behind the vignettes. Run by `make studies`, which writes vignettes/results/.
-# An argument keeps the studies whose names match it. Some read PBSAE_REFERENCE_DIR.
+# An argument keeps the studies whose names match it. One that lacks some of its data, which are in
+# the reference folder, prints the rest of its table and leaves the stored one alone.
 
 library(pbsae)
-source("data-raw/survey-studies.R")
-source("data-raw/rate-studies.R")
-source("data-raw/poverty-studies.R")
-source("data-raw/diagnosis-studies.R")
-source("data-raw/joint-studies.R")
-source("data-raw/design-studies.R")
-source("data-raw/term-studies.R")
+source("data-raw/populations.R")
+source("data-raw/samples.R")
+for (file in list.files("data-raw", "-studies[.]R$", full.names = TRUE)) {
+  source(file)
+}
 
-reference <- function(name) {
-  utils::read.csv(file.path(Sys.getenv("PBSAE_REFERENCE_DIR"), paste0(name, ".csv")))
+skipped <- new.env()
+unless_lacking <- function(code) {
+  tryCatch(code, no_reference = function(error) {
+    skipped[[conditionMessage(error)]] <- TRUE
+    NULL
+  })
 }
 
 # Runs `rows` on each line of a grid, and stacks the results beside their settings.
 over <- function(rows, ...) {
   grid <- expand.grid(..., stringsAsFactors = FALSE)
-  do.call(
-    rbind,
-    lapply(seq_len(nrow(grid)), function(i) {
-      data.frame(
-        grid[i, , drop = FALSE],
-        do.call(rows, as.list(grid[i, , drop = FALSE])),
-        row.names = NULL
-      )
-    })
-  )
+  lines <- lapply(split(grid, seq_len(nrow(grid))), function(line) {
+    found <- unless_lacking(do.call(rows, as.list(line)))
+    if (!is.null(found)) data.frame(line, found, row.names = NULL)
+  })
+  do.call(rbind, unname(lines))
 }
 
 on_paper_design <- function(A, ..., m = 15, B = 200, seed = 1) {
@@ -166,7 +164,13 @@ studies <- c(studies, diagnosis_studies, joint_studies, term_studies)
 
 for (name in grep(c(commandArgs(TRUE), "")[1], names(studies), value = TRUE)) {
   message("Running ", name)
-  result <- studies[[name]]()
+  rm(list = names(skipped), envir = skipped)
+  result <- unless_lacking(studies[[name]]())
+  if (length(skipped) > 0) {
+    message("Not stored: ", toString(names(skipped)))
+    print(result, digits = 3)
+    next
+  }
   numeric <- vapply(result, is.double, TRUE)
   result[numeric] <- signif(result[numeric], 5)
   utils::write.csv(result, file.path("vignettes/results", paste0(name, ".csv")), row.names = FALSE)

@@ -1,19 +1,12 @@
-# The studies that start from a survey, for studies.R. The real populations and the sampling from
-# them are in populations.R, in the folder that PBSAE_REFERENCE_DIR names.
-
-real_populations <- function() {
-  shared <- Sys.getenv("PBSAE_REFERENCE_DIR")
-  source(file.path(shared, "populations.R"), local = TRUE)
-  environment()
-}
+# The studies that start from a survey, for studies.R.
 
 # The bootstrap with a fit's smoothed variances taken as known, to show what drawing them adds.
 as_known <- function(fit, formula, data, ...) {
   pb_interval(formula, data, D = !!augment(fit)$.smoothed_variance, ...)
 }
 
-scores_of <- function(real, samples, analyses, runs) {
-  scores <- t(sapply(analyses, function(analysis) real$study(samples, analysis, runs)))
+scores_of <- function(samples, analyses, runs) {
+  scores <- t(sapply(analyses, function(analysis) study(samples, analysis, runs)))
   data.frame(analysis = names(analyses), scores)
 }
 
@@ -46,7 +39,6 @@ informative_samples <- function(strength) {
 
 survey_studies <- list(
   real = function() {
-    real <- real_populations()
     analyses <- list(
       sae = function(d) mspe_interval(y ~ x, d, D = v),
       raw = function(d) pb_interval(y ~ x, d, D = v),
@@ -56,20 +48,14 @@ survey_studies <- list(
       mspe_with_N = function(d) mspe_interval(y ~ x, d, D = estimated(v, n, N))
     )
     over(
-      population = names(real$mean_populations),
+      population = names(mean_populations),
       samples = c("small", "moderate"),
       function(population, samples) {
-        scores_of(
-          real,
-          real$area_samples(real$mean_populations[[population]](), real[[samples]]),
-          analyses,
-          200
-        )
+        scores_of(area_samples(mean_populations[[population]](), get(samples)), analyses, 200)
       }
     )
   },
   clusters = function() {
-    real <- real_populations()
     from_design <- function(d, ...) {
       pb_interval(y ~ x, attr(d, "design"), area = area, covariates = d[c("area", "x", "N")], ...)
     }
@@ -82,11 +68,10 @@ survey_studies <- list(
       with_N = function(d) from_design(d, D = estimated(N = N))
     )
     over(population = c("schools", "chemistry", "log_earnings"), function(population) {
-      scores_of(real, real$cluster_samples(real$mean_populations[[population]]()), analyses, 200)
+      scores_of(cluster_samples(mean_populations[[population]]()), analyses, 200)
     })
   },
   chi_square = function() {
-    real <- real_populations()
     degrees <- list("2" = 2, "5" = 5, "20" = 20, "2 to 20" = c(2, 4, 7, 12, 20))
     analyses <- list(
       raw = function(d) pb_interval(y ~ x, d, D = v, B = 200),
@@ -94,11 +79,10 @@ survey_studies <- list(
       estimated = function(d) pb_interval(y ~ x, d, D = estimated(v, n), B = 200)
     )
     over(df = names(degrees), A = c(0.5, 2), m = c(15, 50), function(df, A, m) {
-      scores_of(real, chi_square_areas(m, degrees[[df]], A), analyses, 30000 / m)
+      scores_of(chi_square_areas(m, degrees[[df]], A), analyses, 30000 / m)
     })
   },
   informative = function() {
-    real <- real_populations()
     on_units <- function(d, data) {
       pb_interval(y ~ x + (1 | area), data, newdata = d[c("area", "x")], pop_size = 400, B = 200)
     }
@@ -109,7 +93,7 @@ survey_studies <- list(
       }
     )
     over(strength = c(0, 0.5, 1), function(strength) {
-      scores_of(real, informative_samples(strength), analyses, 300)
+      scores_of(informative_samples(strength), analyses, 300)
     })
   }
 )

@@ -94,9 +94,8 @@ term_studies <- list(
     })
   },
   terms_years = function(runs = 20) {
-    real <- real_populations()
-    over(region = names(real$regions), terms = c("rows", "area", "bym2"), function(region, terms) {
-      votes <- real$elections(real$regions[[region]], seq(2008, 2020, 4))
+    over(region = names(regions), terms = c("rows", "area", "bym2"), function(region, terms) {
+      votes <- elections(regions[[region]], seq(2008, 2020, 4))
       random <- c(
         rows = "",
         area = "+ (1 | area)",
@@ -104,13 +103,12 @@ term_studies <- list(
       )
       formula <- stats::as.formula(paste("cbind(k, n - k) ~ factor(year) * x", random[[terms]]))
       boot <- function(rows) pb_boot(formula, rows, family = "binomial", pop_size = "N", B = 400)
-      scores <- real$change_study(real$count_samples(votes$rows, real$moderate), boot, runs)
+      scores <- change_study(count_samples(votes$rows, moderate), boot, runs)
       data.frame(target = colnames(scores), t(scores))
     })
   },
   terms_counties = function(runs = 5) {
-    real <- real_populations()
-    votes <- real$elections()
+    votes <- elections()
     formulas <- list(
       rows = cbind(k, n - k) ~ x + z,
       bym2 = cbind(k, n - k) ~ x + z + bym2(1 | area, votes$W)
@@ -119,11 +117,10 @@ term_studies <- list(
       intervals <- function(rows) {
         pb_interval(formulas[[terms]], rows, family = "binomial", pop_size = "N", B = 200)
       }
-      t(real$study(real$count_samples(votes$rows, real[[samples]]), intervals, runs))
+      t(study(count_samples(votes$rows, get(samples)), intervals, runs))
     })
   },
   terms_poll = function(runs = 40) {
-    real <- real_populations()
     formulas <- list(
       state = cbind(k, n - k) ~ male + repvote + eth + age + educ + (1 | area),
       five = cbind(k, n - k) ~ male +
@@ -146,7 +143,7 @@ term_studies <- list(
           B = 200
         )
       }
-      t(real$study(real$poll_samples(n), intervals, runs))
+      t(study(poll_samples(n), intervals, runs))
     })
   }
 )
