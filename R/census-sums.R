@@ -36,10 +36,12 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
       sums$direct <- pooled_directs(spec, targets$rows, indicators, larger$group)
     }
     groups$ids <- larger$ids
+    groups$sizes <- sum_by(groups$sizes, larger$group, max(larger$group))
     groups$geometry <- merge_geometry(groups$geometry, larger$group)
   }
   targets$rows$sums <- if (length(sums) > 1 || !identical(names(indicators), names(all))) sums
-  targets$rows$contrast <- targets$contrast <- targets$signal_ids <- NULL
+  targets <- without_contrast(targets)
+  targets$sizes <- if (!targets$rows$is_averaged) rep(groups$sizes, copies)
   targets$groups$shown <- names(indicators)
   targets$groups$by <- by
   targets$arguments$benchmark <- if (!is.null(benchmark)) list(value = benchmark)
@@ -148,7 +150,12 @@ indicator_benchmark <- function(targets, spec, indicators, benchmark) {
   if (length(names) > 1 && !is.data.frame(benchmark)) {
     benchmark[[2]] <- call("+", benchmark[[2]], quote(indicator))
   }
-  read <- read_benchmark(benchmark, list(table = table, places = list(row = table$row)), spec)
+  base <- list(table = table, places = list(row = table$row))
+  read <- read_benchmark(benchmark, base, spec, rep(targets$groups$sizes, length(names)))
+  if (!is.null(spec$errors$design)) {
+    members <- targets$rows$members
+    read$survey <- rep(sum_by(members$weight, members$group, count), length(indicators))
+  }
   places <- outer(seq_len(count), count * (match(names, names(indicators)) - 1), `+`)
   read$group <- replace(rep(NA_integer_, count * length(indicators)), places, read$group)
   read
@@ -177,7 +184,8 @@ report_unnamed <- function(additive, others, benchmark) {
   if (length(additive) > 1 && is.data.frame(benchmark)) {
     stop_pbsae(
       "benchmark",
-      "With {.val {additive}}, {.arg benchmark} must be a table with a column {.var indicator}."
+      "With {.val {additive}}, {.arg benchmark} must be a table with a column {.var indicator}.",
+      i = "In {.fn svyby}, name each statistic after its indicator."
     )
   }
   if (length(others) > 0) {
@@ -213,6 +221,7 @@ kept_indicators <- function(spec, kept, request) {
   benchmark <- request$benchmark %||% kept$arguments$benchmark$value
   targets <- arrange_indicators(kept, spec, chosen, by, benchmark)
   targets$arguments$contrast <- NULL
+  targets <- with_total(targets, wants_total(request, kept))
   with_kept_contrast(targets, request$contrast, kept$arguments$contrast)
 }
 

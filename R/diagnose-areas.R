@@ -112,7 +112,7 @@ miss_rows <- function(boot) {
   added <- medians(sqrt(checked$g1 / kept$variances) - 1)
   moved <- medians(abs(checked$estimate - kept$estimates) / sqrt(checked$g1))
   verdicts <- sprintf(
-    "Allowed for: the survey typically adds %.0f%% to the model's error, and moves it by %.1f errors.",
+    "Allowed for: the survey typically adds %.0f%% to `se`, and moves an estimate by %.1f `se`.",
     100 * added,
     moved
   )

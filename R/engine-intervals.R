@@ -47,7 +47,8 @@ make_intervals <- function(request, intervals) {
       tables[group$at] <- interval_tables(engine, fitted, group$types, options)
     }
   }
-  interval_result(model$spec, targets, intervals, tables, options$level, boots)
+  base <- cv_bases(fit, fitted$targets)
+  interval_result(model$spec, targets, intervals, tables, options$level, boots, base)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().

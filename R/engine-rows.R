@@ -85,3 +85,17 @@ sum_entries <- function(rows, values) {
 times <- function(rows, values, power = 1) {
   sum_entries(rows, rows$values^power * values[rows$columns])
 }
+
+# The matrix product. A row may name a column twice.
+row_product <- function(left, right) {
+  counts <- diff(right$starts)[left$columns]
+  check_memory(40 * sum(counts + 0), "The targets")
+  entries <- sequence(counts, right$starts[left$columns] + 1L)
+  sparse_rows(
+    rep(entry_rows(left), counts),
+    right$columns[entries],
+    rep(left$values, counts) * right$values[entries],
+    length(left$starts) - 1,
+    right$width
+  )
+}

@@ -12,6 +12,10 @@ census_methods <- function() {
     refit = census_records,
     to_keep = forget_census,
     is_curved = function(spec) TRUE,
+    are_shares = function(spec, targets) {
+      kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
+      rep(kinds == "headcount", each = target_count(without_contrast(targets)) / length(kinds))
+    },
     targets = indicator_targets,
     retarget = kept_indicators,
     direct_se = NULL

@@ -45,7 +45,8 @@ count_residuals <- function(fit, groups = NULL) {
 # variance D is 1 over their information. `slope` takes that Fay-Herriot model to the rate.
 compare_rates <- function(engine, fit, layout) {
   spec <- fit$spec
-  predicted <- analyse(engine, list(fit = fit, targets = layout$targets), "predict")
+  predicted <- fit$predicted %||%
+    analyse(engine, list(fit = fit, targets = layout$targets), "predict")
   rates <- predicted$estimate
   prior <- area_sums(predicted$prior * layout$share, layout)
   trials <- replace(spec$errors$trials, -spec$observed, 0)
@@ -55,14 +56,36 @@ compare_rates <- function(engine, fit, layout) {
   total <- area_sums(trials, layout)
   squared_slope <- (information / total)^2
   shrinkage <- 1 / (1 + prior * information)
+  # The coefficients are known from the rows within areas, and from the areas' means.
+  within <- if (layout$is_grouped) (spec$x - x[layout$index, , drop = FALSE]) * sqrt(weights)
+  rows <- rbind(within, x * sqrt(information * shrinkage))
+  rows[is.na(rows)] <- 0
+  leverages <- utils::tail(stats::hat(rows, intercept = FALSE), nrow(x))
   list(
     direct = area_sums(replace(spec$y, -spec$observed, 0), layout) / total,
     variance = squared_slope / information,
     estimate = area_sums(rates * layout$share, layout),
     prior = squared_slope * prior,
     g1 = squared_slope * prior * shrinkage,
-    g2 = squared_slope * shrinkage^2 * rowSums((x %*% fit$covariance) * x)
+    g2 = squared_slope * shrinkage * leverages / information
   )
+}
+
+# Counts are refitted eight at a time, as replicates are.
+refit_count_surveys <- function(engine, fit, y, layout) {
+  spec <- fit$spec
+  load_engine(engine, spec, layout$targets)
+  arguments <- c(analysis_arguments(list(fit = fit)), list(y = y[spec$observed, , drop = FALSE]))
+  refits <- run_task(engine, "refit_surveys", arguments)
+  columns <- lapply(refits[c("beta", "estimate", "prior")], matrix, ncol = ncol(y))
+  function(run) {
+    if (refits$separated[run] || refits$failed[run]) {
+      stop_pbsae(if (refits$separated[run]) "unidentifiable" else "convergence", "No refit.")
+    }
+    spec$y <- y[, run]
+    own <- lapply(columns, function(values) values[, run])
+    list(spec = spec, coefficients = own$beta, predicted = own)
+  }
 }
 
 # `fourth` is the fourth cumulant of a residual times its weight.

@@ -36,7 +36,7 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
   if (!is_effective) {
     warn_of_fractions(read, what, places)
   }
-  survey <- inputs$errors[intersect(c("sizes", "design"), names(inputs$errors))]
+  survey <- inputs$errors[intersect(c("sizes", "design", "totals"), names(inputs$errors))]
   inputs$errors <- c(list(kind = family, variances = 1 / read$trials, what = what), survey)
   spec <- start_spec(inputs, list(name = response$name, values = read$counts / read$trials), NULL)
   spec$y <- read$counts

@@ -99,7 +99,6 @@ count_methods <- function() {
     refit = function(engine, boot, arguments, B, hold) {
       more_records(engine, boot, arguments, B, FALSE)
     },
-    with_offset = function(spec, y) y,
     as_responses = function(spec, y) if (spec$errors$is_effective) y / spec$errors$trials else y,
     link = function(spec) family_links[[kind_of(spec)$family]],
     benchmark_areas = function(spec, ...) {
@@ -118,6 +117,7 @@ count_methods <- function() {
     # Small counts are not normal, whatever their effects are.
     normality = function(...) normality_of(...)[0, ],
     compare = compare_rates,
+    refit_surveys = refit_count_surveys,
     checks = function() area_checks("")
   )
 }

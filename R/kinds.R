@@ -67,11 +67,11 @@ linear_methods <- function() {
     refit = more_records,
     to_keep = identity,
     world = function(world, spec) world,
-    with_offset = function(spec, y) y + spec$offset,
     as_responses = function(spec, y) back_transform(spec, y + spec$offset),
     # Targets: see targets*.R. `link` names the one of `transforms` that bounds them.
     link = function(spec) spec$transform,
     is_curved = function(spec) kind_of(spec)$link(spec) != "none",
+    are_shares = function(spec, targets) kind_of(spec)$link(spec) %in% c("logit", "arcsine"),
     targets = targets_of_rows,
     retarget = inherited_targets,
     cells = area_cells,
@@ -106,6 +106,10 @@ linear_methods <- function() {
     normality = normality_of,
     lay_out = function(layout, spec) layout,
     compare = compare_means,
+    # Takes a matrix of responses, and gives a function that refits one of its columns.
+    refit_surveys = function(engine, fit, y, layout) {
+      function(run) refit_to(engine, fit, y[, run], layout)
+    },
     checks = function() area_checks(" or another scale")
   )
 }

@@ -40,9 +40,12 @@ are_psus <- function(term, design) {
 cluster_term <- function(spec, area, psu, doubt) {
   found <- distinct_rows(list(area, psu))
   total <- function(values) {
-    sum_by(replace(values, is.na(values), 0), found$index, length(found$first))
+    signif(sum_by(replace(values, is.na(values), 0), found$index, length(found$first)), 10)
   }
-  sorted <- order(area[found$first], total(spec$errors$sizes$survey), total(spec$y %||% 0 * area))
+  y <- spec$y %||% numeric(length(area))
+  x <- drop(spec$x %*% sin(seq_len(ncol(spec$x))))
+  contents <- lapply(list(spec$errors$sizes$survey, y, x, x * y), total)
+  sorted <- do.call(order, c(list(area[found$first]), contents))
   names <- make.unique(c(unlist(lapply(spec$random, `[[`, "name")), "cluster"), sep = "_")
   list(
     type = "iid",

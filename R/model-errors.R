@@ -64,6 +64,7 @@ errors_from_matrix <- function(covariance, table, what, area = NULL) {
 subset_errors <- function(errors, rows) {
   errors$variances <- errors$variances[rows]
   errors$weights <- errors$weights[rows]
+  errors$totals <- errors$totals[rows]
   errors$sizes <- if (!is.null(errors$sizes)) lapply(errors$sizes, `[`, rows)
   if (!is.null(errors$covariance)) {
     errors$covariance <- errors$covariance[rows, rows, drop = FALSE]

@@ -57,9 +57,12 @@ target_fields <- list(
   },
   geometry = function(x, targets) is.null(x) || is_column_list(x, target_count(targets)),
   contrast = function(x, targets) {
-    is_one_of(x, c("pairwise", "given")) != is.null(targets$rows$contrast)
+    is_one_of(x, c("pairwise", "given", "along")) != is.null(targets$rows$contrast)
   },
   signal_ids = function(x, targets) is.null(x) == is.null(targets[["contrast"]]),
+  signal_geometry = function(x, targets) is.null(x) || is.list(x),
+  # The population of each target before any contrast, where that is known.
+  sizes = function(x, targets) is.null(x) || is.numeric(x),
   row_names = function(x, targets) is.null(x) || is.atomic(x),
   # What made them, for a `pb_boot` to keep.
   newdata = function(x, targets) is.null(x) || is.list(x),

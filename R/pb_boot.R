@@ -7,7 +7,7 @@
 #' the data plus `B`. The draws are made again when they are needed. Only `newdata` with groups that
 #' the object has not seen makes it refit.
 #'
-#' It keeps its `newdata`, `by`, `pop_size` and `contrast`. A later call replaces only those that it
+#' It keeps the arguments that define its targets. A later call replaces only those that it
 #' gives, and warns if one of the others does not fit the new targets. [pb_compare()] and
 #' [mspe_interval()] use its `B`, `seed` and `quantiles` unless they are given others.
 #'
@@ -58,6 +58,7 @@ pb_boot <- function(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,
@@ -165,7 +166,7 @@ quantile.pb_boot <- function(
   values <- analyse(engine, x, "quantiles", list(probs = probs, empirical = empirical))
   check_finite(values)
   names <- list(id_labels(x$targets$ids), paste0(signif(100 * probs, 7), "%"))
-  matrix(values, ncol = length(probs), byrow = TRUE, dimnames = names)
+  matrix(values, ncol = length(probs), byrow = TRUE, dimnames = names) * total_scales(x$targets)
 }
 
 #' @rdname pb_boot
@@ -178,7 +179,13 @@ as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   check_dots(...)
   check_choice(what, c("pivot", "error"), "what")
   x <- upgrade(x)
-  joint_draws(x, seq_len(target_count(x$targets)), what, threads)
+  draws <- joint_draws(x, seq_len(target_count(x$targets)), what, threads)
+  spec <- x$fit$spec
+  is_on_data_scale <- kind_of(spec)$link(spec) == "none" || !is.null(engine_sums(spec, x$targets))
+  if (what == "error" && is_total(x$targets) && is_on_data_scale) {
+    draws <- t(t(draws) * total_scales(x$targets))
+  }
+  draws
 }
 
 joint_draws <- function(boot, targets, what, threads = NULL) {
@@ -203,6 +210,7 @@ tidy.pb_boot <- function(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = NULL,
   threads = NULL
 ) {
   check_dots(...)
@@ -213,11 +221,15 @@ tidy.pb_boot <- function(
     pop_size = {{ pop_size }},
     contrast = contrast,
     benchmark = benchmark,
+    total = total,
     threads = threads
   )
   engine <- new_engine(threads)
   columns <- analyse(engine, x, "mspe")
   do.call(check_finite, columns[-1])
+  is_square <- startsWith(names(columns), "mspe")
+  columns[is_square] <- in_totals(columns[is_square], x$targets, 2)
+  columns[!is_square] <- in_totals(columns[!is_square], x$targets)
   new_result(x$targets, lapply(columns, no_nan))
 }
 

@@ -6,7 +6,7 @@
 #' result.
 #'
 #' A count model's surveys are real counts. An outside `benchmark` is each survey's own true mean,
-#' plus an error with its `variance`.
+#' plus an error with its `variance`. A `svyby()` table gives way to each survey's own figures.
 #'
 #' Under a `transform`, each direct estimate is drawn with the variance `D` on the original scale,
 #' by the delta method at its true value. Each survey is then transformed as your data were, so its
@@ -82,6 +82,7 @@ pb_coverage <- function(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,
@@ -222,7 +223,7 @@ coverage_result <- function(spec, targets, intervals, sums, place, runs, options
     method = rep(shown_methods(intervals, spec), each = count),
     coverage = coverage,
     coverage_se = sqrt(coverage * (1 - coverage) / runs),
-    length = mean_of(sums$length)
+    length = mean_of(sums$length) * total_scales(targets)
   )
   if (options$simultaneous) {
     columns$joint_coverage <- rep(sums$jointly_covered[place] / runs, each = count)

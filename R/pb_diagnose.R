@@ -30,7 +30,19 @@
 #' residuals, and `unit_variance`, the absolute residuals' correlation with the fitted values.
 #'
 #' A `pb_boot` of [indicators] with empirical errors gets a row such as `miss_gini` for each. Its
-#' statistic is the median share by which the survey's check of the model raised the standard errors.
+#' statistic is the median share by which the survey's check of the model raised the errors.
+#'
+#' @section What a doubt does to the intervals:
+#' The checks are printed in the order of their `effect`, and end with one line of advice.
+#' * `"many areas"`: the means or the variances are off, so intervals may be too short or off
+#'   centre. These are `goodness_of_fit`, `variance_by_size`, `regression`, `calibration`,
+#'   `linearity` and `unit_variance`.
+#' * `"some areas"`: `overlap`, `outliers` and `influence` name the areas to look at.
+#' * `"little"`: the shape of the residuals, or neighbours that are alike.
+#' * `"allowed for"`: with `errors = "empirical"`, [indicators] and unit-level transforms follow the
+#'   units' own errors, and the survey corrects a census's areas. A `pb_boot` shows whether they do.
+#'   For a fit with such a transform, that default is assumed.
+#' * `"none"`: the check passed, or does not apply.
 #'
 #' @section The p-values:
 #' The textbook laws do not hold, since the model's estimates are made from the direct ones: the
@@ -48,14 +60,13 @@
 #' @param pop_size The number of population units that each row of the data stands for (numeric).
 #'   By default rows count equally, or by their survey weights.
 #' @param W The areas' neighbours, for `moran`, in any of the forms of [pb_fit()].
-#' @param B The number of simulated surveys: a whole number, 19 or more. Each is fitted in turn, so
-#'   this takes about as long as `B` calls of `pb_fit()`.
+#' @param B The number of simulated surveys: a whole number, 19 or more.
 #' @param seed `NULL` to take a seed from a `pb_boot`, or else from R's generator; or a whole
 #'   number, which leaves R's generator alone.
 #' @return A tibble with a row for each check: `check` (character), `statistic` and `p.value`
-#'   (numeric), and `verdict` (character). A verdict begins with `"Passed"`, `"Doubtful"`,
-#'   `"Allowed for"` or `"Does not apply"`, and the last two have no p-value. The attribute `B` counts the surveys that
-#'   could be refitted.
+#'   (numeric), `verdict` (character) and `effect` (an ordered factor). A verdict begins with
+#'   `"Passed"`, `"Doubtful"`, `"Allowed for"` or `"Does not apply"`. The attribute `B` counts the
+#'   surveys that could be refitted.
 #' @references The first four checks are due to Brown, Chambers, Heady and Heasman (2001), as they
 #'   are described in Fasulo, A. (2023). *SAEval: Small Area Estimation Evaluation*. R package
 #'   version 1.0.0.
@@ -70,7 +81,8 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed
-  misses <- if (inherits(fit, "pb_boot")) miss_rows(upgrade(fit))
+  boot <- if (inherits(fit, "pb_boot")) upgrade(fit)
+  misses <- if (!is.null(boot)) miss_rows(boot)
   fit <- as_fit(fit, "fit")
   request <- read_request(skip = c("fit", "W", "B"))
   layout <- area_layout(fit$spec, request)
@@ -90,6 +102,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   })
   names <- c(names(checks), names(misses))
   columns <- c(list(check = names), do.call(Map, c(c, rows, unname(misses))))
+  columns <- with_effects(columns, allowances(fit$spec, boot$targets))
   tibble::new_tibble(columns, B = nrow(simulated), nrow = length(names), class = "pb_diagnosis")
 }
 
@@ -112,10 +125,11 @@ simulate_checks <- function(engine, fit, layout, checks, B, seed) {
   for (batch in if (length(checks) > 0) batches) {
     drawn <- simulate_surveys(spec, fit$variances, fit$coefficients, length(batch), seed)
     seed <- drawn$seed[1]
+    refit <- kind_of(spec)$refit_surveys(engine, fit, drawn$y, layout)
     for (run in seq_along(batch)) {
       outcomes[batch[run]] <- tryCatch(
         {
-          areas <- compare_areas(engine, refit_to(engine, fit, drawn$y[, run], layout), layout)
+          areas <- compare_areas(engine, refit(run), layout)
           pivots[batch[run], ] <- vapply(checks, function(check) check$measure(areas)$pivot, 0)
           "fitted"
         },
@@ -135,7 +149,7 @@ simulate_checks <- function(engine, fit, layout, checks, B, seed) {
 # What compare_areas() needs of the fit to responses `y`, which are on the model's scale.
 refit_to <- function(engine, fit, y, layout) {
   spec <- fit$spec
-  spec$y <- kind_of(spec)$with_offset(spec, y)
+  spec$y <- y + spec$offset
   load_engine(engine, on_model_scale(spec), layout$targets)
   refit <- run_task(engine, "fit", fit["estimator"])
   list(
@@ -143,7 +157,6 @@ refit_to <- function(engine, fit, y, layout) {
     estimator = fit$estimator,
     variances = refit$psi,
     coefficients = refit$beta,
-    covariance = matrix(refit$covariance, length(refit$beta)),
     effects = refit$effects
   )
 }
@@ -181,29 +194,4 @@ not_applicable <- function(reason, statistic = NA_real_) {
     p.value = NA_real_,
     verdict = paste0("Does not apply: ", reason, ".")
   )
-}
-
-# A tibble would cut the verdicts short.
-#' @export
-print.pb_diagnosis <- function(x, ...) {
-  if (!identical(names(x), c("check", "statistic", "p.value", "verdict")) || nrow(x) == 0) {
-    return(NextMethod())
-  }
-  numbers <- function(name, text) {
-    format(c(name, replace(text, is.na(x[[name]]), "")), justify = "right")
-  }
-  left <- paste(
-    format(c("check", x$check)),
-    numbers("statistic", trimws(formatC(x$statistic, digits = 3, format = "fg"))),
-    numbers("p.value", sprintf("%.3f", x$p.value))
-  )
-  indent <- nchar(left[1])
-  verdicts <- strwrap(
-    c("verdict", x$verdict),
-    max(30, getOption("width") - indent - 2),
-    simplify = FALSE
-  )
-  lines <- vapply(verdicts, paste, "", collapse = paste0("\n", strrep(" ", indent + 2)))
-  writeLines(paste0(left, "  ", lines))
-  invisible(x)
 }

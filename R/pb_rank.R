@@ -27,19 +27,20 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   if (boot$quantiles == "empirical") {
     warn_unused(intersect("quantiles", ...names()), "on ranks, which use simultaneous intervals")
   }
-  targets <- without_contrast(boot$targets)
+  targets <- ranked_targets(boot$targets)
   count <- target_count(targets)
   differences <- boot
-  if (!is_drawn(boot$fit$spec, targets)) {
+  if (!is_drawn(boot$fit$spec, targets) && !is_total(targets)) {
     # A transform keeps the areas' order.
     differences$fit$spec <- on_model_scale(boot$fit$spec)
   }
-  differences$targets <- with_contrast(targets, "pairwise", named = FALSE)
+  differences$targets <- pairs_of(targets)
   warn_of_few_replicates(differences, options$level)
   engine <- new_engine(threads)
   limits <- interval_tables(engine, differences, "equal_tailed", options)[[1]]
   check_finite(limits$lower, limits$upper)
   areas <- interval_tables(engine, list(fit = boot$fit, targets = targets), "cox", options)[[1]]
+  areas <- in_totals(areas[c("direct", "estimate")], targets)
 
   size <- count %/% indicator_count(targets)
   pairs <- lapply(all_pairs(size), function(own) c(outer(own, seq(0, count - 1, by = size), `+`)))
@@ -64,19 +65,30 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   )
 }
 
-# Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
 check_ranked <- function(spec, targets) {
   if (identical(targets$contrast, "given")) {
     stop_pbsae(
       "contrast",
-      "Ranks are of areas or groups, not of contrasts. Leave out {.arg contrast}."
+      "Ranks are of areas or groups, not of contrasts that are given as weights.",
+      i = "Leave out {.arg contrast}, or give a formula such as {.code sequential ~ year}."
     )
   }
-  check_pairs(target_count(without_contrast(targets)) / indicator_count(targets), targets)
+  check_pairs(target_count(ranked_targets(targets)) / indicator_count(targets), targets)
 }
 
-without_contrast <- function(targets) {
-  targets$ids <- targets$signal_ids %||% targets$ids
-  targets$rows$contrast <- NULL
-  targets
+# Ranks come from pairs, so `contrast = "pairwise"` says nothing new.
+ranked_targets <- function(targets) {
+  if (identical(targets$contrast, "pairwise")) without_contrast(targets) else targets
+}
+
+# The targets may be contrasts themselves, whose weights have any totals' sizes already.
+pairs_of <- function(targets) {
+  own <- targets$rows$contrast
+  if (is.null(own)) {
+    return(with_contrast(targets, "pairwise", named = FALSE))
+  }
+  targets$signal_ids <- targets$arguments$total <- NULL
+  pairs <- with_contrast(targets, "pairwise", named = FALSE)
+  pairs$rows$contrast <- row_product(pairs$rows$contrast, own)
+  pairs
 }

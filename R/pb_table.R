@@ -1,18 +1,34 @@
 #' A table to publish
 #'
 #' Puts the direct and the model's standard errors and coefficients of variation (CVs) side by side,
-#' and flags each estimate by its CV.
+#' and flags each estimate by how reliable it is.
+#'
+#' @section The flag:
+#' The flag compares a row's CV with `cv_limits`. But a CV suits only a quantity that is far from 0,
+#' so two kinds of row are judged by their error against another base. Their results have that ratio
+#' as `base_cv`:
+#' * **A difference** is set against the mean of the levels that it compares. A change from 20% to
+#'   22% with an `se` of 3 points has a CV of 150%, and a `base_cv` of 3 / 21, or 14%. The flag says
+#'   that a change is well measured. Its interval says whether it differs from 0.
+#' * **A share under 6.25%** is set against 6.25%. With the default limits it is published if its
+#'   interval is at most about 5 points wide. Shares are binomial rates, rates under the logit or
+#'   the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+#'
+#' To judge every row by its own CV, drop the column `base_cv` first.
 #'
 #' @section The direct standard error:
 #' * **Area-level models:** the root of `D`, on the original scale. With [estimated()] variances it
 #'   is the smoothed one; [augment.pb_fit()] has the raw ones. Means and contrasts use the
 #'   covariances in `D`, and get `NA` if `residual` correlates the errors.
 #' * **Counts:** Wald's, which is 0 for a rate of 0.
-#' * **Unit-level models:** that of a mean of independently sampled units, with any survey weights.
-#'   It is `NA` for a single unit. Strata and clusters are not used, and neither is the model, as it
-#'   is by `type = "direct"`. The same holds for [indicators].
+#' * **Units from a survey design:** that of `survey::svyby()`, with the design's weights, strata
+#'   and clusters. It is `NA` for an area with one PSU. Among [indicators], this holds for the mean,
+#'   headcount, gap and severity. The others resample whole clusters.
+#' * **Other units:** that of a mean of independently sampled units, and `NA` for a single one. The
+#'   model is not used, as it is by `type = "direct"`.
 #'
-#' A finite population's `pop_size` gives the last two the correction \eqn{1 - n/N}.
+#' Without a design, a finite population's `pop_size` gives counts and units the correction
+#' \eqn{1 - n/N}.
 #'
 #' They are the result's column `direct_se`, so you may first filter, stack or merge results, or
 #' read them from a file. If you rescale `direct`, `estimate` and `se`, rescale it too.
@@ -20,6 +36,7 @@
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
 #'   to publish with caution. Offices differ, so give your own.
+#' @param geometry `FALSE` leaves out a map's shapes, so that the table can be written to a file.
 #' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns
 #'   added:
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
@@ -28,9 +45,8 @@
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
 #'   CV is suppressed.
 #'
-#' `level`, `type` and `method` are dropped if they are constant, and `mc_se` if it is empty.
-#'
-#' A CV suits a quantity that is far from 0. Judge a difference or a rare rate by its interval too.
+#' `level`, `type` and `method` are dropped if they are constant, and `mc_se` and `base_cv` if they
+#' are empty.
 #' @seealso [pb_diagnose()], and `vignette("publishing")`.
 #' @examples
 #' intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
@@ -38,13 +54,17 @@
 #' published
 #' table(published$flag)
 #' @export
-pb_table <- function(x, cv_limits = c(0.2, 0.3)) {
+pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
   check_cv_limits(cv_limits)
+  check_flag(geometry, "geometry")
   if (inherits(x, "pb_boot")) {
     x <- pb_interval(x)
   }
   x <- with_direct_column(x)
   check_result(x)
+  if (!geometry) {
+    x <- without_geometry(x)
+  }
   columns <- unclass(x)
   direct_se <- columns$direct_se
   is_direct <- if (is.null(columns[["type"]])) {
@@ -54,7 +74,8 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3)) {
   }
   cv <- no_nan(columns$se / abs(columns$estimate))
   cv[which(columns$se == 0 & !is_direct)] <- 0
-  grade <- findInterval(cv, cv_limits, left.open = TRUE) + 1
+  judged <- pmin(cv, columns[["base_cv"]] %||% NA, na.rm = TRUE)
+  grade <- findInterval(judged, cv_limits, left.open = TRUE) + 1
   x[["direct_cv"]] <- replace(direct_se / abs(columns$direct), columns$direct %in% 0, NA)
   x[["cv"]] <- cv
   x[["flag"]] <- ordered(replace(grade, is.na(grade), 3), 1:3, reliability_flags)
@@ -64,17 +85,25 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3)) {
   table
 }
 
+without_geometry <- function(x) {
+  columns <- Filter(function(column) !inherits(column, "sfc"), as.list(x)[names(x)])
+  tibble::new_tibble(columns, nrow = nrow(x))
+}
+
 reliability_flags <- c("publish", "use with caution", "suppress")
 
-# Each added column, and the column that it follows.
-added_columns <- c(direct_se = "direct", direct_cv = "direct", cv = "se", flag = "se")
+# Each column that is added or moved, and the column that it follows.
+added_columns <- c(direct_cv = "direct", cv = "se", flag = "se")
+placed_columns <- c(direct_se = "direct", added_columns[1:2], base_cv = "se", added_columns[3])
 
 table_columns <- function(columns) {
   settings <- intersect(c("level", "type", "method"), names(columns))
   is_constant <- lengths(lapply(columns[settings], unique)) <= 1
-  dropped <- c(settings[is_constant], if (all(is.na(columns[["mc_se"]]))) "mc_se")
-  kept <- setdiff(names(columns), c(dropped, "direct_se"))
-  c(kept, names(added_columns))[order(c(seq_along(kept), match(added_columns, kept)))]
+  is_empty <- function(name) all(is.na(columns[[name]]))
+  dropped <- c(settings[is_constant], Filter(is_empty, c("mc_se", "base_cv")))
+  placed <- placed_columns[!names(placed_columns) %in% dropped]
+  kept <- setdiff(names(columns), c(dropped, names(placed)))
+  c(kept, names(placed))[order(c(seq_along(kept), match(placed, kept)))]
 }
 
 check_cv_limits <- function(limits) {
@@ -88,7 +117,7 @@ check_result <- function(x) {
   if (!is.data.frame(x)) {
     refuse_argument("x", x, "a result of pb_interval(), mspe_interval() or pb_compare()")
   }
-  taken <- c(intersect(names(added_columns)[-1], names(x)), names(x)[duplicated(names(x))])
+  taken <- c(intersect(names(added_columns), names(x)), names(x)[duplicated(names(x))])
   if (length(taken) > 0) {
     stop_pbsae("argument", "{.arg x} already has the column{?s} {.var {taken}}.")
   }

@@ -57,7 +57,7 @@ pb_test <- function(
     boot,
     "test",
     list(
-      null = null,
+      null = null_means(null, boot$targets),
       alternative = alternative,
       empirical = boot$quantiles == "empirical" && adjust != "maxT",
       max_t = adjust == "maxT"
@@ -68,8 +68,8 @@ pb_test <- function(
   new_result(
     boot$targets,
     list(
-      direct = no_nan(tests$direct),
-      estimate = tests$estimate,
+      direct = no_nan(tests$direct) * total_scales(boot$targets),
+      estimate = tests$estimate * total_scales(boot$targets),
       null = null,
       statistic = tests$statistic,
       p.value = if (adjust == "maxT") tests$p.value else stats::p.adjust(tests$p.value, adjust),
@@ -112,8 +112,15 @@ null_for_targets <- function(null, spec, targets) {
     ))]
   }
   link <- if (is.null(targets$contrast)) kind_of(spec)$link(spec) else "none"
-  if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null))))) {
+  if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null_means(null, targets)))))) {
     stop_pbsae("argument", "{.arg null} is outside the range of the model's {link} scale.")
   }
   rep_len(as.numeric(null), count)
+}
+
+null_means <- function(null, targets) {
+  scales <- total_scales(targets)
+  places <- list(area = if (any(scales == 0)) id_labels(targets$ids))
+  refuse_rows(scales == 0, places, "`pop_size`", "is 0, which leaves no total to test")
+  null / scales
 }

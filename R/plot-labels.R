@@ -36,7 +36,8 @@ described_ids <- function(targets) {
   if (identical(targets$contrast, "given")) {
     areas <- id_labels(without_indicators(targets$signal_ids, targets))
     formulas <- contrast_formulas(targets$rows$contrast, areas)
-    is_numbered <- !ids$contrast %in% colnames(targets$arguments$contrast$value)
+    is_numbered <- ids$contrast %in%
+      setdiff(seq_along(formulas), colnames(targets$arguments$contrast$value))
     ids$contrast[is_numbered] <- formulas[as.integer(ids$contrast[is_numbered])]
   }
   ids
@@ -53,22 +54,6 @@ described_contrasts <- function(targets, result) {
 
 contrast_keys <- function(result) {
   paste(result[["contrast"]], signif(result[["estimate"]] %||% result[["length"]], 6))
-}
-
-contrast_formulas <- function(rows, areas) {
-  sizes <- diff(rows$starts)
-  formulas <- paste("Contrast", seq_along(sizes))
-  contrast <- rep(seq_along(sizes), sizes)
-  shown <- which(sizes[contrast] <= 4 & rows$values != 0)
-  shown <- shown[order(rows$values[shown] < 0)]
-  weight <- rows$values[shown]
-  terms <- paste0(
-    ifelse(weight < 0, "- ", "+ "),
-    ifelse(abs(weight) == 1, "", paste(signif(abs(weight), 3), "* ")),
-    number_repeats(areas)[rows$columns[shown]]
-  )
-  written <- vapply(split(terms, contrast[shown]), paste, "", collapse = " ")
-  replace(formulas, as.integer(names(written)), sub("^\\+ ", "", written))
 }
 
 target_names <- function(ids, result) {

@@ -1,7 +1,5 @@
 # Maps of results that have geometry.
 
-most_map_panels <- 24
-
 #' @rdname plots
 #' @export
 plot.pb_map <- function(x, ...) {
@@ -19,18 +17,7 @@ can_draw_maps <- function() {
   requireNamespace("patchwork", quietly = TRUE)
 }
 
-wants_map <- function(object, map) {
-  if (check_flag(map, "map") && !inherits(object, "sf")) {
-    stop_pbsae(
-      "argument",
-      "A map needs geometry, and this result has none.",
-      i = "Give {.arg data}, {.arg newdata} or {.arg covariates} as an sf object."
-    )
-  }
-  map
-}
-
-map_intervals <- function(object, data, labels, uncertainty, title) {
+map_intervals <- function(object, shapes, data, labels, uncertainty, title) {
   if (uncertainty != "length") {
     check_plot_columns(object, "se")
   }
@@ -45,39 +32,50 @@ map_intervals <- function(object, data, labels, uncertainty, title) {
     se = "Standard error",
     cv = "Coefficient of variation (%)"
   )
-  map_pairs(object, data, labels, list(data$estimate, spread), c("Estimate", titles[[uncertainty]]))
+  values <- list(data$estimate, spread)
+  map_pairs(object, shapes, data, labels, values, c("Estimate", titles[[uncertainty]]))
 }
 
 # A row of two maps for each indicator. A ggplot has one scale of colour, so each map is a plot.
-map_pairs <- function(object, data, labels, values, titles) {
+map_pairs <- function(object, shapes, data, labels, values, titles) {
   check_installed("sf", "to draw maps")
   check_installed("patchwork", "to draw maps side by side")
   data$named <- is_asked_for(data, labels)
-  data <- sf::st_sf(data, geometry = sf::st_geometry(object)[data$row])
+  data <- sf::st_sf(data, geometry = shapes[data$row])
   data$series <- map_panels(data, result_ids(object))
   maps <- lapply(split(seq_len(nrow(data)), data$indicator, drop = TRUE), function(rows) {
     prefix <- if (has_indicators(data)) paste0(data$indicator[rows[1]], ": ")
     lapply(1:2, function(side) {
-      one_map(data[rows, ], values[[side]][rows], c("viridis", "magma")[side]) +
-        ggplot2::labs(subtitle = paste0(prefix, titles[side]))
+      own <- values[[side]][rows]
+      cap <- if (side == 2 && is.numeric(own)) colour_cap(own)
+      capped <- if (!is.null(cap)) paste0("\n(darkest: ", format(cap), " or more)")
+      one_map(data[rows, ], own, c("viridis", "magma")[side], cap) +
+        ggplot2::labs(subtitle = paste0(prefix, titles[side], capped))
     })
   })
   patchwork::wrap_plots(unlist(unname(maps), recursive = FALSE), ncol = 2)
 }
 
-# Rows with one shape, such as an area's years, would hide each other. An identifier that tells
-# them apart gives each of its values a panel.
+# A few huge values would leave all the others one colour. The cap is Tukey's outer fence.
+colour_cap <- function(values) {
+  quartiles <- stats::quantile(values[is.finite(values)], c(0.25, 0.75), names = FALSE)
+  fence <- signif(quartiles[2] + 3 * diff(quartiles), 2)
+  if (isTRUE(fence > quartiles[2] && max(values, na.rm = TRUE) > fence)) fence
+}
+
+# Rows with one shape, such as an area's years, would hide each other. The identifiers that tell
+# them apart give each of their combinations a panel.
 map_panels <- function(data, ids) {
-  shapes <- ifelse(sf::st_is_empty(data), data$row, vapply(data$geometry, rlang::hash, ""))
+  shapes <- ifelse(sf::st_is_empty(data), -data$row, first_copies(data$geometry))
   spot <- paste(shapes, data$series, data$indicator)
   if (!anyDuplicated(spot)) {
     return(data$series)
   }
-  for (id in ids) {
-    panel <- in_order_seen(id_text(id)[data$row])
-    if (nlevels(panel) <= most_map_panels && !anyDuplicated(paste(spot, panel))) {
-      several <- nlevels(data$series) > 1
-      return(if (several) in_order_seen(paste0(data$series, ", ", panel)) else panel)
+  ids <- varying_ids(lapply(ids, take_rows, data$row), spot)
+  tries <- c(lapply(seq_along(ids), function(at) ids[at]), list(ids[names(ids) != "row"]))
+  for (panel in lapply(Filter(length, tries), panels_of)) {
+    if (nlevels(panel) <= most_panels && !anyDuplicated(paste(spot, panel))) {
+      return(if (nlevels(data$series) > 1) panels_of(list(data$series, panel)) else panel)
     }
   }
   warn_pbsae(
@@ -88,11 +86,11 @@ map_panels <- function(data, ids) {
   data$series
 }
 
-one_map <- function(data, value, palette) {
+one_map <- function(data, value, palette, cap) {
   data$value <- value
   new_plot(data) +
     map_shapes(data) +
-    map_scale(value, palette) +
+    map_scale(value, palette, cap) +
     map_names(data[data$named, ]) +
     (if (nlevels(data$series) > 1) {
       ggplot2::facet_wrap("series", nrow = min(4, nlevels(data$series)))
@@ -112,7 +110,7 @@ map_shapes <- function(data) {
   }
 }
 
-map_scale <- function(value, palette) {
+map_scale <- function(value, palette, cap) {
   both <- c("fill", "colour")
   if (is.factor(value)) {
     return(ggplot2::scale_fill_manual(NULL, values = verdict_colours(), aesthetics = both))
@@ -123,6 +121,8 @@ map_scale <- function(value, palette) {
     direction = -1,
     begin = 0.1,
     end = 0.95,
+    limits = c(NA, cap %||% NA),
+    oob = function(x, range) pmin(x, range[2]),
     aesthetics = both,
     guide = ggplot2::guide_colourbar(barwidth = 10, barheight = 0.5)
   )

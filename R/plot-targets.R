@@ -2,7 +2,7 @@
 # the side, or else run unnamed along the bottom.
 
 # Names stay legible up to this many rows of a plot.
-most_named_rows <- 60
+most_named_rows <- 100
 
 #' @rdname plots
 #' @exportS3Method ggplot2::autoplot
@@ -10,7 +10,7 @@ autoplot.pb_intervals <- function(
   object,
   ...,
   labels = NULL,
-  map = inherits(object, "sf"),
+  map = NULL,
   uncertainty = "length"
 ) {
   check_dots(...)
@@ -20,10 +20,17 @@ autoplot.pb_intervals <- function(
   level <- unique(object$level)
   title <- if (length(level) == 1) paste0(100 * level, "% interval") else "interval"
   check_choice(uncertainty, c("length", "se", "cv"), "uncertainty")
-  if (wants_map(object, map)) {
-    return(map_intervals(object, data, labels, uncertainty, title))
+  shapes <- mapped_shapes(object, map)
+  if (!is.null(shapes)) {
+    return(map_intervals(object, shapes, data, labels, uncertainty, title))
   }
   warn_unused(if (!missing(uncertainty)) "uncertainty", "on a plot that is not a map")
+  ids <- crossed_ids(data, object)
+  timelines <- plot_timelines(data, ids, labels, title)
+  if (!is.null(timelines)) {
+    return(timelines + zero_line(object, FALSE))
+  }
+  data <- with_panels(data, ids)
   several <- nlevels(data$series) > 1
   listed <- is_listed(data, labels, 1 + several)
   if (several && !listed) {
@@ -41,16 +48,17 @@ autoplot.pb_intervals <- function(
 
 #' @rdname plots
 #' @exportS3Method ggplot2::autoplot
-autoplot.pb_ranks <- function(object, ..., labels = NULL, map = inherits(object, "sf")) {
+autoplot.pb_ranks <- function(object, ..., labels = NULL, map = NULL) {
   check_dots(...)
   columns <- c(estimate = "rank", lower = "rank_lower", upper = "rank_upper")
   check_plot_columns(object, c(columns, "direct", "level"))
   data <- plot_rows(object, columns, factor("Rank"))
   data[names(columns)] <- data[columns]
   set <- paste0(100 * object$level[1], "% confidence set")
-  if (wants_map(object, map)) {
+  shapes <- mapped_shapes(object, map)
+  if (!is.null(shapes)) {
     values <- list(data$rank, data$upper - data$lower + 1)
-    return(map_pairs(object, data, labels, values, c("Rank", paste("Size of its", set))))
+    return(map_pairs(object, shapes, data, labels, values, c("Rank", paste("Size of its", set))))
   }
   listed <- is_listed(data, labels)
   data <- place_targets(data, if (listed) -data$rank else data$rank, listed)
@@ -68,7 +76,7 @@ autoplot.pb_tests <- function(
   object,
   ...,
   labels = NULL,
-  map = inherits(object, "sf"),
+  map = NULL,
   significance = 0.05
 ) {
   check_dots(...)
@@ -81,11 +89,13 @@ autoplot.pb_tests <- function(
     "% level",
     if (any(object$adjust != "none")) ", adjusted for their number"
   )
-  if (wants_map(object, map)) {
+  shapes <- mapped_shapes(object, map)
+  if (!is.null(shapes)) {
     values <- list(data$estimate, data$series)
     data$series <- factor("")
-    return(map_pairs(object, data, labels, values, c("Estimate", title)))
+    return(map_pairs(object, shapes, data, labels, values, c("Estimate", title)))
   }
+  data <- with_panels(data, crossed_ids(data, object))
   listed <- is_listed(data, labels)
   data <- place_targets(data, data$estimate, listed)
   nulls <- unique(data[c("indicator", "null")])
@@ -154,13 +164,15 @@ target_aes <- function(listed, value, ends = NULL, place = "place", ...) {
 target_chart <- function(data, listed, title, order) {
   chart <- new_plot(data)
   if (has_indicators(data)) {
-    chart <- chart + ggplot2::facet_wrap("indicator", scales = if (listed) "free_x" else "free")
+    scales <- if (listed) "free_x" else "free"
+    is_shared <- isTRUE(data[["shares_scale"]][1])
+    chart <- chart + ggplot2::facet_wrap("indicator", scales = if (is_shared) "fixed" else scales)
   }
   if (!listed) {
     return(chart + ggplot2::labs(x = paste("Targets, in order of their", order), y = title))
   }
   first <- data[!duplicated(data$label), ]
-  size <- if (nrow(first) > most_named_rows) 7 else min(9, 330 / nrow(first))
+  size <- if (nrow(first) > most_named_rows) 7 else max(4.5, min(9, 330 / nrow(first)))
   chart +
     ggplot2::scale_y_continuous(
       NULL,

@@ -6,6 +6,9 @@
 #' * Intervals are drawn in order of their estimates, beside the direct estimates, and contrasts
 #'   beside a line at zero. With several types, as from [pb_compare()], each has a colour. With many
 #'   targets, names give way to a band, and several types are compared by their lengths.
+#' * Identifiers that vary within an area, such as sex and age, give up to 24 panels.
+#' * Time gives each of up to 100 areas a line with a band, and `labels` chooses among them. It is a
+#'   date, or an identifier named `year`, `time`, `date`, `period`, `quarter`, `month` or `wave`.
 #' * Ranks are drawn with their confidence sets.
 #' * Tests give each estimate beside its null value, coloured by whether that is rejected.
 #' * A fit gives its standardised residuals against normal quantiles and against the fixed
@@ -18,9 +21,12 @@
 #'
 #' @section Maps:
 #' An sf result gives two maps: the estimates beside their `uncertainty`, the ranks beside the
-#' sizes of their sets, or a test's estimates beside its verdicts. They need the patchwork package,
-#' whose `&` adds a theme or a layer to both. Each type of interval has a panel, as has each year
-#' (or other identifier) of rows that share their geometry.
+#' sizes of their sets, or a test's estimates beside its verdicts. So does any result with
+#' `map = shapes`. Maps need the patchwork package, whose `&` adds a theme or a layer to both. Each
+#' type of interval has a panel, as has each year, age or other identifier of rows that share a shape.
+#'
+#' A result stays plottable when it is filtered, stacked, or joined as the left table. After
+#' `merge(shapes, result)` it is a plain sf table, so use `map = shapes` for that.
 #'
 #' `plot()` is sf's own if you give it sf's arguments or choose columns, as in
 #' `plot(result["upper"])`, and after sf or dplyr has changed the table. `autoplot()` still draws
@@ -35,11 +41,13 @@
 #' @param object,x A result of [pb_interval()], [mspe_interval()], [pb_compare()], [pb_rank()],
 #'   [pb_test()], [pb_fit()], [pb_boot()] or [pb_coverage()].
 #' @param labels The targets to name: `TRUE` for all, `FALSE` for none, or a character vector of
-#'   names. `NULL` names up to 60 rows of a chart, and a fit's extreme residuals. To read hundreds
+#'   names. `NULL` names up to 100 rows of a chart, and a fit's extreme residuals. To read hundreds
 #'   of names, save the plot with a height of about 3 mm for each.
-#' @param map `TRUE` for maps, which need an sf result, or `FALSE` for a chart.
+#' @param map An sf table of the areas, which is matched to the result by its identifiers. Or `TRUE`
+#'   for the result's own shapes, or `FALSE` for a chart. `NULL` maps a result that has shapes.
 #' @param uncertainty A string: what the second map shows. `"length"` is that of the interval,
-#'   `"se"` the standard error, and `"cv"` the coefficient of variation.
+#'   `"se"` the standard error, and `"cv"` the coefficient of variation. Values far above the rest
+#'   share the darkest colour, and the title says from where.
 #' @param significance A number between 0 and 1: the p-value below which the null is rejected.
 #' @param area The target to show: its name (a string) or its position (a whole number).
 #' @param ... For `plot()`, passed to `autoplot()`, where it must be empty.

@@ -47,3 +47,20 @@ without_map_class <- function(x) {
 vec_ptype2.pb_map.pb_map <- function(x, y, ...) {
   vctrs::vec_ptype2(without_map_class(x), without_map_class(y), ...)
 }
+
+# merge() would give a plain data frame, which has no plot.
+merge_result <- function(x, y, ...) {
+  merged <- NextMethod()
+  classes <- intersect(class(x), c("pb_intervals", "pb_ranks", "pb_tests"))
+  class(merged) <- union(c(intersect(class(merged), "sf"), classes), class(merged))
+  merged
+}
+
+#' @export
+merge.pb_intervals <- merge_result
+
+#' @export
+merge.pb_ranks <- merge_result
+
+#' @export
+merge.pb_tests <- merge_result

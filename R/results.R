@@ -50,8 +50,8 @@ shown_methods <- function(intervals, spec) {
   )
 }
 
-# `tables` holds the engine's columns for each interval.
-interval_result <- function(spec, targets, intervals, tables, level, boots) {
+# `tables` holds the engine's columns for each interval, and `base` is from cv_bases().
+interval_result <- function(spec, targets, intervals, tables, level, boots, base) {
   column <- function(name) no_nan(unlist(lapply(tables, `[[`, name), use.names = FALSE))
   each <- function(values) rep(values, each = target_count(targets))
   columns <- lapply(stats::setNames(nm = c("direct", "estimate", "se", "lower", "upper")), column)
@@ -70,14 +70,24 @@ interval_result <- function(spec, targets, intervals, tables, level, boots) {
     columns$lower <- pmin(columns$lower, columns$estimate)
     columns$upper <- pmax(columns$upper, columns$estimate)
   }
+  errors <- list(
+    mc_se = column("mc_se"),
+    direct_se = rep_len(direct_errors(spec, targets, tables[[1]]$direct_se), length(absent))
+  )
+  columns <- in_totals(columns, targets)
+  errors <- in_totals(errors, targets)
+  # A direct rate of 0 has an error of 0, which says nothing.
+  is_moot <- abs(columns$estimate) >= base | (each(intervals$type == "direct") & columns$se == 0)
+  base_cv <- replace(columns$se / base, which(is_moot), NA)
   columns <- c(
     columns,
     list(
       level = rep(level, length(absent)),
       type = each(intervals$type),
       method = each(shown_methods(intervals, spec)),
-      mc_se = column("mc_se"),
-      direct_se = rep_len(direct_errors(spec, targets, tables[[1]]$direct_se), length(absent))
+      mc_se = errors$mc_se,
+      base_cv = no_nan(base_cv),
+      direct_se = errors$direct_se
     )
   )
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
@@ -91,4 +101,21 @@ direct_errors <- function(spec, targets, of_engine) {
   stages <- list(rows$direct, rows$sums$pool, rows$sums$average, rows$contrast)
   is_sum <- any(vapply(stages, function(stage) any(diff(stage$starts) > 1), TRUE))
   if (is_sum && !is.null(of_engine) && !is.null(spec$errors$links)) NA_real_ else se
+}
+
+# A share this small is judged as if it were no smaller: a CV of 20% is then 2.5 points either way.
+least_share <- 1 / 16
+
+# What `se` is set against where the estimate itself will not do, or else NA. A difference has the
+# mean of the levels that it compares, and a rare share has `least_share`.
+cv_bases <- function(fit, targets) {
+  signals <- without_contrast(targets)
+  is_share <- kind_of(fit$spec, targets)$are_shares(fit$spec, targets)
+  least <- rep_len(least_share * is_share, target_count(signals))
+  contrast <- targets$rows$contrast
+  if (is.null(contrast)) {
+    return(replace(least, least == 0, NA) * total_scales(targets))
+  }
+  contrast$values <- abs(contrast$values)
+  times(contrast, pmax(abs(predictions(fit, signals)$estimate), least)) / 2
 }

@@ -107,7 +107,8 @@ areas_from_design <- function(request, formula) {
     errors = list(
       kind = "area",
       sizes = read$sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
-      weights = read$n_eff
+      weights = read$n_eff,
+      totals = sum_by(units$weights, units$index, length(first))
     )
   )
 }

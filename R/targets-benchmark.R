@@ -4,14 +4,19 @@
 #' works for every model and scale, and the intervals allow for it.
 #'
 #' @section The figures:
-#' * `~1` or `~region`: the weighted mean of the direct estimates, overall or within each group.
-#'   Only sampled areas count, and only they move.
+#' * A table from `survey::svyby()`, or one figure from `svymean()` or `svytotal()`: what the same
+#'   survey has published. Its errors are those of the areas' own direct estimates, and more if its
+#'   variances say so. All areas move. For [indicators], name each statistic after its indicator.
+#' * `~1` or `~region`: the mean of the direct estimates, weighted by `pop_size`, overall or within
+#'   each group. Only sampled areas count, and only they move. A design's own figures weight the
+#'   areas otherwise, and a message says so if they differ.
 #' * A number: an exact mean of all the areas, from outside the survey.
 #' * A data frame: a row for each group, with its grouping columns, its mean as `value`, and
 #'   optionally that figure's `variance`. Outside figures must be independent of the survey.
 #'
-#' Figures are means or rates, on the original scale, and not totals. Without `pop_size`, rows count
-#' equally. Areas are benchmarked first, and `by` and `contrast` then combine them.
+#' Figures are means or rates, on the original scale. With `total = TRUE`, outside figures are
+#' totals. Without `pop_size`, rows count equally. Areas are benchmarked first, and `by` and
+#' `contrast` then combine them.
 #'
 #' @section What is done:
 #' An area's share of its group's gap is in proportion to its weight times its conditional variance.
@@ -33,15 +38,34 @@
 NULL
 
 check_benchmark <- function(value) {
+  if (inherits(value, c("svystat", "svrepstat"))) {
+    return(as_svyby(value))
+  }
   if (rlang::is_formula(value, lhs = FALSE)) {
     # Only its columns' names are used, so a saved object need not hold its environment.
     return(rlang::new_formula(NULL, value[[2]], baseenv()))
   }
   if (!is.data.frame(value) && !is_number(value)) {
-    wanted <- "a formula such as ~region, one number, or a data frame with a column `value`"
+    wanted <- "a formula, one number, a svyby() table, or a data frame with a column `value`"
     refuse_argument("benchmark", value, wanted)
   }
   if (is.data.frame(value)) value else data.frame(value = as.numeric(value))
+}
+
+# The request's benchmark. A table says whether its figures `are_totals`, since a `pb_boot` keeps it
+# for calls with another `total`, and whether it `is_published` from the same survey.
+as_figures <- function(request, model) {
+  benchmark <- request$benchmark
+  if (!is.data.frame(benchmark)) {
+    return(benchmark)
+  }
+  kept <- model$boot$targets
+  if (inherits(benchmark, "svyby") && length(svyby_layout(benchmark)$errors) > 0) {
+    has_indicators <- !is.null(request$indicator) || isTRUE(kept$groups$shows_indicator)
+    benchmark <- svyby_figures(benchmark, model$spec$response_name, has_indicators)
+  }
+  attr(benchmark, "are_totals") <- attr(benchmark, "are_totals") %||% wants_total(request, kept)
+  benchmark
 }
 
 benchmark_columns <- function(benchmark) {
@@ -53,7 +77,8 @@ benchmark_columns <- function(benchmark) {
 }
 
 # Each row's `group`, the groups' `labels`, and their outside `value` and `variance`, if any.
-read_benchmark <- function(benchmark, base, spec) {
+# `sizes` are the rows' populations.
+read_benchmark <- function(benchmark, base, spec, sizes) {
   if (is.null(benchmark)) {
     return(NULL)
   }
@@ -73,7 +98,14 @@ read_benchmark <- function(benchmark, base, spec) {
     if (length(names) > 0) columns else list(rep("all areas", length(base$table$row)))
   )
   groups <- list(group = codes$index, labels = show_keys(codes$labels), columns = columns)
-  if (is.data.frame(benchmark)) c(groups, read_figures(benchmark, groups, base, spec)) else groups
+  if (!is.data.frame(benchmark)) {
+    return(groups)
+  }
+  if (isTRUE(attr(benchmark, "are_totals"))) {
+    sizes <- sizes %||% refuse_without_sizes("A `benchmark` of totals")
+    groups$sizes <- sum_by(sizes, groups$group, length(groups$labels))
+  }
+  c(groups, read_figures(benchmark, groups, base, spec))
 }
 
 read_figures <- function(benchmark, groups, base, spec) {
@@ -105,13 +137,24 @@ read_figures <- function(benchmark, groups, base, spec) {
   refuse_groups(setdiff(labels, groups$labels), "has nothing to adjust: no area is in")
   refuse_groups(labels[!is.finite(value)], "has a missing or infinite `value` for")
   refuse_groups(labels[!is.finite(variance) | variance < 0], "has no `variance` of 0 or more for")
-  refuse_groups(
-    labels[value <= range[1] | value >= range[2]],
-    paste0("is outside the estimates' range, (", toString(range), "), for"),
-    "Give means or proportions, not totals or percentages."
-  )
   at <- match(groups$labels, labels)
-  list(value = value[at], variance = variance[at])
+  sizes <- groups$sizes %||% 1
+  value <- value[at] / sizes
+  refuse_groups(
+    groups$labels[value <= range[1] | value >= range[2]],
+    paste0("is outside the estimates' range, (", toString(range), "), for"),
+    figures_hint(groups)
+  )
+  is_published <- isTRUE(attr(benchmark, "is_published"))
+  list(value = value, variance = variance[at] / sizes^2, is_published = is_published)
+}
+
+figures_hint <- function(benchmark) {
+  if (is.null(benchmark$sizes)) {
+    "Give means or proportions, not percentages. For totals, add `total = TRUE`."
+  } else {
+    "With `total = TRUE`, give totals: means or proportions times `pop_size`."
+  }
 }
 
 refuse_groups <- function(labels, problem, hint = NULL) {
@@ -120,7 +163,8 @@ refuse_groups <- function(labels, problem, hint = NULL) {
   }
 }
 
-# The engine's benchmark. An area in no group is left alone.
+# The engine's benchmark. An area in no group is left alone. `survey` has the areas' weights in the
+# survey's own figures.
 benchmark_rows <- function(benchmark, weights, has_direct) {
   is_inside <- is.null(benchmark$value)
   weights <- weights * (has_direct | !is_inside) * !is.na(benchmark$group)
@@ -133,8 +177,30 @@ benchmark_rows <- function(benchmark, weights, has_direct) {
     weights = mean_rows(list(group = group, ids = list(benchmark$labels)), weights, NULL),
     labels = benchmark$labels,
     value = benchmark$value,
-    variance = benchmark$variance
+    variance = benchmark$variance,
+    sizes = benchmark$sizes,
+    survey = if (isTRUE(benchmark$is_published) || (is_inside && !is.null(benchmark$survey))) {
+      own <- (benchmark$survey %||% weights) * has_direct * !is.na(benchmark$group)
+      used <- which(own > 0)
+      shares <- own / sum_by(own, group, length(benchmark$labels))[group]
+      sparse_rows(group[used], used, shares[used], length(benchmark$labels), length(own))
+    }
   )
+}
+
+# The survey weights of the sample that each of the rows stands for, or NULL with no design.
+survey_totals <- function(spec, base, benchmark) {
+  errors <- spec$errors
+  weights <- errors$totals %||% (errors$sizes[["survey"]] * errors$trials %||% 1)
+  if (length(weights) == 0) {
+    return(NULL)
+  }
+  row <- match(seq_along(spec$observed), base$sample)
+  if (all(is.na(row)) && length(base$keys) > 0) {
+    met <- meet_sample(spec, base, benchmark)
+    row <- match(met$cell, met$cells$index)
+  }
+  sum_by(weights[spec$observed][!is.na(row)], row[!is.na(row)], length(base$sample))
 }
 
 # For the engine's failures.
@@ -149,42 +215,7 @@ refuse_benchmark <- function(failure, targets) {
     if (is.null(targets$rows$sums$benchmark$value)) {
       "A group whose direct estimates are all 0 needs an outside figure, or merging with another."
     } else {
-      "Give means or proportions, not totals or percentages."
+      figures_hint(targets$rows$sums$benchmark)
     }
   )
-}
-
-# An outside figure is far from the model's own estimate beyond this many standard errors.
-far_figure <- 5
-
-warn_of_figures <- function(fit, targets) {
-  benchmark <- targets$rows$sums$benchmark
-  if (is.null(benchmark$value)) {
-    return(invisible())
-  }
-  targets$rows$sums <- list(pool = targets$rows$sums$pool, average = benchmark$weights)
-  targets$rows$contrast <- NULL
-  targets$ids <- list(benchmark$labels)
-  engine <- new_engine(1)
-  type <- if (kind_of(fit$spec, targets)$has_mspe) "mspe" else "cox"
-  own <- interval_tables(engine, list(fit = fit, targets = targets), type, interval_options())[[1]]
-  reach <- far_figure * sqrt(own$se^2 + benchmark$variance)
-  far <- which(abs(benchmark$value - own$estimate) > reach & own$se > 0)
-  if (length(far) > 0) {
-    warn_pbsae(
-      "benchmark",
-      "{.arg benchmark} is far outside the model's own interval for \\
-      {some(benchmark$labels[far])}.",
-      x = "It is {signif(benchmark$value[far[1]], 4)}, against \\
-      {signif(own$lower[far[1]], 4)} to {signif(own$upper[far[1]], 4)}.",
-      i = paste(
-        "A figure is a mean, weighted by {.arg pop_size}.",
-        if (benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))) {
-          "Is this one a total, or a percentage?"
-        } else {
-          "Is this one of the same population, and in the same units?"
-        }
-      )
-    )
-  }
 }

@@ -3,25 +3,43 @@
 # About what a pair costs in R and in the engine together, beside its covariates.
 bytes_per_pair <- 400
 
-# Replaces any earlier contrast. `signal_ids` keeps the names of what is combined.
+# Replaces any earlier contrast. `signal_ids` and `signal_geometry` are those of what is combined.
 with_contrast <- function(targets, contrast, named = TRUE) {
   if (is.null(contrast)) {
     return(targets)
   }
+  targets <- without_contrast(targets)
   targets$arguments$contrast <- list(value = contrast)
-  targets$signal_ids <- targets$signal_ids %||% targets$ids
-  labels <- id_labels(without_indicators(targets$signal_ids, targets))
-  parsed <- if (identical(contrast, "pairwise")) {
-    check_pairs(length(labels), targets)
-    pairwise_contrast(labels, named)
-  } else {
-    matrix_contrast(contrast, targets, labels)
+  targets$signal_ids <- targets$ids
+  targets$signal_geometry <- targets$geometry
+  ids <- without_indicators(targets$ids, targets)
+  form <- if (identical(contrast, "pairwise")) "pairwise" else "given"
+  targets$contrast <- if (inherits(contrast, "formula")) "along" else form
+  parsed <- switch(
+    targets$contrast,
+    along = contrast_along(contrast, ids, targets),
+    pairwise = pairwise_contrast(id_labels(ids), targets, named),
+    given = matrix_contrast(contrast, targets, id_labels(ids))
+  )
+  rows <- repeat_rows(parsed$rows, indicator_count(targets))
+  if (is_total(targets)) {
+    rows$values <- rows$values * targets$sizes[rows$columns]
   }
-  targets$rows$contrast <- repeat_rows(parsed$rows, indicator_count(targets))
-  targets$contrast <- if (identical(contrast, "pairwise")) "pairwise" else "given"
-  targets$ids <- within_indicators(list(contrast = parsed$names), targets)
-  targets$geometry <- NULL
+  targets$rows$contrast <- rows
+  targets$ids <- within_indicators(parsed$ids, targets)
+  targets$geometry <- if (!is.null(parsed$shape) && !is.null(targets$geometry)) {
+    each_indicator(lapply(targets$geometry, take_rows, parsed$shape), targets)
+  }
   new_targets(targets)
+}
+
+without_contrast <- function(targets) {
+  if (!is.null(targets$signal_ids)) {
+    targets$ids <- targets$signal_ids
+    targets$geometry <- targets$signal_geometry
+  }
+  targets[c("contrast", "signal_ids", "signal_geometry")] <- targets$rows$contrast <- NULL
+  targets
 }
 
 all_pairs <- function(count) {
@@ -39,19 +57,23 @@ check_pairs <- function(count, targets) {
   )
 }
 
-pairwise_contrast <- function(labels, named) {
-  count <- length(labels)
-  total <- choose(count, 2)
-  pairs <- all_pairs(count)
+pairwise_contrast <- function(labels, targets, named) {
+  check_pairs(length(labels), targets)
+  pairs <- all_pairs(length(labels))
   labels <- make.unique(labels)
+  names <- if (named) paste(labels[pairs$first], "-", labels[pairs$second])
   list(
-    rows = list(
-      starts = 2L * (0:total),
-      columns = c(rbind(pairs$first, pairs$second)),
-      values = rep(c(1, -1), total),
-      width = count
-    ),
-    names = if (named) paste(labels[pairs$first], "-", labels[pairs$second]) else seq_len(total)
+    rows = difference_rows(pairs$first, pairs$second, length(labels)),
+    ids = list(contrast = names %||% seq_along(pairs$first))
+  )
+}
+
+difference_rows <- function(first, second, width) {
+  list(
+    starts = 2L * (0:length(first)),
+    columns = c(rbind(first, second)),
+    values = rep(c(1, -1), length(first)),
+    width = width
   )
 }
 
@@ -60,8 +82,13 @@ matrix_contrast <- function(contrast, targets, labels) {
     contrast <- as.matrix(contrast)
   }
   if (!isS4(contrast) && !is.numeric(contrast) && !is.logical(contrast)) {
-    stop_pbsae("contrast", "{.arg contrast} must be a numeric vector or matrix, or \"pairwise\".")
+    stop_pbsae(
+      "contrast",
+      "{.arg contrast} must be a numeric vector or matrix, \"pairwise\", or a formula such as \\
+      {.code sequential ~ year}."
+    )
   }
+  is_named_vector <- !is_matrix(contrast) && !is.null(names(contrast))
   if (!is_matrix(contrast)) {
     contrast <- matrix(as.vector(contrast), dimnames = list(names(contrast), NULL))
   }
@@ -74,12 +101,29 @@ matrix_contrast <- function(contrast, targets, labels) {
   if (length(bad) > 0) {
     stop_pbsae("contrast", "{.arg contrast} is NA or infinite for {some(bad)}.")
   }
+  rows <- sparse_rows(entries$j, target[entries$i], entries$x, ncol(contrast), length(labels))
   names <- colnames(contrast) %||% character(ncol(contrast))
+  if (is_named_vector) {
+    names <- contrast_formulas(rows, labels, otherwise = "")
+  }
   names <- ifelse(is.na(names) | !nzchar(names), seq_along(names), names)
-  list(
-    rows = sparse_rows(entries$j, target[entries$i], entries$x, ncol(contrast), length(labels)),
-    names = as.character(names)
+  list(rows = rows, ids = list(contrast = as.character(names)))
+}
+
+# Contrasts of up to four `areas`, written out.
+contrast_formulas <- function(rows, areas, otherwise = paste("Contrast", seq_along(sizes))) {
+  sizes <- diff(rows$starts)
+  contrast <- rep(seq_along(sizes), sizes)
+  shown <- which(sizes[contrast] <= 4 & rows$values != 0)
+  shown <- shown[order(rows$values[shown] < 0)]
+  weight <- rows$values[shown]
+  terms <- paste0(
+    ifelse(weight < 0, "- ", "+ "),
+    ifelse(abs(weight) == 1, "", paste(signif(abs(weight), 3), "* ")),
+    number_repeats(areas)[rows$columns[shown]]
   )
+  written <- vapply(split(terms, contrast[shown]), paste, "", collapse = " ")
+  replace(otherwise, as.integer(names(written)), sub("^\\+ ", "", written))
 }
 
 # Named weights are matched to the targets by name, and the targets left out get 0.

@@ -1,6 +1,7 @@
 # A `pb_boot` keeps its target arguments, and a later call replaces only those that it gives.
 
 resolve_targets <- function(model, request) {
+  request$benchmark <- as_figures(request, model)
   targets <- kept_or_new_targets(model, request)
   check_independent_noise(model$spec, targets)
   kind_of(model$spec)$doubt_targets(model$spec, request, targets)
@@ -12,7 +13,10 @@ kept_or_new_targets <- function(model, request) {
   if (is.null(kept)) {
     return(make_targets(model$spec, request))
   }
-  if (length(given_among(request, setdiff(target_arguments, "contrast"))) == 0) {
+  # Formats 1 and 2 kept no sizes.
+  has_sizes <- !is.null(kept$sizes) || is.null(c(kept$groups, kept$arguments$pop_size$code))
+  is_same <- length(given_among(request, setdiff(target_arguments, "contrast"))) == 0
+  if (is_same && (has_sizes || !is_overall(request$contrast))) {
     return(with_contrast(kept, request$contrast))
   }
   kind_of(model$spec, kept)$retarget(model$spec, kept, request)
@@ -23,8 +27,14 @@ inherited_targets <- function(spec, kept, request, values = list(newdata = kept$
   arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
   usable <- vapply(arguments, applies_to, TRUE, request$newdata)
   is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
-  if (!supports(spec$kind, "populations") && !is_weight) {
+  values$weighs <- needs_sizes(request, kept)
+  if (!supports(spec$kind, "populations") && !is_weight && !values$weighs) {
     usable[names(usable) == "pop_size"] <- FALSE
+    # It served only for totals, or for a contrast, that are no longer wanted.
+    if (needs_sizes(new_request(), kept)) {
+      arguments$pop_size <- NULL
+      usable <- usable[names(arguments)]
+    }
   }
   thaw <- function(frozen) if (is.null(frozen$code)) frozen[["value"]] else thaw_argument(frozen)
   # Any rows that the kept `newdata` has with missing values were left out before.

@@ -132,21 +132,15 @@ sampled_units <- function(spec, base, by, group, required) {
   list(unit = unit, target = target[cell[unit]], cell = cell[unit], cells = cells)
 }
 
-merge_geometry <- function(geometry, group) {
-  if (!is.null(geometry)) {
-    check_installed("sf", "to keep the geometry")
-    lapply(geometry, function(shapes) {
-      # Invalid polygons have no union, but can still be drawn together.
-      join <- function(own) tryCatch(sf::st_union(own), error = function(error) sf::st_combine(own))
-      do.call(c, unname(lapply(split(shapes, group), join)))
-    })
-  }
-}
-
 # One name for each target.
 id_labels <- function(ids) {
   if (length(ids) > 1 && "row" %in% names(ids)) {
     ids[["row"]] <- if (anyDuplicated(list2DF(ids[names(ids) != "row"]))) ids[["row"]]
   }
-  do.call(paste, c(unname(lapply(ids, id_text)), sep = ":"))
+  texts <- lapply(ids, id_text)
+  if (!is.null(texts[["contrast"]])) {
+    # "Fresno - overall" names its county already.
+    texts <- Filter(function(own) !identical(paste(own, "- overall"), texts[["contrast"]]), texts)
+  }
+  do.call(paste, c(unname(texts), sep = ":"))
 }

@@ -24,6 +24,8 @@ summed_targets <- function(spec, base, by, size, benchmark) {
   pool <- if (is_pooled) mean_rows(areas, weights, size) else same_rows(length(first))
   cells$rows$sums <- list(pool = pool)
   if (!is.null(benchmark)) {
+    survey <- survey_totals(spec, base, benchmark)
+    benchmark$survey <- if (!is.null(survey)) sum_by(survey, area, length(first))
     benchmark$group <- benchmark$group[first]
     has_direct <- count_entries(pool, is.na(cells$rows$direct_offset)) == 0
     larger <- if (!is.null(by)) list(group = by$group[first], ids = by$ids)

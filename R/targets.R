@@ -13,7 +13,7 @@ make_targets <- function(spec, request = new_request()) {
   targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
     list(value = request$target)
   }
-  with_contrast(new_targets(targets), request$contrast)
+  with_contrast(with_total(new_targets(targets), wants_total(request)), request$contrast)
 }
 
 targets_of_rows <- function(spec, request) {
@@ -26,11 +26,16 @@ targets_of_rows <- function(spec, request) {
   if (target != "fixed") {
     base <- average_terms(spec, base, size)
   }
-  benchmark <- read_benchmark(request$benchmark, base, spec)
-  if (!is.null(size) && is.null(c(by, benchmark))) {
-    check_support(spec$kind, "populations")
+  benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
+  is_alone <- !is.null(size) && is.null(c(by, benchmark))
+  check_support(spec$kind, "populations"[is_alone && !(request$weighs %||% needs_sizes(request))])
+  is_used <- !is_alone || supports(spec$kind, "populations")
+  targets <- summed_targets(spec, base, by, if (is_used) size, benchmark)
+  targets$sizes <- if (is.null(size) || is.null(by)) {
+    size$values
+  } else {
+    sum_by(size$values, by$group, max(by$group))
   }
-  targets <- summed_targets(spec, base, by, size, benchmark)
   targets$rows <- c(
     list(x = base$x, z = target_loadings(spec, base), offset = base$offset),
     targets$rows

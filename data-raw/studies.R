@@ -3,6 +3,7 @@
 # the reference folder, prints the rest of its table and leaves the stored one alone.
 
 library(pbsae)
+options(cli.progress_show_after = Inf)
 source("data-raw/populations.R")
 source("data-raw/samples.R")
 for (file in list.files("data-raw", "-studies[.]R$", full.names = TRUE)) {

@@ -10,15 +10,20 @@ works for every model and scale, and the intervals allow for it.
 \section{The figures}{
 
 \itemize{
-\item \code{~1} or \code{~region}: the weighted mean of the direct estimates, overall or within each group.
-Only sampled areas count, and only they move.
+\item A table from \code{survey::svyby()}, or one figure from \code{svymean()} or \code{svytotal()}: what the same
+survey has published. Its errors are those of the areas' own direct estimates, and more if its
+variances say so. All areas move. For \link{indicators}, name each statistic after its indicator.
+\item \code{~1} or \code{~region}: the mean of the direct estimates, weighted by \code{pop_size}, overall or within
+each group. Only sampled areas count, and only they move. A design's own figures weight the
+areas otherwise, and a message says so if they differ.
 \item A number: an exact mean of all the areas, from outside the survey.
 \item A data frame: a row for each group, with its grouping columns, its mean as \code{value}, and
 optionally that figure's \code{variance}. Outside figures must be independent of the survey.
 }
 
-Figures are means or rates, on the original scale, and not totals. Without \code{pop_size}, rows count
-equally. Areas are benchmarked first, and \code{by} and \code{contrast} then combine them.
+Figures are means or rates, on the original scale. With \code{total = TRUE}, outside figures are
+totals. Without \code{pop_size}, rows count equally. Areas are benchmarked first, and \code{by} and
+\code{contrast} then combine them.
 }
 
 \section{What is done}{

@@ -25,6 +25,7 @@ mspe_interval(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,

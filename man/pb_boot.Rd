@@ -29,6 +29,7 @@ pb_boot(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,
@@ -60,6 +61,7 @@ pb_boot(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = NULL,
   threads = NULL
 )
 
@@ -197,7 +199,7 @@ The object keeps each replicate's estimates and the seed, not the draws, so its 
 the data plus \code{B}. The draws are made again when they are needed. Only \code{newdata} with groups that
 the object has not seen makes it refit.
 
-It keeps its \code{newdata}, \code{by}, \code{pop_size} and \code{contrast}. A later call replaces only those that it
+It keeps the arguments that define its targets. A later call replaces only those that it
 gives, and warns if one of the others does not fit the new targets. \code{\link[=pb_compare]{pb_compare()}} and
 \code{\link[=mspe_interval]{mspe_interval()}} use its \code{B}, \code{seed} and \code{quantiles} unless they are given others.
 }

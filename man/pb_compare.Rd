@@ -26,6 +26,7 @@ pb_compare(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,

@@ -33,6 +33,7 @@ pb_coverage(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,
@@ -189,7 +190,7 @@ result.
 }
 \details{
 A count model's surveys are real counts. An outside \code{benchmark} is each survey's own true mean,
-plus an error with its \code{variance}.
+plus an error with its \code{variance}. A \code{svyby()} table gives way to each survey's own figures.
 
 Under a \code{transform}, each direct estimate is drawn with the variance \code{D} on the original scale,
 by the delta method at its true value. Each survey is then transformed as your data were, so its

@@ -35,8 +35,8 @@ number, which leaves R's generator alone.}
 }
 \value{
 A tibble with a row for each check: \code{check} (character), \code{statistic} and \code{p.value}
-(numeric), and \code{verdict} (character). A verdict begins with \code{"Passed"}, \code{"Doubtful"} or
-\code{"Does not apply"}, and the last has no p-value. The attribute \code{B} counts the surveys that
+(numeric), and \code{verdict} (character). A verdict begins with \code{"Passed"}, \code{"Doubtful"},
+\code{"Allowed for"} or \code{"Does not apply"}, and the last two have no p-value. The attribute \code{B} counts the surveys that
 could be refitted.
 }
 \description{
@@ -71,6 +71,9 @@ of the samples' precisions.
 
 Linear unit-level models also get \code{unit_normality} and \code{unit_outliers} for their units'
 residuals, and \code{unit_variance}, the absolute residuals' correlation with the fitted values.
+
+A \code{pb_boot} of \link{indicators} with empirical errors gets a row such as \code{miss_gini} for each. Its
+statistic is the median share by which the survey's check of the model raised the standard errors.
 }
 
 \section{The p-values}{

@@ -25,6 +25,7 @@ pb_interval(
   pop_size = NULL,
   contrast = NULL,
   benchmark = NULL,
+  total = FALSE,
   target = "signal",
   indicator = NULL,
   threshold = NULL,
@@ -253,9 +254,9 @@ not \code{estimate} plus or minus a multiple of \code{se}.
    \code{weights} \tab no \tab no \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
    \code{n_eff} \tab yes \tab no \tab  \tab no \tab yes \tab no \tab yes \tab no \tab  \tab  \tab  \cr
    \code{residual} \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
-   a survey design \tab yes \tab yes \tab  \tab yes \tab yes \tab no \tab yes \tab no \tab yes \tab  \tab  \cr
-   \verb{(1 \| region/area)} \tab yes \tab yes \tab yes \tab no \tab  \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
-   another random term \tab yes \tab yes \tab yes \tab no \tab  \tab  \tab yes \tab yes \tab no \tab  \tab  \cr
+   a survey design \tab yes \tab yes \tab  \tab yes \tab yes \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
+   \verb{(1 \| region/area)} \tab yes \tab yes \tab yes \tab yes \tab  \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
+   another random term \tab yes \tab yes \tab yes \tab yes \tab  \tab  \tab yes \tab yes \tab no \tab  \tab  \cr
    \code{transform = "log"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
    \code{transform = "logit"} or \code{"arcsine"} \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
    \code{transform = "box_cox"} or \code{"log_shift"} \tab no \tab no \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr

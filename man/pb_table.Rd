@@ -4,13 +4,15 @@
 \alias{pb_table}
 \title{A table to publish}
 \usage{
-pb_table(x, cv_limits = c(0.2, 0.3))
+pb_table(x, cv_limits = c(0.2, 0.3), geometry = TRUE)
 }
 \arguments{
 \item{x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}, or a \code{pb_boot}.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
 to publish with caution. Offices differ, so give your own.}
+
+\item{geometry}{\code{FALSE} leaves out a map's shapes, so that the table can be written to a file.}
 }
 \value{
 \code{x} as a tibble or an sf object, with \code{direct_se} beside \code{direct}, and these columns
@@ -23,14 +25,30 @@ exact, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 has
 CV is suppressed.
 }
 
-\code{level}, \code{type} and \code{method} are dropped if they are constant, and \code{mc_se} if it is empty.
-
-A CV suits a quantity that is far from 0. Judge a difference or a rare rate by its interval too.
+\code{level}, \code{type} and \code{method} are dropped if they are constant, and \code{mc_se} and \code{base_cv} if they
+are empty.
 }
 \description{
 Puts the direct and the model's standard errors and coefficients of variation (CVs) side by side,
-and flags each estimate by its CV.
+and flags each estimate by how reliable it is.
 }
+\section{The flag}{
+
+The flag compares a row's CV with \code{cv_limits}. But a CV suits only a quantity that is far from 0,
+so two kinds of row are judged by their error against another base. Their results have that ratio
+as \code{base_cv}:
+\itemize{
+\item \strong{A difference} is set against the mean of the levels that it compares. A change from 20\% to
+22\% with an \code{se} of 3 points has a CV of 150\%, and a \code{base_cv} of 3 / 21, or 14\%. The flag says
+that a change is well measured. Its interval says whether it differs from 0.
+\item \strong{A share under 6.25\%} is set against 6.25\%. With the default limits it is published if its
+interval is at most about 5 points wide. Shares are binomial rates, rates under the logit or
+the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+}
+
+To judge every row by its own CV, drop the column \code{base_cv} first.
+}
+
 \section{The direct standard error}{
 
 \itemize{
@@ -38,12 +56,15 @@ and flags each estimate by its CV.
 is the smoothed one; \code{\link[=augment.pb_fit]{augment.pb_fit()}} has the raw ones. Means and contrasts use the
 covariances in \code{D}, and get \code{NA} if \code{residual} correlates the errors.
 \item \strong{Counts:} Wald's, which is 0 for a rate of 0.
-\item \strong{Unit-level models:} that of a mean of independently sampled units, with any survey weights.
-It is \code{NA} for a single unit. Strata and clusters are not used, and neither is the model, as it
-is by \code{type = "direct"}. The same holds for \link{indicators}.
+\item \strong{Units from a survey design:} that of \code{survey::svyby()}, with the design's weights, strata
+and clusters. It is \code{NA} for an area with one PSU. Among \link{indicators}, this holds for the mean,
+headcount, gap and severity. The others resample whole clusters.
+\item \strong{Other units:} that of a mean of independently sampled units, and \code{NA} for a single one. The
+model is not used, as it is by \code{type = "direct"}.
 }
 
-A finite population's \code{pop_size} gives the last two the correction \eqn{1 - n/N}.
+Without a design, a finite population's \code{pop_size} gives counts and units the correction
+\eqn{1 - n/N}.
 
 They are the result's column \code{direct_se}, so you may first filter, stack or merge results, or
 read them from a file. If you rescale \code{direct}, \code{estimate} and \code{se}, rescale it too.

@@ -30,19 +30,13 @@ autoplot.pb_intervals(
   object,
   ...,
   labels = NULL,
-  map = inherits(object, "sf"),
+  map = NULL,
   uncertainty = "length"
 )
 
-autoplot.pb_ranks(object, ..., labels = NULL, map = inherits(object, "sf"))
+autoplot.pb_ranks(object, ..., labels = NULL, map = NULL)
 
-autoplot.pb_tests(
-  object,
-  ...,
-  labels = NULL,
-  map = inherits(object, "sf"),
-  significance = 0.05
-)
+autoplot.pb_tests(object, ..., labels = NULL, map = NULL, significance = 0.05)
 
 \method{plot}{pb_intervals}(x, ...)
 
@@ -63,15 +57,17 @@ autoplot.pb_tests(
 \item{...}{For \code{plot()}, passed to \code{autoplot()}, where it must be empty.}
 
 \item{labels}{The targets to name: \code{TRUE} for all, \code{FALSE} for none, or a character vector of
-names. \code{NULL} names up to 60 rows of a chart, and a fit's extreme residuals. To read hundreds
+names. \code{NULL} names up to 100 rows of a chart, and a fit's extreme residuals. To read hundreds
 of names, save the plot with a height of about 3 mm for each.}
 
 \item{area}{The target to show: its name (a string) or its position (a whole number).}
 
-\item{map}{\code{TRUE} for maps, which need an sf result, or \code{FALSE} for a chart.}
+\item{map}{An sf table of the areas, which is matched to the result by its identifiers. Or \code{TRUE}
+for the result's own shapes, or \code{FALSE} for a chart. \code{NULL} maps a result that has shapes.}
 
 \item{uncertainty}{A string: what the second map shows. \code{"length"} is that of the interval,
-\code{"se"} the standard error, and \code{"cv"} the coefficient of variation.}
+\code{"se"} the standard error, and \code{"cv"} the coefficient of variation. Values far above the rest
+share the darkest colour, and the title says from where.}
 
 \item{significance}{A number between 0 and 1: the p-value below which the null is rejected.}
 }
@@ -87,6 +83,9 @@ with an \code{indicator} column gives each indicator its own panel and scale.
 \item Intervals are drawn in order of their estimates, beside the direct estimates, and contrasts
 beside a line at zero. With several types, as from \code{\link[=pb_compare]{pb_compare()}}, each has a colour. With many
 targets, names give way to a band, and several types are compared by their lengths.
+\item Identifiers that vary within an area, such as sex and age, give up to 24 panels.
+\item Time gives each of up to 100 areas a line with a band, and \code{labels} chooses among them. It is a
+date, or an identifier named \code{year}, \code{time}, \code{date}, \code{period}, \code{quarter}, \code{month} or \code{wave}.
 \item Ranks are drawn with their confidence sets.
 \item Tests give each estimate beside its null value, coloured by whether that is rejected.
 \item A fit gives its standardised residuals against normal quantiles and against the fixed
@@ -101,9 +100,12 @@ intervals, the band is for the joint coverage.
 \section{Maps}{
 
 An sf result gives two maps: the estimates beside their \code{uncertainty}, the ranks beside the
-sizes of their sets, or a test's estimates beside its verdicts. They need the patchwork package,
-whose \code{&} adds a theme or a layer to both. Each type of interval has a panel, as has each year
-(or other identifier) of rows that share their geometry.
+sizes of their sets, or a test's estimates beside its verdicts. So does any result with
+\code{map = shapes}. Maps need the patchwork package, whose \code{&} adds a theme or a layer to both. Each
+type of interval has a panel, as has each year, age or other identifier of rows that share a shape.
+
+A result stays plottable when it is filtered, stacked, or joined as the left table. After
+\code{merge(shapes, result)} it is a plain sf table, so use \code{map = shapes} for that.
 
 \code{plot()} is sf's own if you give it sf's arguments or choose columns, as in
 \code{plot(result["upper"])}, and after sf or dplyr has changed the table. \code{autoplot()} still draws

@@ -140,3 +140,9 @@ made_estimates <- function(m = 40, seed = 1, n = c(2, 3, 5, 10, 21), A = 1) {
     areas
   })
 }
+
+# The coverage, and the mean of the length plus 40 times any miss.
+interval_scores <- function(result, truth) {
+  miss <- pmax(result$lower - truth, truth - result$upper, 0)
+  c(coverage = mean(miss == 0), score = mean(result$upper - result$lower + 40 * miss))
+}

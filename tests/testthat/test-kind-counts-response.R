@@ -290,7 +290,6 @@ test_that("a design's rates get effective sample sizes", {
   expect_close(sizes(units[rep(units$cluster, 3), ], ~cluster), areas$n, 0.002)
   design <- survey::svydesign(~1, weights = ~weight, data = ca_schools)
   expect_refusal(pb_fit(api ~ 1, design, family = binomial, area = county), "data", "not 0 or 1")
-  expect_refusal(pb_fit(api > 600 ~ (1 | county), design, family = binomial), "unsupported", "area")
 })
 
 test_that("pb_coverage() finds 95% for rates, with real counts", {

@@ -283,11 +283,14 @@ test_that("15 and 50 areas are covered when their variances are chi-squares", {
 
 test_that("real populations are covered", {
   skip_if_not_installed("survey")
-  shared <- Sys.getenv("PBSAE_REFERENCE_DIR")
-  skip_if(!nzchar(shared), "PBSAE_REFERENCE_DIR is not set")
-  source(file.path(shared, "populations.R"), local = TRUE)
+  harness <- test_path("../../data-raw", c("populations.R", "samples.R"))
+  skip_if(!all(file.exists(harness)), "data-raw is only in the repository")
+  for (file in harness) {
+    source(file, local = TRUE)
+  }
+  populations <- c("schools", if (nzchar(Sys.getenv("PBSAE_REFERENCE_DIR"))) "earnings")
   withr::local_preserve_seed()
-  for (make in mean_populations[c("schools", "earnings")]) {
+  for (make in mean_populations[populations]) {
     samples <- area_samples(make(), small)
     scores <- study(samples, function(d) pb_interval(y ~ x, d, estimated(v, n, N), B = 200), 60)
     raw <- study(samples, function(d) pb_interval(y ~ x, d, v, B = 200), 60)

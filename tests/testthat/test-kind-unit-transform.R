@@ -89,7 +89,12 @@ test_that("other structures are refused by name", {
   }
   refused("\\(x \\| area\\)", y ~ (x | area))
   refused("1 \\| people", y ~ (1 | area) + (1 | people))
-  refused("sex:area:region", y ~ (1 | region / area / sex))
+  # A third term may be one of clusters, but not if the census has it.
+  expect_refusal(
+    quietly(on_census(made, formula = y ~ (1 | region / area / sex))),
+    "unsupported",
+    "sex:area:region"
+  )
   refused("`weights`", y ~ (1 | area), weights = people)
   refused("`residual`", y ~ (1 | area), residual = ar1(0 + t | area))
   refused("area-level", y ~ (1 | area), D = people)

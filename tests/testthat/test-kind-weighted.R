@@ -85,7 +85,11 @@ test_that("rescaling the weights, the rows' order and threads change nothing", {
 test_that("equal weights give the unweighted model", {
   run <- function(verb, data, ...) verb(formula, data, newdata = means, pop_size = N, ...)
   equal <- as_design(transform(units, w = 7))
-  expect_equal(run(mspe_interval, equal), run(mspe_interval, units))
+  # The direct estimate's error is the design's.
+  expect_equal(
+    head(as.list(run(mspe_interval, equal)), -1),
+    head(as.list(run(mspe_interval, units)), -1)
+  )
   widths <- lapply(list(equal, units), function(data) {
     half_width(run(pb_interval, data, B = 20000, seed = 1))
   })

@@ -53,7 +53,8 @@ changes <- list(
     if (!is.null(call$family) && "t" %in% all.vars(call$formula)) {
       formula <- poor ~ (1 | region / area)
     }
-    list(formula = formula, data = design, area = "area", D = NULL)
+    area <- if (!identical(call$family, "poisson")) "area"
+    list(formula = formula, data = design, area = area, D = NULL)
   },
   nested = function(call) {
     call$formula[[3]] <- quote(x + (1 | region / area))

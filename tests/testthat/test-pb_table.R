@@ -63,7 +63,7 @@ test_that("a unit-level error is the survey package's", {
   table <- pb_table(mspe_interval(fit, newdata = ca_counties, pop_size = schools))
   expect_equal(table$direct_se, survey_se(table, fpc = ~county_schools))
   uneven <- ca_schools$weight * (1 + ca_schools$ell / 50)
-  design <- survey::svydesign(~1, weights = uneven, data = ca_schools)
+  design <- survey::svydesign(~1, strata = ~county, weights = uneven, data = ca_schools)
   weighted <- pb_table(mspe_interval(api ~ meals + (1 | county), design, by = county))
   expect_equal(weighted$direct_se, survey_se(weighted, weights = uneven))
   pair <- mspe_interval(fit, newdata = ca_counties[1:2, ], pop_size = schools, contrast = c(1, -1))

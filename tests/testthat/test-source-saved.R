@@ -39,10 +39,13 @@ with_corrections <- function(expected, found, case) {
     joint <- c("lower", "upper", "mc_se")
     expected$bootstrap[joint] <- found$bootstrap[joint]
   }
-  # The fit's own rows are simulated anew, from evenly spread errors with longer tails.
+  # The fit's own rows are simulated anew, from evenly spread errors with longer tails. Their
+  # areas' own slopes are drawn, which a large sample had stopped, so some errors rise.
   if (!is.null(boot$targets$groups) && !is.null(expected$analytic)) {
     expect_close(found$analytic$estimate, expected$analytic$estimate, 0.05, expected$analytic$se)
-    expect_close(found$analytic$se, expected$analytic$se, 0.25)
+    ratios <- found$analytic$se / expected$analytic$se
+    expect_gt(min(ratios), 0.75)
+    expect_close(median(ratios), 1, 0.25)
     expected$analytic <- found$analytic
   }
   expected
@@ -60,6 +63,7 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       # The errors of direct estimates were an attribute, and are now a last column.
       for (result in intersect(c("analytic", "marginal", "bootstrap"), names(expected))) {
         if (!"direct_se" %in% names(expected[[result]])) {
+          reopened[[name]][[result]]$base_cv <- NULL
           if (!is.null(attr(expected[[result]], "direct_se"))) {
             errors <- with_direct_column(expected[[result]])$direct_se
             expect_equal(reopened[[name]][[result]]$direct_se, errors, tolerance = 1e-6)

@@ -109,8 +109,7 @@ test_that("what cannot be read or has no meaning is refused", {
   on_units <- function(formula = api00 ~ (1 | cname), ...) pb_fit(formula, stratified, ...)
   expect_refusal(on_units(D = 1), "argument", "give `D` and `area`")
   expect_refusal(on_units(beta = "ols"), "unsupported", "ignore the rows' weights")
-  expect_refusal(on_units(api00 ~ (meals | cname)), "unsupported", "one random intercept")
-  expect_one_warning(pb_fit(api00 ~ (1 | cname), clustered), "not its clusters")
+  expect_refusal(on_units(api00 ~ (0 + meals | cname)), "unsupported", "no intercept")
   expect_silent(pb_fit(api00 ~ (1 | dnum), clustered))
 })
 

@@ -10,8 +10,9 @@ use pbsae_engine::estimate::Status;
 use pbsae_engine::inference::coverage::{Study, Tally};
 use pbsae_engine::inference::{Analysis, Interval, Options, Sides};
 use pbsae_engine::law::{Drawn, Side};
+use pbsae_engine::math::lanes::{lane_of, Lanes, LANES};
 use pbsae_engine::replicate::{self, Replicates};
-use pbsae_engine::scheme::{Rule, Summary, World};
+use pbsae_engine::scheme::{Refitted, Rule, Summary, World};
 
 pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
     match task {
@@ -25,6 +26,7 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
         "fit" => fit(fields),
         "summary" => summary(fields),
         "refit" => refit(fields),
+        "refit_surveys" => refit_surveys(fields),
         "predict" => analyse(fields, predictions),
         "intervals" => intervals(fields),
         "quantiles" => quantiles(fields),
@@ -101,6 +103,27 @@ fn refit(fields: &Fields) -> Outcome<Task> {
             );
         }
         Ok(Value::List(fields))
+    }))
+}
+
+/// `y` has a column for each survey, and so has each of the results.
+fn refit_surveys(fields: &Fields) -> Outcome<Task> {
+    let (scheme, fitted, y) = (fields.scheme()?, fields.fitted()?, fields.matrix("y")?);
+    Ok(Box::new(move |control| {
+        let surveys: Vec<_> = y.column_iter().map(|own| own.as_slice().to_vec()).collect();
+        let chunks = scheme.refit_surveys(&fitted, &surveys, control)?;
+        let each = || (0..surveys.len()).map(|run| (&chunks[run / LANES], run % LANES));
+        let is = |wanted| Value::flags(each().map(|(chunk, lane)| chunk.statuses[lane] == wanted));
+        let columns = |field: fn(&Refitted) -> &[Lanes]| {
+            Value::numbers(each().flat_map(|(chunk, lane)| lane_of(field(chunk), lane)))
+        };
+        Ok(Value::List(vec![
+            ("failed", is(Status::Failed)),
+            ("separated", is(Status::Refused)),
+            ("beta", columns(|chunk| &chunk.beta)),
+            ("estimate", columns(|chunk| &chunk.estimates)),
+            ("prior", columns(|chunk| &chunk.priors)),
+        ]))
     }))
 }
 

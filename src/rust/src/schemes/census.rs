@@ -97,6 +97,7 @@ fn evidence(fields: &Fields) -> Outcome<Evidence> {
         residuals: fields.numbers("residuals")?,
         noises: fields.numbers("noises")?,
         spreads: fields.numbers("spreads")?,
+        places: fields.counts("places")?,
         levels: fields.numbers("levels")?,
         odds: fields.number("odds")?,
         loadings: [fields.rows("of_means")?, fields.rows("of_others")?],
@@ -104,10 +105,11 @@ fn evidence(fields: &Fields) -> Outcome<Evidence> {
 }
 
 fn evidence_value(
-    Evidence { residuals, noises, spreads, levels, loadings, odds }: Evidence,
+    Evidence { residuals, noises, spreads, levels, loadings, places, odds }: Evidence,
 ) -> Value {
     Value::List(vec![
         ("residuals", Value::Numbers(residuals)),
+        ("places", Value::Numbers(places.into_iter().map(|place| place as f64).collect())),
         ("noises", Value::Numbers(noises)),
         ("spreads", Value::Numbers(spreads)),
         ("levels", Value::Numbers(levels)),

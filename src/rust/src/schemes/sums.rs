@@ -11,7 +11,11 @@ fn benchmark(fields: &Fields) -> Outcome<Benchmark> {
     let figures = |fields: &Fields, name: &str| {
         Ok(Figures { values: fields.numbers(name)?, variances: fields.numbers("variance")? })
     };
-    Ok(Benchmark { weights: fields.rows("weights")?, outside: fields.optional("value", figures)? })
+    Ok(Benchmark {
+        weights: fields.rows("weights")?,
+        outside: fields.optional("value", figures)?,
+        survey: fields.optional("survey", Fields::rows)?,
+    })
 }
 
 fn plan(fields: &Fields) -> Outcome<Option<Deferred<Arc<Plan>>>> {

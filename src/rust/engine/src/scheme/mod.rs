@@ -16,8 +16,9 @@ use normal::Normal;
 
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::estimate::{Estimator, Fit};
+use crate::estimate::{Estimator, Fit, Status};
 use crate::law::Law;
+use crate::math::lanes::{weighted_sum, Lanes, LANES};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::replicate::{Layout, Replicates, Resampler};
@@ -60,6 +61,25 @@ pub trait Scheme: Send + Sync {
     fn has_mspe(&self) -> bool {
         true
     }
+
+    /// Quick fits to surveys that were drawn from the `fitted` model, eight in each element. Empty
+    /// if the scheme has no quicker way than [`Scheme::fit`].
+    fn refit_surveys(&self, _: &Fitted, _: &[Vec<f64>], _: Control) -> Result<Vec<Refitted>> {
+        Ok(Vec::new())
+    }
+}
+
+/// Eight fits: the user's β, and each target's estimate and its variance before the data.
+pub struct Refitted {
+    pub statuses: [Status; LANES],
+    pub beta: Vec<Lanes>,
+    pub estimates: Vec<Lanes>,
+    pub priors: Vec<Lanes>,
+}
+
+/// A matrix times eight vectors.
+fn times_lanes(matrix: &DMatrix<f64>, vector: &[Lanes]) -> Vec<Lanes> {
+    matrix.transpose().column_iter().map(|row| weighted_sum(row.as_slice(), vector)).collect()
 }
 
 /// What [`sums`] needs of a scheme. Each row of `weights` is a sum of its targets, on the data's

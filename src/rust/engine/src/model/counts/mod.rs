@@ -51,6 +51,12 @@ impl Family {
         }
     }
 
+    /// The mean rate for a normal linear predictor, by three-point quadrature.
+    pub fn mean_rate(self, mean: Lanes, variance: Lanes) -> Lanes {
+        let (step, at) = ((variance * 3.0).sqrt(), |eta: Lanes| self.moments(eta.exp()).0);
+        (at(mean - step) + at(mean) * 4.0 + at(mean + step)) / 6.0
+    }
+
     pub fn mean(self, odds: f64) -> f64 {
         match self {
             Family::Binomial => 1.0 / (1.0 + 1.0 / odds),

@@ -24,14 +24,13 @@ pub struct Moments {
     pub g1: Lanes,
     pub g2: Lanes,
     /// Its slope in its effects, which is under 1 if it is an average of rates.
-    gain: Lanes,
+    pub gain: Lanes,
 }
 
 impl Moments {
-    /// The mean rate with β known, by three-point quadrature.
+    /// The mean rate with β known.
     pub fn rate(self, family: Family) -> Lanes {
-        let (step, at) = ((self.g1 * 3.0).sqrt(), |eta: Lanes| family.moments(eta.exp()).0);
-        (at(self.mean - step) + at(self.mean) * 4.0 + at(self.mean + step)) / 6.0
+        family.mean_rate(self.mean, self.g1)
     }
 }
 
@@ -75,6 +74,15 @@ impl Mode<'_> {
             *error *= gain;
         }
         Moments { mean, g1: g1 * gain * gain, g2: dot(errors, errors), gain }
+    }
+
+    /// The variances of the targets' random parts before the data. It leaves no `moments`.
+    pub fn priors(&mut self, control: Control) -> Result<Vec<Lanes>> {
+        self.sums.fill(Lanes::ZERO);
+        self.factor(control)?;
+        self.invert(control)?;
+        let targets = &self.model.targets;
+        Ok((0..targets.count()).map(|t| targets.pairs.dot_lanes(t, &self.covariances)).collect())
     }
 
     /// Sets β to the best for each lane's ψ, and gives the deviance there.
@@ -179,9 +187,7 @@ impl Laplace {
         let (mut plain, mut slopes) = (Data::default(), mode.point.phi.clone());
         self.weigh(&splat_all(counts), false, &mut plain);
         let deviance = mode.evaluate(&plain, false, &mut slopes, control)?.0 + mode.point.log_det;
-        mode.sums.fill(Lanes::ZERO);
-        mode.factor(control)?;
-        mode.invert(control)?;
+        let priors = mode.priors(control)?;
         Ok(Posterior {
             psi: psi.to_vec(),
             is_adjusted,
@@ -194,8 +200,10 @@ impl Laplace {
             effects,
             deviance: deviance.0[0],
             means,
-            priors: (0..count)
-                .map(|t| self.targets.pairs.dot_lanes(t, &mode.covariances).0[0] * gains[t].powi(2))
+            priors: priors
+                .iter()
+                .zip(&gains)
+                .map(|(prior, gain)| prior.0[0] * gain.powi(2))
                 .collect(),
             variances,
             gains,

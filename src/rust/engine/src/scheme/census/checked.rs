@@ -1,9 +1,10 @@
 //! The model's estimates, with what the survey says that they miss.
 
 use super::miss::Misses;
-use super::{Estimates, Indicators};
+use super::{Estimates, Indicators, INDICATORS};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
+use crate::replicate::Replicates;
 use crate::scheme::{Rule, Summable};
 use rand::Rng;
 use rand_distr::StandardNormal;
@@ -72,22 +73,26 @@ pub struct MissDrawer<'a> {
 }
 
 impl MissDrawer<'_> {
-    /// Adds a target's miss to its value in each replicate, and says if it has any.
-    pub fn add(&self, t: usize, values: &mut [f64]) -> bool {
-        let Some(evidence) = &self.checked.model.evidence else { return false };
-        let groups = evidence.loadings[0].height();
-        let (misses, which) = &self.checked.misses[t / groups];
+    /// A target's value in each replicate, with its miss.
+    pub fn draws(&self, scheme: &Indicators, replicates: &Replicates, t: usize) -> Vec<f64> {
+        let mut values = replicates.values(INDICATORS, t);
+        let Some(evidence) = &self.checked.model.evidence else { return values };
+        let groups = evidence.places.len();
+        let (k, group) = (t / groups, t % groups);
+        let ((misses, which), place) = (&self.checked.misses[k], evidence.places[group]);
         let loadings: &Rows = &evidence.loadings[*which];
-        loadings.row(t % groups).for_each(|domain| {
-            misses.add(domain, &self.common[t / groups], self.key.child(OWN), values)
-        });
-        let (sd, mut stream) = (
-            misses.alike(loadings.row(t % groups)).sqrt(),
-            self.key.child(ALIKE).child(t % groups).stream(),
-        );
-        for value in values.iter_mut().filter(|_| sd > 0.0) {
-            *value += sd * stream.sample::<f64, _>(StandardNormal);
+        let cells = loadings.width() - groups;
+        for domain in loadings.row(group) {
+            let key =
+                self.key.child(OWN).child(if domain.0 < cells { domain.0 } else { cells + place });
+            misses.add(domain, &self.common[k], key, &mut values);
         }
-        true
+        let (sd, mut stream) =
+            (misses.alike(loadings.row(group)).sqrt(), self.key.child(ALIKE).child(place).stream());
+        for value in &mut values {
+            let alike = if sd > 0.0 { sd * stream.sample::<f64, _>(StandardNormal) } else { 0.0 };
+            *value = scheme.link(t).within_range(*value + alike);
+        }
+        values
     }
 }

@@ -31,6 +31,8 @@ pub struct Evidence {
     pub levels: Vec<f64>,
     /// Each group's unsampled share in each domain: for indicators that add up, and for the others.
     pub loadings: [Rows; 2],
+    /// A number for each group that ignores the census's order, for its random numbers.
+    pub places: Vec<usize>,
     /// The prior log odds that the model misses at all.
     pub odds: f64,
 }
@@ -109,6 +111,7 @@ impl Evidence {
             noises,
             spreads,
             levels,
+            places: (0..groups).map(|group| census.rows(group).start).collect(),
             odds: populations.empirical.as_ref().map_or(0.0, |law| law.odds),
             loadings: [true, census.groups_are_cells()].map(loadings),
         })

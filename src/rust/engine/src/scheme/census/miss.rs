@@ -178,7 +178,7 @@ impl Misses {
         key: Key,
         values: &mut [f64],
     ) {
-        let (own, mut stream) = (&self.domains[domain], key.child(domain).stream());
+        let (own, mut stream) = (&self.domains[domain], key.stream());
         let tails: Vec<_> =
             self.nodes.iter().map(|node| own.tails(node.tau2, node.mean).0).collect();
         for (value, &(node, common)) in values.iter_mut().zip(common) {

@@ -140,7 +140,7 @@ impl Scheme for Indicators {
         fitted: &'a Fitted,
         control: Control,
     ) -> Result<Box<dyn Predictions + 'a>> {
-        Ok(Box::new((self, self.estimates(&fitted.parameters, control)?)))
+        Ok(Box::new((self, self.estimates(&fitted.parameters, control)?, fitted.key)))
     }
 
     fn bootstrap<'a>(&'a self, fitted: &'a Fitted) -> Box<dyn Bootstrap + 'a> {
@@ -160,7 +160,7 @@ impl Scheme for Indicators {
     }
 }
 
-impl Predictions for (&Indicators, &Checked) {
+impl Predictions for (&Indicators, &Checked, Key) {
     fn by(&self, rule: Rule, _: Control) -> Result<Box<dyn Predictor + '_>> {
         let (estimates, variances) = self.1.under(rule);
         Ok(Box::new(Normal::new(estimates.to_vec(), variances.to_vec(), |t| self.0.link(t))))
@@ -171,11 +171,9 @@ impl Predictions for (&Indicators, &Checked) {
     }
 
     fn bagged(&self, replicates: &Replicates, _: Control) -> Result<Vec<f64>> {
-        let mean =
-            |t| replicates.values(INDICATORS, t).iter().sum::<f64>() / replicates.usable() as f64;
-        Ok((0..self.0.target_count())
-            .map(|t| mean(t) + self.1.estimates[t] - self.1.model.estimates[t])
-            .collect())
+        let (count, misses) = (replicates.usable(), self.1.drawer(self.2, replicates.usable()));
+        let mean = |t| misses.draws(self.0, replicates, t).iter().sum::<f64>() / count as f64;
+        Ok((0..self.0.target_count()).map(mean).collect())
     }
 
     fn variances(&self, t: usize) -> [f64; 3] {

@@ -12,7 +12,7 @@ use crate::math::random::Key;
 use crate::model::census::{Drawer, Summariser};
 use crate::model::nested::Refitter;
 use crate::replicate::{Layout, Record, Replicates, Replicator, Resampler};
-use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, Scheme, Summable, View};
+use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, Scheme, View};
 
 /// The streams of a bootstrap, as children of its key.
 const CHUNKS: usize = 0;
@@ -133,10 +133,7 @@ impl<'a> Reader for (&'a Draws<'_>, Option<Ranked<'a>>) {
             (self.0, self.0.order[i]);
         let (estimate, unit) = (estimates.estimates[t], estimates.variances[t].sqrt());
         self.1 = (unit > 0.0).then(|| {
-            let mut pivots = replicates.values(INDICATORS, t);
-            if misses.add(t, &mut pivots) {
-                pivots.iter_mut().for_each(|draw| *draw = scheme.link(t).within_range(*draw));
-            }
+            let mut pivots = misses.draws(scheme, replicates, t);
             pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
             Ranked::new(
                 pivots,

@@ -14,10 +14,11 @@ mod world;
 pub use cells::CellRows;
 pub use world::CountWorld;
 
-use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
+use super::{Bootstrap, Fitted, Predictions, Ratio, Refitted, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
+use crate::math::lanes::LANES;
 use crate::model::counts::{CountRows, Counts, Solution};
 use crate::replicate::Layout;
 use cells::Cells;
@@ -126,5 +127,16 @@ impl Scheme for CountScheme {
 
     fn summable(&self) -> Option<&dyn Summable> {
         Some(self)
+    }
+
+    fn refit_surveys(
+        &self,
+        fitted: &Fitted,
+        surveys: &[Vec<f64>],
+        control: Control,
+    ) -> Result<Vec<Refitted>> {
+        let refits = replicate::Refits::new(self, fitted, control)?;
+        let chunks: Vec<_> = surveys.chunks(LANES).collect();
+        control.map(chunks.len(), || (), |(), at| refits.of_surveys(self, chunks[at], control))
     }
 }

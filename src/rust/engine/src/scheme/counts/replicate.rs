@@ -5,11 +5,11 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::Status;
 use crate::math::hermite::MOST_PAIRS;
-use crate::math::lanes::{weighted_sum, Lanes, LANES};
+use crate::math::lanes::{interleave, weighted_sum, Lanes, LANES};
 use crate::math::random::{fill_normals, Key};
 use crate::model::counts::{Counts, Ending, Likelihood, Search, Solution};
 use crate::replicate::{Layout, Record, Replicator, Resampler};
-use crate::scheme::{Fitted, Scheme};
+use crate::scheme::{times_lanes, Fitted, Refitted, Scheme};
 use std::sync::Arc;
 
 /// The streams of a bootstrap, as children of its key. Each effect has its own within them.
@@ -88,6 +88,39 @@ impl<'a> Refits<'a> {
             layout: scheme.layout(),
         })
     }
+
+    fn chunk(&self, counts: Vec<Lanes>) -> Chunk<'_> {
+        Chunk { parent: self, likelihood: self.simulator.likelihood(), counts, theta: Vec::new() }
+    }
+
+    /// Fits up to eight surveys as replicates are fitted. Their effects are taken as normal.
+    pub fn of_surveys(
+        &self,
+        scheme: &CountScheme,
+        surveys: &[Vec<f64>],
+        control: Control,
+    ) -> Result<Refitted> {
+        let Simulator { model, solution, .. } = &self.simulator;
+        let mut chunk = self.chunk(interleave(surveys));
+        for (group, start) in chunk.likelihood.starts.iter_mut().enumerate() {
+            *start = weighted_sum(model.centre(group), &solution.beta);
+        }
+        let (statuses, mut effects) = (chunk.refit(control)?, Vec::new());
+        let Chunk { mut likelihood, counts, theta, .. } = chunk;
+        likelihood.evaluate(&counts, &theta, &mut |own| effects.push((own.mean, own.variance)));
+        let (beta, prior) = (&theta[..model.p()], theta[model.p()].exp());
+        let estimate = |t: usize| {
+            let group = model.of_effect[scheme.cells.effects[t]];
+            let (mean, variance) = group.map_or((Lanes::ZERO, prior), |group| effects[group]);
+            model.family.mean_rate(scheme.cells.level(t, beta) + mean, variance)
+        };
+        Ok(Refitted {
+            statuses,
+            beta: times_lanes(&model.basis.r_inverse, beta),
+            estimates: (0..scheme.cells.count()).map(estimate).collect(),
+            priors: vec![prior; scheme.cells.count()],
+        })
+    }
 }
 
 impl Resampler for Refits<'_> {
@@ -96,13 +129,7 @@ impl Resampler for Refits<'_> {
     }
 
     fn replicator(&self) -> Box<dyn Replicator + '_> {
-        let counts = vec![Lanes::ZERO; self.simulator.model.trials.len()];
-        Box::new(Chunk {
-            parent: self,
-            likelihood: self.simulator.likelihood(),
-            counts,
-            theta: Vec::new(),
-        })
+        Box::new(self.chunk(vec![Lanes::ZERO; self.simulator.model.trials.len()]))
     }
 }
 

@@ -12,11 +12,12 @@ mod world;
 pub use world::LaplaceWorld;
 
 use super::counts::pools::{PoolRows, Pools};
-use super::{Bootstrap, Fitted, Predictions, Ratio, Scheme, Summable, Summary};
+use super::{Bootstrap, Fitted, Predictions, Ratio, Refitted, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::design::{TermRows, Working};
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
+use crate::math::lanes::LANES;
 use crate::model::counts::Family;
 use crate::model::laplace::{Laplace, Merged, Predictors};
 use crate::replicate::Layout;
@@ -197,5 +198,16 @@ impl Scheme for LaplaceScheme {
 
     fn summable(&self) -> Option<&dyn Summable> {
         Some(self)
+    }
+
+    fn refit_surveys(
+        &self,
+        fitted: &Fitted,
+        surveys: &[Vec<f64>],
+        control: Control,
+    ) -> Result<Vec<Refitted>> {
+        let refits = replicate::Shared::new(self, fitted, control)?;
+        let chunks: Vec<_> = surveys.chunks(LANES).collect();
+        control.map(chunks.len(), || (), |(), at| refits.of_surveys(self, chunks[at], control))
     }
 }

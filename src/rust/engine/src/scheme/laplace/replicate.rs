@@ -6,11 +6,11 @@ use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
 use crate::estimate::Status;
-use crate::math::lanes::{Lanes, LANES};
+use crate::math::lanes::{interleave, splat_all, Lanes, LANES};
 use crate::math::random::Key;
-use crate::model::laplace::{Laplace, Refits, Sample, Search};
+use crate::model::laplace::{Data, Laplace, Mode, Refits, Sample, Search};
 use crate::replicate::{Layout, Record, Replicator, Resampler};
-use crate::scheme::{Fitted, Scheme};
+use crate::scheme::{times_lanes, Fitted, Refitted, Scheme};
 use std::sync::Arc;
 
 /// The streams of a bootstrap, as children of its key.
@@ -80,6 +80,42 @@ impl<'a> Shared<'a> {
         let refits = Refits::new(simulator.model, at, &typical.sample, control)?;
         Ok(Shared { simulator, refits, layout: scheme.layout() })
     }
+
+    fn chunk(&self, drawn: Drawn) -> Chunk<'_> {
+        Chunk { shared: self, search: self.refits.search(), drawn, estimates: Vec::new() }
+    }
+
+    /// Fits up to eight surveys as replicates are fitted.
+    pub fn of_surveys(
+        &self,
+        scheme: &LaplaceScheme,
+        surveys: &[Vec<f64>],
+        control: Control,
+    ) -> Result<Refitted> {
+        let (model, posterior) = (self.simulator.model, &self.simulator.solved.posterior);
+        let merged: Vec<_> =
+            surveys.iter().map(|y| scheme.setting.merged.members.times(y)).collect();
+        let (beta, effects) = (splat_all(&posterior.beta), vec![Lanes::ZERO; model.design().q()]);
+        let eta =
+            (0..model.trials.len()).map(|i| model.rows.predictor(i, &beta, &effects)).collect();
+        let sample = Sample { counts: interleave(&merged), beta, eta };
+        let mut chunk = self.chunk(Drawn { sample, effects });
+        let (statuses, sample) = (chunk.refit(control)?, &chunk.drawn.sample);
+        let (psi, beta) = chunk.estimates.split_at(model.design().k());
+        let (mut data, mut mode, mut errors) = (Data::default(), Mode::new(model), beta.to_vec());
+        model.weigh(&sample.counts, posterior.is_adjusted, &mut data);
+        mode.start_at(sample.eta.iter().copied());
+        mode.condition(&data, (psi, beta), control)?;
+        let moments: Vec<_> =
+            (0..model.targets.count()).map(|t| mode.moments(t, &mut errors)).collect();
+        let priors = mode.priors(control)?.into_iter().zip(&moments);
+        Ok(Refitted {
+            statuses,
+            beta: times_lanes(&model.to_user, beta),
+            estimates: moments.iter().map(|own| own.rate(model.family)).collect(),
+            priors: priors.map(|(prior, own)| prior * own.gain * own.gain).collect(),
+        })
+    }
 }
 
 impl Resampler for Shared<'_> {
@@ -88,12 +124,7 @@ impl Resampler for Shared<'_> {
     }
 
     fn replicator(&self) -> Box<dyn Replicator + '_> {
-        Box::new(Chunk {
-            shared: self,
-            search: self.refits.search(),
-            drawn: Drawn::default(),
-            estimates: Vec::new(),
-        })
+        Box::new(self.chunk(Drawn::default()))
     }
 }
 

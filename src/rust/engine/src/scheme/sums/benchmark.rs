@@ -22,6 +22,18 @@ pub struct Benchmark {
     pub weights: Rows,
     /// With none, the figures are the means of the areas' direct estimates.
     pub outside: Option<Figures>,
+    /// If those figures were published from the same survey, the areas' weights in them.
+    pub survey: Option<Rows>,
+}
+
+impl Benchmark {
+    /// The weights of the areas' direct estimates in the figures, unless those are independent.
+    pub fn direct_weights(&self) -> Option<&Rows> {
+        match self.outside {
+            Some(_) => self.survey.as_ref(),
+            None => Some(&self.weights),
+        }
+    }
 }
 
 pub struct Figures {

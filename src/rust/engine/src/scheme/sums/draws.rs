@@ -1,6 +1,6 @@
 //! Joint draws of the areas, benchmarked in each replicate, and the sums' laws.
 
-use super::benchmark::Sharing;
+use super::benchmark::{Benchmark, Figures, Sharing};
 use super::predictions::Areas;
 use super::Sums;
 use crate::control::Control;
@@ -85,6 +85,46 @@ impl SumsBootstrap<'_> {
         Ok(columns)
     }
 
+    /// By how much each replicate's figures miss its true means. A figure has the errors of any
+    /// direct estimates that it is made of, and independent ones for the rest of its variance.
+    fn figure_errors(
+        &self,
+        areas: &Areas,
+        benchmark: &Benchmark,
+        replicates: &Replicates,
+        columns: &[Column],
+        control: Control,
+    ) -> Result<Vec<Vec<f64>>> {
+        let (groups, count) = (benchmark.weights.height(), replicates.usable());
+        control.reserve("draws", 8.0 * (groups * count) as f64)?;
+        let mut errors = vec![vec![0.0; groups]; count];
+        if let Some(weights) = benchmark.direct_weights() {
+            let of_cells = weights.checked_product(&self.scheme.plan.pool, control)?;
+            errors = self.scheme.parts().gaps(self.fitted, replicates, &of_cells, control)?;
+            let means = weights.times(&areas.plain);
+            for (b, gaps) in errors.iter_mut().enumerate() {
+                for (group, gap) in gaps.iter_mut().enumerate() {
+                    let truth = weights.row(group).map(|(area, w)| w * columns[area].draws[b]);
+                    // The model may give a gap a bias, through a transform or a sample's
+                    // covariates. Both signs count, so that the interval stays about the estimate.
+                    *gap = means[group] + [1.0, -1.0][b % 2] * *gap - truth.sum::<f64>();
+                }
+            }
+        }
+        if let Some(outside) = benchmark.outside.as_ref().filter(|_| !self.scheme.adds_direct) {
+            let left = |(group, variance): (usize, &f64)| {
+                let squares: f64 = errors.iter().map(|own| own[group].powi(2)).sum();
+                (variance - squares / count as f64).max(0.0)
+            };
+            let variances = outside.variances.iter().enumerate().map(left).collect();
+            let rest = Figures { values: Vec::new(), variances };
+            for (b, own) in errors.iter_mut().enumerate() {
+                own.iter_mut().zip(rest.errors(self.fitted.key, b)).for_each(|(a, b)| *a += b);
+            }
+        }
+        Ok(errors)
+    }
+
     /// Turns each replicate's true values into the benchmarked estimates plus that replicate's
     /// errors. They then miss the data's figures as its true values miss its own.
     fn benchmark(
@@ -95,23 +135,8 @@ impl SumsBootstrap<'_> {
         columns: &mut [Column],
         control: Control,
     ) -> Result<()> {
-        let (weights, count) = (&sharing.benchmark.weights, replicates.usable());
-        let gaps = match sharing.benchmark.outside {
-            Some(_) => Vec::new(),
-            None => {
-                let of_cells = weights.checked_product(&self.scheme.plan.pool, control)?;
-                self.scheme.parts().gaps(self.fitted, replicates, &of_cells, control)?
-            }
-        };
-        let means = weights.times(&areas.plain);
-        let figure_errors = |b: usize, values: &[f64]| match &sharing.benchmark.outside {
-            Some(outside) => outside.errors(self.fitted.key, b),
-            // The model may give a gap a bias, through a transform or a sample's covariates. Both
-            // signs count, so that the interval stays about the benchmarked estimate.
-            None => (0..means.len())
-                .map(|g| means[g] + [1.0, -1.0][b % 2] * gaps[b][g] - weights.dot(g, values))
-                .collect(),
-        };
+        let count = replicates.usable();
+        let errors = self.figure_errors(areas, sharing.benchmark, replicates, columns, control)?;
         for first in (0..count).step_by(BATCH * control.threads()) {
             let moved = control.map(
                 (BATCH * control.threads()).min(count - first),
@@ -119,9 +144,11 @@ impl SumsBootstrap<'_> {
                 |(), i| {
                     let mut values: Vec<f64> =
                         columns.iter().map(|area| area.draws[first + i]).collect();
-                    let errors = figure_errors(first + i, &values);
-                    let wanted: Vec<f64> =
-                        figures.iter().zip(errors).map(|(f, error)| f - error).collect();
+                    let wanted: Vec<f64> = figures
+                        .iter()
+                        .zip(&errors[first + i])
+                        .map(|(f, error)| f - error)
+                        .collect();
                     sharing.meet(&wanted, &mut values);
                     Ok(values)
                 },

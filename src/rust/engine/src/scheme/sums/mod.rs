@@ -53,12 +53,15 @@ pub struct Sums {
     plan: Arc<Plan>,
     /// The benchmark's outside figures, if it has any.
     figures: Option<Vec<f64>>,
+    /// Whether they are still to have the direct estimates added, as in a simulated survey.
+    adds_direct: bool,
 }
 
 impl Sums {
     pub fn new(cells: Arc<dyn Scheme>, plan: Arc<Plan>) -> Self {
         let outside = plan.benchmark.as_ref().and_then(|benchmark| benchmark.outside.as_ref());
-        Sums { figures: outside.map(|figures| figures.values.clone()), cells, plan }
+        let figures = outside.map(|figures| figures.values.clone());
+        Sums { adds_direct: figures.is_none(), figures, cells, plan }
     }
 
     fn parts(&self) -> &dyn Summable {

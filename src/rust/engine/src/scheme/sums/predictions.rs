@@ -34,8 +34,11 @@ impl<'a> Areas<'a> {
         let benchmark = (plan.benchmark.as_ref())
             .map(|benchmark| {
                 let variances = parts.variances(fitted, PIVOT, &plan.pool, control)?;
-                let figures =
-                    scheme.figures.clone().unwrap_or_else(|| benchmark.weights.times(&direct));
+                let count = benchmark.weights.height();
+                let mut figures = scheme.figures.clone().unwrap_or_else(|| vec![0.0; count]);
+                if let Some(weights) = benchmark.direct_weights().filter(|_| scheme.adds_direct) {
+                    (0..count).for_each(|group| figures[group] += weights.dot(group, &direct));
+                }
                 let link = |area| scheme.link(area);
                 Ok((Sharing::new(benchmark, link, &plain, &variances)?, figures))
             })
@@ -70,13 +73,14 @@ impl<'a> Areas<'a> {
         Normal::new(plan.sums.times(areas), variances, range)
     }
 
-    /// An outside figure takes its share of the group's error away, and adds its own. An inside one
-    /// adds the square of the move, which is the error's mean given the data.
+    /// An outside figure takes its share of the group's error away, and adds its own. The survey's
+    /// own adds the square of the move, which is the error's mean given the data.
     fn benchmarked_variances(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
         let sums = &self.scheme.plan.sums;
         let outside = self
             .benchmark
             .as_ref()
+            .filter(|(sharing, _)| sharing.benchmark.direct_weights().is_none())
             .and_then(|(sharing, _)| Some((sharing, sharing.benchmark.outside.as_ref()?)));
         let Some((sharing, figures)) = outside else {
             let moves = sums.times(&self.estimates).into_iter().zip(sums.times(&self.plain));

@@ -1,0 +1,108 @@
+# What each verdict of pb_diagnose() means for the intervals, and how the verdicts are printed.
+
+diagnosis_columns <- c("check", "statistic", "p.value", "verdict", "effect")
+
+# From the most harmful to the least.
+effect_headings <- c(
+  "many areas" = "May shorten or shift many intervals",
+  "some areas" = "May mislead in the areas that are named",
+  "little" = "Seldom costs coverage",
+  "allowed for" = "Allowed for in the intervals",
+  "none" = "No sign of trouble"
+)
+
+# The effect of each check that is doubtful. Intervals lean on means and variances far more than on
+# shape, and neighbours that are alike leave them only longer than they need be.
+check_effects <- c(
+  goodness_of_fit = "many areas",
+  variance_by_size = "many areas",
+  regression = "many areas",
+  calibration = "many areas",
+  linearity = "many areas",
+  unit_variance = "many areas",
+  overlap = "some areas",
+  outliers = "some areas",
+  influence = "some areas",
+  moran = "little",
+  normality = "little",
+  unit_normality = "little",
+  unit_outliers = "little"
+)
+
+# For each check whose fault the intervals allow for, how they do. A fit under a transform has no
+# targets yet, so the default `errors` is assumed.
+allowances <- function(spec, targets) {
+  is_default <- is.null(targets) && !is.null(spec[["scale"]])
+  each <- function(checks, text) stats::setNames(rep(text, length(checks)), checks)
+  of_units <- startsWith(names(check_effects), "unit_")
+  c(
+    if (is_default || isTRUE(targets$rows$is_empirical)) {
+      each(names(check_effects)[of_units], "Empirical errors follow the survey's own.")
+    },
+    if (is_default || isTRUE(targets$rows$is_checked)) {
+      each(
+        setdiff(names(check_effects)[!of_units], c("moran", "influence")),
+        "With a census, the survey corrects each area for what the model misses."
+      )
+    }
+  )
+}
+
+# A verdict's first sentence is its finding, and the rest is a remedy.
+with_effects <- function(columns, allowances) {
+  verdict <- columns$verdict
+  is_doubtful <- startsWith(verdict, "Doubtful")
+  allowed <- which(is_doubtful & columns$check %in% names(allowances))
+  findings <- sub("^Doubtful: (.*[.]) [A-Z][^.]*[.]$|^Doubtful: (.*)$", "\\1\\2", verdict[allowed])
+  columns$verdict[allowed] <- paste("Allowed for:", findings, allowances[columns$check[allowed]])
+  effect <- ifelse(is_doubtful, check_effects[columns$check], "none")
+  effect[startsWith(columns$verdict, "Allowed for")] <- "allowed for"
+  c(columns, list(effect = ordered(unname(effect), names(effect_headings))))
+}
+
+# `checks` are in order of their effects, and then of their p-values.
+advice_for <- function(checks) {
+  worst <- toString(checks$check[checks$effect == checks$effect[1]])
+  is_chance <- checks$p.value[1] * sum(!is.na(checks$p.value)) > 2 * check_level
+  if (checks$effect[1] > "some areas") {
+    "no check speaks against publishing these intervals."
+  } else if (isTRUE(is_chance)) {
+    paste0("look at ", worst, ", but chance often gives such a result.")
+  } else if (checks$effect[1] == "many areas") {
+    paste0("mend the model for ", worst, " before publishing.")
+  } else {
+    paste0("check the areas named under ", worst, ", then publish.")
+  }
+}
+
+# A tibble would cut the verdicts short.
+#' @export
+print.pb_diagnosis <- function(x, ...) {
+  if (!identical(names(x), diagnosis_columns) || nrow(x) == 0) {
+    return(NextMethod())
+  }
+  shown <- x[order(x$effect, x$p.value), ]
+  numbers <- function(name, text) {
+    format(c(name, replace(text, is.na(shown[[name]]), "")), justify = "right")
+  }
+  left <- paste(
+    format(c("check", shown$check)),
+    numbers("statistic", trimws(formatC(shown$statistic, digits = 3, format = "fg"))),
+    numbers("p.value", sprintf("%.3f", shown$p.value))
+  )
+  indent <- nchar(left[1])
+  verdicts <- strwrap(
+    c("verdict", shown$verdict),
+    max(30, getOption("width") - indent - 2),
+    simplify = FALSE
+  )
+  lines <- vapply(verdicts, paste, "", collapse = paste0("\n", strrep(" ", indent + 2)))
+  headings <- ifelse(
+    duplicated(shown$effect),
+    "",
+    paste0("\n", effect_headings[shown$effect], "\n")
+  )
+  writeLines(paste0(c("", headings), left, "  ", lines))
+  writeLines(c("", strwrap(paste("Advice:", advice_for(shown)), getOption("width"))))
+  invisible(x)
+}
