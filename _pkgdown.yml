@@ -26,4 +26,6 @@ reference:
 articles:
   - title: Guides
     navbar: ~
-    contents: [pbsae, from-sae, models, rates, polls, poverty, publishing, comparing, coverage, algorithm]
+    contents: [pbsae, from-sae, models, rates, polls, poverty, publishing, comparing, coverage]
+  - title: Methods
+    contents: [algorithm, algorithm-counts, algorithm-surveys]

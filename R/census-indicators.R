@@ -6,7 +6,8 @@
 #'
 #' @section The model:
 #' Its random part is `(1 | area)` or `(1 | region/area)`. `by` may be those areas, larger regions,
-#' or groups that cut across them. A survey design as `data` brings in its weights.
+#' or groups that cut across them. A survey design as `data` brings in its weights, and its clusters
+#' as one more term. You may also write that term, as in `(1 | area/cluster)`, if the census lacks it.
 #'
 #' `transform` may be `"log"`, `"log_shift"` for \eqn{\log(y + s)}, or `"box_cox"` for
 #' \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
@@ -21,9 +22,11 @@
 #' survey's least is exactly 0, none is negative.
 #'
 #' `errors = "empirical"` draws errors from the survey's own residuals, and gives each area a spread
-#' and a slope of its own, shrunk towards the common ones as far as the evidence allows. `"normal"`
-#' is the model of sae and emdi. Real incomes seldom follow it, and its intervals can then cover far
-#' too little. Either can, if the areas' distributions differ greatly in shape.
+#' and a slope of its own, shrunk towards the common ones. It also lets the survey check the model:
+#' what the model misses in the areas' own samples moves each estimate and lengthens its interval. So
+#' as an area's sample grows, its estimate tends to the direct one. [pb_diagnose()] says how much was
+#' added. `"normal"` is the model of sae and emdi, with no such check. Real incomes seldom follow it,
+#' and its intervals can then cover far too little.
 #'
 #' @section The census:
 #' `newdata` has a row for each unit, with the model's covariates and areas. The survey's units need
@@ -52,6 +55,8 @@
 #' number. Each takes `y`, and by name any of `weights` (or `pop_weights`) and `threshold`, as
 #' emdi's do. They run in R, once for each group and simulated census, so are slower.
 #'
+#' With `total = TRUE`, the mean becomes a total, and the headcount the number of poor people.
+#'
 #' `estimate` is the empirical best predictor, and does not depend on `seed`. `direct` is the
 #' indicator of the group's sampled units, weighted by the survey weights times `pop_weights`. The
 #' interval is read off one simulated census for each replicate. These come from an approximate
@@ -66,6 +71,8 @@
 #' Ranks and contrasts are within each indicator. The mean, headcount, gap and severity can also be
 #' averaged over larger groups with `by`, and only they can meet a [benchmark]. With several of
 #' them, a table of outside figures has a column `indicator`. Anything else needs `newdata` again.
+#' A region's estimate is the same from its areas as from the census. Its interval is safer from the
+#' census, which lets the survey check the region as a whole.
 #' @examples
 #' # Schools that score under 600. The census here is only the sample's covariates.
 #' census <- ca_schools[c("county", "meals", "ell")]

@@ -60,15 +60,16 @@ with_effects <- function(columns, allowances) {
   c(columns, list(effect = ordered(unname(effect), names(effect_headings))))
 }
 
-# `checks` are in order of their effects, and then of their p-values.
+# `checks` are in order of their effects. Among so many, one mild doubt is to be expected.
 advice_for <- function(checks) {
-  worst <- toString(checks$check[checks$effect == checks$effect[1]])
-  is_chance <- checks$p.value[1] * sum(!is.na(checks$p.value)) > 2 * check_level
-  if (checks$effect[1] > "some areas") {
+  harmful <- checks[checks$effect <= "some areas", ]
+  clear <- harmful[harmful$p.value * sum(!is.na(checks$p.value)) <= 2 * check_level, ]
+  worst <- toString(clear$check[clear$effect == clear$effect[1]])
+  if (nrow(harmful) == 0) {
     "no check speaks against publishing these intervals."
-  } else if (isTRUE(is_chance)) {
-    paste0("look at ", worst, ", but chance often gives such a result.")
-  } else if (checks$effect[1] == "many areas") {
+  } else if (nrow(clear) == 0) {
+    paste0("look at ", toString(harmful$check), ", but chance often gives such a result.")
+  } else if (clear$effect[1] == "many areas") {
     paste0("mend the model for ", worst, " before publishing.")
   } else {
     paste0("check the areas named under ", worst, ", then publish.")

@@ -44,7 +44,7 @@
 #' Sizes that add up to 1 or 100, overall or in each group, are shares: they only weight the cells'
 #' probabilities. With several terms, sizes may be estimates that are smaller than a cell's sample,
 #' and an area with empty cells has its whole sample's rate as `direct`.
-#' @seealso `vignette("rates")`, `vignette("polls")`, and `vignette("algorithm")` for the details.
+#' @seealso `vignette("rates")`, `vignette("polls")`, and `vignette("algorithm-counts")`.
 #' @examples
 #' counties <- ca_counties[c("county", "meals", "sampled", "schools")]
 #' counties$low <- tapply(ca_schools$api < 600, ca_schools$county, sum)[counties$county]

@@ -27,7 +27,7 @@
 #'   `mspe_corrected` (the same corrected for its bias to second order, and never negative).
 #' * `glance()`: the row of [glance.pb_fit()], with `B`, `failed` and `at_bound`: the counts of
 #'   replicates, of those that failed, and of those with a variance on its bound.
-#' @inheritSection pb_interval Targets
+#' @seealso [pb_interval()], for the targets.
 #' @examples
 #' boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' pb_interval(boot, level = 0.9)

@@ -55,10 +55,15 @@
 #' left out, and a stratum with one PSU is centred on the overall mean unless you have set
 #' `survey.lonely.psu`, each with a message. A plain `D` may use the columns `se` and `n`.
 #'
-#' **Without `area`** the model is unit-level, with one random intercept, and the predictor is You
-#' and Rao's (2002) pseudo-EBLUP. The weights enter the coefficients, the groups' means and
-#' `direct`, and only their ratios matter. The variances and the likelihood are unweighted. Clusters
-#' within areas are not modelled, and get a warning.
+#' **Without `area`** the model is unit-level, linear or for counts, with any random terms. The
+#' weights enter the coefficients, the groups' effects and `direct`, and only their ratios matter. A
+#' linear model's variances and likelihood are unweighted, and with one intercept its predictor is
+#' You and Rao's (2002) pseudo-EBLUP.
+#'
+#' The design's PSUs within areas become a random term, `cluster`, unless the formula has one for
+#' them. `newdata` needs no clusters, since the targets average over them. A PSU that crosses areas
+#' is a cluster in each. If few areas have a second PSU, the two variances cannot be told apart. A
+#' warning says so, and unsampled areas' intervals allow for both.
 #'
 #' @section Transforms:
 #' In an area-level model, a `transform` \eqn{h} is applied to each direct estimate \eqn{y}. Its

@@ -6,30 +6,81 @@
 #' \eqn{\hat\mu_T} and \eqn{\hat\sigma_T} are the mean and standard deviation of \eqn{T} given the
 #' data, at the estimated parameters.
 #'
+#' @section The arguments, by job:
+#' Most calls need only `formula`, `data`, and one or two of the rest.
+#'
+#' | job | arguments | see |
+#' | --- | --- | --- |
+#' | the data | `data`, `area`, `covariates`, `na.action` | [pb_fit()] |
+#' | how precise the rows are | `D`, `n_eff`, `weights`, `residual` | [estimated()] |
+#' | the model | `formula`, `family`, `transform` | [pb_fit()], [rates] |
+#' | how it is fitted | `method`, `beta`, `floor` | [pb_fit()] |
+#' | what to predict | `newdata`, `by`, `pop_size`, `total`, `target` | "Targets" |
+#' | poverty and inequality | `indicator`, `threshold`, `pop_weights`, `errors` | [indicators] |
+#' | comparing and adding up | `contrast`, `benchmark` | "Contrasts", [benchmark] |
+#' | the interval | `level`, `type`, `simultaneous`, `calibrate` | `vignette("comparing")` |
+#' | the simulation | `B`, `seed`, `threads`, `quantiles`, `mc_tolerance`, `B_max` | [pb_boot()] |
+#'
 #' @section Targets:
 #' By default the targets are the signals at the rows of `data`, in their order. If the rows are
 #' units and you want their areas, give `by`.
 #'
 #' * `newdata` names other rows, in seen or unseen groups. In a Fay-Herriot model its rows are
-#'   matched to the sample by `area`; without `area` they are all unsampled.
+#'   matched to the sample by `area`; without `area` they are all unsampled. If its rows stand for
+#'   units, by `pop_size` or `indicator`, it may lack a random intercept's column. The targets then
+#'   average over that term, on the original scale.
 #' * `target = "observation"` adds a new error to each row's signal. Its variance is the row's `D`,
 #'   or the residual one over its `weights`, so `newdata` needs those columns. It is independent of
 #'   the data's errors: for a forecast that uses them, make `ar1()` a random term.
 #' * `target = "fixed"` leaves out the random effects, as lme4's `re.form = NA` does, and gives a
 #'   confidence interval. `newdata` then needs no grouping columns.
 #' * `by` averages the rows within groups, weighted by `pop_size`. `by = 1` gives one overall mean.
-#' * In a unit-level model (one without `D`), `pop_size` makes each target a finite population's
-#'   mean: sampled units count with their observed values, and the rest are predicted with their
-#'   errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-#'   and `by`, or a census with `by` and `pop_size = 1`. They include the sampled units. Errors
-#'   must be independent, with one variance.
-#' * For binomial counts too, `pop_size` gives a finite population's share: see [rates].
 #' * `indicator` gives poverty rates and other functions of a census's units: see [indicators].
 #' * `benchmark` makes the estimates add up: see [benchmark].
+#' * `total = TRUE` multiplies each target by its population.
 #' * `contrast` combines the targets that the other arguments define.
 #'
 #' A target that the data fix, such as an area with `D = 0`, gets a point. A target with no random
 #' part is scaled by the standard error of its fixed part.
+#'
+#' @section What `pop_size` means:
+#' It is always the number of population units that a row stands for. So it weights the rows in
+#' `by`, `benchmark` and `contrast = overall ~`, and `total = TRUE` multiplies by it. In some models
+#' it also changes the target:
+#'
+#' | model | the target with `pop_size` |
+#' | --- | --- |
+#' | area-level (with `D`), or Poisson | the same. For a standardised rate, give the standard |
+#' | linear, on units | the mean of that finite population |
+#' | binomial | the share of that finite population |
+#' | [indicators], or a transform on units | only `pop_size = 1`, which says that rows are a census |
+#'
+#' A finite population includes the sampled units, which count with their observed values. The rest
+#' are predicted with their errors, which must be independent, with one variance and a weight of 1.
+#' The rows may be areas with their covariate means, cells with their counts and `by`, or a census
+#' with `by` and `pop_size = 1`. Binomial sizes that add up to 1 or 100 are shares, and only weights.
+#'
+#' Two other arguments sound alike. `pop_weights` is the number of people in a census's household.
+#' `N` in [estimated()] is an area's population, for its variances.
+#'
+#' @section Contrasts:
+#' A formula `kind ~ column` compares the targets along one identifier, within each combination of
+#' the others. Those stay as columns, with their geometry, and `contrast` names the comparison.
+#'
+#' | `contrast` | each level | label |
+#' | --- | --- | --- |
+#' | `sequential ~ year` | less the one before | `"2020 - 2016"` |
+#' | `reference ~ year` | less the first | `"2020 - 2008"` |
+#' | `pairwise ~ year` | less each later one | `"2008 - 2020"` |
+#' | `overall ~ county` | less the mean of all, weighted by `pop_size` | `"Fresno - overall"` |
+#'
+#' The order is that of a factor's levels, or else of the sorted values. `overall` keeps its column.
+#' For an area's change to have an honest interval, the model needs a term such as
+#' `(1 | area:year)`, and a warning says so if the data show it.
+#'
+#' Weights may be given too: a numeric vector, or a matrix (dense or sparse) with a named column for
+#' each combination. Weights with names are matched by area, and areas left out get 0. The rows' own
+#' names, as `model.matrix()` leaves them, mean the rows in order. `"pairwise"` gives all differences.
 #'
 #' @section Which standard error to publish:
 #' The mean squared prediction error (MSPE) has three parts:
@@ -52,13 +103,14 @@
 #' @param newdata A data frame of rows to predict, in place of those of `data`.
 #' @param by The column, or `c(a, b)` for several, within whose groups the rows are averaged.
 #'   Means and contrasts are on the original scale, under any `transform` or `family`.
-#' @param pop_size The number of population units that each row stands for (numeric).
-#' @param contrast Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
-#'   with a named column for each combination, or `"pairwise"` for all differences. Weights with
-#'   names are matched by area, and areas left out get 0. The rows' own names, as `model.matrix()`
-#'   leaves them, mean the rows in order.
-#' @param benchmark What the estimates must average to: a formula, a number or a data frame. See
-#'   [benchmark].
+#' @param pop_size The number of population units that each row stands for (numeric). See "What
+#'   `pop_size` means" in [pb_interval()].
+#' @param contrast What to compare: a formula such as `sequential ~ year`, `"pairwise"`, or numeric
+#'   weights. See "Contrasts" in [pb_interval()].
+#' @param total `TRUE` for totals: means and rates times `pop_size`, or times a census's people. Then
+#'   limits, errors, `null` and outside `benchmark` figures are totals too.
+#' @param benchmark What the estimates must average to: a formula, a number, a data frame or a
+#'   `survey::svyby()` table. See [benchmark].
 #' @param target A string: `"signal"` for a row's fixed and random parts, `"observation"` for a new
 #'   response there, with its error, or `"fixed"` for the population's line. See "Targets" in
 #'   [pb_interval()].
@@ -104,6 +156,8 @@
 #' * `se`: its root mean squared prediction error (see "Which standard error to publish");
 #' * `lower`, `upper`, `level`, `type`, `method`;
 #' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated;
+#' * `cv_factor`: under 1 for a difference or a rare share, which [pb_table()] does not judge by its
+#'   own coefficient of variation;
 #' * `direct_se`: the standard error of `direct`, as [pb_table()] describes it.
 #'
 #' The attributes `B` and `failed` count the replicates and those that could not be refitted.
@@ -122,6 +176,25 @@
 #' # Is one county ahead of another?
 #' pb_interval(api ~ meals, ca_counties,
 #'   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
+#' )
+#'
+#' # Counts: how many of each county's schools score under 600?
+#' pb_interval(api < 600 ~ (1 | county), ca_schools,
+#'   family = binomial, newdata = ca_counties, pop_size = schools, total = TRUE, seed = 1
+#' )
+#'
+#' # Indicators, from a survey and a census. Here the census is only the sample's covariates.
+#' pb_interval(api ~ meals + (1 | county), ca_schools,
+#'   newdata = ca_schools[c("county", "meals")], by = county,
+#'   indicator = c("headcount", "median"), threshold = 600, B = 200, seed = 1
+#' )
+#' @examplesIf requireNamespace("survey", quietly = TRUE)
+#'
+#' # A survey design, with the areas' covariates
+#' design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
+#' counties <- ca_counties[c("county", "meals", "schools")]
+#' pb_interval(api ~ meals, design,
+#'   D = estimated(N = schools), area = county, covariates = counties, seed = 1
 #' )
 #' @export
 pb_interval <- function(
@@ -185,7 +258,6 @@ pb_interval <- function(
 #' * `"synthetic"`: the regression alone, and the random effects' variance (the paper's eq. 3.25).
 #' @param B The number of replicates for `calibrate`, or `"auto"`, as in [pb_interval()].
 #' @inherit pb_interval return
-#' @inheritSection pb_interval Targets
 #' @inheritSection pb_interval Which standard error to publish
 #' @examples
 #' mspe_interval(api ~ meals, ca_counties, D = variance, area = county)

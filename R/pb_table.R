@@ -5,8 +5,8 @@
 #'
 #' @section The flag:
 #' The flag compares a row's CV with `cv_limits`. But a CV suits only a quantity that is far from 0,
-#' so two kinds of row are judged by their error against another base. Their results have that ratio
-#' as `base_cv`:
+#' so two kinds of row are judged by their error against another base. That ratio is the
+#' table's `base_cv`:
 #' * **A difference** is set against the mean of the levels that it compares. A change from 20% to
 #'   22% with an `se` of 3 points has a CV of 150%, and a `base_cv` of 3 / 21, or 14%. The flag says
 #'   that a change is well measured. Its interval says whether it differs from 0.
@@ -14,7 +14,8 @@
 #'   interval is at most about 5 points wide. Shares are binomial rates, rates under the logit or
 #'   the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
 #'
-#' To judge every row by its own CV, drop the column `base_cv` first.
+#' A result's `cv_factor` is its estimate over that base, and 1 for other rows. To judge every row
+#' by its own CV, drop that column first.
 #'
 #' @section The direct standard error:
 #' * **Area-level models:** the root of `D`, on the original scale. With [estimated()] variances it
@@ -42,11 +43,12 @@
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
 #' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for an estimate that is
 #'   exact, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 has no CV;
+#' * `base_cv` (numeric), if any row has another base: the ratio that is flagged;
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
 #'   CV is suppressed.
 #'
-#' `level`, `type` and `method` are dropped if they are constant, and `mc_se` and `base_cv` if they
-#' are empty.
+#' `cv_factor` is dropped. So are `level`, `type` and `method` if they are constant, and `mc_se` if
+#' it is empty.
 #' @seealso [pb_diagnose()], and `vignette("publishing")`.
 #' @examples
 #' intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
@@ -74,10 +76,11 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
   }
   cv <- no_nan(columns$se / abs(columns$estimate))
   cv[which(columns$se == 0 & !is_direct)] <- 0
-  judged <- pmin(cv, columns[["base_cv"]] %||% NA, na.rm = TRUE)
+  judged <- no_nan(cv * columns[["cv_factor"]] %||% 1)
   grade <- findInterval(judged, cv_limits, left.open = TRUE) + 1
   x[["direct_cv"]] <- replace(direct_se / abs(columns$direct), columns$direct %in% 0, NA)
   x[["cv"]] <- cv
+  x[["base_cv"]] <- judged
   x[["flag"]] <- ordered(replace(grade, is.na(grade), 3), 1:3, reliability_flags)
   table <- x[table_columns(columns)]
   class(table) <- setdiff(class(table), c("pb_intervals", "pb_map"))
@@ -92,18 +95,22 @@ without_geometry <- function(x) {
 
 reliability_flags <- c("publish", "use with caution", "suppress")
 
-# Each column that is added or moved, and the column that it follows.
-added_columns <- c(direct_cv = "direct", cv = "se", flag = "se")
-placed_columns <- c(direct_se = "direct", added_columns[1:2], base_cv = "se", added_columns[3])
+# Each added column, and the column that it follows.
+added_columns <- c(
+  direct_se = "direct",
+  direct_cv = "direct",
+  cv = "se",
+  base_cv = "se",
+  flag = "se"
+)
 
 table_columns <- function(columns) {
   settings <- intersect(c("level", "type", "method"), names(columns))
   is_constant <- lengths(lapply(columns[settings], unique)) <= 1
-  is_empty <- function(name) all(is.na(columns[[name]]))
-  dropped <- c(settings[is_constant], Filter(is_empty, c("mc_se", "base_cv")))
-  placed <- placed_columns[!names(placed_columns) %in% dropped]
-  kept <- setdiff(names(columns), c(dropped, names(placed)))
-  c(kept, names(placed))[order(c(seq_along(kept), match(placed, kept)))]
+  dropped <- c(settings[is_constant], if (all(is.na(columns[["mc_se"]]))) "mc_se")
+  kept <- setdiff(names(columns), c(dropped, "cv_factor", "direct_se"))
+  added <- added_columns[names(added_columns) != "base_cv" | any(columns[["cv_factor"]] < 1)]
+  c(kept, names(added))[order(c(seq_along(kept), match(added, kept)))]
 }
 
 check_cv_limits <- function(limits) {
@@ -117,7 +124,7 @@ check_result <- function(x) {
   if (!is.data.frame(x)) {
     refuse_argument("x", x, "a result of pb_interval(), mspe_interval() or pb_compare()")
   }
-  taken <- c(intersect(names(added_columns), names(x)), names(x)[duplicated(names(x))])
+  taken <- c(intersect(names(added_columns)[-1], names(x)), names(x)[duplicated(names(x))])
   if (length(taken) > 0) {
     stop_pbsae("argument", "{.arg x} already has the column{?s} {.var {taken}}.")
   }

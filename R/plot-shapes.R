@@ -66,3 +66,27 @@ shape_keys <- function(ids, columns) {
     i = "Give its column of areas that name."
   )
 }
+
+# sf's joins and stacks keep no class of ours, so such a table is known by its columns.
+#' @exportS3Method ggplot2::autoplot
+autoplot.sf <- function(object, ...) {
+  own <- list(
+    pb_intervals = c("lower", "upper", "level", "type", "method"),
+    pb_ranks = c("rank", "rank_lower", "rank_upper"),
+    pb_tests = c("null", "p.value", "adjust")
+  )
+  has <- function(columns) all(c("direct", "estimate", columns) %in% names(object))
+  class <- names(Filter(has, own))
+  if (length(class) > 0) {
+    class(object) <- union(c("sf", class[1]), class(object))
+  } else if (has("flag")) {
+    stop_pbsae(
+      "argument",
+      "A table from {.fn pb_table} has no plot.",
+      i = "Plot the result itself, and give its shapes as {.arg map}."
+    )
+  } else {
+    return(NextMethod())
+  }
+  utils::getS3method("autoplot", class[1], envir = asNamespace("ggplot2"))(object, ...)
+}

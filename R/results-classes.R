@@ -48,12 +48,14 @@ vec_ptype2.pb_map.pb_map <- function(x, y, ...) {
   vctrs::vec_ptype2(without_map_class(x), without_map_class(y), ...)
 }
 
-# merge() would give a plain data frame, which has no plot.
+# merge() and drop_na() would give a plain table, which has no plot.
+with_class_of <- function(result, table) {
+  classes <- intersect(class(result), c("pb_intervals", "pb_ranks", "pb_tests"))
+  structure(table, class = union(c(intersect(class(table), "sf"), classes), class(table)))
+}
+
 merge_result <- function(x, y, ...) {
-  merged <- NextMethod()
-  classes <- intersect(class(x), c("pb_intervals", "pb_ranks", "pb_tests"))
-  class(merged) <- union(c(intersect(class(merged), "sf"), classes), class(merged))
-  merged
+  with_class_of(x, NextMethod())
 }
 
 #' @export
@@ -64,3 +66,16 @@ merge.pb_ranks <- merge_result
 
 #' @export
 merge.pb_tests <- merge_result
+
+drop_na_result <- function(data, ...) {
+  with_class_of(data, NextMethod())
+}
+
+#' @exportS3Method tidyr::drop_na
+drop_na.pb_intervals <- drop_na_result
+
+#' @exportS3Method tidyr::drop_na
+drop_na.pb_ranks <- drop_na_result
+
+#' @exportS3Method tidyr::drop_na
+drop_na.pb_tests <- drop_na_result

@@ -76,9 +76,7 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, base
   )
   columns <- in_totals(columns, targets)
   errors <- in_totals(errors, targets)
-  # A direct rate of 0 has an error of 0, which says nothing.
-  is_moot <- abs(columns$estimate) >= base | (each(intervals$type == "direct") & columns$se == 0)
-  base_cv <- replace(columns$se / base, which(is_moot), NA)
+  cv_factor <- pmin(abs(columns$estimate) / base, 1, na.rm = TRUE)
   columns <- c(
     columns,
     list(
@@ -86,7 +84,7 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, base
       type = each(intervals$type),
       method = each(shown_methods(intervals, spec)),
       mc_se = errors$mc_se,
-      base_cv = no_nan(base_cv),
+      cv_factor = cv_factor,
       direct_se = errors$direct_se
     )
   )
@@ -106,7 +104,7 @@ direct_errors <- function(spec, targets, of_engine) {
 # A share this small is judged as if it were no smaller: a CV of 20% is then 2.5 points either way.
 least_share <- 1 / 16
 
-# What `se` is set against where the estimate itself will not do, or else NA. A difference has the
+# What `se` is set against where the estimate itself will not do, or else 0. A difference has the
 # mean of the levels that it compares, and a rare share has `least_share`.
 cv_bases <- function(fit, targets) {
   signals <- without_contrast(targets)
@@ -114,7 +112,7 @@ cv_bases <- function(fit, targets) {
   least <- rep_len(least_share * is_share, target_count(signals))
   contrast <- targets$rows$contrast
   if (is.null(contrast)) {
-    return(replace(least, least == 0, NA) * total_scales(targets))
+    return(least * total_scales(targets))
   }
   contrast$values <- abs(contrast$values)
   times(contrast, pmax(abs(predictions(fit, signals)$estimate), least)) / 2

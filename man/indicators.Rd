@@ -11,7 +11,8 @@ every row of the census in \code{newdata}. See \code{vignette("poverty")}.
 \section{The model}{
 
 Its random part is \code{(1 | area)} or \code{(1 | region/area)}. \code{by} may be those areas, larger regions,
-or groups that cut across them. A survey design as \code{data} brings in its weights.
+or groups that cut across them. A survey design as \code{data} brings in its weights, and its clusters
+as one more term. You may also write that term, as in \code{(1 | area/cluster)}, if the census lacks it.
 
 \code{transform} may be \code{"log"}, \code{"log_shift"} for \eqn{\log(y + s)}, or \code{"box_cox"} for
 \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
@@ -26,9 +27,11 @@ A back-transform can explode. So a simulated response, after any shift, stays wi
 survey's least is exactly 0, none is negative.
 
 \code{errors = "empirical"} draws errors from the survey's own residuals, and gives each area a spread
-and a slope of its own, shrunk towards the common ones as far as the evidence allows. \code{"normal"}
-is the model of sae and emdi. Real incomes seldom follow it, and its intervals can then cover far
-too little. Either can, if the areas' distributions differ greatly in shape.
+and a slope of its own, shrunk towards the common ones. It also lets the survey check the model:
+what the model misses in the areas' own samples moves each estimate and lengthens its interval. So
+as an area's sample grows, its estimate tends to the direct one. \code{\link[=pb_diagnose]{pb_diagnose()}} says how much was
+added. \code{"normal"} is the model of sae and emdi, with no such check. Real incomes seldom follow it,
+and its intervals can then cover far too little.
 }
 
 \section{The census}{
@@ -61,6 +64,8 @@ Every unit counts \code{pop_weights} times. A list may also hold named functions
 number. Each takes \code{y}, and by name any of \code{weights} (or \code{pop_weights}) and \code{threshold}, as
 emdi's do. They run in R, once for each group and simulated census, so are slower.
 
+With \code{total = TRUE}, the mean becomes a total, and the headcount the number of poor people.
+
 \code{estimate} is the empirical best predictor, and does not depend on \code{seed}. \code{direct} is the
 indicator of the group's sampled units, weighted by the survey weights times \code{pop_weights}. The
 interval is read off one simulated census for each replicate. These come from an approximate
@@ -77,6 +82,8 @@ contrasts and benchmarks need no new simulation, and neither do some of the same
 Ranks and contrasts are within each indicator. The mean, headcount, gap and severity can also be
 averaged over larger groups with \code{by}, and only they can meet a \link{benchmark}. With several of
 them, a table of outside figures has a column \code{indicator}. Anything else needs \code{newdata} again.
+A region's estimate is the same from its areas as from the census. Its interval is safer from the
+census, which lets the survey check the region as a whole.
 }
 
 \examples{

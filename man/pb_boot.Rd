@@ -125,15 +125,17 @@ and \code{newdata}, naming them.}
 \item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
-\item{pop_size}{The number of population units that each row stands for (numeric).}
+\item{pop_size}{The number of population units that each row stands for (numeric). See "What
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
-with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
-leaves them, mean the rows in order.}
+\item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
+weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number or a data frame. See
-\link{benchmark}.}
+\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
+\code{survey::svyby()} table. See \link{benchmark}.}
+
+\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people. Then
+limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
 
 \item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
 response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
@@ -203,34 +205,6 @@ It keeps the arguments that define its targets. A later call replaces only those
 gives, and warns if one of the others does not fit the new targets. \code{\link[=pb_compare]{pb_compare()}} and
 \code{\link[=mspe_interval]{mspe_interval()}} use its \code{B}, \code{seed} and \code{quantiles} unless they are given others.
 }
-\section{Targets}{
-
-By default the targets are the signals at the rows of \code{data}, in their order. If the rows are
-units and you want their areas, give \code{by}.
-\itemize{
-\item \code{newdata} names other rows, in seen or unseen groups. In a Fay-Herriot model its rows are
-matched to the sample by \code{area}; without \code{area} they are all unsampled.
-\item \code{target = "observation"} adds a new error to each row's signal. Its variance is the row's \code{D},
-or the residual one over its \code{weights}, so \code{newdata} needs those columns. It is independent of
-the data's errors: for a forecast that uses them, make \code{ar1()} a random term.
-\item \code{target = "fixed"} leaves out the random effects, as lme4's \code{re.form = NA} does, and gives a
-confidence interval. \code{newdata} then needs no grouping columns.
-\item \code{by} averages the rows within groups, weighted by \code{pop_size}. \code{by = 1} gives one overall mean.
-\item In a unit-level model (one without \code{D}), \code{pop_size} makes each target a finite population's
-mean: sampled units count with their observed values, and the rest are predicted with their
-errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units. Errors
-must be independent, with one variance.
-\item For binomial counts too, \code{pop_size} gives a finite population's share: see \link{rates}.
-\item \code{indicator} gives poverty rates and other functions of a census's units: see \link{indicators}.
-\item \code{benchmark} makes the estimates add up: see \link{benchmark}.
-\item \code{contrast} combines the targets that the other arguments define.
-}
-
-A target that the data fix, such as an area with \code{D = 0}, gets a point. A target with no random
-part is scaled by the standard error of its fixed part.
-}
-
 \examples{
 boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 pb_interval(boot, level = 0.9)
@@ -239,4 +213,7 @@ tidy(boot)
 
 # The expected largest error over all counties
 mean(apply(abs(as.matrix(boot, what = "error")), 1, max))
+}
+\seealso{
+\code{\link[=pb_interval]{pb_interval()}}, for the targets.
 }

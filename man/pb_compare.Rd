@@ -103,15 +103,17 @@ and \code{newdata}, naming them.}
 \item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
-\item{pop_size}{The number of population units that each row stands for (numeric).}
+\item{pop_size}{The number of population units that each row stands for (numeric). See "What
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
-with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
-leaves them, mean the rows in order.}
+\item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
+weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number or a data frame. See
-\link{benchmark}.}
+\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
+\code{survey::svyby()} table. See \link{benchmark}.}
+
+\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people. Then
+limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
 
 \item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
 response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in

@@ -27,17 +27,16 @@ By default rows count equally, or by their survey weights.}
 
 \item{W}{The areas' neighbours, for \code{moran}, in any of the forms of \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{B}{The number of simulated surveys: a whole number, 19 or more. Each is fitted in turn, so
-this takes about as long as \code{B} calls of \code{pb_fit()}.}
+\item{B}{The number of simulated surveys: a whole number, 19 or more.}
 
 \item{seed}{\code{NULL} to take a seed from a \code{pb_boot}, or else from R's generator; or a whole
 number, which leaves R's generator alone.}
 }
 \value{
 A tibble with a row for each check: \code{check} (character), \code{statistic} and \code{p.value}
-(numeric), and \code{verdict} (character). A verdict begins with \code{"Passed"}, \code{"Doubtful"},
-\code{"Allowed for"} or \code{"Does not apply"}, and the last two have no p-value. The attribute \code{B} counts the surveys that
-could be refitted.
+(numeric), \code{verdict} (character) and \code{effect} (an ordered factor). A verdict begins with
+\code{"Passed"}, \code{"Doubtful"}, \code{"Allowed for"} or \code{"Does not apply"}. The attribute \code{B} counts the
+surveys that could be refitted.
 }
 \description{
 Runs the usual checks of a small area model, and gives each a verdict in words.
@@ -73,7 +72,23 @@ Linear unit-level models also get \code{unit_normality} and \code{unit_outliers}
 residuals, and \code{unit_variance}, the absolute residuals' correlation with the fitted values.
 
 A \code{pb_boot} of \link{indicators} with empirical errors gets a row such as \code{miss_gini} for each. Its
-statistic is the median share by which the survey's check of the model raised the standard errors.
+statistic is the median share by which the survey's check of the model raised the errors.
+}
+
+\section{What a doubt does to the intervals}{
+
+The checks are printed in the order of their \code{effect}, and end with one line of advice.
+\itemize{
+\item \code{"many areas"}: the means or the variances are off, so intervals may be too short or off
+centre. These are \code{goodness_of_fit}, \code{variance_by_size}, \code{regression}, \code{calibration},
+\code{linearity} and \code{unit_variance}.
+\item \code{"some areas"}: \code{overlap}, \code{outliers} and \code{influence} name the areas to look at.
+\item \code{"little"}: the shape of the residuals, or neighbours that are alike.
+\item \code{"allowed for"}: with \code{errors = "empirical"}, \link{indicators} and unit-level transforms follow the
+units' own errors, and the survey corrects a census's areas. A \code{pb_boot} shows whether they do.
+For a fit with such a transform, that default is assumed.
+\item \code{"none"}: the check passed, or does not apply.
+}
 }
 
 \section{The p-values}{

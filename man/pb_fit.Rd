@@ -143,10 +143,15 @@ is exact only if the design, or \code{N}, shows that it was counted in full. Mis
 left out, and a stratum with one PSU is centred on the overall mean unless you have set
 \code{survey.lonely.psu}, each with a message. A plain \code{D} may use the columns \code{se} and \code{n}.
 
-\strong{Without \code{area}} the model is unit-level, with one random intercept, and the predictor is You
-and Rao's (2002) pseudo-EBLUP. The weights enter the coefficients, the groups' means and
-\code{direct}, and only their ratios matter. The variances and the likelihood are unweighted. Clusters
-within areas are not modelled, and get a warning.
+\strong{Without \code{area}} the model is unit-level, linear or for counts, with any random terms. The
+weights enter the coefficients, the groups' effects and \code{direct}, and only their ratios matter. A
+linear model's variances and likelihood are unweighted, and with one intercept its predictor is
+You and Rao's (2002) pseudo-EBLUP.
+
+The design's PSUs within areas become a random term, \code{cluster}, unless the formula has one for
+them. \code{newdata} needs no clusters, since the targets average over them. A PSU that crosses areas
+is a cluster in each. If few areas have a second PSU, the two variances cannot be told apart. A
+warning says so, and unsampled areas' intervals allow for both.
 }
 
 \section{Transforms}{

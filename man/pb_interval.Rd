@@ -101,15 +101,17 @@ and \code{newdata}, naming them.}
 \item{by}{The column, or \code{c(a, b)} for several, within whose groups the rows are averaged.
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
-\item{pop_size}{The number of population units that each row stands for (numeric).}
+\item{pop_size}{The number of population units that each row stands for (numeric). See "What
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{contrast}{Weights that combine the targets: a numeric vector, or a matrix (dense or sparse)
-with a named column for each combination, or \code{"pairwise"} for all differences. Weights with
-names are matched by area, and areas left out get 0. The rows' own names, as \code{model.matrix()}
-leaves them, mean the rows in order.}
+\item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
+weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number or a data frame. See
-\link{benchmark}.}
+\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
+\code{survey::svyby()} table. See \link{benchmark}.}
+
+\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people. Then
+limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
 
 \item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
 response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
@@ -173,6 +175,8 @@ are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
 \item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method};
 \item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
+\item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
+own coefficient of variation;
 \item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it.
 }
 
@@ -186,32 +190,88 @@ Intervals for the signal \eqn{T = c'(X\beta + Zv)} by the method of Chatterjee, 
 \eqn{\hat\mu_T} and \eqn{\hat\sigma_T} are the mean and standard deviation of \eqn{T} given the
 data, at the estimated parameters.
 }
+\section{The arguments, by job}{
+
+Most calls need only \code{formula}, \code{data}, and one or two of the rest.\tabular{lll}{
+   job \tab arguments \tab see \cr
+   the data \tab \code{data}, \code{area}, \code{covariates}, \code{na.action} \tab \code{\link[=pb_fit]{pb_fit()}} \cr
+   how precise the rows are \tab \code{D}, \code{n_eff}, \code{weights}, \code{residual} \tab \code{\link[=estimated]{estimated()}} \cr
+   the model \tab \code{formula}, \code{family}, \code{transform} \tab \code{\link[=pb_fit]{pb_fit()}}, \link{rates} \cr
+   how it is fitted \tab \code{method}, \code{beta}, \code{floor} \tab \code{\link[=pb_fit]{pb_fit()}} \cr
+   what to predict \tab \code{newdata}, \code{by}, \code{pop_size}, \code{total}, \code{target} \tab "Targets" \cr
+   poverty and inequality \tab \code{indicator}, \code{threshold}, \code{pop_weights}, \code{errors} \tab \link{indicators} \cr
+   comparing and adding up \tab \code{contrast}, \code{benchmark} \tab "Contrasts", \link{benchmark} \cr
+   the interval \tab \code{level}, \code{type}, \code{simultaneous}, \code{calibrate} \tab \code{vignette("comparing")} \cr
+   the simulation \tab \code{B}, \code{seed}, \code{threads}, \code{quantiles}, \code{mc_tolerance}, \code{B_max} \tab \code{\link[=pb_boot]{pb_boot()}} \cr
+}
+}
+
 \section{Targets}{
 
 By default the targets are the signals at the rows of \code{data}, in their order. If the rows are
 units and you want their areas, give \code{by}.
 \itemize{
 \item \code{newdata} names other rows, in seen or unseen groups. In a Fay-Herriot model its rows are
-matched to the sample by \code{area}; without \code{area} they are all unsampled.
+matched to the sample by \code{area}; without \code{area} they are all unsampled. If its rows stand for
+units, by \code{pop_size} or \code{indicator}, it may lack a random intercept's column. The targets then
+average over that term, on the original scale.
 \item \code{target = "observation"} adds a new error to each row's signal. Its variance is the row's \code{D},
 or the residual one over its \code{weights}, so \code{newdata} needs those columns. It is independent of
 the data's errors: for a forecast that uses them, make \code{ar1()} a random term.
 \item \code{target = "fixed"} leaves out the random effects, as lme4's \code{re.form = NA} does, and gives a
 confidence interval. \code{newdata} then needs no grouping columns.
 \item \code{by} averages the rows within groups, weighted by \code{pop_size}. \code{by = 1} gives one overall mean.
-\item In a unit-level model (one without \code{D}), \code{pop_size} makes each target a finite population's
-mean: sampled units count with their observed values, and the rest are predicted with their
-errors, at weight 1. The rows may be areas with their covariate means, cells with their counts
-and \code{by}, or a census with \code{by} and \code{pop_size = 1}. They include the sampled units. Errors
-must be independent, with one variance.
-\item For binomial counts too, \code{pop_size} gives a finite population's share: see \link{rates}.
 \item \code{indicator} gives poverty rates and other functions of a census's units: see \link{indicators}.
 \item \code{benchmark} makes the estimates add up: see \link{benchmark}.
+\item \code{total = TRUE} multiplies each target by its population.
 \item \code{contrast} combines the targets that the other arguments define.
 }
 
 A target that the data fix, such as an area with \code{D = 0}, gets a point. A target with no random
 part is scaled by the standard error of its fixed part.
+}
+
+\section{What \code{pop_size} means}{
+
+It is always the number of population units that a row stands for. So it weights the rows in
+\code{by}, \code{benchmark} and \verb{contrast = overall ~}, and \code{total = TRUE} multiplies by it. In some models
+it also changes the target:\tabular{ll}{
+   model \tab the target with \code{pop_size} \cr
+   area-level (with \code{D}), or Poisson \tab the same. For a standardised rate, give the standard \cr
+   linear, on units \tab the mean of that finite population \cr
+   binomial \tab the share of that finite population \cr
+   \link{indicators}, or a transform on units \tab only \code{pop_size = 1}, which says that rows are a census \cr
+}
+
+
+A finite population includes the sampled units, which count with their observed values. The rest
+are predicted with their errors, which must be independent, with one variance and a weight of 1.
+The rows may be areas with their covariate means, cells with their counts and \code{by}, or a census
+with \code{by} and \code{pop_size = 1}. Binomial sizes that add up to 1 or 100 are shares, and only weights.
+
+Two other arguments sound alike. \code{pop_weights} is the number of people in a census's household.
+\code{N} in \code{\link[=estimated]{estimated()}} is an area's population, for its variances.
+}
+
+\section{Contrasts}{
+
+A formula \code{kind ~ column} compares the targets along one identifier, within each combination of
+the others. Those stay as columns, with their geometry, and \code{contrast} names the comparison.\tabular{lll}{
+   \code{contrast} \tab each level \tab label \cr
+   \code{sequential ~ year} \tab less the one before \tab \code{"2020 - 2016"} \cr
+   \code{reference ~ year} \tab less the first \tab \code{"2020 - 2008"} \cr
+   \code{pairwise ~ year} \tab less each later one \tab \code{"2008 - 2020"} \cr
+   \code{overall ~ county} \tab less the mean of all, weighted by \code{pop_size} \tab \code{"Fresno - overall"} \cr
+}
+
+
+The order is that of a factor's levels, or else of the sorted values. \code{overall} keeps its column.
+For an area's change to have an honest interval, the model needs a term such as
+\code{(1 | area:year)}, and a warning says so if the data show it.
+
+Weights may be given too: a numeric vector, or a matrix (dense or sparse) with a named column for
+each combination. Weights with names are matched by area, and areas left out get 0. The rows' own
+names, as \code{model.matrix()} leaves them, mean the rows in order. \code{"pairwise"} gives all differences.
 }
 
 \section{Which standard error to publish}{
@@ -288,6 +348,26 @@ pb_interval(api ~ meals + (1 | county), ca_schools,
 pb_interval(api ~ meals, ca_counties,
   D = variance, area = county, contrast = c(Orange = 1, Fresno = -1), seed = 1
 )
+
+# Counts: how many of each county's schools score under 600?
+pb_interval(api < 600 ~ (1 | county), ca_schools,
+  family = binomial, newdata = ca_counties, pop_size = schools, total = TRUE, seed = 1
+)
+
+# Indicators, from a survey and a census. Here the census is only the sample's covariates.
+pb_interval(api ~ meals + (1 | county), ca_schools,
+  newdata = ca_schools[c("county", "meals")], by = county,
+  indicator = c("headcount", "median"), threshold = 600, B = 200, seed = 1
+)
+\dontshow{if (requireNamespace("survey", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+
+# A survey design, with the areas' covariates
+design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
+counties <- ca_counties[c("county", "meals", "schools")]
+pb_interval(api ~ meals, design,
+  D = estimated(N = schools), area = county, covariates = counties, seed = 1
+)
+\dontshow{\}) # examplesIf}
 }
 \seealso{
 \code{\link[=pb_boot]{pb_boot()}} to keep the replicates, \code{\link[=pb_coverage]{pb_coverage()}} to check the coverage, \code{\link[=pb_table]{pb_table()}}

@@ -21,12 +21,13 @@ added:
 \item \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
 \item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for an estimate that is
 exact, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 has no CV;
+\item \code{base_cv} (numeric), if any row has another base: the ratio that is flagged;
 \item \code{flag}: an ordered factor, of \code{"publish"}, \code{"use with caution"} and \code{"suppress"}. A row with no
 CV is suppressed.
 }
 
-\code{level}, \code{type} and \code{method} are dropped if they are constant, and \code{mc_se} and \code{base_cv} if they
-are empty.
+\code{cv_factor} is dropped. So are \code{level}, \code{type} and \code{method} if they are constant, and \code{mc_se} if
+it is empty.
 }
 \description{
 Puts the direct and the model's standard errors and coefficients of variation (CVs) side by side,
@@ -35,8 +36,8 @@ and flags each estimate by how reliable it is.
 \section{The flag}{
 
 The flag compares a row's CV with \code{cv_limits}. But a CV suits only a quantity that is far from 0,
-so two kinds of row are judged by their error against another base. Their results have that ratio
-as \code{base_cv}:
+so two kinds of row are judged by their error against another base. That ratio is the
+table's \code{base_cv}:
 \itemize{
 \item \strong{A difference} is set against the mean of the levels that it compares. A change from 20\% to
 22\% with an \code{se} of 3 points has a CV of 150\%, and a \code{base_cv} of 3 / 21, or 14\%. The flag says
@@ -46,7 +47,8 @@ interval is at most about 5 points wide. Shares are binomial rates, rates under 
 the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
 }
 
-To judge every row by its own CV, drop the column \code{base_cv} first.
+A result's \code{cv_factor} is its estimate over that base, and 1 for other rows. To judge every row
+by its own CV, drop that column first.
 }
 
 \section{The direct standard error}{

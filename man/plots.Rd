@@ -104,8 +104,8 @@ sizes of their sets, or a test's estimates beside its verdicts. So does any resu
 \code{map = shapes}. Maps need the patchwork package, whose \code{&} adds a theme or a layer to both. Each
 type of interval has a panel, as has each year, age or other identifier of rows that share a shape.
 
-A result stays plottable when it is filtered, stacked, or joined as the left table. After
-\code{merge(shapes, result)} it is a plain sf table, so use \code{map = shapes} for that.
+A result stays plottable when it is filtered, stacked, or joined to its shapes. In a join with
+any other table, put the result first.
 
 \code{plot()} is sf's own if you give it sf's arguments or choose columns, as in
 \code{plot(result["upper"])}, and after sf or dplyr has changed the table. \code{autoplot()} still draws

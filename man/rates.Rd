@@ -65,5 +65,5 @@ pb_interval(cbind(low, sampled - low) ~ meals, counties,
 )
 }
 \seealso{
-\code{vignette("rates")}, \code{vignette("polls")}, and \code{vignette("algorithm")} for the details.
+\code{vignette("rates")}, \code{vignette("polls")}, and \code{vignette("algorithm-counts")}.
 }

@@ -112,3 +112,23 @@ for (at in seq_len(nrow(calls))) {
     }
   })
 }
+
+test_that("every model gives totals, comparisons by formula, and the survey's own figures", {
+  for (name in names(models)) {
+    usual <- models[[name]][[2]]
+    boot <- quietly(do.call(pb_boot, c(models[[name]][1], usual, total = TRUE, B = 100, seed = 1)))
+    totals <- pb_interval(boot)
+    expect_equal(totals$upper, 80 * pb_interval(boot, total = FALSE)$upper, label = name)
+    gaps <- quietly(pb_interval(boot, contrast = overall ~ area))
+    expect_equal(gaps$estimate, totals$estimate - mean(totals$estimate), label = name)
+    expect_between(half_width(gaps) / half_width(totals), 0.6, 1.5)
+    figures <- survey::svyby(
+      if (max(totals$estimate) > 80) ~y else ~poor,
+      ~region,
+      design,
+      survey::svytotal
+    )
+    met <- quietly(pb_interval(boot, benchmark = figures, by = region))
+    expect_equal(met$estimate, figures[[2]], label = name)
+  }
+})

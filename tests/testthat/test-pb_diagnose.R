@@ -9,7 +9,7 @@ test_that("the statistics are their textbook formulas", {
   W <- line_neighbours(30)
   fit <- pb_fit(y ~ x, areas, D = v, area = g)
   checks <- pb_diagnose(fit, by = region, pop_size = size, W = W[30:1, 30:1], B = 19, seed = 1)
-  expect_named(checks, c("check", "statistic", "p.value", "verdict"))
+  expect_named(checks, c("check", "statistic", "p.value", "verdict", "effect"))
   A <- pb_variances(fit)[["A"]]
   blup <- dense_blup(areas$y, cbind(1, areas$x), diag(A, 30), diag(areas$v))
   mspe <- diag(blup$g1 + blup$g2)
@@ -198,4 +198,46 @@ test_that("the printout has whole verdicts", {
   checks <- pb_diagnose(pb_fit(y ~ x, areas, D = v, area = id), by = region, B = 99, seed = 1)
   expect_snapshot(checks)
   expect_output(print(checks[1:3]), "A tibble")
+})
+
+test_that("verdicts are printed by their effect, and end in advice", {
+  areas <- made_areas(60)
+  sound <- pb_diagnose(pb_fit(y ~ x, areas, D = v), B = 99, seed = 1)
+  areas$y <- areas$y + 2 * areas$x^2
+  curved <- pb_diagnose(pb_fit(y ~ x, areas, D = v), B = 199, seed = 1)
+  expect_identical(curved$check, sound$check)
+  expect_identical(curved$effect == "none", !startsWith(curved$verdict, "Doubtful"))
+  lines <- capture.output(print(curved))
+  expect_lt(grep("^linearity", lines), grep("^No sign of trouble", lines))
+  expect_match(lines[grep("^Advice", lines)], "mend the model for .*linearity")
+  expect_output(print(sound[sound$effect == "none", ]), "no check speaks against")
+})
+
+test_that("what empirical errors allow for is not doubted", {
+  made <- made_census(n = 40)
+  effect <- function(errors) {
+    boot <- on_census(made, verb = pb_boot, transform = "none", indicator = "gini", errors = errors)
+    checks <- pb_diagnose(boot, B = 39)
+    as.list(checks[checks$check == "unit_normality", ])
+  }
+  expect_match(effect("normal")$verdict, "^Doubtful")
+  expect_match(effect("empirical")$verdict, "^Allowed for: the units' residuals have skewness")
+  expect_identical(effect("empirical")$p.value, effect("normal")$p.value)
+})
+
+test_that("counts' surveys are refitted in eights as pb_fit() fits each", {
+  units <- transform(made_census(n = 30)$survey, poor = as.numeric(y < 18))
+  for (formula in c(poor ~ x + (1 | area), poor ~ x + (1 | area) + (1 | people))) {
+    fit <- pb_fit(formula, units, family = binomial)
+    drawn <- as.matrix(simulate(fit, 9, seed = 1))
+    layout <- area_layout(fit$spec, new_request())
+    refit <- refit_count_surveys(new_engine(1), fit, drawn, layout)
+    for (run in c(2, 9)) {
+      own <- pb_fit(formula, transform(units, poor = drawn[, run]), family = binomial)
+      expected <- predictions(own, make_targets(own$spec))
+      expect_close(refit(run)$predicted$estimate, expected$estimate, 0.01, scale = 1)
+      expect_close(refit(run)$predicted$prior, expected$prior, 0.1)
+      expect_close(refit(run)$coefficients, unname(coef(own)), 0.1, sqrt(diag(vcov(own))))
+    }
+  }
 })

@@ -130,3 +130,35 @@ test_that("zero and negative estimates are flagged with care", {
   centred <- pb_table(mspe_interval(y ~ 0, areas[-1, ], D = v))
   expect_identical(centred$cv[19], Inf)
 })
+
+test_that("a difference is judged against its levels, and a rare share against 6.25%", {
+  boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, B = 100, seed = 1)
+  levels <- pb_interval(boot)$estimate
+  table <- pb_table(pb_interval(boot, contrast = reference ~ county))
+  expect_equal(table$base_cv, table$se / ((levels[-1] + levels[1]) / 2))
+  expect_true(all(table$flag == "publish") && mean(table$cv > 0.3) > 0.5)
+  expect_false("base_cv" %in% names(pb_table(boot)))
+
+  counts <- made_counts(n = c(30, 400), rate = 0.02)
+  rates <- pb_interval(cbind(k, n - k) ~ x, counts, family = binomial, B = 100, seed = 1)
+  table <- pb_table(rates)
+  expect_equal(table$base_cv, rates$se / pmax(rates$estimate, 0.0625))
+  expect_true(any(table$cv > 0.3 & table$flag == "publish"))
+  percent <- transform(rates, estimate = 100 * estimate, se = 100 * se)
+  expect_identical(pb_table(percent)$flag, table$flag)
+  plain <- pb_table(rates[names(rates) != "cv_factor"])
+  expect_identical(plain$flag == "suppress", table$cv > 0.3)
+  expect_equal(nrow(na.omit(rates)), 24)
+})
+
+test_that("a map's table goes to a file and back", {
+  skip_if_not_installed("sf")
+  nc <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
+  result <- mspe_interval(SID74 ~ offset(log(BIR74)), nc, family = poisson, area = NAME)
+  table <- pb_table(result, geometry = FALSE)
+  path <- withr::local_tempfile()
+  write.csv(table, path, row.names = FALSE)
+  expect_length(readLines(path), 101)
+  expect_equal(read.csv(path)$upper, result$upper)
+  expect_identical(class(table), class(tibble::tibble()))
+})

@@ -60,7 +60,7 @@ test_that("contrasts are written out, beside a zero line", {
   expect_identical(labels(pb_interval(boot, contrast = rep(1 / 57, 57))), "Contrast 1")
   # Another result's first contrast is not taken for this one's.
   stacked <- rbind(contrasts, pb_interval(boot, contrast = c(Marin = 1, Kern = -1)))
-  expect_identical(labels(stacked), c(written, "1"))
+  expect_identical(labels(stacked), c(written, "Marin - Kern"))
   expect_equal(layer_of(contrasts, "Vline")$xintercept, 0)
   expect_equal(layer_of(pb_interval(boot, contrast = "pairwise"), "Hline")$yintercept, 0)
   expect_null(layer_of(intervals, "Vline"))

@@ -63,7 +63,7 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       # The errors of direct estimates were an attribute, and are now a last column.
       for (result in intersect(c("analytic", "marginal", "bootstrap"), names(expected))) {
         if (!"direct_se" %in% names(expected[[result]])) {
-          reopened[[name]][[result]]$base_cv <- NULL
+          reopened[[name]][[result]]$cv_factor <- NULL
           if (!is.null(attr(expected[[result]], "direct_se"))) {
             errors <- with_direct_column(expected[[result]])$direct_se
             expect_equal(reopened[[name]][[result]]$direct_se, errors, tolerance = 1e-6)

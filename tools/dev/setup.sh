@@ -4,9 +4,9 @@ set -eu
 
 packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-rlang r-cran-tibble xz-utils"
 suggested="r-cran-bit64 r-cran-callr r-cran-data.table r-cran-dplyr r-cran-future
-  r-cran-future.batchtools r-cran-ggplot2 r-cran-haven r-cran-knitr r-cran-lme4 r-cran-metafor
-  r-cran-nlme r-cran-patchwork r-cran-readr r-cran-rmarkdown r-cran-sf r-cran-spdep r-cran-survey
-  r-cran-testthat r-cran-withr pandoc"
+  r-cran-future.batchtools r-cran-ggplot2 r-cran-haven r-cran-knitr r-cran-lme4 r-cran-maps
+  r-cran-metafor r-cran-nlme r-cran-patchwork r-cran-readr r-cran-rmarkdown r-cran-sf
+  r-cran-spdep r-cran-survey r-cran-testthat r-cran-tidyr r-cran-withr pandoc"
 case "$1" in
   run) ;;
   demo) packages="$packages r-cran-survey" ;;
