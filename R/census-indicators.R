@@ -7,7 +7,8 @@
 #' @section The model:
 #' Its random part is `(1 | area)` or `(1 | region/area)`. `by` may be those areas, larger regions,
 #' or groups that cut across them. A survey design as `data` brings in its weights, and its clusters
-#' as one more term. You may also write that term, as in `(1 | area/cluster)`, if the census lacks it.
+#' as one more term. You may also write that term, as in `(1 | area/cluster)`, if the census lacks
+#' it.
 #'
 #' `transform` may be `"log"`, `"log_shift"` for \eqn{\log(y + s)}, or `"box_cox"` for
 #' \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
@@ -23,10 +24,10 @@
 #'
 #' `errors = "empirical"` draws errors from the survey's own residuals, and gives each area a spread
 #' and a slope of its own, shrunk towards the common ones. It also lets the survey check the model:
-#' what the model misses in the areas' own samples moves each estimate and lengthens its interval. So
-#' as an area's sample grows, its estimate tends to the direct one. [pb_diagnose()] says how much was
-#' added. `"normal"` is the model of sae and emdi, with no such check. Real incomes seldom follow it,
-#' and its intervals can then cover far too little.
+#' what the model misses in the areas' own samples moves each estimate and lengthens its interval.
+#' So as an area's sample grows, its estimate tends to the direct one. [pb_diagnose()] says how much
+#' was added. `"normal"` is the model of sae and emdi, with no such check. Real incomes seldom
+#' follow it, and its intervals can then cover far too little.
 #'
 #' @section The census:
 #' `newdata` has a row for each unit, with the model's covariates and areas. The survey's units need

@@ -61,12 +61,16 @@ census_role <- function(spec, request) {
     return(if (is.null(request$newdata)) "linked" else "drawn")
   }
   may_be_census <- !is.null(request$by) && is.null(spec$errors$sizes[["survey"]])
-  is_census <- may_be_census && !is.null(request$pop_size)
-  if (may_be_census && !is_census && anyNA(spec$y)) {
-    is_census <- length(spec$observed) < row_count(spec) / 2
-    report_role(spec, is_census)
+  if (may_be_census && is_own_census(spec, request)) "linked" else "expected"
+}
+
+is_own_census <- function(spec, request) {
+  if (!is.null(request$pop_size) || !anyNA(spec$y)) {
+    return(!is.null(request$pop_size))
   }
-  if (is_census) "linked" else "expected"
+  is_census <- length(spec$observed) < row_count(spec) / 2
+  report_role(spec, is_census)
+  is_census
 }
 
 check_census_request <- function(spec, request) {

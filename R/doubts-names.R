@@ -12,14 +12,7 @@ warn_of_renamed_areas <- function(spec, base, is_population, is_census) {
       next
     }
     sampled <- id_text(unique(known[[name]][spec$observed]))
-    missed <- setdiff(sampled, listed)
-    pairs <- similar_names(missed, unseen)
-    none_found <- is_population && length(unseen) >= length(sampled) && identical(missed, sampled)
-    few_missed <- (is_census || (is_population && length(missed) == length(unseen))) &&
-      length(missed) <= max(1, length(sampled) / 10)
-    if (none_found || (few_missed && length(pairs[[1]]) == 0)) {
-      pairs <- list(missed, unseen)
-    }
+    pairs <- renamed_pairs(sampled, setdiff(sampled, listed), unseen, is_population, is_census)
     if (length(pairs[[1]]) > 0) {
       warn_pbsae(
         "codes",
@@ -29,6 +22,15 @@ warn_of_renamed_areas <- function(spec, base, is_population, is_census) {
       )
     }
   }
+}
+
+# The `missed` and `unseen` names that may be the same areas.
+renamed_pairs <- function(sampled, missed, unseen, is_population, is_census) {
+  pairs <- similar_names(missed, unseen)
+  none_found <- all(is_population, length(unseen) >= length(sampled), identical(missed, sampled))
+  few_missed <- (is_census || (is_population && length(missed) == length(unseen))) &&
+    length(missed) <= max(1, length(sampled) / 10)
+  if (none_found || (few_missed && length(pairs[[1]]) == 0)) list(missed, unseen) else pairs
 }
 
 # The names in each set that resemble one in the other.

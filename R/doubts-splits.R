@@ -18,17 +18,7 @@ warn_of_splits <- function(fit, targets, request) {
   term <- terms[[which.max(vapply(terms, function(term) length(unique(term$index)), 0))]]
   splits <- splitting_columns(spec, targets, request$by, term)
   rows <- if (length(splits) > 0) kind_of(spec)$working_residuals(fit)
-  group <- term$index[spec$observed]
-  spreads <- lapply(splits, function(columns) {
-    cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
-    clusters <- spec$random[[length(spec$random)]]
-    own <- list(index = clusters$index[spec$observed])
-    if (is_implicit(clusters) && lies_within(list(index = cell), own)) {
-      first <- !duplicated(own$index)
-      return(cell_spread(cluster_means(fit, rows, own$index), group[first], cell[first], TRUE))
-    }
-    cell_spread(rows, group, cell, kind_of(spec)$estimates_scale)
-  })
+  spreads <- lapply(splits, split_spread, fit, rows, term$index[spec$observed])
   p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
   if (any(p_values * length(splits) < split_level)) {
     worst <- which.min(p_values)
@@ -36,8 +26,21 @@ warn_of_splits <- function(fit, targets, request) {
   }
 }
 
-# Clusters that lie within the cells would absorb their spread. So their means, with their effects put
-# back, take the place of the rows.
+# The spread of the cells that `columns` split each `group` into.
+split_spread <- function(columns, fit, rows, group) {
+  spec <- fit$spec
+  cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
+  clusters <- spec$random[[length(spec$random)]]
+  own <- list(index = clusters$index[spec$observed])
+  if (is_implicit(clusters) && lies_within(list(index = cell), own)) {
+    first <- !duplicated(own$index)
+    return(cell_spread(cluster_means(fit, rows, own$index), group[first], cell[first], TRUE))
+  }
+  cell_spread(rows, group, cell, kind_of(spec)$estimates_scale)
+}
+
+# Clusters that lie within the cells would absorb their spread. So their means, with their effects
+# put back, take the place of the rows.
 cluster_means <- function(fit, rows, cluster) {
   count <- length(fit$spec$random)
   effects <- utils::tail(fit$effects, fit$spec$random[[count]]$count)[cluster]

@@ -14,9 +14,9 @@
 #' * **A survey design with `area`:** 0 and 1. Each area's direct rate gets an effective sample
 #'   size: Kish's, over a design effect from its clusters' sizes and one correlation for all areas.
 #'   It is at most the number of units.
-#' * **A survey design without `area`:** 0 and 1, or a count, for each unit. The weights are scaled to
-#'   a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term, which
-#'   the targets average over: see "Survey designs" in [pb_fit()].
+#' * **A survey design without `area`:** 0 and 1, or a count, for each unit. The weights are scaled
+#'   to a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term,
+#'   which the targets average over: see "Survey designs" in [pb_fit()].
 #'
 #' A row with no trials is unsampled. Areas with no events are ordinary data.
 #'

@@ -58,7 +58,8 @@
 #' A finite population includes the sampled units, which count with their observed values. The rest
 #' are predicted with their errors, which must be independent, with one variance and a weight of 1.
 #' The rows may be areas with their covariate means, cells with their counts and `by`, or a census
-#' with `by` and `pop_size = 1`. Binomial sizes that add up to 1 or 100 are shares, and only weights.
+#' with `by` and `pop_size = 1`. Binomial sizes that add up to 1 or 100 are shares, and only
+#' weights.
 #'
 #' Two other arguments sound alike. `pop_weights` is the number of people in a census's household.
 #' `N` in [estimated()] is an area's population, for its variances.
@@ -80,7 +81,8 @@
 #'
 #' Weights may be given too: a numeric vector, or a matrix (dense or sparse) with a named column for
 #' each combination. Weights with names are matched by area, and areas left out get 0. The rows' own
-#' names, as `model.matrix()` leaves them, mean the rows in order. `"pairwise"` gives all differences.
+#' names, as `model.matrix()` leaves them, mean the rows in order. `"pairwise"` gives all
+#' differences.
 #'
 #' @section Which standard error to publish:
 #' The mean squared prediction error (MSPE) has three parts:
@@ -107,8 +109,8 @@
 #'   `pop_size` means" in [pb_interval()].
 #' @param contrast What to compare: a formula such as `sequential ~ year`, `"pairwise"`, or numeric
 #'   weights. See "Contrasts" in [pb_interval()].
-#' @param total `TRUE` for totals: means and rates times `pop_size`, or times a census's people. Then
-#'   limits, errors, `null` and outside `benchmark` figures are totals too.
+#' @param total `TRUE` for totals: means and rates times `pop_size`, or times a census's people.
+#'   Then limits, errors, `null` and outside `benchmark` figures are totals too.
 #' @param benchmark What the estimates must average to: a formula, a number, a data frame or a
 #'   `survey::svyby()` table. See [benchmark].
 #' @param target A string: `"signal"` for a row's fixed and random parts, `"observation"` for a new

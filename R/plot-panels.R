@@ -1,4 +1,5 @@
-# Results with several identifiers. Those that vary within an area give panels, and time gives lines.
+# Results with several identifiers. Those that vary within an area give panels, and time gives
+# lines.
 
 most_panels <- 24
 most_timelines <- 100
@@ -43,8 +44,8 @@ is_time <- function(id, name) {
   inherits(id, c("Date", "POSIXt")) || is_named
 }
 
-# Each area's estimates over time, with a band. NULL if there is no time, or too many areas.
-plot_timelines <- function(data, ids, labels, title) {
+# The rows to draw over `time`, with their `panel`. NULL if there is no time, or too many areas.
+timeline_rows <- function(data, ids, labels) {
   time <- names(ids)[as.logical(Map(is_time, ids, names(ids)))][1]
   if (is.null(ids) || is.na(time)) {
     return(NULL)
@@ -53,13 +54,15 @@ plot_timelines <- function(data, ids, labels, title) {
   data$time <- ids[[time]]
   data$label <- if (length(areas) > 0) id_labels(areas) else ""
   is_series <- length(varying_ids(ids[time], data$label)) > 0
-  if (is_series && (is.character(labels) || is.factor(labels))) {
+  if (is_series && inherits(labels, c("character", "factor"))) {
     data <- data[is_asked_for(data, labels), ]
   }
   data$panel <- in_order_seen(trimws(paste(data$label, data$indicator)))
-  if (!is_series || nlevels(data$panel) > most_timelines) {
-    return(NULL)
-  }
+  if (is_series && nlevels(data$panel) <= most_timelines) structure(data, time = time)
+}
+
+# Each area's estimates over time, with a band.
+plot_timelines <- function(data, title) {
   new_plot(data, .data$time, .data$estimate, group = .data$series) +
     ggplot2::geom_ribbon(
       ggplot2::aes(ymin = .data$lower, ymax = .data$upper, fill = .data$series),
@@ -74,7 +77,7 @@ plot_timelines <- function(data, ids, labels, title) {
     (if (nlevels(data$panel) > 1) {
       ggplot2::facet_wrap("panel", scales = if (has_indicators(data)) "free_y" else "fixed")
     }) +
-    ggplot2::labs(x = time, y = paste("Estimate and", title)) +
+    ggplot2::labs(x = attr(data, "time"), y = paste("Estimate and", title)) +
     (if (nlevels(data$panel) > most_panels) crowded_theme())
 }
 
@@ -95,7 +98,9 @@ direct_crosses <- function(data) {
 # Breaks at the times themselves, so that no axis shows half a year.
 time_axis <- function(time) {
   guide <- ggplot2::guide_axis(check.overlap = TRUE)
-  if (is.numeric(time)) ggplot2::scale_x_continuous(breaks = sort(unique(time)), guide = guide)
+  if (is.numeric(time)) {
+    ggplot2::scale_x_continuous(breaks = sort(unique(time)), expand = c(0.12, 0), guide = guide)
+  }
 }
 
 crowded_theme <- function() {

@@ -62,7 +62,8 @@ shape_keys <- function(ids, columns) {
   }
   stop_pbsae(
     "argument",
-    "{.arg map} is matched by the result's identifiers, and has no column {.or {.var {names(ids)}}}.",
+    "{.arg map} is matched by the result's identifiers, and has no column \\
+    {.or {.var {names(ids)}}}.",
     i = "Give its column of areas that name."
   )
 }

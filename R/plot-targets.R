@@ -26,9 +26,9 @@ autoplot.pb_intervals <- function(
   }
   warn_unused(if (!missing(uncertainty)) "uncertainty", "on a plot that is not a map")
   ids <- crossed_ids(data, object)
-  timelines <- plot_timelines(data, ids, labels, title)
+  timelines <- timeline_rows(data, ids, labels)
   if (!is.null(timelines)) {
-    return(timelines + zero_line(object, FALSE))
+    return(plot_timelines(timelines, title) + zero_line(object, FALSE))
   }
   data <- with_panels(data, ids)
   several <- nlevels(data$series) > 1

@@ -23,7 +23,8 @@
 #' An sf result gives two maps: the estimates beside their `uncertainty`, the ranks beside the
 #' sizes of their sets, or a test's estimates beside its verdicts. So does any result with
 #' `map = shapes`. Maps need the patchwork package, whose `&` adds a theme or a layer to both. Each
-#' type of interval has a panel, as has each year, age or other identifier of rows that share a shape.
+#' type of interval has a panel, as has each year, age or other identifier of rows that share a
+#' shape.
 #'
 #' A result stays plottable when it is filtered, stacked, or joined to its shapes. In a join with
 #' any other table, put the result first.

@@ -28,16 +28,18 @@ eval_column <- function(quosure, table, argument) {
   } else if (is.language(code)) {
     strtrim(code_text(code), 60)
   }
-  what <- paste0(
-    backtick(argument),
-    if (!is.null(label) && label != argument) paste0(" (", backtick(label), ")")
-  )
+  what <- argument_text(argument, label)
   if (length(column) == 0) {
     values <- in_table_order(values, table, evaluate, what)
   }
   if (!is.null(values)) {
     list(values = values, column = if (length(column) == 1) column, what = what, code = label)
   }
+}
+
+argument_text <- function(argument, label) {
+  is_other <- !is.null(label) && label != argument
+  paste0(backtick(argument), if (is_other) paste0(" (", backtick(label), ")"))
 }
 
 # A file read with the wrong separator or header shows itself here.

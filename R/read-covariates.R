@@ -4,15 +4,7 @@
 # covariates that `data` lacks from `newdata` in the same way.
 join_covariates <- function(inputs, request, needed) {
   area <- inputs$area
-  lacking <- setdiff(needed, names(inputs$table$columns))
-  borrows <- !kinds[[inputs$errors$kind]]$estimates_scale &&
-    isTRUE(area$is_in_table) &&
-    any(lacking %in% names(request$newdata))
-  name <- if (!is.null(request$covariates)) {
-    "covariates"
-  } else if (borrows) {
-    "newdata"
-  }
+  name <- joined_table(inputs, request, needed)
   if (is.null(name)) {
     return(inputs)
   }
@@ -58,6 +50,19 @@ join_covariates <- function(inputs, request, needed) {
   inputs$table$unordered_by <- if (!is_in_order) keys
   inputs$area <- new_area(joined$columns[keys], joined$raw[keys], area)
   inputs
+}
+
+# The name of the argument that is to be joined, if any.
+joined_table <- function(inputs, request, needed) {
+  lacking <- setdiff(needed, names(inputs$table$columns))
+  borrows <- !kinds[[inputs$errors$kind]]$estimates_scale &&
+    isTRUE(inputs$area$is_in_table) &&
+    any(lacking %in% names(request$newdata))
+  if (!is.null(request$covariates)) {
+    "covariates"
+  } else if (borrows) {
+    "newdata"
+  }
 }
 
 # Rows that are NA are new, and unsampled.

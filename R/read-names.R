@@ -104,18 +104,21 @@ in_table_order <- function(values, table, evaluate, what) {
   }
   moved <- c(2:count, 1)
   again <- tryCatch(evaluate(lapply(table$columns, take_rows, moved)), condition = function(...) NA)
-  if (is_matrix(values) && ncol(values) == count) {
-    follows <- same_values(as.matrix(again), as.matrix(values[moved, moved]))
+  is_square <- is_matrix(values) && ncol(values) == count
+  follows <- if (is_square) {
+    same_values(as.matrix(again), as.matrix(values[moved, moved]))
   } else {
-    follows <- same_values(again, take_rows(values, moved))
+    same_values(again, take_rows(values, moved))
   }
+  if (follows) values else by_area_names(values, table, is_square, what)
+}
+
+# A square matrix is matched by its names later.
+by_area_names <- function(values, table, is_square, what) {
   areas <- id_labels(table$columns[table$unordered_by])
   names <- rownames(values) %||% names(values)
-  if (follows || (setequal(names, areas) && !is.null(dim(values)) && ncol(values) == count)) {
-    return(values)
-  }
   if (setequal(names, areas)) {
-    return(take_rows(values, match(areas, names)))
+    return(if (is_square) values else take_rows(values, match(areas, names)))
   }
   stop_pbsae(
     "argument",

@@ -84,7 +84,8 @@ count_psus <- function(factors, weights) {
   )
 }
 
-# Each row's PSU within its area, as the first row that it is correlated with. Certain rows are alone.
+# Each row's PSU within its area, as the first row that it is correlated with. Certain rows are
+# alone.
 replicate_psus <- function(design, rows, area) {
   weights <- as.vector(unlist(stats::weights(design, type = "sampling")))[rows]
   factors <- replicate_factors(design, list(rows = rows, weights = weights))

@@ -174,8 +174,8 @@ area_columns <- function(table, rows, leaders, first, formula, elsewhere) {
   lapply(table$raw[constant], `[`, first)
 }
 
-# svyby()'s mean and variance for each of `count` domains, and each column of `y`. Rows with no `index`
-# are outside all.
+# svyby()'s mean and variance for each of `count` domains, and each column of `y`. Rows with no
+# `index` are outside all.
 direct_estimates <- function(design, y, index, count) {
   y <- as.data.frame(unname(as.matrix(y)))
   y[is.na(index), ] <- 0

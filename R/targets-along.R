@@ -42,7 +42,7 @@ contrast_along <- function(contrast, ids, targets) {
   level <- match(xtfrm(ids[[name]]), sort(unique(xtfrm(ids[[name]]))))
   within <- if (length(others) > 0) group_codes(others)$index else 0L * level + 1L
   sorted <- order(level)
-  groups <- split(sorted, within[sorted])
+  groups <- split(sorted, match(within, within)[sorted])
   text <- id_text(ids[[name]])
   if (kind %in% c("pairwise", "overall")) {
     size <- sum(lengths(groups)^2) * indicator_count(targets)
@@ -78,7 +78,8 @@ compared_ids <- function(ids, name) {
       if (name %in% names(named)) {
         "{.arg contrast} needs one target for each {.var {names(named)}}, and some have several."
       } else {
-        "{.arg contrast} compares along {.var {name}}, and the targets have only {.var {names(ids)}}."
+        "{.arg contrast} compares along {.var {name}}, and the targets have only \\
+        {.var {names(ids)}}."
       },
       i = "Make such targets with {.code by = c({toString(union(names(named), name))})}."
     )
@@ -88,9 +89,8 @@ compared_ids <- function(ids, name) {
 
 in_pairs <- function(pairs, text) {
   side <- function(name) as.integer(unlist(lapply(pairs, `[[`, name), use.names = FALSE))
-  sorted <- order(side("first"))
-  first <- side("first")[sorted]
-  second <- side("second")[sorted]
+  first <- side("first")
+  second <- side("second")
   list(
     first = first,
     second = second,

@@ -7,10 +7,7 @@ without_lacking_terms <- function(spec, request, is_of_census) {
   if (!is.data.frame(request$newdata) || !has_units || identical(request$target, "fixed")) {
     return(spec)
   }
-  is_lacking <- function(term) {
-    term$type == "iid" && is_intercept(term) && !is_within(term, spec, request$newdata)
-  }
-  lacking <- vapply(spec$random, is_lacking, TRUE)
+  lacking <- vapply(spec$random, is_lacking, TRUE, spec, request$newdata)
   kept <- Filter(Negate(is_implicit), spec$random[!lacking])
   for (at in which(lacking & length(kept) > 0)) {
     term <- spec$random[[at]]
@@ -26,6 +23,10 @@ without_lacking_terms <- function(spec, request, is_of_census) {
   spec
 }
 
+is_lacking <- function(term, spec, newdata) {
+  term$type == "iid" && is_intercept(term) && !is_within(term, spec, newdata)
+}
+
 # Whether `newdata` has the columns that a term uses.
 is_within <- function(term, spec, newdata) {
   variables <- c(names(term$keys), if (!is.null(term$recipe)) all.vars(term$recipe$terms))
@@ -38,8 +39,8 @@ lies_within <- function(outer, inner) {
 }
 
 # An area of `sizes` units has only so many clusters, so the mean of their effects is not 0. Gives
-# each sampled cluster's share of its area, and each area's `rests`: the sum of the squared shares of
-# its other clusters. `clusters` and `areas` are terms.
+# each sampled cluster's share of its area, and each area's `rests`: the sum of the squared shares
+# of its other clusters. `clusters` and `areas` are terms.
 cluster_shares <- function(spec, clusters, areas, sizes) {
   rows <- spec$observed
   term <- spec$random[[clusters]]

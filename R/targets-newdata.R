@@ -89,9 +89,7 @@ check_row_by_row <- function(spec, variables, values, table, env) {
     }
     both <- Map(stack_columns, table$columns[inputs], lapply(old, take_rows, rows))
     stacked <- tryCatch(suppressWarnings(eval(code, both, env)), error = function(error) NULL)
-    is_row_by_row <- NROW(stacked) == length(table$row) + length(rows) &&
-      same_values(take_rows(stacked, seq_along(table$row)), values[[name]])
-    if (!is.null(stacked) && !is_row_by_row) {
+    if (!starts_with_values(stacked, values[[name]], length(table$row), length(rows))) {
       stop_pbsae(
         "formula",
         "{.var {name}} cannot be computed for {.arg newdata}: it uses values from outside \\
@@ -100,6 +98,12 @@ check_row_by_row <- function(spec, variables, values, table, env) {
       )
     }
   }
+}
+
+# Code that fails on the `stacked` rows shows nothing.
+starts_with_values <- function(stacked, values, count, extra) {
+  is.null(stacked) ||
+    (NROW(stacked) == count + extra && same_values(take_rows(stacked, seq_len(count)), values))
 }
 
 stack_columns <- function(new, old) {

@@ -12,7 +12,8 @@ every row of the census in \code{newdata}. See \code{vignette("poverty")}.
 
 Its random part is \code{(1 | area)} or \code{(1 | region/area)}. \code{by} may be those areas, larger regions,
 or groups that cut across them. A survey design as \code{data} brings in its weights, and its clusters
-as one more term. You may also write that term, as in \code{(1 | area/cluster)}, if the census lacks it.
+as one more term. You may also write that term, as in \code{(1 | area/cluster)}, if the census lacks
+it.
 
 \code{transform} may be \code{"log"}, \code{"log_shift"} for \eqn{\log(y + s)}, or \code{"box_cox"} for
 \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
@@ -28,10 +29,10 @@ survey's least is exactly 0, none is negative.
 
 \code{errors = "empirical"} draws errors from the survey's own residuals, and gives each area a spread
 and a slope of its own, shrunk towards the common ones. It also lets the survey check the model:
-what the model misses in the areas' own samples moves each estimate and lengthens its interval. So
-as an area's sample grows, its estimate tends to the direct one. \code{\link[=pb_diagnose]{pb_diagnose()}} says how much was
-added. \code{"normal"} is the model of sae and emdi, with no such check. Real incomes seldom follow it,
-and its intervals can then cover far too little.
+what the model misses in the areas' own samples moves each estimate and lengthens its interval.
+So as an area's sample grows, its estimate tends to the direct one. \code{\link[=pb_diagnose]{pb_diagnose()}} says how much
+was added. \code{"normal"} is the model of sae and emdi, with no such check. Real incomes seldom
+follow it, and its intervals can then cover far too little.
 }
 
 \section{The census}{

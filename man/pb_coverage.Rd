@@ -136,8 +136,8 @@ weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 \item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
 \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people. Then
-limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
+Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
 
 \item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
 response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in

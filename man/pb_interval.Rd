@@ -110,8 +110,8 @@ weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 \item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
 \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people. Then
-limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
+Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
 
 \item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
 response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
@@ -247,7 +247,8 @@ it also changes the target:\tabular{ll}{
 A finite population includes the sampled units, which count with their observed values. The rest
 are predicted with their errors, which must be independent, with one variance and a weight of 1.
 The rows may be areas with their covariate means, cells with their counts and \code{by}, or a census
-with \code{by} and \code{pop_size = 1}. Binomial sizes that add up to 1 or 100 are shares, and only weights.
+with \code{by} and \code{pop_size = 1}. Binomial sizes that add up to 1 or 100 are shares, and only
+weights.
 
 Two other arguments sound alike. \code{pop_weights} is the number of people in a census's household.
 \code{N} in \code{\link[=estimated]{estimated()}} is an area's population, for its variances.
@@ -271,7 +272,8 @@ For an area's change to have an honest interval, the model needs a term such as
 
 Weights may be given too: a numeric vector, or a matrix (dense or sparse) with a named column for
 each combination. Weights with names are matched by area, and areas left out get 0. The rows' own
-names, as \code{model.matrix()} leaves them, mean the rows in order. \code{"pairwise"} gives all differences.
+names, as \code{model.matrix()} leaves them, mean the rows in order. \code{"pairwise"} gives all
+differences.
 }
 
 \section{Which standard error to publish}{

@@ -102,7 +102,8 @@ intervals, the band is for the joint coverage.
 An sf result gives two maps: the estimates beside their \code{uncertainty}, the ranks beside the
 sizes of their sets, or a test's estimates beside its verdicts. So does any result with
 \code{map = shapes}. Maps need the patchwork package, whose \code{&} adds a theme or a layer to both. Each
-type of interval has a panel, as has each year, age or other identifier of rows that share a shape.
+type of interval has a panel, as has each year, age or other identifier of rows that share a
+shape.
 
 A result stays plottable when it is filtered, stacked, or joined to its shapes. In a join with
 any other table, put the result first.

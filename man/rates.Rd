@@ -20,9 +20,9 @@ exposure, so \code{newdata} needs none. \code{pop_size} only weights the rows in
 \item \strong{A survey design with \code{area}:} 0 and 1. Each area's direct rate gets an effective sample
 size: Kish's, over a design effect from its clusters' sizes and one correlation for all areas.
 It is at most the number of units.
-\item \strong{A survey design without \code{area}:} 0 and 1, or a count, for each unit. The weights are scaled to
-a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term, which
-the targets average over: see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.
+\item \strong{A survey design without \code{area}:} 0 and 1, or a count, for each unit. The weights are scaled
+to a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term,
+which the targets average over: see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.
 }
 
 A row with no trials is unsampled. Areas with no events are ordinary data.

@@ -34,6 +34,17 @@ with_response <- function(call, name) {
   call$formula[[2]] <- as.name(name)
   call["formula"]
 }
+with_design <- function(call) {
+  if (!is.null(call$indicator) || !is.data.frame(call$data)) {
+    return(list(data = design))
+  }
+  formula <- if (is.null(call$family)) y ~ 1 else poor ~ 1
+  if (!is.null(call$family) && "t" %in% all.vars(call$formula)) {
+    formula <- poor ~ (1 | region / area)
+  }
+  area <- if (!identical(call$family, "poisson")) "area"
+  list(formula = formula, data = design, area = area, D = NULL)
+}
 changes <- list(
   D = function(call) list(D = call[["D"]] %||% "N"),
   weights = function(call) list(weights = "people"),
@@ -45,17 +56,7 @@ changes <- list(
     c(with_response(call, "share"), n_eff = "N", own)
   },
   residual = function(call) list(residual = ~ ar1(0 + t | area)),
-  design = function(call) {
-    if (!is.null(call$indicator) || !is.data.frame(call$data)) {
-      return(list(data = design))
-    }
-    formula <- if (is.null(call$family)) y ~ 1 else poor ~ 1
-    if (!is.null(call$family) && "t" %in% all.vars(call$formula)) {
-      formula <- poor ~ (1 | region / area)
-    }
-    area <- if (!identical(call$family, "poisson")) "area"
-    list(formula = formula, data = design, area = area, D = NULL)
-  },
+  design = with_design,
   nested = function(call) {
     call$formula[[3]] <- quote(x + (1 | region / area))
     call["formula"]

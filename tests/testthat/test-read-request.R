@@ -62,6 +62,7 @@ others <- list(
   residual = c(units, quote(ar1(0 + t | g))),
   family = alist(formula = round(9 * y) ~ x + (1 | g), D = NULL, poisson),
   benchmark = alist(~g),
+  total = alist(by = g, pop_size = t, TRUE),
   target = list("fixed"),
   indicator = c(poor, "gap"),
   threshold = c(poor, 1.8),
@@ -101,8 +102,13 @@ others <- list(
   decreasing = list(TRUE)
 )
 
-test_that("every argument of every verb changes the result", {
-  for (verb in names(verbs)) {
+needed_by <- function(verb, name) {
+  is_of_replicates <- verb == "mspe_interval" && name %in% c("B", "seed", "mc_tolerance", "B_max")
+  c(head(others[[name]], -1), if (is_of_replicates) list(calibrate = 2))
+}
+
+for (verb in names(verbs)) {
+  test_that(paste("every argument changes the result of", verb), {
     usual <- alist(formula = y ~ x, data = data, D = v, B = 40, seed = 1, runs = 2, null = 0.4)
     passes_on <- verb %in% c("pb_test", "pb_rank")
     taken <- c(arguments_of(verbs[[verb]]), if (passes_on) arguments_of(pb_boot))
@@ -114,10 +120,7 @@ test_that("every argument of every verb changes the result", {
     # Threads never change a result. Ranks are of pairs, and too coarse to show the replicates.
     coarse <- c("contrast", "B", "seed", "quantiles", "mc_tolerance", "B_max")
     for (name in setdiff(taken, c("threads", if (verb == "pb_rank") coarse))) {
-      needs <- head(others[[name]], -1)
-      if (verb == "mspe_interval" && name %in% c("B", "seed", "mc_tolerance", "B_max")) {
-        needs$calibrate <- 2
-      }
+      needs <- needed_by(verb, name)
       arguments <- replace(usual, names(needs), needs)
       plain <- run(arguments)
       arguments[name] <- tail(others[[name]], 1)
@@ -127,8 +130,8 @@ test_that("every argument of every verb changes the result", {
         expect(!identical(run(arguments), plain), paste0(verb, "() ignores `", name, "`."))
       }
     }
-  }
-})
+  })
+}
 
 test_that("an argument that tunes nothing draws a warning", {
   fit <- pb_fit(y ~ x, made_areas(), D = v)
@@ -159,7 +162,8 @@ test_that("no method swallows an argument", {
   )
   methods <- getNamespaceInfo("pbsae", "S3methods")
   # These pass their arguments on, to the methods of sf or of tibbles.
-  passes_on <- grepl("^pb_map|^pb_diagnosis", unlist(methods[, 2])) | unlist(methods[, 1]) == "["
+  passes_on <- grepl("^pb_map|^pb_diagnosis|^sf$", unlist(methods[, 2])) |
+    unlist(methods[, 1]) %in% c("[", "merge", "drop_na")
   # A pb_boot cannot be changed, whatever the arguments.
   never_runs <- unlist(methods[, 1]) %in% c("update", "terms") & unlist(methods[, 2]) == "pb_boot"
   for (at in which(!passes_on & !never_runs)) {

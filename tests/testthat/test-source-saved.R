@@ -51,6 +51,17 @@ with_corrections <- function(expected, found, case) {
   expected
 }
 
+# The errors of direct estimates were an attribute, and are now a last column.
+in_old_columns <- function(found, expected) {
+  if (!is.null(attr(expected, "direct_se"))) {
+    expect_equal(found$direct_se, with_direct_column(expected)$direct_se, tolerance = 1e-6)
+  }
+  for (name in setdiff(c("cv_factor", "direct_se"), names(expected))) {
+    found[[name]] <- NULL
+  }
+  found
+}
+
 for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
   test_that(paste(basename(path), "opens in a new R process and gives its stored results"), {
     for (package in c("callr", "sf", "bit64")) {
@@ -60,16 +71,9 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
     reopened <- reopen(path)
     for (name in names(stored)) {
       expected <- stored[[name]]$results
-      # The errors of direct estimates were an attribute, and are now a last column.
       for (result in intersect(c("analytic", "marginal", "bootstrap"), names(expected))) {
-        if (!"direct_se" %in% names(expected[[result]])) {
-          reopened[[name]][[result]]$cv_factor <- NULL
-          if (!is.null(attr(expected[[result]], "direct_se"))) {
-            errors <- with_direct_column(expected[[result]])$direct_se
-            expect_equal(reopened[[name]][[result]]$direct_se, errors, tolerance = 1e-6)
-          }
-          attr(expected[[result]], "direct_se") <- reopened[[name]][[result]]$direct_se <- NULL
-        }
+        reopened[[name]][[result]] <- in_old_columns(reopened[[name]][[result]], expected[[result]])
+        attr(expected[[result]], "direct_se") <- NULL
       }
       # Format 1 reported the bootstrap's standard error without its correction.
       for (result in intersect(c("marginal", "bootstrap"), names(expected))) {

@@ -18,8 +18,8 @@ by_hand <- function(result, along = "year", within = "county") {
 
 test_that("each kind of comparison is the matrix that its labels describe", {
   labels <- list(
-    sequential = c("2016 - 2012", "2012 - 2008"),
-    reference = c("2016 - 2008", "2012 - 2008"),
+    sequential = c("2012 - 2008", "2016 - 2012"),
+    reference = c("2012 - 2008", "2016 - 2008"),
     pairwise = c("2008 - 2012", "2008 - 2016", "2012 - 2016")
   )
   for (kind in names(labels)) {
@@ -54,7 +54,7 @@ test_that("every verb takes a formula, and a pb_boot keeps or replaces it", {
   )
   expect_identical(pb_test(kept)$p.value < 0.05, changes$lower > 0 | changes$upper < 0)
   expect_equal(tidy(boot, contrast = sequential ~ year)$estimate, changes$estimate)
-  expect_identical(rownames(quantile(kept))[1], "A:2016 - 2012")
+  expect_identical(rownames(quantile(kept))[1], "A:2012 - 2008")
   expect_identical(mspe_interval(kept)$contrast, changes$contrast)
   study <- run(pb_coverage, contrast = sequential ~ year, runs = 3, intervals = "equal_tailed")
   expect_identical(study$contrast, changes$contrast)
@@ -94,7 +94,7 @@ test_that("a factor's levels set the order, and an area with nothing to compare 
     result <- mspe_interval(fit, contrast = sequential ~ year),
     "no contrast for \"B\""
   )
-  expect_identical(result$contrast[1:3], c("2012 - 2016", "2008 - 2012", "2012 - 2016"))
+  expect_identical(result$contrast[1:3], c("2012 - 2016", "2012 - 2016", "2008 - 2012"))
 })
 
 test_that("a change keeps its area's shape, and a pair of areas has none", {
