@@ -27,7 +27,11 @@ load_methods_of <- function(object) {
   if (inherits(object, "pb_model")) {
     return(loadNamespace("Matrix"))
   }
-  table <- (object[["fit"]] %||% object)$spec$table
+  spec <- (object[["fit"]] %||% object)$spec
+  if (!is.null(spec$errors$design)) {
+    requireNamespace("survey", quietly = TRUE)
+  }
+  table <- spec$table
   targets <- object[["targets"]]
   load_column_methods(c(table$raw, table$geometry, targets$ids, targets$geometry))
 }

@@ -223,6 +223,7 @@ design_variances <- function(spec, y, units, shares, group, count) {
   }
   means <- rowsum(y * shares, group)[match(group, sort(unique(group))), , drop = FALSE]
   further <- shares * sum_by(sizes$survey, group, count)[group] / sizes$survey
+  check_installed("survey", "for a design's direct estimates")
   design <- spec$errors$design
   at <- match(seq_along(unlist(stats::weights(design, type = "sampling"))), sizes$row)
   errors <- further * (y - means)

@@ -175,6 +175,30 @@ term_cases <- function() {
   list(fits = fits, targets = list(years = list(by = "area", pop_size = "N")))
 }
 
+cluster_cases <- function() {
+  set.seed(1)
+  units <- data.frame(area = rep(1:8, each = 60), psu = rep(1:48, each = 10), x = stats::rnorm(480))
+  effects <- stats::rnorm(8, sd = 0.3)[units$area] + stats::rnorm(48, sd = 0.3)[units$psu]
+  units$y <- exp(3 + 0.3 * units$x + effects + stats::rt(480, 5) / 3)
+  units$region <- units$area %% 2
+  survey <- transform(units, w = 3 + psu %% 4)[units$psu %% 2 == 0 & 1:10 <= 5, ]
+  design <- survey::svydesign(~psu, weights = ~w, data = survey)
+  nested <- lean(y ~ x + (1 | area))
+  fits <- list(
+    means = pb_fit(nested, design),
+    shares = pb_fit(lean(y < 18 ~ x + (1 | area)), design, family = binomial),
+    poverty = pb_fit(nested, design, transform = "log")
+  )
+  census <- list(newdata = units[c("area", "region", "x")], by = "area")
+  published <- survey::svyby(~y, ~region, design, survey::svymean)
+  targets <- list(
+    means = c(census, list(pop_size = 1, benchmark = published)),
+    shares = c(census, list(pop_size = 1, total = TRUE, contrast = overall ~ area)),
+    poverty = c(census, list(indicator = c("headcount", "gini"), threshold = 18))
+  )
+  list(fits = fits, targets = targets)
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -204,3 +228,4 @@ store("-census", census_cases)
 store("-designs", design_cases)
 store("-populations", population_cases)
 store("-terms", term_cases)
+store("-clusters", cluster_cases)

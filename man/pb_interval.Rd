@@ -240,7 +240,7 @@ it also changes the target:\tabular{ll}{
    area-level (with \code{D}), or Poisson \tab the same. For a standardised rate, give the standard \cr
    linear, on units \tab the mean of that finite population \cr
    binomial \tab the share of that finite population \cr
-   \link{indicators}, or a transform on units \tab only \code{pop_size = 1}, which says that rows are a census \cr
+   \link{indicators}, or a transform on units \tab only \code{pop_size = 1}: the rows are a census \cr
 }
 
 

@@ -1,7 +1,7 @@
 areas <- made_areas()
 panel <- made_panel()
 columns <- c("direct", "estimate", "se", "lower", "upper", "level", "type", "method", "mc_se")
-columns <- c(columns, "direct_se")
+columns <- c(columns, "cv_factor", "direct_se")
 
 test_that("results are tibbles with the documented columns, in the rows' order", {
   shuffled <- areas[c(5:20, 1:4), ]

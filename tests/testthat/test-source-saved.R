@@ -79,9 +79,10 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       for (result in intersect(c("marginal", "bootstrap"), names(expected))) {
         expected[[result]]$se <- sqrt(expected$tidied$mspe_corrected)
       }
-      # Maps were saved without the class that plot() now finds them by.
+      # Maps were once saved without the class that plot() finds them by.
       maps <- vapply(reopened[[name]], inherits, TRUE, "pb_map")
       reopened[[name]][maps] <- lapply(reopened[[name]][maps], without_map_class)
+      expected[maps] <- lapply(expected[maps], without_map_class)
       if (stored[[name]]$boot$format < 3) {
         expected <- with_corrections(expected, reopened[[name]], stored[[name]])
       }
