@@ -71,6 +71,35 @@ survey_studies <- list(
       scores_of(cluster_samples(mean_populations[[population]]()), analyses, 200)
     })
   },
+  published = function(runs = 60) {
+    populations <- c(mean_populations, rate_populations)
+    over(population = c("schools", "chemistry", "low_score", "top_grade"), function(population) {
+      family <- if (population %in% names(rate_populations)) "binomial" else "gaussian"
+      analysis <- function(figures) {
+        function(d) {
+          d$region <- seq_len(nrow(d)) %% 3
+          design <- attr(d, "design")
+          design$variables$region <- d$region[match(design$variables$area, d$area)]
+          pb_interval(
+            y ~ x,
+            design,
+            D = !!if (family == "gaussian") quote(estimated(N = N)),
+            family = family,
+            area = area,
+            covariates = d[c("area", "region", "x", "N")],
+            pop_size = !!if (family == "binomial" || !is.null(figures(design))) "N",
+            benchmark = figures(design),
+            B = 400
+          )
+        }
+      }
+      analyses <- list(
+        none = analysis(function(design) NULL),
+        svyby = analysis(function(design) survey::svyby(~y, ~region, design, survey::svymean))
+      )
+      scores_of(cluster_samples(populations[[population]]()), analyses, runs)
+    })
+  },
   chi_square = function() {
     degrees <- list("2" = 2, "5" = 5, "20" = 20, "2 to 20" = c(2, 4, 7, 12, 20))
     analyses <- list(
