@@ -57,7 +57,8 @@ test_that("every form of W gives one result", {
   skip_if_not_installed("spdep")
   squares <- sf::st_make_grid(sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 4, ymax = 4)), n = 4)
   shapes <- sf::st_sf(area = 1:17, geometry = c(squares, squares[1] + 10))
-  neighbours <- spdep::poly2nb(shapes, row.names = 1:17)
+  # Newer versions warn of the island.
+  neighbours <- suppressWarnings(spdep::poly2nb(shapes, row.names = 1:17))
   binary <- unname(spdep::nb2mat(neighbours, style = "B", zero.policy = TRUE))
   pairs <- rbind(as.data.frame(which(binary > 0, arr.ind = TRUE)), 17)
   once <- pairs[pairs[[1]] <= pairs[[2]], ]
