@@ -82,7 +82,11 @@ warn_of_spellings <- function(spec) {
   columns <- c(spec$recipe$levels, groups)
   for (name in unique(names(columns))) {
     values <- columns[[name]]
-    loose <- loose_text(enc2utf8(values))
+    # Most codes are whole numbers, which have no spelling.
+    loose <- if (anyNA(strtoi(values, 10))) loose_text(enc2utf8(values))
+    if (!anyDuplicated(loose)) {
+      next
+    }
     twins <- which(loose %in% loose[duplicated(loose)])
     twins <- twins[matches("[a-z]{3}", loose[twins])]
     if (length(twins) > 0) {

@@ -107,13 +107,11 @@ least_share <- 1 / 16
 # What `se` is set against where the estimate itself will not do, or else 0. A difference has the
 # mean of the levels that it compares, and a rare share has `least_share`.
 cv_bases <- function(fit, targets) {
-  signals <- without_contrast(targets)
-  is_share <- kind_of(fit$spec, targets)$are_shares(fit$spec, targets)
-  least <- rep_len(least_share * is_share, target_count(signals))
+  least <- least_share * kind_of(fit$spec, targets)$are_shares(fit$spec, targets)
   contrast <- targets$rows$contrast
   if (is.null(contrast)) {
     return(least * total_scales(targets))
   }
   contrast$values <- abs(contrast$values)
-  times(contrast, pmax(abs(predictions(fit, signals)$estimate), least)) / 2
+  times(contrast, pmax(abs(predictions(fit, without_contrast(targets))$estimate), least)) / 2
 }

@@ -17,12 +17,15 @@ needs_sizes <- function(request, kept = NULL) {
 
 with_total <- function(targets, total) {
   targets$arguments$total <- if (total) list(value = TRUE)
-  if (total && is.null(targets$sizes)) {
+  if (!total) {
+    return(targets)
+  }
+  if (is.null(targets$sizes)) {
     refuse_without_sizes("`total = TRUE`")
   }
   kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
   others <- names(kinds)[!kinds %in% additive_indicators]
-  if (total && length(others) > 0) {
+  if (length(others) > 0) {
     stop_pbsae(
       "unsupported",
       "{.val {others}} ha{?s/ve} no total.",

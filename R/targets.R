@@ -8,8 +8,11 @@ make_targets <- function(spec, request = new_request()) {
   reduced <- without_lacking_terms(spec, request, is_of_census)
   targets <- kind$targets(reduced, request)
   # The engine need not refit for a term that is only left out.
-  is_same <- mapply(identical, targets$random, reduced$random)
-  targets$random[which(as.logical(is_same))] <- spec$random[which(as.logical(is_same))]
+  for (at in seq_along(targets$random)) {
+    if (identical(targets$random[[at]], reduced$random[[at]])) {
+      targets$random[[at]] <- spec$random[[at]]
+    }
+  }
   targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
     list(value = request$target)
   }
