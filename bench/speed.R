@@ -63,6 +63,6 @@ for (name in if (wanted("threads")) names(long_calls)) {
 
 print_header("`mc_se` of 0.1% of the half-width, on milk", "B", "time")
 for (quantiles in if (wanted("precision", milk)) c("smooth", "empirical")) {
-  run <- function() on_milk("auto", quantiles = quantiles, B_max = 1e7)
+  run <- function() on_milk("auto", quantiles = quantiles, mc_tolerance = 0.001, B_max = 1e7)
   print_row(quantiles, figure(attr(run(), "B")), duration(seconds(run)))
 }

@@ -74,15 +74,29 @@ impl Evidence {
         let (census, indicators) = (scheme.census(), &scheme.setting.indicators);
         let (cells, groups) = (scheme.setting.model.cell_count(), census.group_count());
         let count = indicators.len() * (cells + groups);
-        control.reserve("targets", (128 * count * (PAIRS + 1)) as f64)?;
+        control.reserve("targets", (128 * count * (control.threads() + 2)) as f64)?;
         let of_pair = |ordered: &mut Ordered, pair: usize| {
             let mut given =
                 external.get(pair).map_or(&[][..], |own| own).chunks(LANES).map(Lanes::load);
             let each = |incomes: Vec<Lanes>| values(scheme, &incomes, &mut given, ordered);
             Ok(scheme.surveys(populations, pair).into_iter().map(each).collect::<Vec<_>>())
         };
-        let mut drawn = control.map(PAIRS + 1, Ordered::default, of_pair)?;
-        let real = drawn.pop().expect("the real survey is last").concat();
+        let real = of_pair(&mut Ordered::default(), PAIRS)?.concat();
+        let mut sums = vec![[Lanes::ZERO; 3]; count];
+        // A few pairs at a time, since all of them would outgrow the census.
+        for first in (0..PAIRS).step_by(control.threads()) {
+            let size = control.threads().min(PAIRS - first);
+            for pair in control.map(size, Ordered::default, |own, at| of_pair(own, first + at))? {
+                for (at, sums) in sums.iter_mut().enumerate() {
+                    let [a, b] = [pair[0][at], pair[1][at]].map(|value| value - real[at].0[0]);
+                    *sums = [
+                        sums[0] + (a + b) * 0.5,
+                        sums[1] + a * b,
+                        sums[2] + (a - b) * (a - b) * 0.5,
+                    ];
+                }
+            }
+        }
         let (residuals, (noises, spreads)) = (0..count)
             .map(|at| {
                 let (members, first) = scheme.domains(indicators[at / (cells + groups)]);
@@ -91,8 +105,7 @@ impl Evidence {
                     .filter(|&own| own < members.group_count());
                 let squares: f64 = domain
                     .map_or(0.0, |own| members.weights.row(own).map(|unit| unit.1 * unit.1).sum());
-                let (residual, noise, variance) =
-                    compare(real[at].0[0], drawn.iter().map(|pair| [pair[0][at], pair[1][at]]));
+                let (residual, noise, variance) = compare(real[at].0[0], sums[at]);
                 (residual, (noise, variance / squares))
             })
             .unzip();
@@ -157,11 +170,8 @@ fn values(
 
 /// A `direct` estimate's residual, the noise in that, and its sampling variance V. The pairs share the
 /// variance s² of the effects. The fit has already taken s² out of the residual, which leaves V − s².
-fn compare(direct: f64, pairs: impl Iterator<Item = [Lanes; 2]>) -> (f64, f64, f64) {
-    let mut sums = [Lanes::ZERO; 3];
-    for [a, b] in pairs.map(|pair| pair.map(|value| value - direct)) {
-        sums = [sums[0] + (a + b) * 0.5, sums[1] + a * b, sums[2] + (a - b) * (a - b) * 0.5];
-    }
+/// `sums` are over the pairs less `direct`: of their means, products and half squared differences.
+fn compare(direct: f64, sums: [Lanes; 3]) -> (f64, f64, f64) {
     let [mean, product, within] = sums.map(|sum| sum.sum() / (PAIRS * LANES) as f64);
     // The real survey counts as one more draw, since the model may allow it no variance at all.
     let variance = within + mean * mean / (2 * PAIRS * LANES) as f64;
