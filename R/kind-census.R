@@ -14,7 +14,10 @@ census_methods <- function() {
     is_curved = function(spec) TRUE,
     are_shares = function(spec, targets) {
       kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
-      rep(kinds == "headcount", each = target_count(without_contrast(targets)) / length(kinds))
+      rep(
+        unname(kinds) == "headcount",
+        each = target_count(without_contrast(targets)) / length(kinds)
+      )
     },
     targets = indicator_targets,
     retarget = kept_indicators,
