@@ -81,12 +81,13 @@
 #'   newdata = census, by = county, transform = "box_cox",
 #'   indicator = c("headcount", "median"), threshold = 600, B = 200, seed = 1
 #' )
-#'
+#' \donttest{
 #' # An indicator of your own: the share that score over 800
 #' pb_interval(api ~ meals + ell + (1 | county), ca_schools,
 #'   newdata = census, by = county, B = 200, seed = 1,
 #'   indicator = list(high = function(y, weights) weighted.mean(y > 800, weights))
 #' )
+#' }
 #' @name indicators
 NULL
 
