@@ -89,7 +89,7 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
 }
 
 without_geometry <- function(x) {
-  columns <- Filter(function(column) !inherits(column, "sfc"), as.list(x)[names(x)])
+  columns <- Filter(Negate(is_shapes), as.list(x)[names(x)])
   tibble::new_tibble(columns, nrow = nrow(x))
 }
 

@@ -1,13 +1,14 @@
 # The shapes that a result is mapped on: its own, or those of an sf table that is matched to it.
 
 # A join may leave a column of shapes in a table that is not an sf object.
-has_shapes <- function(object) {
-  any(vapply(object, inherits, TRUE, "sfc"))
+is_shapes <- function(column) {
+  inherits(column, "sfc")
 }
 
 # One shape for each row, or NULL for a chart.
 mapped_shapes <- function(object, map) {
-  map <- map %||% has_shapes(object)
+  columns <- Filter(is_shapes, as.list(object))
+  map <- map %||% (length(columns) > 0)
   if (inherits(map, "sf")) {
     check_installed("sf", "to draw maps")
     return(matched_shapes(result_ids(object), map))
@@ -15,7 +16,7 @@ mapped_shapes <- function(object, map) {
   if (!rlang::is_bool(map)) {
     refuse_argument("map", map, "TRUE, FALSE or an sf table of the areas")
   }
-  if (map && !has_shapes(object)) {
+  if (map && length(columns) == 0) {
     stop_pbsae(
       "argument",
       "A map needs geometry, and this result has none.",
@@ -23,7 +24,6 @@ mapped_shapes <- function(object, map) {
     )
   }
   if (map) {
-    columns <- Filter(function(column) inherits(column, "sfc"), as.list(object))
     columns[[intersect(c(attr(object, "sf_column"), names(columns)), names(columns))[1]]]
   }
 }
