@@ -8,3 +8,7 @@ by_effort <- function(cran = usual, usual, long = usual) {
     cran
   }
 }
+
+skip_unless_long <- function() {
+  skip_if(by_effort(usual = TRUE, long = FALSE), "a long test")
+}

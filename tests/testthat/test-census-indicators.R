@@ -39,6 +39,13 @@ test_that("a group too large to sort is counted into bins with little loss", {
   expect_close(result$estimate, result$direct, 2e-3)
 })
 
+# In each column, the least value with half of the weight at or below it.
+column_medians <- function(y, weights) {
+  sorted <- order(col(y), y)
+  below <- apply(matrix(weights[row(y)[sorted]], nrow(y)), 2, cumsum) < 0.5
+  matrix(y[sorted], nrow(y))[cbind(colSums(below) + 1, seq_len(ncol(y)))]
+}
+
 test_that("estimates are the mean of censuses that plain R simulates", {
   made <- made_census(m = 8, N = 25, n = c(0, 6, 12, 12))
   made$census$line <- 10 + 2 * made$census$people
@@ -78,15 +85,9 @@ test_that("estimates are the mean of censuses that plain R simulates", {
       lapply(list(y, gap > 0, gap, gap^2), function(x) rowsum(w * x, made$census$area))
     )
     expect_close(run(all_indicators[1:4]), rowMeans(draws), 4 / sqrt(20000), apply(draws, 1, sd))
-    medians <- apply(y[, 1:2000], 2, function(y) {
-      vapply(
-        split(seq_along(y), made$census$area),
-        function(i) {
-          sort(y[i])[cumsum(w[i][order(y[i])]) >= 0.5][1]
-        },
-        0
-      )
-    })
+    medians <- t(sapply(split(seq_along(w), made$census$area), function(i) {
+      column_medians(y[i, 1:2000], w[i])
+    }))
     expect_close(
       run("median"),
       rowMeans(medians),
@@ -157,7 +158,7 @@ test_that("intervals cover when the model is true, with either errors", {
   skip_on_cran()
   made <- made_census(m = 30, N = 100, n = c(5, 10, 20))
   for (errors in c("normal", "empirical")) {
-    indicators <- c("headcount", "gap", "mean", "gini")
+    indicators <- c("headcount", "gap", "mean", by_effort(usual = NULL, long = "gini"))
     study <- on_census(
       made,
       verb = pb_coverage,

@@ -73,8 +73,9 @@ test_that("coverage is that of a loop which transforms each survey anew", {
   study <- run(pb_coverage, intervals = "mspe", truth = c(A = 0.03), runs = 2000, seed = 1)
   regression <- drop(cbind(1, areas$x) %*% coef(run(pb_fit)))
   withr::local_seed(1)
+  surveys <- by_effort(usual = 150, long = 400)
   loop <- vapply(
-    1:400,
+    seq_len(surveys),
     function(survey) {
       truth <- exp(regression + rnorm(40, sd = sqrt(0.03)))
       areas$y <<- truth * exp(rnorm(40, sd = sqrt(areas$v) / truth))
@@ -84,7 +85,7 @@ test_that("coverage is that of a loop which transforms each survey anew", {
     0
   )
   expect_lt(mean(loop), 0.92)
-  expect_close(mean(study$coverage), mean(loop), 3.3, sd(loop) / sqrt(400))
+  expect_close(mean(study$coverage), mean(loop), 3.3, sd(loop) / sqrt(surveys))
 })
 
 test_that("with n_eff, coverage is that of the model's scale", {

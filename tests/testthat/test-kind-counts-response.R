@@ -110,19 +110,24 @@ test_that("the bootstrap's pivots are those of plain R refits, with unequal tail
   few <- made_counts(12, 2, rate = 0.08, n = c(10, 40, 150))
   fit <- rates(few, verb = pb_fit)
   eta <- function(fit) coef(fit)[1] + coef(fit)[2] * few$x
-  score <- function(fit, k, i, logit) {
-    own <- brute_posterior(k[i], few$n[i], eta(fit)[i], pb_variances(fit), "binomial", 501)
-    approx(eta(fit)[i] + own$effect, cumsum(own$weight) - own$weight / 2, logit, rule = 2)$y
+  # Each area's conditional distribution function, at its `logit`.
+  scores <- function(fit, k, logit) {
+    centre <- eta(fit)
+    variance <- pb_variances(fit)
+    sapply(1:12, function(i) {
+      own <- brute_posterior(k[i], few$n[i], centre[i], variance, "binomial", 501)
+      below <- cumsum(own$weight) - own$weight / 2
+      approx(centre[i] + own$effect, below, logit[i], rule = 2, ties = "ordered")$y
+    })
   }
   withr::local_seed(1)
   pivots <- replicate(1500, {
     logit <- eta(fit) + rnorm(12, sd = sqrt(pb_variances(fit)))
     few$k <- rbinom(12, few$n, plogis(logit))
-    refit <- rates(few, verb = pb_fit)
-    sapply(1:12, function(i) score(refit, few$k, i, logit[i]))
+    scores(rates(few, verb = pb_fit), few$k, logit)
   })
   result <- pb_interval(fit, B = 20000, seed = 1)
-  level <- function(ends) sapply(1:12, function(i) score(fit, few$k, i, qlogis(ends[i])))
+  level <- function(ends) scores(fit, few$k, qlogis(ends))
   tails <- c(mean(pivots < level(result$lower)), mean(pivots > level(result$upper)))
   expect_close(tails, c(0.025, 0.025), 0.005, 1)
   expect_gt(max(abs(level(result$lower) / (1 - level(result$upper)) - 1)), 0.1)

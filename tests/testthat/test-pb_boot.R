@@ -183,7 +183,7 @@ test_that("the calibrated Cox and synthetic intervals are the bootstrap's own", 
 })
 
 test_that("a second round of calibration moves the bootstrap interval on", {
-  skip_if(by_effort(usual = TRUE, long = FALSE), "a long test")
+  skip_unless_long()
   # Two rounds of the Cox interval are one of the bootstrap's, and the grid is checked above. So
   # here the rounds must differ, and the second must gain coverage where the first falls short.
   covered <- sapply(1:2, function(rounds) {

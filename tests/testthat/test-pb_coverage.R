@@ -165,7 +165,7 @@ test_that("se^2 is near the true mean squared error when A is small", {
 })
 
 test_that("the paper's Table 1 comes out, and pattern (b) is the same table rescaled", {
-  run <- function(scale) {
+  run <- function(scale, runs) {
     pb_coverage(
       ~1,
       paper_design,
@@ -174,19 +174,19 @@ test_that("the paper's Table 1 comes out, and pattern (b) is the same table resc
       intervals = paper_intervals,
       floor = scale * 0.1,
       quantiles = "empirical",
-      runs = 10000,
+      runs = runs,
       seed = 1
     )
   }
   expected <- paper_table(1, paper_intervals)
-  study <- run(1)
+  study <- run(1, 10000)
   expect_close(100 * by_group(study, "coverage"), expected$independent_coverage, 0.7, 1)
   expect_close(by_group(study, "length"), expected$independent_length, 0.015)
   expect_close(100 * by_group(study, "coverage"), expected$printed_coverage, 2, 1)
   expect_close(by_group(study, "length"), expected$printed_length, 0.05)
-  doubled <- run(2)
-  expect_equal(doubled$coverage, study$coverage)
-  expect_equal(doubled$length, sqrt(2) * study$length)
+  scaled <- lapply(1:2, run, runs = 300)
+  expect_equal(scaled[[2]]$coverage, scaled[[1]]$coverage)
+  expect_equal(scaled[[2]]$length, sqrt(2) * scaled[[1]]$length)
 })
 
 test_that("the printed Table 2 comes out when the data have twice the assumed D", {
@@ -239,6 +239,7 @@ test_that("one calibration mends the Cox interval", {
 })
 
 test_that("differences, overall means and simultaneous regions are covered", {
+  skip_unless_long()
   designs <- list(
     list(~1, paper_design, D = "D", truth = c(A = 1)),
     list(milk_formula, reference("data/milk"), D = quote(SD^2)),
@@ -249,7 +250,7 @@ test_that("differences, overall means and simultaneous regions are covered", {
       pop_size = "N"
     )
   )
-  for (design in designs[by_effort(usual = 1, long = 1:3)]) {
+  for (design in designs) {
     m <- nrow(design$newdata %||% design[[2]])
     run <- function(...) {
       do.call(pb_coverage, c(design, list(intervals = "equal_tailed", seed = 1, ...)))

@@ -66,7 +66,8 @@ test_that("the fit is the QR oracle's over 30 orders of magnitude, on both paths
 
 test_that("replicates are refitted to the oracle's maximum too", {
   skip_on_cran()
-  for (seed in c(3, 4, 5, 6, 10, 11)) {
+  # Three seeds in a row give each kind of table.
+  for (seed in by_effort(usual = 3:5, long = c(3:6, 10:11))) {
     areas <- wide_areas(seed)
     X <- model.matrix(~ x + g, areas)
     fit <- quietly(pb_fit(y ~ x + g, areas, D = D))
