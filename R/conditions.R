@@ -1,7 +1,8 @@
 # The dots are the lines of the message, with cli's bullets as their names.
 stop_pbsae <- function(kind, ..., parent = NULL, envir = parent.frame()) {
   cli::cli_abort(
-    c(...),
+    # cli joins continued lines only for conditionMessage(), and programs read `$message` too.
+    gsub("\\\\\n\\s*", "", c(...)),
     class = c(paste0("pbsae_error_", kind), "pbsae_error"),
     parent = parent,
     call = user_frame(),

@@ -92,10 +92,20 @@ expect_between <- function(actual, low, high) {
   testthat::expect_true(within, info = toString(format(actual, digits = 4)))
 }
 
+# An error's text. conditionMessage() would lay it out, which takes longer than most calls.
+error_text <- function(error) {
+  lines <- c(error$message, error$body, if (!is.null(error$parent)) conditionMessage(error$parent))
+  gsub("\\s+", " ", paste(lines, collapse = " "), useBytes = TRUE)
+}
+
 expect_refusal <- function(code, kind, pattern) {
-  error <- testthat::expect_error(code, class = paste0("pbsae_error_", kind))
-  testthat::expect_s3_class(error, "pbsae_error")
-  testthat::expect_match(gsub("\\s+", " ", conditionMessage(error)), pattern)
+  error <- rlang::catch_cnd(code, "error")
+  is_refusal <- rlang::inherits_all(error, c(paste0("pbsae_error_", kind), "pbsae_error"))
+  found <- if (is.null(error)) "no error" else paste0(class(error)[1], ": ", error_text(error))
+  testthat::expect(
+    is_refusal && grepl(pattern, error_text(error)),
+    sprintf("Expected a refusal of kind %s that matches '%s', and got %s", kind, pattern, found)
+  )
 }
 
 limits <- function(result) {

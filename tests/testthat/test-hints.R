@@ -108,3 +108,9 @@ test_that("too few replicates for a joint statement are named, with a number tha
   expect_one_warning(few <- run(20), "`B` = 100 at least")
   expect_gt(mean(half_width(few) / half_width(expect_silent(run(100)))), 0.95)
 })
+
+test_that("an error's text is the same in its fields as when it is shown", {
+  error <- rlang::catch_cnd(pb_fit(y ~ x, made_areas()[1:2, ], D = v), "error")
+  expect_match(error_text(error), "There are 2, for 2 coefficients")
+  expect_match(gsub("\\s+", " ", conditionMessage(error)), "There are 2, for 2 coefficients")
+})

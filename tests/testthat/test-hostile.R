@@ -137,7 +137,7 @@ test_that("every verb meets hostile data with ordered, finite limits or a classe
     })
     if (inherits(outcome, "condition")) {
       refused <- inherits(outcome, "pbsae_error") && !inherits(outcome, "pbsae_error_internal")
-      expect(refused, paste("Case", case, "gave:", conditionMessage(outcome)))
+      expect(refused, paste("Case", case, "gave:", error_text(outcome)))
     } else {
       answered <- answered + 1
       expect(

@@ -110,7 +110,7 @@ for (kind in colnames(support)) {
     for (feature in rownames(support)[support[, kind] != "."]) {
       call <- calls[[kind]]
       outcome <- tryCatch(run(call, changes[[feature]](call)), pbsae_error = identity)
-      text <- if (inherits(outcome, "error")) gsub("\\s+", " ", conditionMessage(outcome))
+      text <- if (inherits(outcome, "error")) error_text(outcome)
       if (supports(kind, feature)) {
         expect(is.data.frame(outcome), paste(feature, "is refused:", text))
       } else {
