@@ -165,7 +165,7 @@ test_that("intervals cover when the model is true, with either errors", {
       indicator = indicators,
       errors = errors,
       intervals = "equal_tailed",
-      runs = 200,
+      runs = by_effort(usual = 100, long = 200),
       B = 200
     )
     expect_between(tapply(study$coverage, study$indicator, mean), 0.935, 0.965)

@@ -121,7 +121,7 @@ test_that("the bootstrap's pivots are those of plain R refits, with unequal tail
     })
   }
   withr::local_seed(1)
-  pivots <- replicate(1500, {
+  pivots <- replicate(by_effort(usual = 750, long = 1500), {
     logit <- eta(fit) + rnorm(12, sd = sqrt(pb_variances(fit)))
     few$k <- rbinom(12, few$n, plogis(logit))
     scores(rates(few, verb = pb_fit), few$k, logit)

@@ -132,7 +132,7 @@ test_that("levels and changes are covered when the model is true", {
   skip_on_cran()
   change <- outer(rows$area, 1:17, "==") * ((rows$year == 4) - (rows$year == 1))
   misses <- vapply(
-    1:150,
+    seq_len(by_effort(usual = 75, long = 150)),
     function(seed) {
       rows <- made_years(seed)
       boot <- pb_boot(years, rows, family = binomial, B = 100, seed = seed)

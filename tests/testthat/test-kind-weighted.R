@@ -99,7 +99,7 @@ test_that("equal weights give the unweighted model", {
 test_that("under an informative design it covers where the unweighted model does not", {
   skip_on_cran()
   withr::local_seed(1)
-  coverage <- rowMeans(replicate(60, {
+  coverage <- rowMeans(replicate(by_effort(usual = 25, long = 60), {
     all <- data.frame(g = rep(1:30, each = 300), x = rnorm(9000), error = rnorm(9000))
     all$y <- all$x + rnorm(30, sd = 0.5)[all$g] + all$error
     all$w <- 1 / (0.04 + 0.08 * (all$error > 0))

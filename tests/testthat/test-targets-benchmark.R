@@ -98,12 +98,13 @@ test_that("the intervals are those of a plain R bootstrap that benchmarks each r
 test_that("benchmarked intervals cover, and exact figures shorten them", {
   skip_on_cran()
   data <- made_counts(30, n = c(20, 40, 80), sd = 0.7)
+  runs <- by_effort(usual = 200, long = 400)
   for (fit in list(
     pb_fit(y ~ x, data, v),
     pb_fit(count_formulas$poisson, data, family = poisson)
   )) {
     run <- function(...) {
-      summary(pb_coverage(fit, ..., intervals = "equal_tailed", runs = 400, B = 200, seed = 1))
+      summary(pb_coverage(fit, ..., intervals = "equal_tailed", runs = runs, B = 200, seed = 1))
     }
     studies <- rbind(run(pop_size = N, benchmark = ~region), run(pop_size = N, benchmark = figures))
     expect_between(studies$coverage, 0.94, 0.96)

@@ -4,8 +4,9 @@ library(testthat)
 options(cli.progress_show_after = Inf)
 # Most tests use one thread, so files run side by side.
 Sys.setenv(TESTTHAT_PARALLEL = Sys.getenv("TESTTHAT_PARALLEL", "true"))
-# The workers keep the cores busy, so BLAS threads would only wait. A large heap is seldom swept.
-Sys.setenv(OPENBLAS_NUM_THREADS = 1, R_NSIZE = "8M", R_VSIZE = "512M")
+# The workers keep the cores busy, so BLAS threads would only wait. To compile a test takes longer
+# than it saves.
+Sys.setenv(OPENBLAS_NUM_THREADS = 1, R_ENABLE_JIT = 0)
 # One more than two cores have, since some tests wait for other processes.
 options(Ncpus = 3)
 results <- as.data.frame(test_dir(
