@@ -26,8 +26,8 @@ warn_of_model_codes <- function(spec) {
 }
 
 covariate_columns <- function(spec, table) {
-  inputs <- intersect(unlist(lapply(spec$variables, all.vars)), names(table$columns))
-  table$columns[setdiff(inputs, names(term_keys(spec)))]
+  inputs <- unique(unlist(lapply(spec$variables, all.vars)))
+  table$columns[inputs[inputs %in% names(table$columns) & !inputs %in% names(term_keys(spec))]]
 }
 
 warn_of_codes <- function(columns, places, table = "data") {
@@ -61,7 +61,7 @@ missing_codes_in <- function(values) {
   codes <- NULL
   repeat {
     ends <- c(min(values, Inf, na.rm = TRUE), max(values, -Inf, na.rm = TRUE))
-    found <- intersect(ends, missing_value_codes)
+    found <- missing_value_codes[missing_value_codes %in% ends]
     if (length(found) == 0) {
       break
     }

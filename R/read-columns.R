@@ -18,7 +18,7 @@ eval_column <- function(quosure, table, argument) {
       c("{.arg {argument}} could not be evaluated in {.arg {table$name}}.", i = list_columns(table))
     )
   }
-  column <- if (is.name(code)) intersect(as.character(code), names(table$columns))
+  column <- if (is.name(code) && as.character(code) %in% names(table$columns)) as.character(code)
   if (length(column) == 0 && rlang::is_string(values)) {
     column <- check_column_names(values, table, argument)
     values <- table$columns[[column]]

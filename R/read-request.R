@@ -147,7 +147,7 @@ given_among <- function(request, names) {
 
 # A model that the user passed keeps its own `settings`, unless the call sets them.
 inherit <- function(request, settings) {
-  for (name in setdiff(names(settings), request$given)) {
+  for (name in names(settings)[!names(settings) %in% request$given]) {
     request[[name]] <- settings[[name]] %||% request[[name]]
   }
 }

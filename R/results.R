@@ -96,9 +96,12 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, base
 direct_errors <- function(spec, targets, of_engine) {
   rows <- targets$rows
   se <- no_nan(of_engine %||% kind_of(spec)$direct_se(spec, rows))
+  if (is.null(of_engine) || is.null(spec$errors$links)) {
+    return(se)
+  }
   stages <- list(rows$direct, rows$sums$pool, rows$sums$average, rows$contrast)
   is_sum <- any(vapply(stages, function(stage) any(diff(stage$starts) > 1), TRUE))
-  if (is_sum && !is.null(of_engine) && !is.null(spec$errors$links)) NA_real_ else se
+  if (is_sum) NA_real_ else se
 }
 
 # A share this small is judged as if it were no smaller: a CV of 20% is then 2.5 points either way.
