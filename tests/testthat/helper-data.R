@@ -79,17 +79,26 @@ quietly <- function(code) {
 
 # Each value, not the mean over values, is within a relative `tolerance`, or that times `scale`.
 expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
-  testthat::expect_length(actual, max(1, length(expected)))
-  testthat::expect_lte(
-    max(abs(actual - expected) / scale),
-    tolerance,
-    label = paste("The error of", deparse1(substitute(actual)))
+  count <- max(1, length(expected))
+  error <- if (length(actual) == count) max(abs(actual - expected) / scale) else NA
+  testthat::expect(
+    isTRUE(error <= tolerance),
+    sprintf(
+      "%s has %d of %d values, and an error of %g against %g.",
+      deparse1(substitute(actual)),
+      length(actual),
+      count,
+      error,
+      tolerance
+    )
   )
 }
 
 expect_between <- function(actual, low, high) {
-  within <- length(actual) > 0 && all(actual >= low & actual <= high)
-  testthat::expect_true(within, info = toString(format(actual, digits = 4)))
+  testthat::expect(
+    isTRUE(length(actual) > 0 && all(actual >= low & actual <= high)),
+    paste("Not all within bounds:", toString(format(actual, digits = 4)))
+  )
 }
 
 # An error's text. conditionMessage() would lay it out, which takes longer than most calls.
