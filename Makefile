@@ -15,7 +15,12 @@ export CARGO_TARGET_DIR := $(BUILD)/cargo
 export R_LIBS := $(BUILD)/library$(if $(R_LIBS),:$(R_LIBS))
 export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 
+# Only `test` runs targets side by side. R and cargo choose their own numbers of jobs.
+ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
+endif
+unexport MAKEFLAGS MFLAGS
+
 .PHONY: demo install test test-configure test-rust test-r lint document dist check check-current bench studies site clean
 
 # Runs the README's first example.
@@ -29,7 +34,8 @@ install: setup-run
 	@mkdir -p "$(BUILD)/library"
 	R CMD INSTALL --no-staged-install --library="$(BUILD)/library" .
 
-test: setup-test test-configure test-rust test-r
+test: setup-test
+	$(MAKE) --no-print-directory -j 2 test-r test-configure test-rust
 
 test-configure:
 	Rscript -e 'testthat::test_file("tools/dev/test-configure.R", reporter = "check", stop_on_failure = TRUE)'
