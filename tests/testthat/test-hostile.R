@@ -121,7 +121,7 @@ verbs <- list(
 test_that("every verb meets hostile data with ordered, finite limits or a classed error", {
   skip_if_not_installed("survey")
   answered <- 0
-  cases <- by_effort(cran = 150, usual = 500, long = 5000)
+  cases <- by_effort(cran = 150, usual = 350, long = 5000)
   for (case in seq_len(cases)) {
     outcome <- withr::with_seed(case, {
       data <- hostile_table()

@@ -245,7 +245,8 @@ test_that("pb_coverage() draws and smooths the variances as a loop over the verb
     seed = 1
   )
   withr::local_seed(1)
-  loop <- replicate(500, {
+  surveys <- by_effort(usual = 250, long = 500)
+  loop <- replicate(surveys, {
     means <- rnorm(15, sd = sqrt(2))
     data <- transform(few, y = means + rnorm(15, sd = sqrt(true_v)), v = true_v * rchisq(15, 2) / 2)
     result <- run(mspe_interval, data, type = "cox")
@@ -255,7 +256,7 @@ test_that("pb_coverage() draws and smooths the variances as a loop over the verb
     c(mean(study$coverage), mean(study$length)),
     rowMeans(loop),
     3.3,
-    apply(loop, 1, sd) / sqrt(500)
+    apply(loop, 1, sd) / sqrt(surveys)
   )
 })
 

@@ -158,8 +158,9 @@ test_that("the calibration grid agrees with a plain double bootstrap", {
         engine <- new_engine(NULL)
         half_width(interval_tables(engine, boot, type, modifyList(options, list(...)))[[1]])
       }
-      expect_close(widths(), widths(grid = FALSE), 0.006)
-      expect_gt(max(abs(widths() / widths(calibrate = 0) - 1)), 0.006)
+      on_grid <- widths()
+      expect_close(on_grid, widths(grid = FALSE), 0.006)
+      expect_gt(max(abs(on_grid / widths(calibrate = 0) - 1)), 0.006)
     }
   }
 })

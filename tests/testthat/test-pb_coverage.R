@@ -138,6 +138,7 @@ test_that("an area with D = 0 is scored only against a true D", {
 skip_on_cran()
 
 test_that("simultaneous intervals hold their level with few replicates", {
+  runs <- by_effort(usual = 10000, long = 20000)
   study <- pb_coverage(
     ~1,
     data.frame(D = rep(c(1, 0.5), 50)),
@@ -145,11 +146,11 @@ test_that("simultaneous intervals hold their level with few replicates", {
     truth = c(A = 1),
     intervals = "equal_tailed",
     simultaneous = TRUE,
-    runs = 20000,
+    runs = runs,
     B = 39,
     seed = 1
   )
-  expect_close(study$joint_coverage[1], 0.95, 3, sqrt(0.95 * 0.05 / 20000))
+  expect_close(study$joint_coverage[1], 0.95, 3, sqrt(0.95 * 0.05 / runs))
 })
 
 test_that("se^2 is near the true mean squared error when A is small", {
@@ -264,8 +265,9 @@ test_that("differences, overall means and simultaneous regions are covered", {
 
 test_that("tests hold their size", {
   fit <- pb_fit(y ~ 1, data.frame(paper_design, y = 1:15), D = D)
-  surveys <- simulate_surveys(fit$spec, 1, 0, 1000, 1)
-  rejections <- sapply(1:1000, function(run) {
+  runs <- by_effort(usual = 500, long = 1000)
+  surveys <- simulate_surveys(fit$spec, 1, 0, runs, 1)
+  rejections <- sapply(seq_len(runs), function(run) {
     boot <- pb_boot(
       y ~ 1,
       data.frame(paper_design, y = surveys$y[, run]),
@@ -277,5 +279,5 @@ test_that("tests hold their size", {
     p <- function(...) pb_test(boot, null = surveys$truth[, run], threads = 1, ...)$p.value
     c(mean(p(alternative = "less") <= 0.05), any(p(adjust = "maxT") <= 0.05))
   })
-  expect_close(rowMeans(rejections), c(0.05, 0.05), 3, apply(rejections, 1, sd) / sqrt(1000))
+  expect_close(rowMeans(rejections), c(0.05, 0.05), 3, apply(rejections, 1, sd) / sqrt(runs))
 })

@@ -44,7 +44,7 @@ general_model <- function(areas) {
 }
 
 test_that("the fit is the QR oracle's over 30 orders of magnitude, on both paths", {
-  for (seed in seq_len(by_effort(cran = 12, usual = 90))) {
+  for (seed in seq_len(by_effort(cran = 12, usual = 36, long = 90))) {
     areas <- wide_areas(seed)
     X <- model.matrix(~ x + g, areas)
     method <- c("adj_reml", "reml", "ml", "adj_ml")[seed %% 4 + 1]
