@@ -34,8 +34,9 @@ install: setup-run
 	@mkdir -p "$(BUILD)/library"
 	R CMD INSTALL --no-staged-install --library="$(BUILD)/library" .
 
+# With its set-up done, the install starts first, and the engine's tests are built while R's run.
 test: setup-test
-	$(MAKE) --no-print-directory -j 2 test-r test-configure test-rust
+	$(MAKE) --no-print-directory -j 2 --assume-old=setup-run test-r test-configure test-rust
 
 test-configure:
 	Rscript -e 'testthat::test_file("tools/dev/test-configure.R", reporter = "check", stop_on_failure = TRUE)'

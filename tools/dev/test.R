@@ -2,13 +2,12 @@
 
 library(testthat)
 options(cli.progress_show_after = Inf)
-# Most tests use one thread, so files run side by side.
+# Most of a test's time is R's, so files run side by side.
 Sys.setenv(TESTTHAT_PARALLEL = Sys.getenv("TESTTHAT_PARALLEL", "true"))
 # The workers keep the cores busy, so BLAS threads would only wait. To compile a test takes longer
 # than it saves.
 Sys.setenv(OPENBLAS_NUM_THREADS = 1, R_ENABLE_JIT = 0)
-# One more than two cores have, since some tests wait for other processes.
-options(Ncpus = 3)
+options(Ncpus = 2)
 results <- as.data.frame(test_dir(
   "tests/testthat",
   filter = if (length(commandArgs(TRUE)) > 0) commandArgs(TRUE)[1],
