@@ -43,7 +43,8 @@ group_codes <- function(columns) {
 # Factors and small whole numbers index a table, which is quicker than hashing millions of rows.
 distinct_values <- function(x) {
   codes <- unclass(x)
-  if (is.integer(codes) && isTRUE(min(codes) > 0 && max(codes) <= length(codes))) {
+  is_index <- is.integer(codes) && length(codes) > 0
+  if (is_index && isTRUE(min(codes) > 0 && max(codes) <= length(codes))) {
     rows <- first_rows(codes, max(codes))
     return(list(values = x[rows], first = rows[rows > 0], index = cumsum(rows > 0)[codes]))
   }

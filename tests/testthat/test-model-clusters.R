@@ -71,6 +71,19 @@ test_that("direct estimates and their errors are survey's", {
   expect_direct(both, c(direct$y, direct$poor), c(direct$se.y, direct$se.poor))
 })
 
+test_that("areas are predicted when none of them was sampled", {
+  unsampled <- transform(made$census, area = area + 100)[1:600, ]
+  expect_as_among_others <- function(formula, ...) {
+    run <- function(census) quietly(on_areas(formula, design, ..., census = census))
+    alone <- run(unsampled)
+    expect_true(all(is.na(alone$direct_se)))
+    expect_close(alone$estimate, tail(run(rbind(made$census, unsampled))$estimate, 2), 0.02)
+  }
+  expect_as_among_others(z ~ x + (1 | area))
+  expect_as_among_others(poor ~ x + (1 | area), family = binomial)
+  expect_as_among_others(y ~ x + (1 | area), transform = "log", indicator = "mean")
+})
+
 test_that("true means, shares and indicators are covered, and not when clusters are ignored", {
   skip_on_cran()
   runs <- by_effort(usual = 14, long = 100)
