@@ -18,8 +18,9 @@ export PBSAE_REFERENCE_DIR ?= $(wildcard $(abspath ../shared))
 # Only `test` runs targets side by side. R and cargo choose their own numbers of jobs.
 ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
-endif
+else
 unexport MAKEFLAGS MFLAGS
+endif
 
 .PHONY: demo install test test-configure test-rust test-r lint document dist check check-current bench studies site clean
 
