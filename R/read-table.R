@@ -75,8 +75,8 @@ plain_column <- function(x) {
 # Code such as haven::as_factor(x) asks for a column's labels, which the plain column has lost. So
 # code that makes categories sees them.
 with_labels <- function(code, table, evaluate) {
-  used <- if (is.call(code)) which(names(table$raw) %in% all.vars(code))
-  used <- names(table$raw)[used[vapply(table$raw[used], has_labels, TRUE)]]
+  used <- if (is.call(code)) names(table$raw)[names(table$raw) %in% all.vars(code)]
+  used <- used[vapply(table$raw[used], has_labels, TRUE)]
   if (length(used) == 0) {
     return(evaluate(table$columns))
   }
