@@ -5,7 +5,8 @@ use crate::output::{Outcome, Value};
 use crate::schemes::readers;
 use pbsae_engine::control::Control;
 use pbsae_engine::design::{
-    DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows, Working,
+    Composites, DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
+    Working,
 };
 use pbsae_engine::error::Result;
 use std::sync::Arc;
@@ -77,10 +78,18 @@ impl Fields {
         read(self)
     }
 
+    pub fn composites(&self) -> Outcome<Option<Composites>> {
+        self.optional("composites", |fields, name| {
+            let own = fields.list(name)?;
+            Ok(Composites { of_rows: own.rows("of_rows")?, sums: own.rows("sums")? })
+        })
+    }
+
     pub fn target_rows(&self) -> Outcome<TargetRows> {
         Ok(TargetRows {
             x: self.matrix("x")?,
             z: self.rows("z")?,
+            composites: self.composites()?,
             offset: self.numbers("offset")?,
             average: self.optional("average", Fields::rows)?,
             observed: self.optional("observed", Fields::rows)?,

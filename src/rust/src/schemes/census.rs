@@ -121,12 +121,10 @@ fn evidence_value(
 
 fn clusters(fields: &Fields) -> Outcome<Clusters> {
     let (term, of_unit) = (fields.count("term")? - 1, fields.indices("index")?);
-    Ok(Clusters {
-        term,
-        of_unit,
-        shares: fields.numbers("shares")?,
-        rests: fields.numbers("rests")?,
-    })
+    let shares = fields.numbers("shares")?;
+    // Objects that were saved without these keep their results.
+    let sampled = fields.optional("sampled", Fields::numbers)?.unwrap_or(vec![0.0; shares.len()]);
+    Ok(Clusters { term, of_unit, shares, sampled, rests: fields.numbers("rests")? })
 }
 
 fn source(fields: &Fields) -> Outcome<Deferred<Source>> {

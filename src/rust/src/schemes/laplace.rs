@@ -31,6 +31,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<LaplaceScheme>> {
         working: fields.working()?,
         averaged: fields.optional("averaged", Fields::indices)?.unwrap_or_default(),
         targets: fields.optional("targets", targets)?,
+        composites: fields.optional("targets", |own, name| own.list(name)?.composites())?.flatten(),
     };
     let (terms, counts) = (fields.terms()?, fields.numbers("y")?);
     Ok(Box::new(move |control| {

@@ -14,7 +14,7 @@ pub use intrinsic::Map;
 pub use outline::{Outline, Parameter, Role, Shape};
 pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
-pub use targets::{TargetRows, Targets};
+pub use targets::{Composites, TargetRows, Targets};
 pub use working::Working;
 
 use crate::control::Control;

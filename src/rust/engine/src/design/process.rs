@@ -138,7 +138,7 @@ fn correlate(root: &Option<Ldl>, x: &mut [Lanes]) {
         let mut ordered: Vec<Lanes> =
             (0..free).map(|j| x[j] * root.inverse_pivot(j).sqrt()).collect();
         ordered.resize(x.len(), Lanes::ZERO);
-        root.backward(free, &mut ordered);
+        root.backward(0..free, &mut ordered);
         x.iter_mut().zip(&root.pattern.place).for_each(|(value, &at)| *value = ordered[at]);
     }
 }
@@ -149,7 +149,7 @@ fn solve(root: &Option<Ldl>, x: &mut [Lanes]) {
         let mut ordered = vec![Lanes::ZERO; x.len()];
         x.iter().zip(&root.pattern.place).for_each(|(&value, &at)| ordered[at] = value);
         root.forward(0..x.len(), &mut ordered);
-        root.backward(x.len(), &mut ordered);
+        root.backward(0..x.len(), &mut ordered);
         x.iter_mut().zip(&root.pattern.place).for_each(|(value, &at)| *value = ordered[at]);
     }
 }

@@ -6,12 +6,21 @@ use crate::error::Result;
 use crate::math::rows::Rows;
 use nalgebra::{DMatrix, DVector};
 
+/// Sums over many effects, each of which many rows have, such as an area's sampled clusters. They are
+/// kept apart, so that the rows stay short: in full, Z is Z + `of_rows` × `sums`.
+#[derive(Clone)]
+pub struct Composites {
+    pub of_rows: Rows,
+    pub sums: Rows,
+}
+
 /// Targets as the user states them: contrast × (average × (offset + Xβ + Zv) + observed × e +
 /// counted × y + noise).
 #[derive(Clone)]
 pub struct TargetRows {
     pub x: DMatrix<f64>,
     pub z: Rows,
+    pub composites: Option<Composites>,
     pub offset: Vec<f64>,
     pub average: Option<Rows>,
     /// The weights of sampled units' errors, in a finite population's mean.
@@ -32,6 +41,7 @@ impl TargetRows {
         TargetRows {
             x: DMatrix::zeros(0, design.p()),
             z: Rows::new(design.q()),
+            composites: None,
             offset: Vec::new(),
             average: None,
             observed: None,
@@ -75,6 +85,10 @@ impl Targets {
         };
         if let Some(average) = &rows.average {
             targets.combine_signals(average, control)?;
+        }
+        if let Some(Composites { of_rows, sums }) = rows.composites {
+            let of_targets = rows.average.map(|own| own.product(&of_rows)).unwrap_or(of_rows);
+            targets.random = targets.random.plus(1.0, &of_targets.checked_product(&sums, control)?);
         }
         if targets.observed.entry_count() > 0 {
             // o'e = o'y − o'Xβ − o'Zv.

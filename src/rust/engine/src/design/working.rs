@@ -3,7 +3,7 @@
 //! A unit of weight w has its error's variance divided by w. So has its cluster's effect, by the
 //! cluster's mean weight, or else a large variance of clusters would level their weights out.
 
-use super::DesignRows;
+use super::{DesignRows, TargetRows};
 use crate::math::rows::Rows;
 
 #[derive(Clone)]
@@ -22,6 +22,12 @@ impl Working {
     pub fn of(&self, design: &DesignRows) -> DesignRows {
         let variances = design.variances.iter().zip(&self.weights).map(|(v, w)| v / w).collect();
         DesignRows { z: self.loadings(&design.z), variances, ..design.clone() }
+    }
+
+    pub fn targets(&self, mut rows: TargetRows) -> TargetRows {
+        rows.z = self.loadings(&rows.z);
+        rows.composites.iter_mut().for_each(|own| own.sums = self.loadings(&own.sums));
+        rows
     }
 
     /// Takes its effects to the true model's.

@@ -161,6 +161,15 @@ impl Rows {
         })
     }
 
+    /// The columns of `self`, and then those of `other`.
+    pub fn beside(&self, other: &Rows) -> Rows {
+        let mut out = Rows::new(self.width + other.width);
+        for i in 0..self.height() {
+            out.push(self.row(i).chain(other.row(i).map(|(j, value)| (self.width + j, value))));
+        }
+        out
+    }
+
     /// Sums each row's repeated columns, sorts them and drops zeros.
     pub fn collect<I: Iterator<Item = (usize, f64)>>(
         height: usize,

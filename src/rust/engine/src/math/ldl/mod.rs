@@ -103,9 +103,9 @@ impl<'a> Ldl<'a> {
         })
     }
 
-    /// x ← L'⁻¹x over the columns before `end`, taking the rest of x as solved.
-    pub fn backward(&self, end: usize, x: &mut [Lanes]) {
-        vectorised!(for j in (0..end).rev() {
+    /// x ← L'⁻¹x over these columns, last first, taking the rest of x as solved.
+    pub fn backward(&self, columns: impl DoubleEndedIterator<Item = usize>, x: &mut [Lanes]) {
+        vectorised!(for j in columns.rev() {
             let (mut value, below) = (x[j], self.pattern.below(j));
             for (&row, &entry) in self.pattern.rows[below.clone()].iter().zip(&self.values[below]) {
                 value -= entry * x[row as usize];
@@ -258,7 +258,7 @@ mod tests {
                 let mut x = vec![Lanes::ZERO; size];
                 (0..size).for_each(|i| x[place[i]] = Lanes::splat(i as f64));
                 ldl.forward(0..size, &mut x);
-                ldl.backward(size, &mut x);
+                ldl.backward(0..size, &mut x);
                 let (x, expected) =
                     (lane_of(&x, 5), cholesky.solve(&DVector::from_fn(size, |i, _| i as f64)));
                 assert!((0..size).all(|i| (x[place[i]] - expected[i]).abs() < 1e-12));

@@ -1,5 +1,6 @@
 //! Where the parts of C = Λ'Z'WZΛ + Q lie, for weights W that change at every step.
 
+use super::composites::Solve;
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::small::lower_triangle;
@@ -20,15 +21,21 @@ pub struct Product {
 pub struct Equations {
     /// Of u alone. It has the targets' pairs too, so that their variances are in the inverse.
     pub pattern: Pattern,
-    pub loads: Vec<Load>,
+    pub loads: Loads,
     pub priors: Vec<Summand>,
     pub pair_count: usize,
     pub products: Vec<Product>,
+    /// One for each composite, whose pairs have no products.
+    pub solves: Vec<Solve>,
 }
 
 impl Equations {
-    /// Also gives each of the two `z` as loadings on the pairs.
-    pub fn new(model: &Sparse, z: &[Rows; 2], control: Control) -> Result<(Self, [Rows; 2])> {
+    /// Also gives each of the two `z` as loadings on the pairs. `sums` has the composites' effects.
+    pub fn new(
+        model: &Sparse,
+        (z, sums): (&[Rows; 2], &Rows),
+        control: Control,
+    ) -> Result<(Self, [Rows; 2])> {
         let (design, q) = (&model.design, model.design.q());
         let entries = z.iter().flat_map(|z| (0..z.height()).map(|i| z.row(i).len().pow(2)));
         control.reserve("model", 32.0 * entries.sum::<usize>() as f64)?;
@@ -52,9 +59,10 @@ impl Equations {
         let (loads, mut priors) = (Loads::new(design, &model.layout), Sums::new());
         add_priors(design, &model.layout, &mut priors);
         let loads_of = |effect: usize| loads.of(effect).iter();
-        let meetings = pairs.iter().enumerate().flat_map(|(pair, &(i, j))| {
-            loads_of(i).flat_map(move |a| loads_of(j).map(move |b| (pair as u32, a, b)))
-        });
+        let meetings =
+            pairs.iter().enumerate().filter(|own| own.1 .0 < q).flat_map(|(pair, &(i, j))| {
+                loads_of(i).flat_map(move |a| loads_of(j).map(move |b| (pair as u32, a, b)))
+            });
         let ends = meetings.clone().map(|(_, a, b)| (a.unknown, b.unknown));
         let ends = ends.chain(priors.values().flatten().map(|&(a, b, _)| (a, b)));
         let both_ways =
@@ -75,10 +83,13 @@ impl Equations {
             share: if a.unknown == b.unknown { 1.0 } else { 0.5 },
         };
         let products = meetings.map(product).collect();
-        let placed = |load: &Load| Load { unknown: place(load) as u32, ..*load };
-        let loads = (0..q).flat_map(loads_of).map(placed).collect();
+        let loads = loads.placed(q, &pattern.place);
         let summand = |(factors, entries)| Summand { factors, entries: locate(&pattern, entries) };
         let priors = priors.into_iter().map(summand).collect();
-        Ok((Equations { pattern, loads, priors, pair_count: pairs.len(), products }, over_pairs))
+        let solves = Solve::plan(sums, &pairs, (&pattern, &loads), control)?;
+        Ok((
+            Equations { pattern, loads, priors, pair_count: pairs.len(), products, solves },
+            over_pairs,
+        ))
     }
 }

@@ -110,7 +110,7 @@ impl Mode<'_> {
                 slopes[i] += trace * phi[j];
                 slopes[j] += trace * phi[i];
             }
-            for load in &equations.loads {
+            for load in &equations.loads.all {
                 let (effect, unknown) = (load.effect as usize, load.unknown as usize);
                 slopes[load.factor as usize] +=
                     of_effects[effect] * u[unknown] + residuals[effect] * b[unknown];

@@ -4,6 +4,7 @@
 //! −2 log p(y | η) + u'Qu − log det Q + log det C, where C = Λ'Z'WZΛ + Q and W is the counts' variance.
 
 mod average;
+mod composites;
 mod equations;
 mod fit;
 mod gradient;
@@ -21,7 +22,7 @@ use super::counts::Family;
 use super::sparse::rules::Rules;
 use super::sparse::{Sparse, System};
 use crate::control::Control;
-use crate::design::{Basis, Design, DesignRows, Precision, TermRows, Working};
+use crate::design::{Basis, Composites, Design, DesignRows, Precision, TermRows, Working};
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::math::columns::column;
@@ -43,7 +44,7 @@ pub struct Loadings {
     /// (z'v)² is this times the products of [`Equations`]' pairs of effects.
     pairs: Rows,
     /// Z as the user has it.
-    stated: Rows,
+    pub stated: Rows,
 }
 
 impl Loadings {
@@ -56,7 +57,7 @@ impl Loadings {
         weighted_sum(column(&self.x, i), beta) + self.offset[i]
     }
 
-    /// For effects as the user has them.
+    /// For effects as the user has them, with their composites.
     #[inline(always)]
     pub fn predictor(&self, i: usize, beta: &[Lanes], effects: &[Lanes]) -> Lanes {
         self.fixed(i, beta) + self.stated.dot_lanes(i, effects)
@@ -76,6 +77,9 @@ pub struct Laplace {
     linear: Sparse,
     pub rows: Loadings,
     pub targets: Loadings,
+    /// The effects in each of the targets' composites, as the engine has them and as the user does.
+    sums: Rows,
+    stated_sums: Rows,
     pub trials: Vec<f64>,
     weights: Vec<f64>,
     /// Each row's leverage in X, with its trials for its weight.
@@ -94,12 +98,12 @@ impl Laplace {
     pub fn new(
         (family, rate): (Family, f64),
         (terms, averaged, working): (&[TermRows], &[usize], Option<&Working>),
-        (rows, targets): (&Merged, &Predictors),
+        (rows, targets, composites): (&Merged, &Predictors, &Composites),
         control: Control,
     ) -> Result<Self> {
         let Merged { predictors, trials, weights, .. } = rows;
-        let z = [predictors, targets]
-            .map(|own| working.map_or_else(|| own.z.clone(), |it| it.loadings(&own.z)));
+        let z = [&predictors.z, &targets.z, &composites.sums]
+            .map(|z| working.map_or_else(|| z.clone(), |it| it.loadings(z)));
         if !family.variance(rate).is_normal() {
             return Err(Error::Separated);
         }
@@ -125,13 +129,16 @@ impl Laplace {
 
         let root = Rows::diagonal((0..linear.design.q()).map(|_| linear.layout.unit.sqrt()));
         let change = linear.equations.change_of_basis.product(&root);
-        let z = z.map(|z| z.product(&change));
-        let (equations, pairs) = Equations::new(&linear, &z, control)?;
+        let [of_rows, of_targets, sums] = z.map(|z| z.product(&change));
+        let z = [of_rows, of_targets.beside(&composites.of_rows)];
+        let (equations, pairs) = Equations::new(&linear, (&z, &sums), control)?;
         let units = units(&linear.design, &z[0]);
+        let stated =
+            [(predictors, predictors.z.clone()), (targets, targets.z.beside(&composites.of_rows))];
         let mut loadings =
-            [predictors, targets].into_iter().zip(z).zip(pairs).map(|((own, z), pairs)| {
+            stated.into_iter().zip(z).zip(pairs).map(|(((own, stated), z), pairs)| {
                 let x = (&own.x * &basis.r_inverse).transpose();
-                Loadings { x, offset: own.offset.clone(), z, pairs, stated: own.z.clone() }
+                Loadings { x, offset: own.offset.clone(), z, pairs, stated }
             });
         let [rows, targets] = [(); 2].map(|()| loadings.next().expect("there are two"));
         let (trials, weights, to_user) = (trials.clone(), weights.clone(), basis.r_inverse);
@@ -140,6 +147,8 @@ impl Laplace {
             linear,
             rows,
             targets,
+            sums,
+            stated_sums: composites.sums.clone(),
             trials,
             weights,
             leverages,
@@ -158,6 +167,11 @@ impl Laplace {
 
     pub fn p(&self) -> usize {
         self.to_user.nrows()
+    }
+
+    /// Puts the composites after effects as the user has them.
+    pub fn add_composites(&self, effects: &mut Vec<Lanes>) {
+        composites::append(&self.stated_sums, effects);
     }
 
     fn rules(&self, estimator: &Estimator) -> Rules<'_> {

@@ -2,6 +2,7 @@
 //!
 //! The search goes on from its last η, which changes little when the parameters do.
 
+use super::composites::append;
 use super::{Average, Data, Laplace};
 use crate::control::Control;
 use crate::error::Result;
@@ -40,7 +41,7 @@ impl Row {
     }
 }
 
-/// A vector over the unknowns u, in the factor's order, and over the effects Λu.
+/// A vector over the unknowns u, in the factor's order, and over the effects Λu and their composites.
 #[derive(Clone)]
 pub(super) struct Vector {
     pub unknowns: Vec<Lanes>,
@@ -74,7 +75,7 @@ impl<'a> Mode<'a> {
     pub fn new(model: &'a Laplace) -> Self {
         let zeros = |length: usize| vec![Lanes::ZERO; length];
         let (equations, q) = (&model.equations, model.design().q());
-        let solution = Vector { unknowns: zeros(q), effects: zeros(q) };
+        let solution = Vector { unknowns: zeros(q), effects: zeros(model.targets.z.width()) };
         Mode {
             model,
             point: model.linear.layout.new_point(model.design()),
@@ -175,7 +176,7 @@ impl<'a> Mode<'a> {
     pub(super) fn unload(&self, vector: &mut Vector) {
         vectorised!({
             vector.unknowns.fill(Lanes::ZERO);
-            for load in &self.model.equations.loads {
+            for load in &self.model.equations.loads.all {
                 vector.unknowns[load.unknown as usize] +=
                     self.point.phi[load.factor as usize] * vector.effects[load.effect as usize];
             }
@@ -187,14 +188,15 @@ impl<'a> Mode<'a> {
         self.unload(&mut vector);
         let size = vector.unknowns.len();
         self.ldl.forward(0..size, &mut vector.unknowns);
-        self.ldl.backward(size, &mut vector.unknowns);
+        self.ldl.backward(0..size, &mut vector.unknowns);
         vectorised!({
             vector.effects.fill(Lanes::ZERO);
-            for load in &self.model.equations.loads {
+            for load in &self.model.equations.loads.all {
                 vector.effects[load.effect as usize] +=
                     self.point.phi[load.factor as usize] * vector.unknowns[load.unknown as usize];
             }
         });
+        append(&self.model.sums, &mut vector.effects);
         vector
     }
 

@@ -51,6 +51,7 @@ impl Mode<'_> {
     fn settle(&mut self, data: &Data, control: Control) -> Result<()> {
         self.find(data, false, control)?;
         self.invert(control)?;
+        self.cover_composites();
         self.solve_adjoint();
         self.inform();
         Ok(())
@@ -81,6 +82,7 @@ impl Mode<'_> {
         self.sums.fill(Lanes::ZERO);
         self.factor(control)?;
         self.invert(control)?;
+        self.cover_composites();
         let targets = &self.model.targets;
         Ok((0..targets.count()).map(|t| targets.pairs.dot_lanes(t, &self.covariances)).collect())
     }
@@ -164,7 +166,7 @@ impl Laplace {
         });
         let mut covariance = vec![Lanes::ZERO; p * p];
         invert_factor(&mut mode.information, p, &mut covariance);
-        let mut effects = lane_of(&mode.solution.effects, 0);
+        let mut effects = lane_of(&mode.solution.effects[..self.design().q()], 0);
         effects.iter_mut().for_each(|effect| *effect *= self.linear.layout.unit.sqrt());
         self.linear.layout.effects_for_user(self.design(), &mut effects);
         let score = |(row, leverage): (&Row, &f64)| {
@@ -243,6 +245,10 @@ impl Posterior {
                             vector.effects[effect].0[lane] += weight * self.gains[t] * z
                         });
                     }
+                }
+                let (effects, composites) = vector.effects.split_at_mut(model.sums.width());
+                for (sum, &weight) in composites.iter().enumerate() {
+                    model.sums.scatter(sum, weight, effects);
                 }
                 mode.unload(vector);
                 Ok(mode.ldl.forward(0..vector.unknowns.len(), &mut vector.unknowns).0)

@@ -46,6 +46,8 @@ pub struct Clusters {
     pub of_unit: Vec<usize>,
     /// Each sampled cluster's share of its cell.
     pub shares: Vec<f64>,
+    /// The share of its cell that is its sampled units, whose errors are part of the cell's mean too.
+    pub sampled: Vec<f64>,
     /// For each cell, the sum of the squared shares of its other clusters.
     pub rests: Vec<f64>,
 }
@@ -211,7 +213,7 @@ impl Nested {
     }
 
     /// Makes part of the sampled units' independent `errors` common to each cluster. They have this
-    /// `sd`, and keep it. Gives each cell's mean of that part, over all its clusters.
+    /// `sd`, and keep it. Gives what that part, and these units' own, add to each cell's mean.
     pub fn cluster(
         &self,
         errors: &mut [Lanes],
@@ -219,16 +221,19 @@ impl Nested {
         key: Key,
     ) -> Vec<Lanes> {
         let mut means = vec![Lanes::ZERO; self.cell_count()];
-        let Some(Clusters { of_unit, shares, rests, .. }) = &self.clusters else { return means };
+        let Some(Clusters { of_unit, shares, sampled, rests, .. }) = &self.clusters else {
+            return means;
+        };
         let share = self.cluster_variance(psi) / self.variances(psi)[2];
         let (own, common) = ((Lanes::ONE - share).sqrt(), share.sqrt() * sd);
         let mut effects = vec![Lanes::ZERO; self.groups.len()];
         key.child(0).fill(&mut effects);
         key.child(1).fill(&mut means);
+        means.iter_mut().zip(rests).for_each(|(mean, rest)| *mean *= common * rest.sqrt());
         for (error, &at) in errors.iter_mut().zip(of_unit) {
+            means[self.groups[at].cell] += *error * own * (sampled[at] / self.groups[at].size);
             *error = *error * own + effects[at] * common;
         }
-        means.iter_mut().zip(rests).for_each(|(mean, rest)| *mean *= common * rest.sqrt());
         for ((group, effect), &share) in self.groups.iter().zip(effects).zip(shares) {
             means[group.cell] += effect * common * share;
         }
@@ -309,24 +314,27 @@ impl Nested {
     }
 
     /// Adds the mean of each cell's clusters' effects. Given the cell's v, a sampled cluster's is
-    /// g(r̄ − v), with the variance (1 − g)σc².
+    /// g(r̄ − v), with the variance (1 − g)σc². With their errors, its sampled units have r̄ − v exactly.
     fn with_clusters(
         &self,
         mut effects: Vec<Effect>,
         means: &[Lanes],
         psi: &[Lanes],
     ) -> Vec<Effect> {
-        let Some(Clusters { shares, rests, .. }) = &self.clusters else { return effects };
+        let Some(Clusters { shares, sampled, rests, .. }) = &self.clusters else { return effects };
         let (variance, of_errors) = (self.cluster_variance(psi), psi[psi.len() - 1]);
         let start = |&rest: &f64| [Lanes::ONE, Lanes::ZERO, variance * rest];
         let mut sums: Vec<[Lanes; 3]> = rests.iter().map(start).collect();
-        let sampled = self.groups.iter().zip(means).zip(shares).filter(|own| own.0 .0.size > 0.0);
-        for ((group, &mean), &share) in sampled {
-            let g = variance / (variance + of_errors / group.effective);
-            let [left, known, unknown] = &mut sums[group.cell];
-            *left -= g * share;
-            *known += g * share * mean;
-            *unknown += (Lanes::ONE - g) * variance * (share * share);
+        for (at, (group, &mean)) in self.groups.iter().zip(means).enumerate() {
+            if group.size > 0.0 {
+                let g = variance / (variance + of_errors / group.effective);
+                let (others, [left, known, unknown]) =
+                    (shares[at] - sampled[at], &mut sums[group.cell]);
+                let gain = g * others + sampled[at];
+                *left -= gain;
+                *known += gain * mean;
+                *unknown += (Lanes::ONE - g) * variance * (others * others);
+            }
         }
         for (effect, [left, known, unknown]) in effects.iter_mut().zip(sums) {
             effect.mean = effect.mean * left + known;

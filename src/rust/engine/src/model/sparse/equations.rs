@@ -119,6 +119,13 @@ impl Loads {
         Loads { all, starts }
     }
 
+    /// Those of the first `count` effects, with each unknown at its `place`.
+    pub fn placed(&self, count: usize, place: &[usize]) -> Self {
+        let placed = |load: &Load| Load { unknown: place[load.unknown as usize] as u32, ..*load };
+        let all = self.all[..self.starts[count]].iter().map(placed).collect();
+        Loads { all, starts: self.starts[..=count].to_vec() }
+    }
+
     pub fn of(&self, effect: usize) -> &[Load] {
         &self.all[self.starts[effect]..self.starts[effect + 1]]
     }

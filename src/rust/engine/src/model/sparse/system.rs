@@ -164,7 +164,7 @@ impl<'a> System<'a> {
     }
 
     fn substitute_back(&self, end: usize, solution: &mut Solution) {
-        self.ldl.backward(end, &mut solution.unknowns);
+        self.ldl.backward(0..end, &mut solution.unknowns);
         self.load_effects(solution);
     }
 

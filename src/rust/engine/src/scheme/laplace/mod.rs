@@ -14,10 +14,10 @@ pub use world::LaplaceWorld;
 use super::counts::pools::{PoolRows, Pools};
 use super::{Bootstrap, Fitted, Predictions, Ratio, Refitted, Scheme, Summable, Summary};
 use crate::control::Control;
-use crate::design::{TermRows, Working};
+use crate::design::{Composites, TermRows, Working};
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
-use crate::math::lanes::LANES;
+use crate::math::{lanes::LANES, rows::Rows};
 use crate::model::counts::Family;
 use crate::model::laplace::{Laplace, Merged, Predictors};
 use crate::replicate::Layout;
@@ -40,6 +40,7 @@ pub struct Stated {
     /// The terms that the targets average over.
     pub averaged: Vec<usize>,
     pub targets: Option<(Predictors, PoolRows)>,
+    pub composites: Option<Composites>,
 }
 
 /// All that does not depend on the counts.
@@ -47,6 +48,7 @@ pub struct Setting {
     stated: Stated,
     merged: Merged,
     targets: Predictors,
+    composites: Composites,
     pools: Pools,
     /// Each target's place in an order that ignores the user's.
     ranks: Vec<usize>,
@@ -54,11 +56,14 @@ pub struct Setting {
 
 impl Setting {
     pub fn new(mut stated: Stated, control: Control) -> Result<Arc<Self>> {
-        let Stated { family, rows, trials, working, targets, .. } = &mut stated;
+        let Stated { family, rows, trials, working, targets, composites, .. } = &mut stated;
         let (targets, pools) = targets.take().unwrap_or_else(|| {
-            let (x, z) =
-                (DMatrix::zeros(0, rows.x.ncols()), crate::math::rows::Rows::new(rows.z.width()));
+            let (x, z) = (DMatrix::zeros(0, rows.x.ncols()), Rows::new(rows.z.width()));
             (Predictors { x, z, offset: Vec::new() }, PoolRows::none(trials.len()))
+        });
+        let composites = composites.take().unwrap_or_else(|| Composites {
+            of_rows: Rows::zeros(targets.offset.len(), 0),
+            sums: Rows::new(rows.z.width()),
         });
         let size =
             |own: &Predictors| 40 * (own.x.len() + own.z.entry_count() + 8 * own.offset.len());
@@ -70,7 +75,7 @@ impl Setting {
             Merged::new(rows, trials, working.as_ref().map_or(&[], |own| &own.weights)),
             Pools::new(*family, pools, trials),
         );
-        Ok(Arc::new(Setting { stated, merged, targets, pools, ranks }))
+        Ok(Arc::new(Setting { stated, merged, targets, composites, pools, ranks }))
     }
 }
 
@@ -98,12 +103,12 @@ pub struct LaplaceScheme {
 
 impl LaplaceScheme {
     pub fn new(setting: Arc<Setting>, counts: &[f64], control: Control) -> Result<Self> {
-        let Setting { stated, merged, targets, pools, .. } = &*setting;
+        let Setting { stated, merged, targets, composites, pools, .. } = &*setting;
         let rate = counts.iter().sum::<f64>() / stated.trials.iter().sum::<f64>();
         let model = Laplace::new(
             (stated.family, rate),
             (&stated.terms, &stated.averaged, stated.working.as_ref()),
-            (merged, targets),
+            (merged, targets, composites),
             control,
         )?;
         let constant = |i: usize| {

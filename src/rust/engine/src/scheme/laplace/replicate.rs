@@ -53,6 +53,7 @@ impl<'a> Simulator<'a> {
         effects.resize(model.design().q(), Lanes::ZERO);
         key.child(1).fill(effects);
         self.process.colour(effects, &mut []);
+        model.add_composites(effects);
         eta.resize(model.trials.len(), Lanes::ZERO);
         counts.resize(eta.len(), Lanes::ZERO);
         vectorised!(for (i, (eta, mean)) in eta.iter_mut().zip(&mut *counts).enumerate() {

@@ -5,6 +5,7 @@ use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
 use crate::math::lanes::{lane_of, splat_all, Lanes};
+use crate::math::rows::Rows;
 use crate::model::laplace::{Average, Predictors};
 use crate::scheme::linear::Assumptions;
 use crate::scheme::{Scheme, Survey, World};
@@ -21,10 +22,15 @@ impl<'a> LaplaceWorld<'a> {
         Ok(LaplaceWorld { usual, assumed, process })
     }
 
-    fn rates(&self, rows: &Predictors, effects: &[f64], average: &Average) -> Vec<f64> {
+    fn rates(
+        &self,
+        (rows, z): (&Predictors, &Rows),
+        effects: &[f64],
+        average: &Average,
+    ) -> Vec<f64> {
         let fixed = &rows.x * nalgebra::DVector::from_column_slice(&self.assumed.beta);
         let eta = |i: usize| {
-            average.of(Lanes::splat(fixed[i] + rows.offset[i] + rows.z.dot(i, effects))).0 .0[0]
+            average.of(Lanes::splat(fixed[i] + rows.offset[i] + z.dot(i, effects))).0 .0[0]
         };
         (0..rows.offset.len()).map(|i| self.usual.data.model.family.mean(eta(i).exp())).collect()
     }
@@ -38,19 +44,21 @@ impl World for LaplaceWorld<'_> {
         let draw = |_| Lanes::splat(self.assumed.effects.draw(&mut stream));
         let mut effects: Vec<Lanes> = (0..stated.rows.z.width()).map(draw).collect();
         self.process.colour(&mut effects, &mut []);
+        let model = &self.usual.data.model;
+        model.add_composites(&mut effects);
         let effects = lane_of(&effects, 0);
         let count = |(rate, &trials): (f64, &f64)| stated.family.draw(trials, rate, &mut stream);
         let y: Vec<f64> = self
-            .rates(&stated.rows, &effects, &Average::default())
+            .rates((&stated.rows, &stated.rows.z), &effects, &Average::default())
             .into_iter()
             .zip(&stated.trials)
             .map(count)
             .collect();
         let (mut truth, [_, sampled]) = (
             self.rates(
-                targets,
+                (targets, &model.targets.stated),
                 &effects,
-                &self.usual.data.model.average(&splat_all(&self.assumed.psi)),
+                &model.average(&splat_all(&self.assumed.psi)),
             ),
             pools.rates(&y),
         );

@@ -41,7 +41,7 @@ impl WeightedTerms {
         working: &Working,
         control: Control,
     ) -> Result<Self> {
-        let targets = targets.map(|own| TargetRows { z: working.loadings(&own.z), ..own });
+        let targets = targets.map(|own| working.targets(own));
         let weighting = Arc::new(working.clone());
         let working = Linear::new(
             working.of(design),
