@@ -81,7 +81,12 @@ impl Fields {
     pub fn composites(&self) -> Outcome<Option<Composites>> {
         self.optional("composites", |fields, name| {
             let own = fields.list(name)?;
-            Ok(Composites { of_rows: own.rows("of_rows")?, sums: own.rows("sums")? })
+            Ok(Composites {
+                of_rows: own.rows("of_rows")?,
+                sums: own.rows("sums")?,
+                term: own.count("term")? - 1,
+                rests: own.numbers("rests")?,
+            })
         })
     }
 

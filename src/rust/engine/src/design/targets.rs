@@ -6,12 +6,16 @@ use crate::error::Result;
 use crate::math::rows::Rows;
 use nalgebra::{DMatrix, DVector};
 
-/// Sums over many effects, each of which many rows have, such as an area's sampled clusters. They are
-/// kept apart, so that the rows stay short: in full, Z is Z + `of_rows` × `sums`.
+/// Each area's mean of its sampled clusters' effects. Many rows have it, so it is kept apart and
+/// they stay short: in full, Z is Z + `of_rows` × `sums`.
 #[derive(Clone)]
 pub struct Composites {
+    /// A 1 in each row, for its area.
     pub of_rows: Rows,
     pub sums: Rows,
+    /// The clusters' term, and for each area the sum of the squared shares of its other clusters.
+    pub term: usize,
+    pub rests: Vec<f64>,
 }
 
 /// Targets as the user states them: contrast × (average × (offset + Xβ + Zv) + observed × e +
@@ -86,7 +90,7 @@ impl Targets {
         if let Some(average) = &rows.average {
             targets.combine_signals(average, control)?;
         }
-        if let Some(Composites { of_rows, sums }) = rows.composites {
+        if let Some(Composites { of_rows, sums, .. }) = rows.composites {
             let of_targets = rows.average.map(|own| own.product(&of_rows)).unwrap_or(of_rows);
             targets.random = targets.random.plus(1.0, &of_targets.checked_product(&sums, control)?);
         }

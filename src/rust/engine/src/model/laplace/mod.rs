@@ -12,7 +12,7 @@ mod mode;
 mod posterior;
 mod rows;
 
-pub use average::Average;
+pub use average::Averages;
 pub use fit::{Refits, Sample, Search};
 pub use mode::Mode;
 pub use posterior::{Moments, Posterior};
@@ -77,9 +77,9 @@ pub struct Laplace {
     linear: Sparse,
     pub rows: Loadings,
     pub targets: Loadings,
-    /// The effects in each of the targets' composites, as the engine has them and as the user does.
+    /// The targets' composites as the user has them, and their effects as the engine does.
+    composites: Composites,
     sums: Rows,
-    stated_sums: Rows,
     pub trials: Vec<f64>,
     weights: Vec<f64>,
     /// Each row's leverage in X, with its trials for its weight.
@@ -148,7 +148,7 @@ impl Laplace {
             rows,
             targets,
             sums,
-            stated_sums: composites.sums.clone(),
+            composites: composites.clone(),
             trials,
             weights,
             leverages,
@@ -171,7 +171,7 @@ impl Laplace {
 
     /// Puts the composites after effects as the user has them.
     pub fn add_composites(&self, effects: &mut Vec<Lanes>) {
-        composites::append(&self.stated_sums, effects);
+        composites::append(&self.composites.sums, effects);
     }
 
     fn rules(&self, estimator: &Estimator) -> Rules<'_> {

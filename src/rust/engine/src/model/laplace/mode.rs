@@ -3,7 +3,7 @@
 //! The search goes on from its last η, which changes little when the parameters do.
 
 use super::composites::append;
-use super::{Average, Data, Laplace};
+use super::{Averages, Data, Laplace};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::columns::column;
@@ -52,7 +52,7 @@ pub struct Mode<'a> {
     pub(super) model: &'a Laplace,
     pub(super) point: Point,
     pub(super) beta: Vec<Lanes>,
-    pub(super) average: Average,
+    pub(super) averages: Averages<'a>,
     pub(super) tolerance: f64,
     pub(super) rows: Vec<Row>,
     pub(super) ldl: Ldl<'a>,
@@ -80,7 +80,7 @@ impl<'a> Mode<'a> {
             model,
             point: model.linear.layout.new_point(model.design()),
             beta: zeros(model.p()),
-            average: Average::default(),
+            averages: Averages::default(),
             tolerance: EXACT,
             rows: vec![Row::default(); model.rows.count()],
             ldl: Ldl::new(&equations.pattern),
@@ -102,7 +102,7 @@ impl<'a> Mode<'a> {
 
     pub(super) fn move_to(&mut self, psi: &[Lanes]) {
         self.model.linear.layout.read_psi(self.model.design(), psi, &mut self.point);
-        self.average = self.model.average(psi);
+        self.averages = self.model.averages(psi, None);
     }
 
     /// Gives the lanes that found their mode. With `moves_beta`, that is of β and u together.

@@ -70,7 +70,7 @@ impl Mode<'_> {
         let random = targets.z.dot_lanes(t, &self.solution.effects)
             - targets.z.dot_lanes(t, &self.adjoint.effects) * 0.5;
         let g1 = targets.pairs.dot_lanes(t, &self.covariances).max(Lanes::ZERO);
-        let (mean, gain) = self.average.of(targets.fixed(t, &self.beta) + random);
+        let (mean, gain) = self.averages.of(t, targets.fixed(t, &self.beta) + random);
         for error in errors.iter_mut() {
             *error *= gain;
         }
@@ -293,7 +293,7 @@ impl Posterior {
             let free: Vec<Lanes> = (0..size).map(|j| centre[j] + step(j)).collect();
             search.evaluate(&free, &mut centre.clone(), control)?;
             search.mode().inform();
-            search.mode().average = model.average(&search.psi_at(&free[..k]));
+            search.mode().averages = model.averages(&search.psi_at(&free[..k]), None);
             for (t, mut errors) in errors.column_iter_mut().enumerate() {
                 let means = search.mode().moments(t, &mut own).mean.0;
                 let halves = means.chunks(2).map(|pair| 0.5 * (pair[0] - pair[1]));

@@ -2,12 +2,14 @@
 //! random intercept for each. Sampled units may also lie in clusters, within their cells. It is
 //! fitted and solved for eight responses at a time.
 
+mod clusters;
 mod departures;
 mod errors;
 mod profile;
 mod refit;
 mod scale;
 
+pub use clusters::{Clustered, Clusters};
 pub use errors::Empirical;
 pub use refit::Refitter;
 pub use scale::{Family, Scale, Transformation, REACH};
@@ -20,7 +22,6 @@ use crate::design::{Design, DesignRows, Working};
 use crate::error::Result;
 use crate::math::columns::column;
 use crate::math::lanes::{weighted_sum, Lanes, LANE_BYTES};
-use crate::math::random::Key;
 use crate::math::rows::Rows;
 use nalgebra::DMatrix;
 use std::sync::Arc;
@@ -37,19 +38,6 @@ pub struct Nesting {
     pub weights: Option<Vec<f64>>,
     /// For survey weights with several terms.
     pub working: Option<Working>,
-}
-
-/// The census does not name its clusters, so there their effects are part of the errors. But a cell
-/// has only so many, and the mean of their effects is part of its own.
-pub struct Clusters {
-    pub term: usize,
-    pub of_unit: Vec<usize>,
-    /// Each sampled cluster's share of its cell.
-    pub shares: Vec<f64>,
-    /// The share of its cell that is its sampled units, whose errors are part of the cell's mean too.
-    pub sampled: Vec<f64>,
-    /// For each cell, the sum of the squared shares of its other clusters.
-    pub rests: Vec<f64>,
 }
 
 enum Fitter {
@@ -90,6 +78,8 @@ pub struct Effect {
     /// The SDs of its own part, and of the part that its region's cells share.
     pub own: Lanes,
     pub shared: Lanes,
+    /// The SD of the cell's units about it, over the errors'. It is 1 without clusters.
+    pub spread: Lanes,
 }
 
 impl Effect {
@@ -212,34 +202,6 @@ impl Nested {
         self.clusters.as_ref().map_or(Lanes::ZERO, |own| psi[own.term])
     }
 
-    /// Makes part of the sampled units' independent `errors` common to each cluster. They have this
-    /// `sd`, and keep it. Gives what that part, and these units' own, add to each cell's mean.
-    pub fn cluster(
-        &self,
-        errors: &mut [Lanes],
-        (psi, sd): (&[Lanes], Lanes),
-        key: Key,
-    ) -> Vec<Lanes> {
-        let mut means = vec![Lanes::ZERO; self.cell_count()];
-        let Some(Clusters { of_unit, shares, sampled, rests, .. }) = &self.clusters else {
-            return means;
-        };
-        let share = self.cluster_variance(psi) / self.variances(psi)[2];
-        let (own, common) = ((Lanes::ONE - share).sqrt(), share.sqrt() * sd);
-        let mut effects = vec![Lanes::ZERO; self.groups.len()];
-        key.child(0).fill(&mut effects);
-        key.child(1).fill(&mut means);
-        means.iter_mut().zip(rests).for_each(|(mean, rest)| *mean *= common * rest.sqrt());
-        for (error, &at) in errors.iter_mut().zip(of_unit) {
-            means[self.groups[at].cell] += *error * own * (sampled[at] / self.groups[at].size);
-            *error = *error * own + effects[at] * common;
-        }
-        for ((group, effect), &share) in self.groups.iter().zip(effects).zip(shares) {
-            means[group.cell] += effect * common * share;
-        }
-        means
-    }
-
     /// x̄'β for a cell.
     pub fn mean_signal(&self, cell: usize, beta: &[Lanes]) -> Lanes {
         weighted_sum(column(&self.x_means, cell), beta)
@@ -308,39 +270,9 @@ impl Nested {
                 mean: gamma * means[cell] + rest * variance * score,
                 own: (rest * of_cells).sqrt(),
                 shared: rest * variance.sqrt(),
+                spread: Lanes::ONE,
             }
         };
         (0..self.cell_count()).map(effect).collect()
-    }
-
-    /// Adds the mean of each cell's clusters' effects. Given the cell's v, a sampled cluster's is
-    /// g(r̄ − v), with the variance (1 − g)σc². With their errors, its sampled units have r̄ − v exactly.
-    fn with_clusters(
-        &self,
-        mut effects: Vec<Effect>,
-        means: &[Lanes],
-        psi: &[Lanes],
-    ) -> Vec<Effect> {
-        let Some(Clusters { shares, sampled, rests, .. }) = &self.clusters else { return effects };
-        let (variance, of_errors) = (self.cluster_variance(psi), psi[psi.len() - 1]);
-        let start = |&rest: &f64| [Lanes::ONE, Lanes::ZERO, variance * rest];
-        let mut sums: Vec<[Lanes; 3]> = rests.iter().map(start).collect();
-        for (at, (group, &mean)) in self.groups.iter().zip(means).enumerate() {
-            if group.size > 0.0 {
-                let g = variance / (variance + of_errors / group.effective);
-                let (others, [left, known, unknown]) =
-                    (shares[at] - sampled[at], &mut sums[group.cell]);
-                let gain = g * others + sampled[at];
-                *left -= gain;
-                *known += gain * mean;
-                *unknown += (Lanes::ONE - g) * variance * (others * others);
-            }
-        }
-        for (effect, [left, known, unknown]) in effects.iter_mut().zip(sums) {
-            effect.mean = effect.mean * left + known;
-            effect.own = (effect.own * effect.own * left * left + unknown).sqrt();
-            effect.shared *= left;
-        }
-        effects
     }
 }

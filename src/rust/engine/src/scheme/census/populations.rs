@@ -15,7 +15,7 @@ use crate::math::lanes::{lane_of, splat_all, weighted_sum, Lanes, LANES};
 use crate::math::normal::{density, upper_tail};
 use crate::math::random::Key;
 use crate::model::census::{Errors, Population};
-use crate::model::nested::{Empirical, Refitter, Scale, Solved};
+use crate::model::nested::{Clustered, Empirical, Refitter, Scale, Solved};
 use nalgebra::DMatrix;
 
 /// The streams of a chunk, as children of its key.
@@ -140,32 +140,29 @@ impl<'a> Populations<'a> {
                 + effect.own * scores(CELLS, cell)
                 + effect.shared * scores(REGIONS, model.region(cell))
         });
-        self.population(
-            scale,
-            (&solved.beta, levels.collect()),
-            self.noise(&self.own, key, false, scores),
-            key,
-        )
+        let mut noise = self.noise(&self.own, key, false, scores);
+        noise.spreads.iter_mut().zip(&solved.effects).for_each(|(own, cell)| *own *= cell.spread);
+        self.population(scale, (&solved.beta, levels.collect()), noise, key)
     }
 
     /// Sets the sampled units' `z` to their cells' levels, plus new errors and clusters' effects.
-    /// Gives each cell's mean of the latter.
     fn draw_sample(
         &self,
         fit: &Analysed,
         (errors, spreads, levels): (&Errors, &[Lanes], &[Lanes]),
         key: Key,
         z: &mut [Lanes],
-    ) -> Vec<Lanes> {
+    ) -> Vec<Clustered> {
         let model = &self.scheme.setting.model;
         errors.draw(key.child(SAMPLE), 0, z);
         let sd =
             if self.empirical.is_some() { model.variances(&fit.psi)[2].sqrt() } else { Lanes::ONE };
-        let means = model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
+        let mut cells = model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
         z.iter_mut()
             .zip(&model.cells)
             .for_each(|(z, &cell)| *z = *z * spreads[cell] + levels[cell]);
-        means.into_iter().zip(spreads).map(|(mean, &spread)| mean * spread).collect()
+        cells.iter_mut().zip(spreads).for_each(|(cell, &spread)| cell.mean *= spread);
+        cells
     }
 
     /// New incomes for the sampled units, from a population at the estimates.
@@ -173,10 +170,12 @@ impl<'a> Populations<'a> {
         let (setting, Population { errors, spreads, levels, gains, .. }) =
             (&self.scheme.setting, population);
         let mut incomes = vec![Lanes::ZERO; self.signals.len()];
-        // The levels hold their clusters' means already.
-        let means = self.draw_sample(&self.own, (errors, spreads, levels), key, &mut incomes);
+        // The population has its own clusters' means and spreads, which give way to the new ones.
+        let effects = spreads.iter().zip(&self.own.solved.effects);
+        let spreads: Vec<Lanes> = effects.map(|(&spread, effect)| spread / effect.spread).collect();
+        let cells = self.draw_sample(&self.own, (errors, &spreads, levels), key, &mut incomes);
         for (i, (income, &cell)) in incomes.iter_mut().zip(&setting.model.cells).enumerate() {
-            *income += gains[cell] * self.signals[i] + setting.offset[i] - means[cell];
+            *income += gains[cell] * self.signals[i] + setting.offset[i] - cells[cell].mean;
         }
         population.scale.back(&mut incomes);
         incomes
@@ -219,7 +218,7 @@ impl<'a> Populations<'a> {
         };
         let effects: Vec<Lanes> = (0..model.cell_count()).map(effect).collect();
         let mut z = vec![Lanes::ZERO; model.cells.len()];
-        let means = self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
+        let cells = self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
         let (psi, mut statuses) = refitter.fit(&z, control)?;
         let refit = model.solve(&z, &psi, control)?;
 
@@ -237,10 +236,14 @@ impl<'a> Populations<'a> {
             let (ratio, fixed) = (own.sd() / refitted.sd(), model.mean_signal(cell, &refit.beta));
             let ratio = (ratio.is_finite() & Lanes::ZERO.below(ratio)).select(ratio, within);
             own.mean
-                + (effects[cell] + means[cell] - refitted.mean - fixed) * ratio
+                + (effects[cell] + cells[cell].mean - refitted.mean - fixed) * ratio
                 + fixed * within
         };
         let levels = (0..model.cell_count()).map(level).collect();
+        for (cell, spread) in noise.spreads.iter_mut().enumerate() {
+            *spread *=
+                fit.solved.effects[cell].spread * cells[cell].spread / refit.effects[cell].spread;
+        }
         // A resampled table already errs in its variance, but for the clusters' part.
         if self.empirical.is_none() || model.clusters.is_some() {
             noise.spreads.iter_mut().for_each(|spread| *spread *= within);

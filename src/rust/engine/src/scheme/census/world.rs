@@ -33,17 +33,17 @@ impl CensusWorld {
         let fixed = &model.design().x.q * model.design().x.internal(beta);
         let mut sample: Vec<Lanes> =
             model.cells.iter().map(|_| error_sd * draw(Effects::Normal)).collect();
-        let means = model.cluster(&mut sample, (&splat_all(psi), error_sd), key.child(3));
+        let cells = model.cluster(&mut sample, (&splat_all(psi), error_sd), key.child(3));
         for (i, (value, &cell)) in sample.iter_mut().zip(&model.cells).enumerate() {
             *value = levels[cell] + *value + fixed[i] + setting.offset[i];
         }
-        levels.iter_mut().zip(means).for_each(|(level, mean)| *level += mean);
+        levels.iter_mut().zip(&cells).for_each(|(level, cell)| *level += cell.mean);
         let scale = self.data.transformation.at(None, self.data.range);
         scale.back(&mut sample);
         let population = Population {
             scale,
             beta: splat_all(beta),
-            spreads: vec![error_sd; levels.len()],
+            spreads: cells.iter().map(|cell| error_sd * cell.spread).collect(),
             gains: vec![Lanes::ONE; levels.len()],
             levels,
             errors: if setting.is_averaged { averaged(Errors::Normal) } else { Errors::Normal },

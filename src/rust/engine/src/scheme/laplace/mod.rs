@@ -64,6 +64,8 @@ impl Setting {
         let composites = composites.take().unwrap_or_else(|| Composites {
             of_rows: Rows::zeros(targets.offset.len(), 0),
             sums: Rows::new(rows.z.width()),
+            term: 0,
+            rests: Vec::new(),
         });
         let size =
             |own: &Predictors| 40 * (own.x.len() + own.z.entry_count() + 8 * own.offset.len());

@@ -61,15 +61,16 @@ impl Bootstrap for LaplaceBootstrap<'_> {
         let (model, per_target) =
             (simulator.model, LANE_BYTES * replicates.records.chunk_count() as f64);
         let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
-        let average = model.average(&splat_all(&self.fitted.parameters));
+        let psi = splat_all(&self.fitted.parameters);
         for targets in order.chunks(size) {
             control.reserve("draws", per_target * targets.len() as f64)?;
             let pivots = simulator.replay(replicates, control, &|drawn, mode| {
                 let (mut pivots, mut errors) =
                     (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
+                let averages = model.averages(&psi, Some(&drawn.effects));
                 vectorised!(for (pivot, &t) in pivots.iter_mut().zip(targets) {
-                    let truth = average
-                        .of(model.targets.predictor(t, &drawn.sample.beta, &drawn.effects))
+                    let truth = averages
+                        .of(t, model.targets.predictor(t, &drawn.sample.beta, &drawn.effects))
                         .0;
                     let refitted = mode.moments(t, &mut errors);
                     *pivot = (truth - refitted.mean) / (refitted.g1 + refitted.g2).sqrt();

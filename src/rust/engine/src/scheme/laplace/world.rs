@@ -6,7 +6,7 @@ use crate::design::Process;
 use crate::error::Result;
 use crate::math::lanes::{lane_of, splat_all, Lanes};
 use crate::math::rows::Rows;
-use crate::model::laplace::{Average, Predictors};
+use crate::model::laplace::{Averages, Predictors};
 use crate::scheme::linear::Assumptions;
 use crate::scheme::{Scheme, Survey, World};
 
@@ -26,11 +26,11 @@ impl<'a> LaplaceWorld<'a> {
         &self,
         (rows, z): (&Predictors, &Rows),
         effects: &[f64],
-        average: &Average,
+        averages: &Averages,
     ) -> Vec<f64> {
         let fixed = &rows.x * nalgebra::DVector::from_column_slice(&self.assumed.beta);
         let eta = |i: usize| {
-            average.of(Lanes::splat(fixed[i] + rows.offset[i] + z.dot(i, effects))).0 .0[0]
+            averages.of(i, Lanes::splat(fixed[i] + rows.offset[i] + z.dot(i, effects))).0 .0[0]
         };
         (0..rows.offset.len()).map(|i| self.usual.data.model.family.mean(eta(i).exp())).collect()
     }
@@ -46,22 +46,17 @@ impl World for LaplaceWorld<'_> {
         self.process.colour(&mut effects, &mut []);
         let model = &self.usual.data.model;
         model.add_composites(&mut effects);
+        let averages = model.averages(&splat_all(&self.assumed.psi), Some(&effects));
         let effects = lane_of(&effects, 0);
         let count = |(rate, &trials): (f64, &f64)| stated.family.draw(trials, rate, &mut stream);
         let y: Vec<f64> = self
-            .rates((&stated.rows, &stated.rows.z), &effects, &Average::default())
+            .rates((&stated.rows, &stated.rows.z), &effects, &Averages::default())
             .into_iter()
             .zip(&stated.trials)
             .map(count)
             .collect();
-        let (mut truth, [_, sampled]) = (
-            self.rates(
-                (targets, &model.targets.stated),
-                &effects,
-                &model.average(&splat_all(&self.assumed.psi)),
-            ),
-            pools.rates(&y),
-        );
+        let (mut truth, [_, sampled]) =
+            (self.rates((targets, &model.targets.stated), &effects, &averages), pools.rates(&y));
         for (t, value) in truth.iter_mut().enumerate() {
             pools.count(
                 t,
