@@ -36,7 +36,7 @@ indicator_targets <- function(spec, request) {
   for (at in rows$cluster_term) {
     cells <- census$runs$indices[[term]][census$run]
     sizes <- if (rows$is_averaged) Inf else tabulate(cells, length(rows$regions))
-    rows$clusters <- cluster_shares(spec, at, term, rep_len(sizes, length(rows$regions)))
+    rows$clusters <- clusters_of_cells(spec, at, term, rep_len(sizes, length(rows$regions)))
   }
   if (!is.null(request$newdata)) {
     warn_of_census(spec, census, term)

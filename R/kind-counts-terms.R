@@ -46,7 +46,7 @@ poststratified_cells <- function(spec, base, by, size, ...) {
     size <- NULL
   }
   pools <- count_pools(spec, base, by, size, may_be_short = TRUE)
-  areas <- base$loadings[setdiff(seq_along(spec$random), base$averaged)]
+  areas <- base$loadings[!vapply(spec$random, is_implicit, TRUE)]
   is_of_areas <- any(vapply(areas, lies_within, TRUE, list(index = by$group)))
   if (!is.null(spec$errors$design) || (anyNA(pools$direct$of_row) && is_of_areas)) {
     # With empty cells, or with survey weights, the direct estimate is the rate in all the sample.

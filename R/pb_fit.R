@@ -65,6 +65,9 @@
 #' is a cluster in each. If few areas have a second PSU, the two variances cannot be told apart. A
 #' warning says so, and unsampled areas' intervals allow for both.
 #'
+#' If the sampled PSUs are a large part of their areas, give the design its `fpc`, and weights that
+#' add up to the population. They then tell each cluster's size, which ratios alone cannot.
+#'
 #' @section Transforms:
 #' In an area-level model, a `transform` \eqn{h} is applied to each direct estimate \eqn{y}. Its
 #' variance goes to that scale by the delta method, as \eqn{h'(y)^2 D}:

@@ -61,6 +61,21 @@ design_psus <- function(design, rows, area) {
   ifelse(stage$is_certain, -seq_along(rows), stage$unit)
 }
 
+# Some rows' `stratum`, and the `weight` of their PSU alone, if the design states them.
+psu_stage <- function(design, rows) {
+  if (inherits(design, "svyrep.design")) {
+    return(NULL)
+  }
+  stage <- sampling_stage(design, rows)
+  at <- cbind(rows, stage$number)
+  weight <- if (!is.null(design$fpc$popsize)) {
+    design$fpc$popsize[at] / stage$size
+  } else if (ncol(design$cluster) > 1 && NCOL(design$allprob) == ncol(design$cluster)) {
+    1 / as.matrix(design$allprob)[at]
+  }
+  list(stratum = stage$stratum, weight = if (all(is.finite(weight))) weight)
+}
+
 # With `area`: a table of direct estimates as `data`, and the `sizes` that estimated() needs.
 areas_from_design <- function(request, formula) {
   refuse_given(request, c("weights", "n_eff"), "a survey design, which has its own weights")

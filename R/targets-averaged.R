@@ -38,38 +38,18 @@ lies_within <- function(outer, inner) {
   all(outer$index == outer$index[match(inner$index, inner$index)])
 }
 
-# An area of `sizes` units has only so many clusters, so the mean of their effects is not 0. Gives
-# each sampled cluster's share of its area, and each area's `rests`: the sum of the squared shares
-# of its other clusters. `clusters` and `areas` are terms.
-cluster_shares <- function(spec, clusters, areas, sizes) {
-  rows <- spec$observed
-  term <- spec$random[[clusters]]
-  index <- term$index[rows]
-  area <- replace(rep(1L, max(index)), index, spec$random[[areas]]$index[rows])
-  taken <- tabulate(index)
-  totals <- sum_by(spec$errors$sizes[["survey"]][rows] %||% rep(1, length(rows)), index, max(index))
-  # A cluster holds its sampled units at least, and more if their weights are among the greater.
-  units <- pmax(taken, totals / stats::quantile(totals / taken, 0.1, na.rm = TRUE, names = FALSE))
-  sizes <- pmax(replace(sizes, sizes == 0, Inf), sum_by(units, area, length(sizes)))
-  shares <- units / sizes[area]
-  left <- pmax(0, 1 - sum_by(shares, area, length(sizes)))
-  rests <- left * pmin(left, stats::weighted.mean(units, totals) / sizes)
-  # If the clusters' variance may be the areas' own, an unsampled area has that share of it.
-  is_unsampled <- !seq_along(sizes) %in% area[taken > 0]
-  list(shares = shares, rests = pmax(rests, is_unsampled * term$doubt %||% 0))
-}
-
-# Rows have no effect of an implicit term. But a new observation is in a new cluster, and an area's
-# unsampled clusters count as one new one, with the variance of their mean.
-average_terms <- function(spec, base, size) {
+# Rows have no effect of an implicit term. But a new observation is in a new cluster. An area has a
+# share of each sampled cluster, and its others count as one new one, with their mean's variance.
+average_terms <- function(spec, base, units) {
   for (at in which(vapply(spec$random, is_implicit, TRUE))) {
     term <- spec$random[[at]]
     new <- seq_along(base$offset)
     loading <- rep(1, length(new))
     if (base$target != "observation") {
-      rest <- unsampled_clusters(spec, base, at, size)
-      new <- match(rest$area, sort(unique(rest$area[rest$variance > 0])))
-      loading <- sqrt(rest$variance)
+      own <- clusters_of_rows(spec, base, at, units)
+      loading <- sqrt(own$rests[own$area])
+      new <- match(own$area, sort(unique(own$area[loading > 0])))
+      base$clusters <- if (!is.null(own$shares)) c(own, term = at) else base[["clusters"]]
     }
     if (!all(is.na(new))) {
       base$random[[at]]$count <- term_levels(term) + max(new, na.rm = TRUE)
@@ -78,18 +58,4 @@ average_terms <- function(spec, base, size) {
     base$averaged <- c(base$averaged, at)
   }
   base
-}
-
-# Each row's `area`, and the share of the clusters' `variance` that its mean has.
-unsampled_clusters <- function(spec, base, at, size) {
-  areas <- spec$errors$weighting$areas
-  if (!identical(at, spec$errors$weighting$clusters) || is_implicit(spec$random[[areas]])) {
-    return(list(area = seq_along(base$offset), variance = 0 * base$offset))
-  }
-  area <- base$loadings[[areas]]$index
-  count <- term_levels(base$random[[areas]])
-  sampled <- sum(spec$random[[areas]]$index[spec$observed] %in% area)
-  are_units <- supports(spec$kind, "populations") && sum(size$values) >= max(1, sampled)
-  sizes <- if (are_units) sum_by(size$values, area, count) else rep(Inf, count)
-  list(area = area, variance = cluster_shares(spec, at, areas, sizes)$rests[area])
 }

@@ -93,7 +93,8 @@ direct_rows <- function(spec, direct, count) {
 }
 
 # Units and rows meet in `cells`: combinations of the grouping columns, of the `by` columns that
-# `data` has too, and of any others that are given. `cell` is each sampled unit's.
+# `data` has too, and of any others that are given. `cell` is each sampled unit's. The columns are
+# the data's `own`, and `theirs`.
 meet_sample <- function(spec, base, by, own = NULL, theirs = NULL) {
   shared <- setdiff(intersect(names(by$columns), names(spec$table$columns)), names(base$keys))
   own <- c(term_keys(spec), spec$table$columns[shared], own)
@@ -109,7 +110,8 @@ meet_sample <- function(spec, base, by, own = NULL, theirs = NULL) {
   }
   cells <- group_codes(theirs)
   sample <- group_codes(own)
-  list(cells = cells, cell = match(sample$labels, cells$labels)[sample$index[spec$observed]])
+  cell <- match(sample$labels, cells$labels)[sample$index[spec$observed]]
+  list(cells = cells, cell = cell, own = own, theirs = theirs)
 }
 
 # Which target each sampled unit belongs to.

@@ -26,14 +26,14 @@ targets_of_rows <- function(spec, request) {
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
-  if (target != "fixed") {
-    base <- average_terms(spec, base, size)
-  }
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
   is_alone <- !is.null(size) && is.null(c(by, benchmark))
   check_support(spec$kind, "populations"[is_alone && !(request$weighs %||% needs_sizes(request))])
   is_used <- !is_alone || supports(spec$kind, "populations")
   targets <- summed_targets(spec, base, by, if (is_used) size, benchmark)
+  if (target != "fixed") {
+    base <- average_terms(spec, base, finite_units(targets$rows, by, size))
+  }
   targets$sizes <- if (is.null(size) || is.null(by)) {
     size$values
   } else {
@@ -44,6 +44,7 @@ targets_of_rows <- function(spec, request) {
     targets$rows
   )
   targets$rows$averaged <- base$averaged
+  targets$rows$composites <- cluster_composites(base, targets$rows$z$width)
   if (target == "observation") {
     targets$rows$noise <- observation_noise(spec, base, targets$rows$average)
   }

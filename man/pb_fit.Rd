@@ -152,6 +152,9 @@ The design's PSUs within areas become a random term, \code{cluster}, unless the 
 them. \code{newdata} needs no clusters, since the targets average over them. A PSU that crosses areas
 is a cluster in each. If few areas have a second PSU, the two variances cannot be told apart. A
 warning says so, and unsampled areas' intervals allow for both.
+
+If the sampled PSUs are a large part of their areas, give the design its \code{fpc}, and weights that
+add up to the population. They then tell each cluster's size, which ratios alone cannot.
 }
 
 \section{Transforms}{

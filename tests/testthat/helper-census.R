@@ -72,3 +72,21 @@ plain_indicators <- function(y, w = rep(1, length(y)), line = 14) {
 by_indicator <- function(units, group, values) {
   c(t(sapply(split(units, factor(group, unique(group))), values)))
 }
+
+# Areas of 30 clusters of 10, and a survey of 6 units from each of a few clusters.
+made_clusters <- function(m = 16, taken = c(2, 3, 5), seed = 1) {
+  withr::with_seed(seed, {
+    units <- data.frame(area = rep(1:m, each = 300), psu = rep(1:(30 * m), each = 10))
+    units$region <- (units$area + 3) %/% 4
+    units$x <- rnorm(300 * m)
+    effects <- rnorm(m, sd = 0.25)[units$area] + rnorm(30 * m, sd = 0.3)[units$psu]
+    units$z <- 3 + 0.3 * units$x + effects + rnorm(300 * m, sd = 0.5)
+  })
+  units <- transform(units, y = exp(z), poor = as.numeric(z < log(14)))
+  taken <- rep_len(taken, m)[units$area]
+  survey <- transform(units, w = 50 / taken)[(units$psu - 1) %% 30 < taken & 1:10 <= 6, ]
+  list(units = units, survey = survey, census = units[c("area", "region", "x")])
+}
+as_design <- function(survey, ids = ~psu, ...) {
+  survey::svydesign(ids, weights = ~w, data = survey, ...)
+}

@@ -1,0 +1,125 @@
+# An area has only so many clusters, so the mean of their effects is not 0.
+
+# Each sampled unit stands for a share of its `area`, all in its own cluster. An area's `rests` is
+# the sum of the squared shares of its other clusters. The areas have `sizes` units. With
+# `leaves_sample`, the shares are of the unsampled ones.
+cluster_shares <- function(spec, clusters, area, sizes, leaves_sample = FALSE) {
+  in_area <- function(values) sum_by(values[!is.na(area)], area[!is.na(area)], length(sizes))
+  own <- cluster_sizes(spec, clusters)
+  sizes <- pmax(replace(sizes, sizes == 0, Inf), in_area(own$units))
+  if (leaves_sample) {
+    own$units <- own$units - own$taken
+    sizes <- pmax(sizes - in_area(own$taken), 1e-9 * in_area(own$taken))
+  }
+  share_of <- function(units) replace(units / sizes[area], is.na(area), 0)
+  shares <- share_of(own$units)
+  left <- pmax(0, 1 - in_area(shares))
+  rests <- left * pmin(left, own$typical / sizes)
+  list(shares = shares, sampled = share_of(own$taken), rests = rests)
+}
+
+# What each sampled row has `taken`, the `units` of its cluster that it stands for, and a cluster's
+# `typical` size. Those go by its mean weight, over that of a cluster that is counted in full.
+cluster_sizes <- function(spec, clusters) {
+  rows <- spec$observed
+  index <- spec$random[[clusters]]$index[rows]
+  in_cluster <- function(values) sum_by(values, index, max(index))[index]
+  taken <- spec$errors$trials[rows] %||% rep(1, length(rows))
+  weighted <- taken * spec$errors$sizes[["survey"]][rows] %||% 1
+  stage <- if (clusters %in% spec$errors$weighting$clusters) {
+    psu_stage(spec$errors$design, spec$errors$sizes$row[rows])
+  }
+  weights <- in_cluster(weighted) / in_cluster(taken) / stage$weight %||% 1
+  usual <- stats::quantile(weights[!duplicated(index)], 0.1, names = FALSE)
+  if (is.null(stage$weight)) {
+    # Weights may differ by design between areas and strata. Too large a share is the worse error.
+    area <- spec$random[[spec$errors$weighting$areas %||% clusters]]$index[rows]
+    peers <- distinct_rows(list(area, stage$stratum %||% area))$index
+    sorted <- order(weights)
+    own <- pmax(usual, weights[sorted][match(peers, peers[sorted])])
+  } else {
+    # It is under 1 if the weights were scaled down.
+    own <- usual <- min(usual, 1)
+  }
+  list(
+    taken = taken,
+    units = taken * pmax(1, weights / own),
+    typical = stats::weighted.mean(in_cluster(taken * pmax(1, weights / usual)), weighted)
+  )
+}
+
+# If the clusters' variance may be the areas' own, an unsampled area has that share of it.
+doubted_shares <- function(spec, clusters, areas, count) {
+  is_unsampled <- tabulate(spec$random[[areas]]$index[spec$observed], count) == 0
+  is_unsampled * spec$random[[clusters]]$doubt %||% 0
+}
+
+# For a census, whose cells are the levels of the term `areas`. Shares are of whole clusters.
+clusters_of_cells <- function(spec, clusters, areas, sizes) {
+  index <- lapply(spec$random[c(clusters, areas)], function(term) term$index[spec$observed])
+  own <- cluster_shares(spec, clusters, index[[2]], sizes)
+  # Each unit of the census draws a cluster's effect of its own, which gives 1 / N of the rest.
+  rests <- pmax(own$rests - 1 / sizes, doubted_shares(spec, clusters, areas, length(sizes)))
+  c(lapply(own[c("shares", "sampled")], sum_by, index[[1]], max(index[[1]])), list(rests = rests))
+}
+
+# For the rows of `base`, each of which has an `area`, as do the sampled units in `of_sample`. Only
+# the `units` of a finite population have sampled clusters among them.
+clusters_of_rows <- function(spec, base, clusters, units) {
+  areas <- spec$errors$weighting$areas
+  if (!identical(clusters, spec$errors$weighting$clusters) || is_implicit(spec$random[[areas]])) {
+    return(list(area = rep(1L, length(base$offset)), rests = 0))
+  }
+  area <- base$loadings[[areas]]$index
+  doubts <- doubted_shares(spec, clusters, areas, term_levels(base$random[[areas]]))
+  if (is.null(units)) {
+    return(list(area = area, rests = doubts))
+  }
+  parts <- parts_of_areas(spec, base, clusters, units$by, area)
+  sizes <- sum_by(units$sizes, parts$area, max(parts$area))
+  own <- cluster_shares(spec, clusters, parts$of_sample, sizes, units$leaves_sample)
+  own$rests <- pmax(own$rests, doubts[area[first_rows(parts$area, length(sizes))]])
+  c(parts, own, list(index = spec$random[[clusters]]$index[spec$observed]))
+}
+
+# NULL unless these `rows` of targets took `pop_size` as numbers of units. Counts have the sampled
+# ones' own responses, with their clusters' effects in them.
+finite_units <- function(rows, by, size) {
+  if (!is.null(rows$populations %||% rows$noise)) {
+    list(sizes = size$values, by = by, leaves_sample = !is.null(rows$populations))
+  }
+}
+
+# A column that divides no cluster, such as the year, divides an area's clusters among its parts.
+parts_of_areas <- function(spec, base, clusters, by, area) {
+  met <- meet_sample(spec, base, by)
+  index <- spec$random[[clusters]]$index[spec$observed]
+  is_whole <- function(column) {
+    length(distinct_rows(list(index, column[spec$observed]))$first) == length(unique(index))
+  }
+  first <- first_rows(met$cells$index, length(met$cells$labels))
+  columns <- c(list(area), met$theirs[vapply(met$own, is_whole, TRUE)])
+  part <- group_codes(lapply(columns, `[`, first))$index
+  list(area = part[met$cells$index], of_sample = part[met$cell])
+}
+
+# The engine's `composites`: each area's sampled clusters, among `width` effects.
+cluster_composites <- function(base, width) {
+  own <- base[["clusters"]]
+  if (is.null(own)) {
+    return(NULL)
+  }
+  widths <- vapply(base$random, function(term) term_dim(term) * term_levels(term), 0)
+  used <- which(own$shares > 0)
+  pairs <- distinct_rows(list(own$of_sample[used], own$index[used]))
+  first <- used[pairs$first]
+  effects <- as.integer(sum(widths[seq_len(own$term - 1)])) + own$index[first]
+  shares <- sum_by(own$shares[used], pairs$index, length(first))
+  rows <- seq_along(own$area)
+  list(
+    of_rows = sparse_rows(rows, own$area, 1, length(rows), length(own$rests)),
+    sums = sparse_rows(own$of_sample[first], effects, shares, length(own$rests), width),
+    term = own$term,
+    rests = own$rests
+  )
+}
