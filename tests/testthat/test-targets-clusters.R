@@ -177,10 +177,12 @@ test_that("areas are covered when most of their clusters are sampled, or their r
   }
   withr::local_seed(1)
   cases <- list(list(6, c(3, 5)), list(c(6, 40, 40), 3))
-  least <- 0.95 - 3 * sqrt(0.95 * 0.05 / (30 * runs))
+  tolerance <- 3 * sqrt(0.95 * 0.05 / (30 * runs))
   for (case in cases) {
-    expect_between(do.call(coverage, c(case, strata = ~area, fpc = ~listed)), least, 1.9 - least)
-    # Without the numbers of clusters, their sizes are in doubt and intervals may be too long.
-    expect_gt(min(do.call(coverage, case)), least)
+    stated <- do.call(coverage, c(case, strata = ~area, fpc = ~listed))
+    expect_close(stated[1], 0.95, tolerance, scale = 1)
+    # The others may cover more. Shares of few units are coarse, a census draws its sampled units
+    # again, and weights alone leave the clusters' sizes in doubt.
+    expect_gt(min(stated, do.call(coverage, case)), 0.95 - tolerance)
   }
 })
