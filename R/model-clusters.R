@@ -93,7 +93,7 @@ working_model <- function(spec, is_pseudo_likelihood) {
     weights / if (is_pseudo_likelihood) 1 else mean_in(weights^2, weighting$areas),
     1e-4
   )
-  scales <- lapply(spec$random, function(term) rep(1, term_dim(term) * term_levels(term)))
+  scales <- lapply(spec$random, function(term) rep(1, term_width(term)))
   for (at in weighting$clusters) {
     if (is_intercept(spec$random[[at]])) {
       scales[[at]][spec$random[[at]]$index[rows]] <- 1 / sqrt(mean_in(weights, at))

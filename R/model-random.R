@@ -87,6 +87,11 @@ term_levels <- function(term) {
   term$count %||% length(term$labels)
 }
 
+# Its columns in Z.
+term_width <- function(term) {
+  term_dim(term) * term_levels(term)
+}
+
 # Each row's fixed and random parts, at the fitted `rows`.
 fitted_signal <- function(fit, rows = fit$spec$observed) {
   spec <- fit$spec
@@ -135,7 +140,7 @@ extend_areas <- function(term, values, count) {
 
 # Z at some `rows` of the tables in `loadings`, which hold each term's `index` and `values`.
 random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
-  widths <- vapply(terms, function(term) term_dim(term) * term_levels(term), 0)
+  widths <- vapply(terms, term_width, 0)
   pieces <- Map(
     function(term, loading, before) {
       if (term$type == "matrix") {

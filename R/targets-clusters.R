@@ -93,10 +93,8 @@ finite_units <- function(rows, by, size) {
 # A column that divides no cluster, such as the year, divides an area's clusters among its parts.
 parts_of_areas <- function(spec, base, clusters, by, area) {
   met <- meet_sample(spec, base, by)
-  index <- spec$random[[clusters]]$index[spec$observed]
-  is_whole <- function(column) {
-    length(distinct_rows(list(index, column[spec$observed]))$first) == length(unique(index))
-  }
+  sampled <- list(index = spec$random[[clusters]]$index[spec$observed])
+  is_whole <- function(column) lies_within(distinct_values(column[spec$observed]), sampled)
   first <- first_rows(met$cells$index, length(met$cells$labels))
   columns <- c(list(area), met$theirs[vapply(met$own, is_whole, TRUE)])
   part <- group_codes(lapply(columns, `[`, first))$index
@@ -109,7 +107,7 @@ cluster_composites <- function(base, width) {
   if (is.null(own)) {
     return(NULL)
   }
-  widths <- vapply(base$random, function(term) term_dim(term) * term_levels(term), 0)
+  widths <- vapply(base$random, term_width, 0)
   used <- which(own$shares > 0)
   pairs <- distinct_rows(list(own$of_sample[used], own$index[used]))
   first <- used[pairs$first]

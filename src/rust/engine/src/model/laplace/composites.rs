@@ -56,13 +56,12 @@ impl Mode<'_> {
     /// After `invert`, sets the covariances of the pairs that have a composite.
     pub(super) fn cover_composites(&mut self) {
         let (equations, sums, phi) = (&self.model.equations, &self.model.sums, &self.point.phi);
+        if equations.solves.is_empty() {
+            return;
+        }
         let mut x = vec![Lanes::ZERO; sums.width()];
         for (sum, Solve { own, partners, reach }) in equations.solves.iter().enumerate() {
-            for (effect, share) in sums.row(sum) {
-                for load in equations.loads.of(effect) {
-                    x[load.unknown as usize] += phi[load.factor as usize] * share;
-                }
-            }
+            equations.loads.scatter(sums.row(sum), phi, &mut x);
             let columns = reach.iter().map(|&column| column as usize);
             let variance = self.ldl.forward(columns.clone(), &mut x);
             self.ldl.backward(columns.clone(), &mut x);

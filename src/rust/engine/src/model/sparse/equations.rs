@@ -130,6 +130,15 @@ impl Loads {
         &self.all[self.starts[effect]..self.starts[effect + 1]]
     }
 
+    /// x += Λ'k, for the entries of k.
+    pub fn scatter(&self, k: impl Iterator<Item = (usize, f64)>, phi: &[Lanes], x: &mut [Lanes]) {
+        for (effect, value) in k {
+            for load in self.of(effect) {
+                x[load.unknown as usize] += phi[load.factor as usize] * value;
+            }
+        }
+    }
+
     /// Adds the lower triangle of Λ'MΛ times φ[`coefficient`].
     fn add_congruence(&self, matrix: &Rows, coefficient: usize, sums: &mut Sums) {
         for (i, j, value) in matrix.triplets() {

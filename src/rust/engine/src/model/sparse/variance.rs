@@ -135,11 +135,8 @@ impl Plan {
         let mut x = vec![Lanes::ZERO; if self.solved.is_empty() { 0 } else { system.size(true) }];
         for (t, reach) in &self.solved {
             control.check()?;
-            for (effect, k) in self.loadings.row(*t).filter(|entry| entry.0 < q) {
-                for load in system.model.equations.loads.of(effect) {
-                    x[load.unknown as usize] += phi[load.factor as usize] * k;
-                }
-            }
+            let effects = self.loadings.row(*t).filter(|entry| entry.0 < q);
+            system.model.equations.loads.scatter(effects, phi, &mut x);
             out[*t] += system.ldl.forward(reach.iter().map(|&column| column as usize), &mut x) * s2;
             reach.iter().for_each(|&column| x[column as usize] = Lanes::ZERO);
         }
