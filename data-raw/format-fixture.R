@@ -199,6 +199,59 @@ cluster_cases <- function() {
   list(fits = fits, targets = targets)
 }
 
+stage_cases <- function() {
+  set.seed(1)
+  units <- data.frame(area = rep(1:8, each = 24), psu = rep(1:32, each = 6), age = 1:3)
+  units <- transform(units, x = stats::rnorm(192), w = 3 + psu %% 4, years = 1:2)
+  units$y <- units$x + stats::rnorm(8)[units$area] + stats::rnorm(32)[units$psu] + stats::rnorm(192)
+  units$k <- stats::rpois(192, units$years * exp(units$y / 4))
+  design <- survey::svydesign(~psu, weights = ~w, data = units)
+  nested <- lean(y ~ x + (1 | area))
+  crossed <- lean(y ~ x + (1 | area) + (1 | age))
+  fits <- list(
+    replicates = pb_fit(nested, survey::as.svrepdesign(design, "JK1")),
+    crossed = pb_fit(crossed, design),
+    unclustered = pb_fit(crossed, survey::svydesign(~1, weights = ~w, data = units)),
+    written = pb_fit(lean(y ~ x + (1 | area / psu)), design),
+    poisson = pb_fit(lean(k ~ x + (1 | area)), design, family = poisson),
+    slopes = pb_fit(lean(k ~ offset(log(years)) + (x | area)), units, family = poisson)
+  )
+  cells <- list(newdata = expand.grid(area = 1:9, age = 1:3, x = 0), by = "area", pop_size = 100)
+  list(fits = fits, targets = lapply(fits, function(fit) cells))
+}
+
+source_cases <- function() {
+  set.seed(1)
+  rows <- data.frame(id = 1:16, group = rep(1:4, 4), x = stats::rnorm(16), v = c(0.5, 1), n = 40)
+  rows$y <- rows$x + stats::rnorm(4)[rows$group] + stats::rnorm(16, sd = 1.3)
+  rows$p <- stats::plogis(rows$y / 3)
+  halves <- lapply(1:2, function(half) diag(as.numeric(rows$id %% 2 == half - 1)))
+  model <- pb_model(rows$y, cbind(1, rows$x), outer(rows$group, 1:4, "==") + 0, R = halves)
+  design <- survey::svydesign(~1, weights = ~weight, data = ca_schools[1:80, ])
+  square <- sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 4, ymax = 4))
+  W <- sf::st_sf(id = 1:16, geometry = sf::st_make_grid(sf::st_as_sfc(square), n = 4))
+  on_map <- `environment<-`(y ~ bym2(1 | id, W), list2env(list(W = W), parent = globalenv()))
+  fits <- list(
+    components = pb_fit(model),
+    metafor = pb_fit(metafor::rma(y, v, mods = lean(~x), data = rows)),
+    svyby = pb_fit(lean(api ~ 1), survey::svyby(~api, ~county, design, survey::svymean)),
+    polygons = pb_fit(on_map, rows, D = v),
+    logit = pb_fit(lean(p ~ x), rows, D = v / 200, transform = "logit"),
+    arcsine = pb_fit(lean(p ~ x), rows, n_eff = n, transform = "arcsine"),
+    moments = pb_fit(lean(y ~ 1), rows, D = v, method = "fh", beta = "ols", floor = 0.1),
+    observation = pb_fit(lean(y ~ x + diag(x | group)), rows, weights = 1 / v),
+    fixed = pb_fit(lean(y ~ x), rows, D = v),
+    changes = pb_fit(lean(y ~ x), transform(rows, year = (id + 3) %/% 4), D = v, area = id)
+  )
+  targets <- list(
+    moments = list(quantiles = "empirical"),
+    observation = list(target = "observation"),
+    fixed = list(target = "fixed", newdata = data.frame(x = 0:1)),
+    changes = list(by = c("group", "year"), contrast = sequential ~ year)
+  )
+  list(fits = fits, targets = targets, models = list(components = model))
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -229,3 +282,5 @@ store("-designs", design_cases)
 store("-populations", population_cases)
 store("-terms", term_cases)
 store("-clusters", cluster_cases)
+store("-stages", stage_cases)
+store("-sources", source_cases)
