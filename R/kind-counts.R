@@ -89,7 +89,7 @@ count_methods <- function() {
     start = start_count_spec,
     with_terms = function(spec) {
       is_plain <- has_one_intercept(spec) && is.null(spec$errors$design)
-      replace(with_clusters(spec), "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
+      replace(spec, "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
     },
     scheme = "counts",
     engine_fields = count_fields,

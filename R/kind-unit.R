@@ -36,7 +36,6 @@ unit_methods <- function() {
 weighted_methods <- function() {
   list(
     name = "weighted",
-    with_terms = with_clusters,
     check_terms = function(spec) {
       check_residual_df(spec)
       term <- spec$random[[1]]

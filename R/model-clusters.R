@@ -1,51 +1,164 @@
-# A unit-level model from a survey design. Its first-stage clusters, within areas, are a random term
-# that `is_implicit`: the user does not write it, and no target has its effects.
+# A unit-level model from a survey design. Its clusters are the units of the design's first stage
+# below the areas. They are a random term that `is_implicit`: the user does not write it, and no
+# target has its effects.
 
 # With fewer clusters than this beyond the first of each area, their variance is in doubt.
 least_cluster_df <- 5
 
-# Adds that term, and `errors$weighting`: the term of the `areas`, and that of the `clusters`.
-with_clusters <- function(spec) {
-  design <- spec$errors$design
-  if (is.null(design)) {
+# Adds that term, and `errors$weighting`: the terms of the `areas`, and that of the `clusters`.
+with_clusters <- function(spec, request) {
+  if (is.null(spec$errors$design)) {
     return(spec)
   }
-  rows <- spec$observed
-  sizes <- vapply(spec$random, function(term) length(unique(term$index[rows])), 0)
-  psu <- design_psus(design, spec$errors$sizes$row, spec$random[[which.min(sizes)]]$index)
-  count <- function(...) length(distinct_rows(lapply(list(...), `[`, rows))$first)
-  is_inner <- sizes == vapply(spec$random, function(term) count(term$index, psu), 0)
-  areas <- if (all(is_inner)) which.min(sizes) else which.max(sizes * !is_inner)
-  area <- spec$random[[areas]]
-  clusters <- count(area$index, psu)
-  written <- setdiff(which(is_inner & sizes %in% c(clusters, count(psu))), areas)
-  is_needed <- if (all(is_inner)) count(psu) == clusters && !are_psus(area, design) else TRUE
-  if (length(written) == 0 && is_needed && clusters < length(rows)) {
-    doubt <- max(0, 1 - (clusters - sizes[areas]) / least_cluster_df)
-    spec$random <- c(spec$random, list(cluster_term(spec, area$index, psu, doubt)))
-    written <- length(spec$random)
+  terms <- stated_terms(spec, request)
+  stages <- design_stages(spec, terms)
+  spec$errors$sizes$psu <- stages$psu
+  found <- cluster_stage(spec, terms, stages)
+  psu <- found$psu
+  if (!is.null(psu) && is_of_census(spec, request)) {
+    # A census's engine has each cluster within one area.
+    psu <- joint_index(c(list(psu), lapply(spec$random[!lacks(terms)], `[[`, "index")))
   }
-  spec$errors$sizes$psu <- psu
-  spec$errors$weighting <- list(areas = areas, clusters = utils::head(written, 1))
+  clusters <- if (is.null(psu)) terms[found$written][1][[1]] else fitted_groups(psu, spec)
+  areas <- area_terms(terms, clusters, found$written[is.null(psu)])
+  if (!is.null(psu)) {
+    holders <- Filter(function(term) holds(term, clusters), terms[areas])
+    df <- group_count(clusters) - most_groups(holders)
+    doubt <- max(0, 1 - df / least_cluster_df)
+    area <- joint_index(lapply(spec$random[areas], `[[`, "index"))
+    spec$random <- c(spec$random, list(cluster_term(spec, area, psu, doubt)))
+    found$written <- length(spec$random)
+  }
+  spec$errors$weighting <- list(areas = areas, clusters = found$written)
   spec
 }
 
-# Whether the design names these areas as its PSUs.
-are_psus <- function(term, design) {
-  ids <- design$cluster[1]
-  any(names(ids) %in% names(term$keys)) || setequal(id_text(ids[[1]]), term$labels)
+# A fit is made before its targets are known, and they may show other clusters. It is then dropped.
+with_stated_areas <- function(model, request) {
+  spec <- model$spec
+  is_new_census <- !is.null(request$indicator) && is.null(model$boot$targets$groups)
+  if (is.null(spec$errors$design) || !(is.null(model$boot) || is_new_census)) {
+    return(model)
+  }
+  spec$random <- written_terms(spec)
+  spec <- with_clusters(spec, request)
+  clusters <- function(spec) {
+    terms <- spec$random[spec$errors$weighting$clusters]
+    lapply(terms, function(term) list(term$doubt, match(term$index, term$index)))
+  }
+  if (!identical(clusters(spec), clusters(model$spec))) {
+    spec$parameters <- outline_of(spec, "identity")$parameters
+    spec$observed <- canonical_order(spec, spec$observed, NULL)
+    model$spec <- suppressMessages(finish_spec(spec))
+    model$fit <- NULL
+  }
+  model
+}
+
+is_of_census <- function(spec, request) {
+  !is.null(request$indicator) || spec$transform != "none"
+}
+
+# The written terms as groupings, with what the request says of each: that `newdata` `is_lacking` it
+# or `is_listed` there, and that its groups `is_target`, by `by` or as the rows of `newdata`.
+stated_terms <- function(spec, request) {
+  newdata <- if (is.data.frame(request$newdata)) request$newdata
+  by <- if (!is.null(request$by)) freeze_argument(request$by, spec$table)$columns
+  lapply(spec$random, function(term) {
+    columns <- unique(unlist(lapply(term$groups, all.vars)))
+    is_listed <- !is.null(newdata) && all(columns %in% names(newdata))
+    is_row <- function() is_listed && !anyDuplicated(distinct_rows(as.list(newdata)[columns])$index)
+    list(
+      index = term$index[spec$observed],
+      keys = lapply(term$keys, take_rows, spec$observed),
+      has_intercept = "(Intercept)" %in% effect_names(term),
+      is_lacking = !is.null(newdata) && is_lacking(term, spec, newdata),
+      is_listed = is_listed,
+      is_target = if (is.null(request$by)) is_row() else all(columns %in% by)
+    )
+  })
+}
+
+lacks <- function(terms) {
+  vapply(terms, `[[`, TRUE, "is_lacking")
+}
+
+# Goes down the stages, past those whose units are areas or groups of areas. Gives each row's `psu`
+# at the next, or else the term that was `written` for the clusters, if there is one.
+cluster_stage <- function(spec, terms, stages) {
+  written <- integer()
+  for (stage in stages$each) {
+    units <- fitted_groups(stage$units, spec)
+    if (!groups_units(units, stage, spec)) {
+      break
+    }
+    is_inside <- vapply(terms, function(own) own$has_intercept && lies_within(units, own), TRUE)
+    is_held <- any(vapply(terms[!is_inside], holds, TRUE, units))
+    same <- Position(function(own) lies_within(own, units), terms[is_inside])
+    same <- which(is_inside)[same]
+    term <- terms[same][[1]]
+    if (is.null(term)) {
+      is_passed <- any(vapply(terms[is_inside & !lacks(terms)], is_area, TRUE, is_held))
+    } else {
+      # Areas with one PSU each look like PSUs, until the design names them as that.
+      is_passed <- are_psus(term, stage$ids) || (is_held && !term$is_listed && !term$is_target)
+      written <- same[is_held && is_passed]
+      if (term$is_lacking || (spec$transform != "none" && length(terms) > 2)) {
+        return(list(written = same[is_held]))
+      }
+    }
+    if (!is_passed) {
+      is_needed <- groups_units(fitted_groups(stage$psu, spec), stage, spec)
+      return(list(psu = if (is_needed) stage$psu, written = written))
+    }
+  }
+  list(written = written)
+}
+
+# Groups within a stage's units are areas if the user says so, or if nothing else could be.
+is_area <- function(term, is_held) {
+  term$is_target || !is_held
+}
+
+# Whether some group has several units. A row of counts has, if the design drew it as one.
+groups_units <- function(groups, stage, spec) {
+  anyDuplicated(groups$index) > 0 || (stage$is_stated && any(spec$errors$trials != 1, na.rm = TRUE))
+}
+
+# Whether a stage's `ids` are these groups' own column, or have the same codes.
+are_psus <- function(term, ids) {
+  has_codes <- function(key) identical(id_text(key), id_text(ids[[1]]))
+  !is.null(ids) && (names(ids) %in% names(term$keys) || any(vapply(term$keys, has_codes, TRUE)))
+}
+
+# The terms that weights are scaled in, and whose groups have their own clusters: those that hold
+# the clusters, and any finer ones that are no mere crossing, as area:age is.
+area_terms <- function(terms, clusters, written) {
+  others <- setdiff(seq_along(terms), written)
+  if (!is.null(clusters)) {
+    holders <- Filter(function(at) holds(terms[[at]], clusters), others)
+    others <- Filter(function(at) !lies_within(clusters, terms[[at]]), others)
+  } else {
+    holders <- integer()
+  }
+  is_finer <- function(at) {
+    all(vapply(terms[holders], lies_within, TRUE, terms[[at]])) &&
+      !is_crossing(terms[[at]], terms[-at])
+  }
+  areas <- sort(union(holders, Filter(is_finer, others)))
+  if (length(areas) > 0) areas else seq_along(terms)
 }
 
 # Clusters are numbered by their contents, since random numbers go with them.
 cluster_term <- function(spec, area, psu, doubt) {
-  found <- distinct_rows(list(area, psu))
+  found <- distinct_rows(list(psu))
   total <- function(values) {
     signif(sum_by(replace(values, is.na(values), 0), found$index, length(found$first)), 10)
   }
-  y <- spec$y %||% numeric(length(area))
+  y <- (if (spec$transform == "none") spec$y else spec$response) %||% numeric(length(area))
   x <- drop(spec$x %*% sin(seq_len(ncol(spec$x))))
   contents <- lapply(list(spec$errors$sizes$survey, y, x, x * y), total)
-  sorted <- do.call(order, c(list(area[found$first]), contents))
+  sorted <- do.call(order, c(list(total(area) / tabulate(found$index)), contents))
   names <- make.unique(c(unlist(lapply(spec$random, `[[`, "name")), "cluster"), sep = "_")
   list(
     type = "iid",
@@ -73,31 +186,8 @@ warn_of_few_clusters <- function(spec) {
       "Few areas or none have a second cluster, so the variance of clusters cannot be told from \\
       that of areas.",
       i = "It is shared between them, and the intervals of unsampled areas allow for both.",
-      i = "If the areas are the PSUs, give the design their column as its {.arg ids}."
+      i = "If the areas are the PSUs, give the design their column as its first {.arg ids}, and \\
+      the clusters within them as its second."
     )
   }
-}
-
-# The engine's working model. Weights are scaled within areas: to Kish's effective size in a linear
-# model, and to the real size in a pseudo-likelihood, whose variances would otherwise be too small.
-working_model <- function(spec, is_pseudo_likelihood) {
-  rows <- spec$observed
-  weighting <- spec$errors$weighting
-  mean_in <- function(values, term) {
-    index <- spec$random[[term]]$index[rows]
-    (sum_by(values, index, max(index)) / tabulate(index))[index]
-  }
-  weights <- spec$errors$sizes$survey[rows]
-  weights <- weights / mean_in(weights, weighting$areas)
-  weights <- pmax(
-    weights / if (is_pseudo_likelihood) 1 else mean_in(weights^2, weighting$areas),
-    1e-4
-  )
-  scales <- lapply(spec$random, function(term) rep(1, term_width(term)))
-  for (at in weighting$clusters) {
-    if (is_intercept(spec$random[[at]])) {
-      scales[[at]][spec$random[[at]]$index[rows]] <- 1 / sqrt(mean_in(weights, at))
-    }
-  }
-  list(weights = signif(weights, 12), scales = signif(unlist(scales), 12))
 }

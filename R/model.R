@@ -33,7 +33,7 @@ spec_from_formula <- function(formula, request, known = list()) {
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   spec$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
   spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
-  spec <- set_random(kind_of(spec)$smooth(spec), parts, values, inputs$area)
+  spec <- set_random(kind_of(spec)$smooth(spec), parts, values, inputs$area, request)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
   finish_spec(spec)
 }
@@ -107,7 +107,7 @@ transform_spec <- function(spec) {
   kind_of(spec)$transform(spec)
 }
 
-set_random <- function(spec, parts, values, area) {
+set_random <- function(spec, parts, values, area, request) {
   spec$random <- Reduce(
     c,
     lapply(lapply(parts$random, bind_term, values, spec), split_term),
@@ -117,7 +117,7 @@ set_random <- function(spec, parts, values, area) {
   if (length(spec$random) == 0) {
     spec$random <- kind_of(spec)$default_terms(spec, area, series)
   }
-  spec <- kind_of(spec)$with_terms(spec)
+  spec <- kind_of(spec)$with_terms(with_clusters(spec, request))
   spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters

@@ -84,29 +84,6 @@ count_psus <- function(factors, weights) {
   )
 }
 
-# Each row's PSU within its area, as the first row that it is correlated with. Certain rows are
-# alone.
-replicate_psus <- function(design, rows, area) {
-  weights <- as.vector(unlist(stats::weights(design, type = "sampling")))[rows]
-  factors <- replicate_factors(design, list(rows = rows, weights = weights))
-  shares <- rowSums(factors^2)
-  directions <- factors / sqrt(shares)
-  psu <- seq_along(rows)
-  doubtful <- 0
-  for (left in split(psu, replace(area, shares <= 0.1 * mean(shares) + 1e-12, NA))) {
-    while (length(left) > 1) {
-      alike <- drop(directions[left, , drop = FALSE] %*% directions[left[1], ])
-      doubtful <- doubtful + sum(alike > same_psu[["low"]] & alike < same_psu[["high"]])
-      psu[left[alike > same_psu[["used"]]]] <- left[1]
-      left <- left[alike <= same_psu[["used"]]]
-    }
-  }
-  if (doubtful > 0.2 * length(rows)) {
-    warn_of_unclear_units("If the data name the clusters, add a term such as (1 | area:cluster).")
-  }
-  psu
-}
-
 gives_sample_sizes <- function(D) {
   !is.null(D) && (!is_estimated(D) || "n" %in% names(estimated_arguments(D)))
 }

@@ -48,7 +48,8 @@ with_certain_rows <- function(sizes, units, for_missing) {
 # `is_nested` says that no stratum that was sampled cuts across areas.
 linearised_sizes <- function(design, units, variance) {
   count <- length(variance)
-  stage <- sampling_stage(design, units$rows)
+  stage <- variance_stage(design, units$rows)
+  warn_of_unused_stages(design, units$rows[stage$is_certain])
   sampled <- which(!stage$is_certain)
   index <- units$index[sampled]
   stratum <- stage$stratum[sampled]
@@ -65,7 +66,9 @@ linearised_sizes <- function(design, units, variance) {
   # unit variance this is what it then expects of n^2 times the variance, in place of n.
   centring <- ifelse(whole > 1, (1 - own / n[domain]) / whole, 0)
   expected <- own * (1 - 1 / n[domain] - centring) * ifelse(whole > 1, whole / (whole - 1), 1)
-  is_whole <- own == whole & whole > 1
+  is_removed <- whole == 1 & identical(getOption("survey.lonely.psu"), "remove")
+  expected[is_removed] <- 0
+  is_whole <- (own == whole & whole > 1) | is_removed
   df <- n - tabulate(domain[is_whole], count) - (tabulate(domain[!is_whole], count) > 0)
   totals <- sum_by(units$weights[sampled], match(unit, unit[psu]), sum(psu))
   most_df <- if (all(stage$number == 1)) survey::degf(design) else 0
@@ -78,30 +81,5 @@ linearised_sizes <- function(design, units, variance) {
     is_certain = stage$is_certain,
     counted_share = 0,
     is_nested = !anyDuplicated(stratum[psu][first])
-  )
-}
-
-# Each row's `unit`, `stratum` and stratum's `size` at its first stage that is not taken whole.
-sampling_stage <- function(design, rows) {
-  drawn <- design$fpc$sampsize[rows, , drop = FALSE]
-  listed <- design$fpc$popsize[rows, , drop = FALSE]
-  is_whole <- (listed %||% Inf) <= drawn
-  if (getOption("survey.lonely.psu", "fail") %in% c("certainty", "remove")) {
-    # Without the populations' sizes, survey looks at the first stage alone.
-    is_whole[drawn[, 1] == 1, if (is.null(listed)) TRUE else 1] <- TRUE
-  }
-  at <- cbind(seq_along(rows), max.col(!is_whole, "first"))
-  numbered <- function(columns) {
-    codes <- lapply(columns, function(x) match(x[rows], x[rows]))
-    do.call(cbind, codes)[at] + length(rows) * (at[, 2] - 1)
-  }
-  stratum <- numbered(design$strata)
-  unit <- numbered(design$cluster) + ncol(is_whole) * length(rows) * stratum
-  list(
-    number = at[, 2],
-    unit = match(unit, unit),
-    stratum = stratum,
-    size = drawn[at],
-    is_certain = rowSums(!is_whole) == 0
   )
 }

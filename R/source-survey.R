@@ -52,30 +52,6 @@ units_from_design <- function(request) {
   list(table = table, errors = errors, rows = survey$rows)
 }
 
-# Numbers the PSUs of some rows of a design. Replicate weights show them only within each `area`.
-design_psus <- function(design, rows, area) {
-  if (inherits(design, "svyrep.design")) {
-    return(replicate_psus(design, rows, area))
-  }
-  stage <- sampling_stage(design, rows)
-  ifelse(stage$is_certain, -seq_along(rows), stage$unit)
-}
-
-# Some rows' `stratum`, and the `weight` of their PSU alone, if the design states them.
-psu_stage <- function(design, rows) {
-  if (inherits(design, "svyrep.design")) {
-    return(NULL)
-  }
-  stage <- sampling_stage(design, rows)
-  at <- cbind(rows, stage$number)
-  weight <- if (!is.null(design$fpc$popsize)) {
-    design$fpc$popsize[at] / stage$size
-  } else if (ncol(design$cluster) > 1 && NCOL(design$allprob) == ncol(design$cluster)) {
-    1 / as.matrix(design$allprob)[at]
-  }
-  list(stratum = stage$stratum, weight = if (all(is.finite(weight))) weight)
-}
-
 # With `area`: a table of direct estimates as `data`, and the `sizes` that estimated() needs.
 areas_from_design <- function(request, formula) {
   refuse_given(request, c("weights", "n_eff"), "a survey design, which has its own weights")
@@ -92,6 +68,8 @@ areas_from_design <- function(request, formula) {
   first <- rows[first_rows(codes$index, length(codes$labels))]
   index <- replace(rep(NA_integer_, length(table$row)), rows, codes$index)
   answered <- answered_rows(rows, response, area)
+  areas <- list(index = codes$index, keys = lapply(area$columns, `[`, rows))
+  survey$design <- below_areas(survey$design, rows, areas)
 
   direct <- direct_estimates(
     survey$design,
@@ -245,17 +223,4 @@ design_variances <- function(spec, y, units, shares, group, count) {
   is_unknown <- psus < 2 | is.na(apply(errors, 2, sum_by, group, count))
   errors[is.na(errors)] <- 0
   replace(direct_estimates(design, errors[at, ], group[at], count)$variance, is_unknown, NaN)
-}
-
-# Later stages count only if the design has finite-population corrections.
-has_lonely_psu <- function(design) {
-  if (inherits(design, "svyrep.design")) {
-    return(FALSE)
-  }
-  sizes <- design$fpc
-  if (is.null(sizes$popsize)) {
-    any(sizes$sampsize[, 1] == 1)
-  } else {
-    any(sizes$sampsize == 1 & sizes$popsize > 1)
-  }
 }

@@ -6,7 +6,7 @@ resolve_model <- function(request, needs_response = TRUE) {
   source <- request$formula
   model <- if (inherits(source, c("pb_boot", "pb_fit"))) {
     refuse_given(request, set_by_model(request), "a model that is already fitted")
-    saved_model(upgrade(source))
+    with_stated_areas(saved_model(upgrade(source)), request)
   } else {
     read_model(source, request)
   }

@@ -34,10 +34,6 @@ is_within <- function(term, spec, newdata) {
   all(intersect(inputs, names(spec$table$columns)) %in% names(newdata))
 }
 
-lies_within <- function(outer, inner) {
-  all(outer$index == outer$index[match(inner$index, inner$index)])
-}
-
 # Rows have no effect of an implicit term. But a new observation is in a new cluster. An area has a
 # share of each sampled cluster, and its others count as one new one, with their mean's variance.
 average_terms <- function(spec, base, units) {

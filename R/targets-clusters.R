@@ -2,10 +2,10 @@
 
 # Each sampled unit stands for a share of its `area`, all in its own cluster. An area's `rests` is
 # the sum of the squared shares of its other clusters. The areas have `sizes` units. With
-# `leaves_sample`, the shares are of the unsampled ones.
-cluster_shares <- function(spec, clusters, area, sizes, leaves_sample = FALSE) {
+# `leaves_sample`, the shares are of the unsampled ones. Clusters may lie `across` some terms' groups.
+cluster_shares <- function(spec, clusters, area, sizes, leaves_sample = FALSE, across = NULL) {
   in_area <- function(values) sum_by(values[!is.na(area)], area[!is.na(area)], length(sizes))
-  own <- cluster_sizes(spec, clusters)
+  own <- cluster_sizes(spec, clusters, across)
   sizes <- pmax(replace(sizes, sizes == 0, Inf), in_area(own$units))
   if (leaves_sample) {
     own$units <- own$units - own$taken
@@ -20,20 +20,21 @@ cluster_shares <- function(spec, clusters, area, sizes, leaves_sample = FALSE) {
 
 # What each sampled row has `taken`, the `units` of its cluster that it stands for, and a cluster's
 # `typical` size. Those go by its mean weight, over that of a cluster that is counted in full.
-cluster_sizes <- function(spec, clusters) {
+cluster_sizes <- function(spec, clusters, across = NULL) {
   rows <- spec$observed
   index <- spec$random[[clusters]]$index[rows]
-  in_cluster <- function(values) sum_by(values, index, max(index))[index]
+  in_cluster <- function(values, own = index) sum_by(values, own, max(own))[own]
+  groups_of <- function(terms) joint_index(lapply(spec$random[terms], `[[`, "index"))[rows]
   taken <- spec$errors$trials[rows] %||% rep(1, length(rows))
   weighted <- taken * spec$errors$sizes[["survey"]][rows] %||% 1
   stage <- if (clusters %in% spec$errors$weighting$clusters) {
-    psu_stage(spec$errors$design, spec$errors$sizes$row[rows])
+    psu_stage(spec$errors$design, spec$errors$sizes$row[rows], list(index = index))
   }
   weights <- in_cluster(weighted) / in_cluster(taken) / stage$weight %||% 1
   usual <- stats::quantile(weights[!duplicated(index)], 0.1, names = FALSE)
   if (is.null(stage$weight)) {
     # Weights may differ by design between areas and strata. Too large a share is the worse error.
-    area <- spec$random[[spec$errors$weighting$areas %||% clusters]]$index[rows]
+    area <- groups_of(spec$errors$weighting$areas %||% clusters)
     peers <- distinct_rows(list(area, stage$stratum %||% area))$index
     sorted <- order(weights)
     own <- pmax(usual, weights[sorted][match(peers, peers[sorted])])
@@ -41,10 +42,11 @@ cluster_sizes <- function(spec, clusters) {
     # It is under 1 if the weights were scaled down.
     own <- usual <- min(usual, 1)
   }
+  pieces <- in_cluster(taken * pmax(1, weights / usual), groups_of(c(clusters, across)))
   list(
     taken = taken,
     units = taken * pmax(1, weights / own),
-    typical = stats::weighted.mean(in_cluster(taken * pmax(1, weights / usual)), weighted)
+    typical = stats::weighted.mean(pieces, weighted)
   )
 }
 
@@ -66,19 +68,30 @@ clusters_of_cells <- function(spec, clusters, areas, sizes) {
 # For the rows of `base`, each of which has an `area`, as do the sampled units in `of_sample`. Only
 # the `units` of a finite population have sampled clusters among them.
 clusters_of_rows <- function(spec, base, clusters, units) {
-  areas <- spec$errors$weighting$areas
-  if (!identical(clusters, spec$errors$weighting$clusters) || is_implicit(spec$random[[areas]])) {
+  areas <- Filter(function(at) !is_implicit(spec$random[[at]]), spec$errors$weighting$areas)
+  if (!identical(clusters, spec$errors$weighting$clusters) || length(areas) == 0) {
     return(list(area = rep(1L, length(base$offset)), rests = 0))
   }
-  area <- base$loadings[[areas]]$index
-  doubts <- doubted_shares(spec, clusters, areas, term_levels(base$random[[areas]]))
+  sampled <- function(at) fitted_groups(spec$random[[at]]$index, spec)
+  crossed <- Filter(function(at) !holds(sampled(at), sampled(clusters)), areas)
+  is_wanted <- function(at) {
+    is.null(units$by) || all(names(spec$random[[at]]$keys) %in% names(units$by$columns))
+  }
+  across <- Filter(is_wanted, crossed)
+  # Of several terms that the clusters cross, only `by` can say which are areas.
+  used <- if (length(crossed) > 1) setdiff(areas, setdiff(crossed, across)) else areas
+  area <- joint_index(lapply(base$loadings[used], `[[`, "index")) %||% rep(1L, length(base$offset))
+  doubts <- lapply(used, function(at) {
+    doubted_shares(spec, clusters, at, term_levels(base$random[[at]]))[base$loadings[[at]]$index]
+  })
+  doubts <- Reduce(pmax, doubts, numeric(length(area)))
   if (is.null(units)) {
-    return(list(area = area, rests = doubts))
+    return(list(area = area, rests = replace(numeric(max(area)), area, doubts)))
   }
   parts <- parts_of_areas(spec, base, clusters, units$by, area)
   sizes <- sum_by(units$sizes, parts$area, max(parts$area))
-  own <- cluster_shares(spec, clusters, parts$of_sample, sizes, units$leaves_sample)
-  own$rests <- pmax(own$rests, doubts[area[first_rows(parts$area, length(sizes))]])
+  own <- cluster_shares(spec, clusters, parts$of_sample, sizes, units$leaves_sample, across)
+  own$rests <- pmax(own$rests, doubts[first_rows(parts$area, length(sizes))])
   c(parts, own, list(index = spec$random[[clusters]]$index[spec$observed]))
 }
 
