@@ -9,12 +9,11 @@ bind_neighbours <- function(term, table) {
   has_own_names <- inherits(term$neighbours, "sf") || is_pair_table(term$neighbours)
   if (has_own_names) {
     term$naming <- NULL
-  } else if (identical(graph$names, as.character(table$row_names)) && !anyDuplicated(areas)) {
-    # W was made from this very table, and named after its rows.
-    graph$names <- if (setequal(graph$names, areas) && !is_numbering(areas)) graph$names else areas
-  } else if (is_named_by_spdep(term$neighbours)) {
-    warn_of_sorted_map(graph$names, unique(areas), term)
+  } else {
+    graph$names <- graph_areas(graph, areas, table, term)
   }
+  report_gaps(graph)
+  report_scattered(graph, names(term$keys))
   term$neighbours <- NULL
   if (anyDuplicated(graph$names)) {
     stop_pbsae(
@@ -23,10 +22,19 @@ bind_neighbours <- function(term, table) {
     )
   }
   if (!all(is.finite(graph$x)) || !any(graph$x != 0)) {
-    stop_pbsae("data", "{.arg W} must have finite weights, and at least one that is not 0.")
+    stop_pbsae(
+      "data",
+      "{.arg W} must have finite weights, and at least one that is not 0.",
+      x = if (length(graph$x) == 0) "No two of its areas are neighbours.",
+      i = if (!is.null(graph$gaps)) {
+        "To join polygons across gaps, see {.arg snap} in \\
+      {.fn spdep::poly2nb}."
+      }
+    )
   }
   term$labels <- sort(graph$names, method = "radix")
   term$index <- match_neighbours(term$keys[[1]], term, "data")
+  report_graph(graph, areas)
   place <- match(graph$names, term$labels)
   size <- length(place)
   sorted <- order(place[graph$i], place[graph$j])
@@ -60,40 +68,6 @@ match_neighbours <- function(areas, term, table) {
   index
 }
 
-# The line of code that names the areas of these neighbours.
-naming_code <- function(neighbours, code, area) {
-  object <- if (is.name(code)) code_text(code) else "W"
-  names <- paste0("as.character(map$", if (is.name(area)) code_text(area) else "area", ")")
-  if (inherits(neighbours, "nb")) {
-    list <- paste0(object, if (inherits(neighbours, "listw")) "$neighbours")
-    paste0("attr(", list, ", \"region.id\") <- ", names)
-  } else {
-    paste0("rownames(", object, ") <- colnames(", object, ") <- ", names)
-  }
-}
-
-# Unless it is told otherwise, spdep names areas after the map's rows. nb2mat() passes those on.
-is_named_by_spdep <- function(neighbours) {
-  call <- attr(if (inherits(neighbours, "listw")) neighbours$neighbours else neighbours, "call")
-  if (!is.call(call) || "row.names" %in% names(call)) {
-    return(FALSE)
-  }
-  grepl("poly2nb|knn2nb|knearneigh|dnearneigh|tri2nb|nb2mat", code_text(call[[1]]))
-}
-
-warn_of_sorted_map <- function(names, areas, term) {
-  is_doubtful <- all(areas %in% names) && !identical(names, areas)
-  if (is_doubtful && is_numbering(names) && is.unsorted(as.numeric(names))) {
-    warn_pbsae(
-      "codes",
-      "The areas of {.arg W} are named {some(names)}, which look like the row numbers that a \
-      map had before it was sorted. They are matched to {.var {names(term$keys)}} by name.",
-      i = "If that is not what they mean, name them from the map:",
-      " " = "{.code {term$naming}}"
-    )
-  }
-}
-
 # An upper bound by power iteration on |W|, which is 1 at once if rows sum to 1.
 spectral_radius <- function(graph, size) {
   vector <- rep(1, size)
@@ -117,7 +91,7 @@ bind_intrinsic <- function(term) {
   links <- list(i = entry_rows(weights), j = weights$columns, x = weights$values)
   links <- lapply(links, `[`, links$i != links$j & links$x != 0)
   size <- length(term$labels)
-  mirror <- match(links$j + size * as.numeric(links$i), links$i + size * as.numeric(links$j))
+  mirror <- mirror_links(links, size)
   refuse_links(is.na(mirror), links, term, "is a neighbour of", "but not the other way round")
   refuse_links(links$x < 0, links, term, "has a negative weight for", "which cannot be")
   differs <- function(others) abs(links$x - others) > 1e-6 * links$x

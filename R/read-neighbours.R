@@ -1,6 +1,62 @@
-# The forms that `W` takes.
+#' Neighbours
+#'
+#' `W` says which areas are neighbours, in `sar(1 | area, W)`, `bym2(1 | area, W)` and
+#' [pb_diagnose()]. It is matched to the areas by name. It may have islands, and areas that the data
+#' lack: those are unsampled, and still join their neighbours.
+#'
+#' @section Pairs:
+#' A table with a row for each pair, in either order. Pair an island with itself.
+#' * Of more than two columns, the two that hold the areas are read. A column named `weight` or
+#'   `weights` gives the weight of the second area for the first. If no pair is listed in both
+#'   orders, each weight counts both ways.
+#' * An area may be named on its first row alone, as in the US Census Bureau's adjacency file, if
+#'   the pairs are listed in both orders.
+#' * A cell may list several neighbours, with commas, semicolons, bars or spaces between them.
+#'
+#' @section Polygons:
+#' An sf table with the areas' column. Polygons that share a point are neighbours. So are those
+#' within about 1 cm, as in `spdep::poly2nb()`, or within 1.5e-8 if the map has no coordinate
+#' system. Wider gaps, of up to a thousandth of a polygon's size, are reported and not joined.
+#'
+#' Rows with the same name are one area, such as its islands or its years. If other areas lie
+#' between them, they may be two places that share a name, and pbsae says so.
+#'
+#' @section Lists and matrices:
+#' An `nb` or `listw` object from spdep, or a square matrix, dense or sparse. The areas' names are
+#' its `region.id`, or its row and column names. Without names they are 1, 2, and so on. To leave
+#' areas out of an `nb`, use `subset()`, which numbers the neighbours again.
+#'
+#' spdep names areas after the rows of the map. If the names are also the row names of the data,
+#' they could mean rows or areas:
+#' * If the data have polygons, the meaning under which all neighbours touch is taken.
+#' * Otherwise the ids of a GAL or GWT file are areas, and row names that show a sorted or filtered
+#'   table are rows.
+#' * Otherwise pbsae says which meaning it took.
+#'
+#' To leave no doubt, name the areas: `attr(W, "region.id") <- as.character(map$area)`.
+#'
+#' @section Weights:
+#' `sar()` uses the weights of a matrix, a `listw` or a column `weight` as they are, and
+#' standardises the rows of the rest. `bym2()` needs symmetric weights, and takes standardised rows
+#' as plain neighbours.
+#'
+#' @section What is reported:
+#' A message counts the areas, links, islands and connected parts if `W` has areas that the data
+#' lack, or is in several pieces. Pairs that declare all their islands may be in pieces without a
+#' message. It is a warning if most areas are islands, or if every area is a neighbour of every
+#' other.
+#'
+#' @seealso [pb_fit()] for the terms.
+#' @examples
+#' towns <- data.frame(town = c("a", "b", "c", "d", "e", "f"), y = c(1, 2, 4, 7, 8, 3))
+#' # Five towns lie along a road, and "f" is an island.
+#' W <- data.frame(from = c("a", "b", "c", "d", "f"), to = c("b", "c", "d", "e", "f"))
+#' pb_fit(y ~ bym2(1 | town, W), towns, D = 1)
+#' @name neighbours
+NULL
 
-# Entries `i`, `j`, `x`, and the areas' `names`, which are 1, 2, ... if there are none.
+# Entries `i`, `j`, `x`, and the areas' `names`, which are 1, 2, ... if there are none. Pairs add
+# the islands that are `declared`, and polygons add their `gaps` and their `scattered` areas.
 neighbour_graph <- function(neighbours, areas, column) {
   if (inherits(neighbours, "nb")) {
     return(graph_from_spdep(neighbours))
@@ -9,15 +65,12 @@ neighbour_graph <- function(neighbours, areas, column) {
     return(graph_from_shapes(neighbours, column))
   }
   if (is_pair_table(neighbours)) {
-    return(graph_from_pairs(as.data.frame(neighbours), areas))
+    return(graph_from_pairs(neighbours, areas, column))
   }
   if (is.data.frame(neighbours)) {
     neighbours <- as.matrix(neighbours)
   }
-  if (!is_matrix(neighbours) || is.character(neighbours) || nrow(neighbours) != ncol(neighbours)) {
-    wanted <- "a square numeric matrix, two columns of pairs, an sf table, or an nb or listw object"
-    refuse_argument("W", neighbours, wanted)
-  }
+  check_square(neighbours)
   graph <- triplets(neighbours)
   rows <- rownames(neighbours)
   columns <- column_areas(colnames(neighbours), rows %||% unique(areas))
@@ -28,9 +81,19 @@ neighbour_graph <- function(neighbours, areas, column) {
   graph
 }
 
-is_pair_table <- function(x) {
-  is_table <- is.data.frame(x) || is.matrix(x)
-  is_table && ncol(x) == 2 && (nrow(x) != 2 || is.character(as.matrix(x)))
+check_square <- function(x) {
+  wanted <- "a square numeric matrix, a table of pairs, an sf table, or an nb or listw object"
+  if (!is_matrix(x)) {
+    refuse_argument("W", x, wanted)
+  }
+  if (is.character(x) || nrow(x) != ncol(x)) {
+    stop_pbsae(
+      "argument",
+      "{.arg W} must be {wanted}.",
+      x = "It has {nrow(x)} row{?s} and {ncol(x)} column{?s}.",
+      i = if (ncol(x) == nrow(x) + 1) "If a column names the areas, make it the row names."
+    )
+  }
 }
 
 # The areas that columns name, which data.frame() may have respelt as X37009 or Los.Angeles.
@@ -66,51 +129,44 @@ graph_from_spdep <- function(object) {
   lists <- if (weighted) object$neighbours else object
   to <- lapply(unclass(lists), function(areas) areas[areas > 0])
   counts <- lengths(to)
-  list(
+  graph <- list(
     i = rep(seq_along(to), counts),
     j = as.integer(unlist(to)),
     x = if (weighted) as.numeric(unlist(object$weights[counts > 0])) else rep(1 / counts, counts),
     names = id_text(attr(lists, "region.id") %||% seq_along(to))
   )
+  check_lists(graph, length(to), isTRUE(attr(lists, "sym")))
+  graph
 }
 
-# Each row is a pair of neighbours, in either order. An area that is in no pair is an island.
-graph_from_pairs <- function(pairs, areas) {
-  ends <- lapply(read_table(pairs, "W")$columns, id_text)
-  is_lone <- is_blank(pairs[[1]]) | is_blank(pairs[[2]])
-  names <- unique(c(ends[[1]][!is_blank(pairs[[1]])], ends[[2]][!is_blank(pairs[[2]])]))
-  absent <- setdiff(areas, names)
-  spare <- setdiff(names, areas)
-  # If most are absent, they are spelt another way, and matching will say so.
-  if (length(absent) > 0 && 2 * length(absent) < length(unique(areas))) {
-    (if (length(spare) > 0) warn_pbsae else inform_pbsae)(
-      "codes",
-      "No pair in {.arg W} has {some(absent)}, so {cli::qty(length(absent))}{?it is/each is} an \\
-      island.",
-      x = if (length(spare) > 0) "Names that only {.arg W} has: {some(spare)}.",
-      i = "To say that an area is an island, pair it with itself."
+# Lists hold positions, which filtering or sorting their table does not renew.
+check_lists <- function(graph, size, was_symmetric) {
+  problem <- if (length(graph$names) != size) {
+    "It has {size} list{?s} of neighbours and {length(graph$names)} name{?s}."
+  } else if (!all(graph$j %in% seq_len(size))) {
+    "It has {size} list{?s} of neighbours, which point to area {max(graph$j)}."
+  } else if (length(graph$x) != length(graph$j)) {
+    "It has {length(graph$j)} neighbour{?s} and {length(graph$x)} weight{?s}."
+  } else if (was_symmetric && is_most(is.na(mirror_links(graph, size)))) {
+    "It is marked as symmetric, but most of its links go one way."
+  }
+  if (!is.null(problem)) {
+    stop_pbsae(
+      "data",
+      "{.arg W} seems to have been filtered or sorted after it was made.",
+      x = problem,
+      i = "Make it again from the rows that you use, or give the whole of it with its areas' names."
     )
-    names <- c(names, absent)
   }
-  standardised_graph(match(ends[[1]], names)[!is_lone], match(ends[[2]], names)[!is_lone], names)
 }
 
-# Polygons that share a point are neighbours. That needs no projection, nor valid shapes.
-graph_from_shapes <- function(shapes, column) {
-  check_installed("sf", "to find neighbours")
-  table <- read_table(shapes, "W")
-  if (!isTRUE(column %in% names(table$columns))) {
-    stop_pbsae("codes", "{.arg W} is an sf table, so it needs the areas' column {.var {column}}.")
-  }
-  areas <- table$columns[[column]]
-  refuse_rows(is_blank(areas), table["row"], paste(backtick(column), "of `W`"), "is missing")
-  geometry <- sf::st_set_crs(sf::st_geometry(shapes), NA)
-  is_other <- !sf::st_is(geometry, c("POLYGON", "MULTIPOLYGON")) & !sf::st_is_empty(geometry)
-  refuse_rows(is_other, list(area = areas), "`W`", "is not a polygon")
-  meeting <- sf::st_intersects(geometry)
-  names <- unique(id_text(areas))
-  place <- match(id_text(areas), names)
-  standardised_graph(rep(place, lengths(meeting)), place[unlist(meeting)], names)
+is_most <- function(holds) {
+  2 * sum(holds) > length(holds)
+}
+
+# For each link, the place of the one that goes the other way.
+mirror_links <- function(links, size) {
+  match(links$j + size * as.numeric(links$i), links$i + size * as.numeric(links$j))
 }
 
 # Links both ways, with weights that add up to 1 in each row, as for an `nb`.

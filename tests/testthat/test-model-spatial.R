@@ -1,7 +1,7 @@
 areas <- transform(made_areas(), id = 1:20)
 W <- line_neighbours(20)
 fit_with <- function(W, data = areas) {
-  pb_interval(y ~ x + sar(1 | id, W), data, D = v, B = 40, seed = 1)
+  suppressMessages(pb_interval(y ~ x + sar(1 | id, W), data, D = v, B = 40, seed = 1))
 }
 
 test_that("neighbours are matched by name, in any form and order", {
