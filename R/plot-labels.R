@@ -78,8 +78,16 @@ is_asked_for <- function(data, labels) {
   if (!(is.character(labels) || is.factor(labels)) || anyNA(labels)) {
     refuse_argument("labels", labels, "NULL, TRUE, FALSE or a character vector of names")
   }
-  match_labels(unique(as.character(labels)), union(data$label, data$name), "labels", "argument")
-  data$label %in% labels | data$name %in% labels
+  names <- data[intersect(c("label", "name", "area", "shape_name"), names(data))]
+  known <- unique(unlist(names, use.names = FALSE))
+  match_labels(unique(as.character(labels)), known, "labels", "argument")
+  Reduce(`|`, lapply(names, `%in%`, labels))
+}
+
+# What names each row's area: the identifier with most values, other than a time or a contrast.
+area_names <- function(ids) {
+  ids <- ids[!as.logical(Map(is_time, ids, names(ids))) & names(ids) != "contrast"]
+  if (length(ids) > 0) id_labels(main_id(ids))
 }
 
 # Layers that ring the `named` rows of `data` at their `x` and `y`, and write their `label` towards

@@ -40,20 +40,39 @@ map_intervals <- function(object, shapes, data, labels, uncertainty, title) {
 map_pairs <- function(object, shapes, data, labels, values, titles) {
   check_installed("sf", "to draw maps")
   check_installed("patchwork", "to draw maps side by side")
-  data$named <- is_asked_for(data, labels)
   data <- sf::st_sf(data, geometry = shapes[data$row])
   data$series <- map_panels(data, result_ids(object))
+  data <- with_place_names(data, result_ids(object), labels)
+  is_change <- "contrast" %in% names(object) && !inherits(object, "pb_ranks")
+  palettes <- c(if (is_change) "diverging" else "viridis", "magma")
   maps <- lapply(split(seq_len(nrow(data)), data$indicator, drop = TRUE), function(rows) {
     prefix <- if (has_indicators(data)) paste0(data$indicator[rows[1]], ": ")
     lapply(1:2, function(side) {
       own <- values[[side]][rows]
       cap <- if (side == 2 && is.numeric(own)) colour_cap(own)
-      capped <- if (!is.null(cap)) paste0("\n(darkest: ", format(cap), " or more)")
-      one_map(data[rows, ], own, c("viridis", "magma")[side], cap) +
-        ggplot2::labs(subtitle = paste0(prefix, titles[side], capped))
+      capped <- if (!is.null(cap)) paste0("(darkest: ", legend_numbers(cap), " or more)")
+      title <- c(strwrap(paste0(prefix, titles[side]), 30), capped)
+      one_map(data[rows, ], own, palettes[side], cap) +
+        ggplot2::labs(subtitle = paste(title, collapse = "\n"))
     })
   })
   patchwork::wrap_plots(unlist(unname(maps), recursive = FALSE), ncol = 2)
+}
+
+# The panel tells a shape's rows apart, so its name leaves out the identifiers that do.
+with_place_names <- function(data, ids, labels) {
+  ids <- lapply(ids[names(ids) != "indicator"], take_rows, data$row)
+  place <- ids[!names(ids) %in% names(varying_ids(ids, shape_codes(data)))]
+  if (length(place) > 0 && length(place) < length(ids)) {
+    data$shape_name <- id_labels(place)
+  }
+  data$named <- is_asked_for(sf::st_drop_geometry(data), labels)
+  data$label <- data[["shape_name"]] %||% data$label
+  data
+}
+
+shape_codes <- function(data) {
+  ifelse(sf::st_is_empty(data), -data$row, first_copies(data$geometry))
 }
 
 # A few huge values would leave all the others one colour. The cap is Tukey's outer fence.
@@ -66,8 +85,7 @@ colour_cap <- function(values) {
 # Rows with one shape, such as an area's years, would hide each other. The identifiers that tell
 # them apart give each of their combinations a panel.
 map_panels <- function(data, ids) {
-  shapes <- ifelse(sf::st_is_empty(data), -data$row, first_copies(data$geometry))
-  spot <- paste(shapes, data$series, data$indicator)
+  spot <- paste(shape_codes(data), data$series, data$indicator)
   if (!anyDuplicated(spot)) {
     return(data$series)
   }
@@ -96,7 +114,8 @@ one_map <- function(data, value, palette, cap) {
       ggplot2::facet_wrap("series", nrow = min(4, nlevels(data$series)))
     }) +
     ggplot2::coord_sf(datum = NA) +
-    ggplot2::labs(x = NULL, y = NULL)
+    ggplot2::labs(x = NULL, y = NULL) +
+    ggplot2::theme(plot.subtitle = ggplot2::element_text(size = 9))
 }
 
 # Points and lines have no inside to fill. Borders would hide the smallest of many areas.
@@ -113,19 +132,54 @@ map_shapes <- function(data) {
 map_scale <- function(value, palette, cap) {
   both <- c("fill", "colour")
   if (is.factor(value)) {
-    return(ggplot2::scale_fill_manual(NULL, values = verdict_colours(), aesthetics = both))
+    return(ggplot2::scale_fill_manual(
+      NULL,
+      values = verdict_colours(),
+      aesthetics = both,
+      guide = ggplot2::guide_legend(ncol = 1, keyheight = 0.8)
+    ))
   }
-  ggplot2::scale_fill_viridis_c(
-    NULL,
+  scale <- function(make, ...) {
+    bar <- ggplot2::guide_colourbar(barwidth = bar_lines, barheight = 0.5)
+    make(NULL, ..., breaks = legend_breaks, labels = legend_numbers, aesthetics = both, guide = bar)
+  }
+  if (palette == "diverging") {
+    return(scale(
+      ggplot2::scale_fill_gradientn,
+      colours = c("#8C3D00", plot_colours[5], "#F7F7F7", plot_colours[6], "#004C78"),
+      limits = c(-1, 1) * max(abs(value))
+    ))
+  }
+  scale(
+    ggplot2::scale_fill_viridis_c,
     option = palette,
     direction = -1,
     begin = 0.1,
     end = 0.95,
     limits = c(NA, cap %||% NA),
-    oob = function(x, range) pmin(x, range[2]),
-    aesthetics = both,
-    guide = ggplot2::guide_colourbar(barwidth = 10, barheight = 0.5)
+    oob = function(x, range) pmin(x, range[2])
   )
+}
+
+# The width of a colour bar, in lines of text. A line is as wide as nearly three digits.
+bar_lines <- 7
+
+# Round numbers, as many as leave two digits' room between their labels.
+legend_breaks <- function(limits) {
+  if (!isTRUE(diff(limits) > 0)) {
+    return(limits[1])
+  }
+  rounds <- pretty(limits, 6)
+  step <- rounds[2] - rounds[1]
+  rounds <- rounds[rounds >= limits[1] & rounds <= limits[2]]
+  room <- 2.8 * bar_lines * step / diff(limits)
+  every <- ceiling((max(nchar(legend_numbers(rounds))) + 2) / room)
+  kept <- rounds[round(rounds / step) %% every == 0]
+  if (length(kept) > 1) kept else unique(range(rounds))
+}
+
+legend_numbers <- function(values) {
+  vapply(values, format, "", digits = 12, big.mark = ",", scientific = 2)
 }
 
 map_names <- function(data) {

@@ -23,9 +23,13 @@ crossed_ids <- function(data, object) {
   if (length(ids) > 0 && !anyDuplicated(paste(row_keys(ids), data$series, data$indicator))) ids
 }
 
+main_id <- function(ids) {
+  ids[which.max(vapply(ids, function(id) length(unique(id)), 0))]
+}
+
 # The identifier with most values names the rows. The others make panels, which share their scale.
 with_panels <- function(data, ids) {
-  main <- ids[which.max(vapply(ids, function(id) length(unique(id)), 0))]
+  main <- main_id(ids)
   others <- if (length(ids) > 1) varying_ids(ids, main[[1]])
   if (length(others) == 0 || nlevels(panels_of(others)) > most_panels) {
     return(data)

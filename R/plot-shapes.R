@@ -39,26 +39,39 @@ matched_shapes <- function(ids, map) {
   at <- match(row_keys(own), theirs$labels)
   lacking <- unique(id_labels(own)[is.na(at)])
   if (all(is.na(at))) {
-    stop_pbsae("argument", "{.arg map} has none of the result's areas: {some(lacking)}.")
+    stop_pbsae(
+      "argument",
+      "{.arg map} has none of the result's areas: {some(lacking)}.",
+      i = "It is matched by {.var {keys}}."
+    )
   } else if (anyNA(at)) {
     warn_pbsae("data", "{.arg map} has no shape for {some(lacking)}.")
   }
   merge_geometry(table$geometry, theirs$index)[[1]][at]
 }
 
-# The columns of `map` that hold the result's identifiers: those of the same name, or else the one
-# that has all the values of an identifier. Numbers could agree by chance.
+# The columns of `map` that hold the result's identifiers. A map may use an identifier's name for
+# something else, such as its own year or its polygons' area. So a time counts only if it tells an
+# area's shapes apart, and a column with none of the result's values only if the rest lack an area.
 shape_keys <- function(ids, columns) {
-  shared <- intersect(names(ids), names(columns))
-  if (length(shared) > 0) {
-    return(stats::setNames(nm = shared))
+  shared <- stats::setNames(nm = intersect(names(ids), names(columns)))
+  times <- Filter(function(name) is_time(ids[[name]], name), shared)
+  loose <- function(values) loose_text(id_text(unique(values)))
+  is_foreign <- function(name) !any(loose(ids[[name]]) %in% loose(columns[[name]]))
+  places <- shared[!shared %in% times]
+  keys <- Filter(Negate(is_foreign), places)
+  if (length(keys) == 0) {
+    keys <- key_by_values(ids[!names(ids) %in% times], columns)
   }
-  for (name in names(Filter(Negate(is.numeric), ids))) {
-    has_all <- function(values) is.atomic(values) && all(id_text(ids[[name]]) %in% id_text(values))
-    found <- names(Filter(has_all, columns))
-    if (length(found) == 1) {
-      return(stats::setNames(found, name))
+  if (length(keys) > 0) {
+    areas <- row_keys(columns[keys])
+    if (!all(row_keys(ids[names(keys)]) %in% areas)) {
+      keys <- places
     }
+    return(c(keys, shared[names(varying_ids(columns[times], areas))]))
+  }
+  if (length(shared) > 0) {
+    return(shared)
   }
   stop_pbsae(
     "argument",
@@ -68,26 +81,66 @@ shape_keys <- function(ids, columns) {
   )
 }
 
-# sf's joins and stacks keep no class of ours, so such a table is known by its columns.
+# The one column that has all the values of an identifier. Numbers could agree by chance.
+key_by_values <- function(ids, columns) {
+  for (name in names(Filter(Negate(is.numeric), ids))) {
+    has_all <- function(values) is.atomic(values) && all(id_text(ids[[name]]) %in% id_text(values))
+    found <- names(Filter(has_all, columns))
+    if (length(found) == 1) {
+      return(stats::setNames(found, name))
+    }
+  }
+}
+
 #' @exportS3Method ggplot2::autoplot
-autoplot.sf <- function(object, ...) {
+autoplot.pb_map <- function(object, ...) {
+  plot_as(result_class(object) %||% "pb_intervals", object, ...)
+}
+
+# sf's joins and stacks keep no class of ours, so such a table is known by its columns.
+result_class <- function(object) {
   own <- list(
     pb_intervals = c("lower", "upper", "level", "type", "method"),
     pb_ranks = c("rank", "rank_lower", "rank_upper"),
-    pb_tests = c("null", "p.value", "adjust")
+    pb_tests = c("null", "p.value", "adjust"),
+    table = "flag"
   )
   has <- function(columns) all(c("direct", "estimate", columns) %in% names(object))
-  class <- names(Filter(has, own))
-  if (length(class) > 0) {
-    class(object) <- union(c("sf", class[1]), class(object))
-  } else if (has("flag")) {
+  classes <- names(Filter(has, own))
+  if (length(classes) > 0) classes[1]
+}
+
+plot_as <- function(class, object, ...) {
+  if (class == "table") {
     stop_pbsae(
       "argument",
       "A table from {.fn pb_table} has no plot.",
       i = "Plot the result itself, and give its shapes as {.arg map}."
     )
-  } else {
-    return(NextMethod())
   }
-  utils::getS3method("autoplot", class[1], envir = asNamespace("ggplot2"))(object, ...)
+  class(object) <- union(c(intersect(class(object), "sf"), class), class(object))
+  autoplot_method(class)(object, ...)
+}
+
+autoplot_method <- function(class) {
+  utils::getS3method("autoplot", class, optional = TRUE, envir = asNamespace("ggplot2"))
+}
+
+# R keeps one method for a class, and sf is not ours. So this one takes only pbsae's results, and
+# passes other tables to the method that it replaces.
+share_autoplot <- function(...) {
+  theirs <- autoplot_method("sf")
+  shared <- function(object, ...) {
+    class <- result_class(object)
+    if (!is.null(class)) {
+      plot_as(class, object, ...)
+    } else if (!is.null(theirs)) {
+      theirs(object, ...)
+    } else {
+      NextMethod()
+    }
+  }
+  if (!identical(body(shared), if (!is.null(theirs)) body(theirs))) {
+    registerS3method("autoplot", "sf", shared, envir = asNamespace("ggplot2"))
+  }
 }

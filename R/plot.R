@@ -14,6 +14,8 @@
 #' * A fit gives its standardised residuals against normal quantiles and against the fixed
 #'   part, with which they should be uncorrelated. With [estimated()] variances, a third panel has
 #'   the raw and the smoothed ones against `n`.
+#' * A [pb_diagnose()] result gives each check's p-value, coloured by its verdict and grouped by
+#'   what it does to the intervals. A check with no p-value has its verdict in words.
 #' * A `pb_boot` gives one target's pivot beside the standard normal law.
 #' * A [pb_coverage()] result gives each target's coverage against its mean length. If an interval
 #'   has its nominal coverage, 95% of the points should be in the Monte Carlo band. For simultaneous
@@ -24,10 +26,14 @@
 #' sizes of their sets, or a test's estimates beside its verdicts. So does any result with
 #' `map = shapes`. Maps need the patchwork package, whose `&` adds a theme or a layer to both. Each
 #' type of interval has a panel, as has each year, age or other identifier of rows that share a
-#' shape.
+#' shape. Changes and other contrasts are white at zero, brown below it and blue above.
+#'
+#' A `map` is matched by the columns that have the identifiers' names. Its column for a time, such
+#' as `year`, is used only if an area has rows for several times.
 #'
 #' A result stays plottable when it is filtered, stacked, or joined to its shapes. In a join with
-#' any other table, put the result first.
+#' any other table, put the result first. Other sf tables go to another package's `autoplot()`
+#' method, if there is one.
 #'
 #' `plot()` is sf's own if you give it sf's arguments or choose columns, as in
 #' `plot(result["upper"])`, and after sf or dplyr has changed the table. `autoplot()` still draws
@@ -37,10 +43,10 @@
 #' A target's name is its identifiers, joined by `:`. Rows with the same identifiers, such as a
 #' subject's days, also get their row's number: `"308 (row 2)"`. For `"308:1"`, ask for the targets
 #' with `by = c(Subject, Days)`. A contrast with no name and up to four terms is written out:
-#' `"Orange - Fresno"`.
+#' `"Orange - Fresno"`. In `labels`, an area's name alone stands for all its rows.
 #'
 #' @param object,x A result of [pb_interval()], [mspe_interval()], [pb_compare()], [pb_rank()],
-#'   [pb_test()], [pb_fit()], [pb_boot()] or [pb_coverage()].
+#'   [pb_test()], [pb_fit()], [pb_boot()], [pb_diagnose()] or [pb_coverage()].
 #' @param labels The targets to name: `TRUE` for all, `FALSE` for none, or a character vector of
 #'   names. `NULL` names up to 100 rows of a chart, and a fit's extreme residuals. To read hundreds
 #'   of names, save the plot with a height of about 3 mm for each.
@@ -61,6 +67,7 @@
 #' plot(pb_test(boot, null = 700))
 #' plot(boot, area = "Fresno")
 #' plot(boot$fit)
+#' plot(pb_diagnose(boot, B = 99))
 #' }
 #' @examplesIf all(vapply(c("ggplot2", "patchwork", "sf"), requireNamespace, TRUE, quietly = TRUE))
 #' \donttest{
@@ -80,6 +87,9 @@ new_plot <- function(data, ...) {
     ggplot2::theme_minimal() +
     ggplot2::theme(
       legend.position = "bottom",
+      legend.box = "vertical",
+      legend.spacing.y = ggplot2::unit(0.2, "lines"),
+      legend.margin = ggplot2::margin(),
       panel.grid.minor = ggplot2::element_blank(),
       strip.text.y = ggplot2::element_text(angle = 0),
       panel.spacing = ggplot2::unit(1, "lines")
@@ -90,7 +100,12 @@ colour_scale <- function(groups, colours = plot_colours) {
   ggplot2::scale_colour_manual(
     NULL,
     values = stats::setNames(rep_len(colours, nlevels(groups)), levels(groups)),
-    guide = ggplot2::guide_legend(order = 1, override.aes = list(size = 2, alpha = 1))
+    guide = ggplot2::guide_legend(
+      order = 1,
+      # A row of about 50 letters fits a narrow page. Each key takes the room of five.
+      ncol = max(1, min(nlevels(groups), 50 %/% (5 + max(nchar(levels(groups)))))),
+      override.aes = list(size = 2, alpha = 1)
+    )
   )
 }
 
@@ -107,8 +122,8 @@ result_ids <- function(object, first = "direct") {
   as.list(object)[seq_len(match(first, names(object)) - 1)]
 }
 
-# A result's `columns` as a plain table, with each row's `series`, `indicator`, `name` and unique
-# `label`. Rows with no `columns[1]` are left out.
+# A result's `columns` as a plain table, with each row's `series`, `indicator`, `name`, `area` and
+# unique `label`. Rows with no `columns[1]` are left out.
 plot_rows <- function(object, columns, series, first = "direct") {
   ids <- result_ids(object, first)
   data <- data.frame(
@@ -123,6 +138,7 @@ plot_rows <- function(object, columns, series, first = "direct") {
     ids$indicator <- NULL
   }
   data$name <- if (length(ids) > 0) target_names(ids, object) else ""
+  data$area <- area_names(ids)
   # A test's series are its verdicts, which share out one set of targets.
   copy <- if (inherits(object, "pb_tests")) data$indicator else list(data$indicator, data$series)
   data$label <- unsplit(lapply(split(data$name, copy), number_repeats), copy)
@@ -168,6 +184,10 @@ plot.pb_boot <- draw_plot
 #' @rdname plots
 #' @export
 plot.pb_coverage <- draw_plot
+
+#' @rdname plots
+#' @export
+plot.pb_diagnosis <- draw_plot
 
 #' @rdname plots
 #' @export

@@ -7,6 +7,11 @@
     register_s4_class(class, "tbl_df", "tibble")
   }
   register_s4_class("pb_map", "sf", "sf")
+  when_loaded("ggplot2", share_autoplot)
+}
+
+when_loaded <- function(package, action) {
+  if (isNamespaceLoaded(package)) action() else setHook(packageEvent(package, "onLoad"), action)
 }
 
 # The parent is known only once its package is loaded, and by then our namespace may be sealed.
@@ -15,7 +20,7 @@ register_s4_class <- function(class, parent, package) {
   register <- function(...) {
     methods::setOldClass(c(class, parent), where = list2env(list(.packageName = "pbsae")))
   }
-  if (isNamespaceLoaded(package)) register() else setHook(packageEvent(package, "onLoad"), register)
+  when_loaded(package, register)
 }
 
 without_map_class <- function(x) {

@@ -97,3 +97,82 @@ test_that("a group's shape is the union of its rows' shapes, however often they 
   expect_true(all(sf::st_is(halves, "POLYGON")))
   expect_equal(sf::st_geometry(mspe_interval(y ~ x, rows, D = v, by = area)), grid)
 })
+
+two_years <- transform(cells[1:24, ], year = rep(c(2010, 2020), each = 12))
+
+test_that("a map's column that only shares an identifier's name does not hide its areas", {
+  years <- on_cells(two_years, c("area", "year"))
+  maps <- list(
+    transform(shapes, year = 2024),
+    transform(shapes, year = 2020),
+    transform(shapes, year = 2009:2020),
+    transform(shapes, name = area, area = 1.5, year = 2020)
+  )
+  for (map in maps) {
+    expect_mapped(expect_silent(ggplot2::autoplot(years, map = map)), years)
+  }
+  moved <- sf::st_sf(area = shapes$area, year = two_years$year, geometry = c(grid, grid + 10))
+  expect_equal(sf::st_geometry(ggplot2::autoplot(years, map = moved)[[1]]$data), moved$geometry)
+  by_sex <- on_cells(two_years, c("area", "sex"))
+  expect_mapped(ggplot2::autoplot(by_sex, map = transform(shapes, sex = 0.49)), by_sex)
+  expect_one_warning(ggplot2::autoplot(by_sex, map = transform(shapes, sex = "f")), "no shape")
+})
+
+test_that("an area's name labels it in each panel of a map", {
+  years <- on_cells(two_years, c("area", "year"))
+  named <- function(result, labels) {
+    layer_of(ggplot2::autoplot(result, map = shapes, labels = labels)[[1]], "Label")$label
+  }
+  expect_identical(named(years, "C"), c("C", "C"))
+  expect_identical(named(years, "C:2020"), "C")
+  expect_identical(named(years[1:12, ], "C"), "C:2010")
+  expect_refusal(named(years, "Z"), "argument", "unknown areas")
+})
+
+test_that("a map of changes is white at zero, whatever their range", {
+  changes <- mspe_interval(
+    y ~ x,
+    two_years,
+    D = v,
+    area = c(area, year),
+    contrast = sequential ~ year
+  )
+  changes$estimate <- c(-1, 0, 1:10)
+  fills <- grDevices::col2rgb(layer_of(ggplot2::autoplot(changes, map = shapes)[[1]], "Sf")$fill)
+  expect_equal(unname(sign(fills["blue", ] - fills["red", ])), sign(changes$estimate))
+  expect_gt(min(fills[, 2]), 240)
+})
+
+test_that("a colour bar's labels have room, however long its numbers are", {
+  ranges <- list(c(0, 1), c(1.2e6, 9.7e6), c(1e-6, 8e-6), c(-43000, 43000), c(1000100, 1000900))
+  for (limits in ranges) {
+    breaks <- legend_breaks(limits)
+    labels <- legend_numbers(breaks)
+    expect_gt(length(breaks), 1)
+    expect_equal(as.numeric(gsub(",", "", labels)), breaks)
+    withr::local_pdf(NULL, pointsize = 9)
+    inches <- min(diff(breaks)) / diff(limits) * bar_lines / 5
+    expect_lt(max(graphics::strwidth(labels, "inches")), inches)
+  }
+})
+
+test_that("another package's autoplot() for sf tables keeps working, whichever loads first", {
+  skip_if_not_installed("callr")
+  drawn <- function(is_first, own, joined, shapes) {
+    register <- function(...) {
+      registerS3method("autoplot", "sf", function(...) "theirs", envir = asNamespace("ggplot2"))
+    }
+    if (is_first) {
+      setHook(packageEvent("ggplot2", "onLoad"), register)
+    }
+    loadNamespace("pbsae")
+    loadNamespace("sf")
+    if (!is_first) {
+      register()
+    }
+    lapply(list(shapes, own, joined), function(table) class(ggplot2::autoplot(table))[1])
+  }
+  tables <- list(on_cells(merge(shapes, cells[1:12, ]), "area"), merge(shapes, result), shapes)
+  expect_identical(callr::r(drawn, c(TRUE, tables)), list("character", "patchwork", "patchwork"))
+  expect_identical(callr::r(drawn, c(FALSE, tables))[1:2], list("character", "patchwork"))
+})
