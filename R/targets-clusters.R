@@ -1,16 +1,15 @@
 # An area has only so many clusters, so the mean of their effects is not 0.
 
 # Each sampled unit stands for a share of its `area`, all in its own cluster. An area's `rests` is
-# the sum of the squared shares of its other clusters. The areas have `sizes` units. With
-# `leaves_sample`, the shares are of the unsampled ones. Clusters may lie `across` some terms' groups.
-cluster_shares <- function(spec, clusters, area, sizes, leaves_sample = FALSE, across = NULL) {
+# the sum of the squared shares of its other clusters. The areas have `sizes` units. The shares
+# leave out the sampled units that are `counted`. Clusters may lie `across` some terms' groups.
+cluster_shares <- function(spec, clusters, area, sizes, counted = NULL, across = NULL) {
   in_area <- function(values) sum_by(values[!is.na(area)], area[!is.na(area)], length(sizes))
   own <- cluster_sizes(spec, clusters, across)
   sizes <- pmax(replace(sizes, sizes == 0, Inf), in_area(own$units))
-  if (leaves_sample) {
-    own$units <- own$units - own$taken
-    sizes <- pmax(sizes - in_area(own$taken), 1e-9 * in_area(own$taken))
-  }
+  known <- replace(0 * own$taken, counted, own$taken[counted])
+  own$units <- own$units - known
+  sizes <- pmax(sizes - in_area(known), 1e-9 * in_area(known))
   share_of <- function(units) replace(units / sizes[area], is.na(area), 0)
   shares <- share_of(own$units)
   left <- pmax(0, 1 - in_area(shares))
@@ -90,16 +89,16 @@ clusters_of_rows <- function(spec, base, clusters, units) {
   }
   parts <- parts_of_areas(spec, base, clusters, units$by, area)
   sizes <- sum_by(units$sizes, parts$area, max(parts$area))
-  own <- cluster_shares(spec, clusters, parts$of_sample, sizes, units$leaves_sample, across)
+  own <- cluster_shares(spec, clusters, parts$of_sample, sizes, units$counted, across)
   own$rests <- pmax(own$rests, doubts[first_rows(parts$area, length(sizes))])
   c(parts, own, list(index = spec$random[[clusters]]$index[spec$observed]))
 }
 
-# NULL unless these `rows` of targets took `pop_size` as numbers of units. Counts have the sampled
-# ones' own responses, with their clusters' effects in them.
+# NULL unless these `rows` of targets took `pop_size` as numbers of units. Counts, and cells that
+# were sampled in full, have the sampled ones' own responses, with their clusters' effects in them.
 finite_units <- function(rows, by, size) {
   if (!is.null(rows$populations %||% rows$noise)) {
-    list(sizes = size$values, by = by, leaves_sample = !is.null(rows$populations))
+    list(sizes = size$values, by = by, counted = rows$counted$columns %||% TRUE)
   }
 }
 

@@ -58,6 +58,22 @@ test_that("a part of an area that divides no cluster has only its own clusters",
   expect_equal(odd$se, halves$se[halves$half == 1])
 })
 
+test_that("cells that were sampled in full do not have their clusters' effects twice", {
+  census$unit <- seq_len(nrow(census))
+  numbered <- as_design(transform(survey, unit = sampled), strata = ~area, fpc = ~listed)
+  boot <- pb_boot(
+    z ~ x + (1 | area),
+    numbered,
+    newdata = census,
+    by = c(area, unit),
+    pop_size = 1,
+    B = 2
+  )
+  weights <- proportions(outer(units$area, 1:5, "=="), 2)
+  result <- quietly(mspe_interval(boot, contrast = weights, type = "cox"))
+  expect_close(result$estimate, best_means(units$area)$estimate, 1e-6)
+})
+
 test_that("weights that differ between areas or strata do not make clusters large", {
   sizes <- function(...) {
     spec <- pb_fit(z ~ x + (1 | area), as_design(...))$spec
