@@ -23,7 +23,7 @@ fn plan(fields: &Fields) -> Outcome<Option<Deferred<Arc<Plan>>>> {
         let sums = fields.list(name)?;
         let (pool, rows) = (sums.rows("pool")?, |name| sums.optional(name, Fields::rows));
         let benchmark = sums.optional("benchmark", |sums, name| benchmark(&sums.list(name)?))?;
-        let weights = (rows("average")?, rows("contrast")?);
+        let weights = [rows("average")?, rows("contrast")?, rows("shares")?];
         let direct = sums.optional("direct", |sums, name| {
             let own = sums.list(name)?;
             Ok(Figures { values: own.numbers("values")?, variances: own.numbers("variances")? })

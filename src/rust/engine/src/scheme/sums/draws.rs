@@ -6,6 +6,7 @@ use super::Sums;
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Drawn, Knots, Law, Ranked, Scaling};
+use crate::math::rows::Rows;
 use crate::replicate::{Replicates, Resampler};
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Centre, Fitted, Laws, Reader, View, PIVOT};
 
@@ -31,6 +32,19 @@ struct Column {
 impl Column {
     fn zeros(count: usize) -> Self {
         Column { draws: vec![0.0; count], squares: [0.0; 2], step: 0.0 }
+    }
+
+    fn sum(weights: &Rows, row: usize, areas: &[Column]) -> Self {
+        let mut sum = Column::zeros(areas[0].draws.len());
+        weights.row(row).for_each(|(area, weight)| sum.add(weight, &areas[area]));
+        sum
+    }
+
+    /// Takes off a `mean` in which it has this `share` itself.
+    fn take_off(&mut self, mean: &Column, share: f64) {
+        self.squares = self.squares.map(|square| (1.0 - 2.0 * share) * square);
+        self.step *= 1.0 - share;
+        self.add(-1.0, mean);
     }
 
     fn add(&mut self, weight: f64, other: &Column) {
@@ -183,7 +197,11 @@ impl Bootstrap for SumsBootstrap<'_> {
             self.benchmark(&areas, benchmark, replicates, &mut columns, control)?;
         }
         let knots = Knots::new(replicates.usable());
-        visit(order, &Drawing { scheme: self.scheme, areas, columns, knots, order })
+        let means = self.scheme.plan.means.iter().flat_map(|means| {
+            (0..means.weights.height()).map(|group| Column::sum(&means.weights, group, &columns))
+        });
+        let means = means.collect();
+        visit(order, &Drawing { scheme: self.scheme, areas, columns, means, knots, order })
     }
 }
 
@@ -191,18 +209,18 @@ struct Drawing<'a> {
     scheme: &'a Sums,
     areas: Areas<'a>,
     columns: Vec<Column>,
+    means: Vec<Column>,
     knots: Knots,
     order: &'a [usize],
 }
 
 impl Drawing<'_> {
     fn law(&self, t: usize) -> Option<Ranked<'_>> {
-        let mut sum = Column::zeros(self.columns[0].draws.len());
-        self.scheme
-            .plan
-            .sums
-            .row(t)
-            .for_each(|(area, weight)| sum.add(weight, &self.columns[area]));
+        let mut sum = Column::sum(&self.scheme.plan.sums, t, &self.columns);
+        if let Some(means) = &self.scheme.plan.means {
+            let (group, share) = means.places[t];
+            sum.take_off(&self.means[group], share);
+        }
         let (estimate, unit) = (self.areas.sums.estimates[t], self.areas.sums.units[t]);
         // An exact figure fixes its group's mean, but for rounding.
         let rounding = 1e-9 * unit + 1e-12 * estimate.abs();

@@ -6,6 +6,7 @@
 
 mod benchmark;
 mod draws;
+mod means;
 mod predictions;
 mod world;
 
@@ -19,12 +20,14 @@ use crate::estimate::{Estimator, Fit};
 use crate::math::rows::Rows;
 use crate::replicate::Layout;
 use crate::transform::Transform;
+use means::Means;
 use std::sync::Arc;
 
 pub struct Plan {
     pool: Rows,
     benchmark: Option<Benchmark>,
     sums: Rows,
+    means: Option<Means>,
     /// Whether each sum is a mean, which lies within the cells' range.
     are_means: bool,
     /// The sums' direct estimates, if those are not sums of the cells'.
@@ -32,11 +35,12 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The sums are the `contrast` of the areas' `average`.
+    /// The sums are the `contrast` of the areas' `average`, each less the mean of its group if
+    /// they have `shares` in such means.
     pub fn new(
         pool: Rows,
         benchmark: Option<Benchmark>,
-        (average, contrast): (Option<Rows>, Option<Rows>),
+        [average, contrast, shares]: [Option<Rows>; 3],
         direct: Option<Figures>,
         control: Control,
     ) -> Result<Self> {
@@ -44,7 +48,15 @@ impl Plan {
         for weights in [average, contrast].iter().flatten() {
             sums = weights.checked_product(&sums, control)?;
         }
-        Ok(Plan { pool, benchmark, sums, are_means, direct })
+        let means = shares.map(|shares| Means::new(&shares, &sums, control)).transpose()?;
+        Ok(Plan { pool, benchmark, sums, means, are_means, direct })
+    }
+
+    /// The targets, from a value for each area.
+    fn add_up(&self, areas: &[f64]) -> Vec<f64> {
+        let mut sums = self.sums.times(areas);
+        self.means.iter().for_each(|means| means.take_off(areas, &mut sums));
+        sums
     }
 }
 

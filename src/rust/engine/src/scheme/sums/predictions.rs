@@ -1,7 +1,7 @@
 //! The sums' estimates, and their units by the delta method.
 
 use super::benchmark::Sharing;
-use super::Sums;
+use super::{Plan, Sums};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::math::rows::Rows;
@@ -13,6 +13,7 @@ pub struct Areas<'a> {
     scheme: &'a Sums,
     fitted: &'a Fitted,
     cells: Box<dyn Predictions + 'a>,
+    /// The sums' direct estimates.
     direct: Vec<f64>,
     /// The areas' estimates before the benchmark, and after.
     pub plain: Vec<f64>,
@@ -43,11 +44,16 @@ impl<'a> Areas<'a> {
                 Ok((Sharing::new(benchmark, link, &plain, &variances)?, figures))
             })
             .transpose()?;
+        let direct = plan.direct.as_ref().map_or(plan.add_up(&direct), |own| own.values.clone());
         let (estimates, sums) = (Vec::new(), Normal::default());
         let mut areas = Areas { scheme, fitted, cells, direct, plain, estimates, benchmark, sums };
         areas.estimates = areas.benchmarked(areas.plain.clone())?;
-        areas.sums =
-            areas.normal(&areas.estimates, areas.variances_of(&plan.sums, PIVOT, control)?);
+        let mut variances = areas.variances_of(&plan.sums, PIVOT, control)?;
+        if let Some(means) = &plan.means {
+            // A bootstrap interval uses these only as units.
+            [variances, _] = means.independent(&variances);
+        }
+        areas.sums = areas.normal(plan.add_up(&areas.estimates), variances);
         Ok(areas)
     }
 
@@ -64,19 +70,45 @@ impl<'a> Areas<'a> {
         self.scheme.parts().variances(self.fitted, rule, &weights, control)
     }
 
-    fn normal(&self, areas: &[f64], variances: Vec<f64>) -> Normal {
+    /// The targets' variances, from a function that gives those of any sums of areas.
+    fn of_targets(
+        &self,
+        control: Control,
+        of_sums: &dyn Fn(&Rows) -> Result<Vec<f64>>,
+    ) -> Result<Vec<f64>> {
+        let Plan { sums, means, .. } = &*self.scheme.plan;
+        match means {
+            Some(means) => means.written_out(sums, control, of_sums),
+            None => of_sums(sums),
+        }
+    }
+
+    /// Direct estimates are mostly independent, which the variances of their means show.
+    fn direct_variances(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
+        let plan = &self.scheme.plan;
+        let of_sums = |sums: &Rows| self.variances_of(sums, rule, control);
+        if let (Some(means), Rule::Sampling) = (&plan.means, rule) {
+            let [variances, of_means] = means.independent(&of_sums(&plan.sums)?);
+            let differs = |(a, b): (&f64, f64)| (a - b).abs() > 1e-10 * b;
+            if !of_means.iter().zip(of_sums(&means.weights)?).any(differs) {
+                return Ok(variances);
+            }
+        }
+        self.of_targets(control, &of_sums)
+    }
+
+    fn normal(&self, estimates: Vec<f64>, variances: Vec<f64>) -> Normal {
         let plan = &self.scheme.plan;
         let range = |t: usize| match plan.sums.row(t).next() {
             Some((area, _)) if plan.are_means => self.scheme.link(area),
             _ => Transform::Identity,
         };
-        Normal::new(plan.sums.times(areas), variances, range)
+        Normal::new(estimates, variances, range)
     }
 
     /// An outside figure takes its share of the group's error away, and adds its own. The survey's
     /// own adds the square of the move, which is the error's mean given the data.
-    fn benchmarked_variances(&self, rule: Rule, control: Control) -> Result<Vec<f64>> {
-        let sums = &self.scheme.plan.sums;
+    fn benchmarked_variances(&self, sums: &Rows, rule: Rule, control: Control) -> Result<Vec<f64>> {
         let outside = self
             .benchmark
             .as_ref()
@@ -108,25 +140,22 @@ impl Predictions for Areas<'_> {
                 Some(own) => {
                     Normal::new(own.values.clone(), own.variances.clone(), |t| self.sums.range(t))
                 }
-                None => self.normal(
-                    &self.direct,
-                    self.variances_of(&self.scheme.plan.sums, rule, control)?,
-                ),
+                None => self.normal(self.direct.clone(), self.direct_variances(rule, control)?),
             },
             Rule::PlugIn(_) | Rule::Mspe => {
-                self.normal(&self.estimates, self.benchmarked_variances(rule, control)?)
+                let of_sums = |sums: &Rows| self.benchmarked_variances(sums, rule, control);
+                self.normal(self.sums.estimates.clone(), self.of_targets(control, &of_sums)?)
             }
         }))
     }
 
     fn direct(&self, t: usize) -> f64 {
-        let plan = &self.scheme.plan;
-        plan.direct.as_ref().map_or_else(|| plan.sums.dot(t, &self.direct), |own| own.values[t])
+        self.direct[t]
     }
 
     fn bagged(&self, replicates: &Replicates, control: Control) -> Result<Vec<f64>> {
         let (plan, cells) = (&self.scheme.plan, self.cells.bagged(replicates, control)?);
-        Ok(plan.sums.times(&self.benchmarked(plan.pool.times(&cells))?))
+        Ok(plan.add_up(&self.benchmarked(plan.pool.times(&cells))?))
     }
 
     /// A sum has no model's scale. Its variance given the data is on the data's.

@@ -36,6 +36,6 @@ impl World for SumsWorld<'_> {
             };
             Ok((Box::new(sums) as Box<dyn Scheme>, (0..plan.sums.height()).collect()))
         }));
-        Survey { truth: plan.sums.times(&areas), samples, ..survey }
+        Survey { truth: plan.add_up(&areas), samples, ..survey }
     }
 }
