@@ -6,7 +6,11 @@ far_figure <- 5
 warn_of_figures <- function(fit, targets) {
   benchmark <- targets$rows$sums$benchmark
   if (!is.null(benchmark$value)) {
-    warn_of_far_figures(group_means(fit, targets, benchmark$weights), benchmark)
+    own <- group_means(fit, targets, benchmark$weights)
+    table <- targets$arguments$benchmark$value
+    if (!warn_of_totals(own, benchmark, table) && !warn_of_other_statistic(fit, targets, table)) {
+      warn_of_far_figures(own, benchmark)
+    }
   } else if (!is.null(benchmark$survey)) {
     directs <- lapply(benchmark[c("weights", "survey")], function(weights) {
       group_means(fit, targets, weights)$direct
@@ -23,6 +27,68 @@ group_means <- function(fit, targets, weights) {
   engine <- new_engine(1)
   type <- if (kind_of(fit$spec, targets)$has_mspe) "mspe" else "cox"
   interval_tables(engine, list(fit = fit, targets = targets), type, interval_options())[[1]]
+}
+
+# A total and its error are a mean's times the population's size, which is at least this.
+least_population <- 10
+
+# For totals that are taken as means, or the reverse. Returns whether it warned.
+warn_of_totals <- function(own, benchmark, table) {
+  errors <- sum(sqrt(benchmark$variance))
+  ratios <- c(
+    (sum(abs(benchmark$value)) + errors) / sum(abs(own$estimate) + own$se),
+    errors / sum(own$se)
+  )
+  is_total <- !is.null(benchmark$sizes)
+  is_other <- isTRUE(attr(table, "may_be_totals")) &&
+    isTRUE(all((if (is_total) 1 / ratios else ratios) > least_population))
+  if (is_other) {
+    warn_pbsae(
+      "benchmark",
+      "{.arg benchmark} does not say if it holds means or totals, and its figures are far from \\
+      the {if (is_total) 'totals' else 'means'} that this call needs.",
+      x = against_figure(benchmark, own$estimate, 1),
+      i = "{.fn subset} drops that from a {.fn svyby} table. Take its rows with \\
+      {.code table[rows, ]}, or {if (is_total) 'leave out' else 'add'} {.code total = TRUE}."
+    )
+  }
+  is_other
+}
+
+against_figure <- function(benchmark, means, group) {
+  shown <- function(values) signif((values * benchmark$sizes %||% 1)[group], 4)
+  label <- some(benchmark$labels[group])
+  escape(sprintf("It is %s for %s, against %s.", shown(benchmark$value), label, shown(means)))
+}
+
+# A statistic of unknown kind, or with another name, may still be the response's mean. Then it is
+# the mean of the direct estimates: to three digits with the survey's own weights, and otherwise
+# within about its standard error. Returns whether it warned.
+warn_of_other_statistic <- function(fit, targets, table) {
+  names <- attr(table, "other_names")
+  benchmark <- targets$rows$sums$benchmark
+  if (is.null(names) && (is.null(attr(table, "may_be_totals")) || !is.null(benchmark$sizes))) {
+    return(FALSE)
+  }
+  errors <- fit$spec$errors
+  direct <- group_means(fit, targets, benchmark$survey)$direct
+  gaps <- replace(benchmark$value - direct, diff(benchmark$survey$starts) == 0, NA)
+  has_weights <- !is.null(errors$totals) || !is.null(errors$design)
+  differs <- if (has_weights && !is.null(names) && is.null(benchmark$sizes)) {
+    any(differ_in_print(direct, direct + gaps), na.rm = TRUE)
+  } else {
+    sum(gaps^2 - benchmark$variance, na.rm = TRUE) > 0
+  }
+  if (differs) {
+    warn_pbsae(
+      "benchmark",
+      "{.arg benchmark} holds {if (is.null(names)) 'figures' else toString(backtick(names))}, \\
+      which the direct estimates of {.var {fit$spec$response_name}} do not match.",
+      x = against_figure(benchmark, direct, which.max(abs(gaps))),
+      i = "The estimates are moved to meet it. Is it the mean or the total of the same variable?"
+    )
+  }
+  differs
 }
 
 warn_of_far_figures <- function(own, benchmark) {
@@ -53,10 +119,17 @@ warn_of_far_figures <- function(own, benchmark) {
 }
 
 # Figures that differ in their first three digits would be published as different.
+differ_in_print <- function(a, b) {
+  relative_gaps(a, b) > 5e-4
+}
+
+relative_gaps <- function(a, b) {
+  abs(a - b) / (abs(a) + abs(b))
+}
+
 report_other_figures <- function(used, survey, labels) {
-  gaps <- abs(used - survey) / (abs(used) + abs(survey))
-  if (any(gaps > 5e-4, na.rm = TRUE)) {
-    worst <- which.max(gaps)
+  if (any(differ_in_print(used, survey), na.rm = TRUE)) {
+    worst <- which.max(relative_gaps(used, survey))
     inform_pbsae(
       "benchmark",
       "{.arg benchmark} averages the areas' direct estimates by {.arg pop_size}, so its figures \\

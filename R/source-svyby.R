@@ -68,62 +68,6 @@ svyby_variance <- function(layout, response, otherwise = "give `D`") {
   )
 }
 
-# A benchmark's table of figures.
-svyby_figures <- function(data, response, has_indicators) {
-  layout <- svyby_layout(data)
-  columns <- as.list(data)
-  statistics <- benchmarked_statistics(layout$statistics, response, has_indicators)
-  tables <- lapply(statistics, function(name) {
-    variance <- svyby_variance(layout, as.name(name), "give a table of `value` and `variance`")
-    own <- list(value = columns[[name]], variance = eval(variance, columns, baseenv()))
-    list2DF(c(columns[layout$domains], own))
-  })
-  figures <- do.call(rbind, unname(tables))
-  figures$indicator <- rep(names(statistics), each = nrow(data)) %||% figures[["indicator"]]
-  made_by <- sub(".*::", "", attr(data, "svyby")$statistic)[1]
-  are_totals <- c(svytotal = TRUE, svymean = FALSE, svyratio = FALSE, svyciprop = FALSE)[made_by]
-  structure(figures, is_published = TRUE, are_totals = if (!is.na(are_totals)) unname(are_totals))
-}
-
-# The response's statistic, or those that are named after indicators. A logical has two.
-benchmarked_statistics <- function(statistics, response, has_indicators) {
-  statistics <- setdiff(statistics, sub("TRUE$", "FALSE", grep("TRUE$", statistics, value = TRUE)))
-  names <- sub("TRUE$", "", statistics)
-  is_response <- names %in% response
-  if (has_indicators) {
-    names[is_response] <- "mean"
-    if (all(names %in% additive_indicators)) {
-      return(stats::setNames(statistics, names))
-    }
-  } else if (any(is_response)) {
-    statistics <- statistics[is_response]
-  } else if (length(statistics) == 2 && all(startsWith(statistics, response %||% " "))) {
-    # A factor's first level is a failure.
-    statistics <- statistics[2]
-  }
-  if (length(statistics) > 1) {
-    stop_pbsae(
-      "benchmark",
-      "{.arg benchmark} has the statistics {.var {statistics}}, and it is not clear which to meet.",
-      i = "Give {.fn svyby} one variable, or name each after its {.arg indicator}."
-    )
-  }
-  statistics
-}
-
-# svymean()'s or svytotal()'s figures for the whole survey.
-as_svyby <- function(statistic) {
-  check_installed("survey", "to read its estimates")
-  values <- stats::coef(statistic)
-  errors <- stats::setNames(as.vector(survey::SE(statistic)), paste0("se.", names(values)))
-  made_by <- paste0("svy", attr(statistic, "statistic"))
-  structure(
-    list2DF(as.list(c(values, errors))),
-    svyby = list(nstats = length(values), variables = names(values), statistic = made_by),
-    class = c("svyby", "data.frame")
-  )
-}
-
 warn_of_covariances <- function(data) {
   covariance <- attr(data, "var")
   if (!is.matrix(covariance)) {

@@ -4,9 +4,11 @@
 #' works for every model and scale, and the intervals allow for it.
 #'
 #' @section The figures:
-#' * A table from `survey::svyby()`, or one figure from `svymean()` or `svytotal()`: what the same
-#'   survey has published. Its errors are those of the areas' own direct estimates, and more if its
-#'   variances say so. All areas move. For [indicators], name each statistic after its indicator.
+#' * A table from `survey::svyby()` or srvyr, or one figure from `svymean()`, `svytotal()`,
+#'   `svyciprop()`, `svyratio()` or `svycontrast()`: what the same survey has published. Its errors
+#'   are those of the areas' own direct estimates, and more if its variances say so. All areas move.
+#'   For [indicators], name each statistic after its indicator. A statistic with another name than
+#'   the response's gets a warning if its figures are not the response's. Quantiles are refused.
 #' * `~1` or `~region`: the mean of the direct estimates, weighted by `pop_size`, overall or within
 #'   each group. Only sampled areas count, and only they move. A design's own figures weight the
 #'   areas otherwise, and a message says so if they differ.
@@ -15,8 +17,9 @@
 #'   optionally that figure's `variance`. Outside figures must be independent of the survey.
 #'
 #' Figures are means or rates, on the original scale. With `total = TRUE`, outside figures are
-#' totals. Without `pop_size`, rows count equally. Areas are benchmarked first, and `by` and
-#' `contrast` then combine them.
+#' totals. So are those of a table that does not say which it holds, as after `subset()`. Without
+#' `pop_size`, rows count equally. Areas are benchmarked first, and `by` and `contrast` then combine
+#' them.
 #'
 #' @section What is done:
 #' An area's share of its group's gap is in proportion to its weight times its conditional variance.
@@ -38,7 +41,7 @@
 NULL
 
 check_benchmark <- function(value) {
-  if (inherits(value, c("svystat", "svrepstat"))) {
+  if (inherits(value, survey_estimates)) {
     return(as_svyby(value))
   }
   if (rlang::is_formula(value, lhs = FALSE)) {
@@ -49,7 +52,7 @@ check_benchmark <- function(value) {
     wanted <- "a formula, one number, a svyby() table, or a data frame with a column `value`"
     refuse_argument("benchmark", value, wanted)
   }
-  if (is.data.frame(value)) value else data.frame(value = as.numeric(value))
+  if (is.data.frame(value)) as_published(value) else data.frame(value = as.numeric(value))
 }
 
 # The request's benchmark. A table says whether its figures `are_totals`, since a `pb_boot` keeps it

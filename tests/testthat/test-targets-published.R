@@ -78,3 +78,56 @@ test_that("a formula says when its figures are not the survey's own", {
     benchmark = ~region
   ))
 })
+
+test_that("a table that has lost its description is questioned if it is of the other kind", {
+  run <- function(verb, ...) {
+    table <- subset(survey::svyby(~y, ~region, design, verb), TRUE)
+    pb_interval(boots$units, benchmark = table, ...)
+  }
+  expect_one_warning(run(survey::svytotal), "means or totals.*add `total = TRUE`")
+  expect_one_warning(run(survey::svymean, total = TRUE), "means or totals.*leave out")
+  expect_equal(expect_silent(run(survey::svymean, by = region))$estimate, published(~y)$y)
+  expect_silent(run(survey::svytotal, total = TRUE))
+})
+
+test_that("a statistic with another name must have the response's figures", {
+  design <- update(design, taxed = 0.97 * y, copy = y, one = 1)
+  means <- function(variable) survey::svyby(variable, ~region, design, survey::svymean)
+  for (boot in boots[c("areas", "units")]) {
+    run <- function(figures) pb_interval(boot, pop_size = N, benchmark = figures)
+    expect_one_warning(run(means(~taxed)), "`taxed`.*`y` do not match")
+    expect_one_warning(run(survey::svyratio(~taxed, ~one, design)), "`taxed/one`")
+    expect_equal(expect_silent(run(means(~copy))), run(means(~y)))
+  }
+  expect_silent(pb_interval(boots$binary, benchmark = means(~ I(y < 18))))
+  expect_one_warning(pb_interval(boots$binary, benchmark = means(~ I(y < 19))), "y < 19")
+})
+
+test_that("each of survey's estimates of a mean is the survey's own figure", {
+  design <- update(design, poor = as.numeric(poor), one = 1)
+  run <- function(figure) pb_interval(boots$binary, benchmark = figure, by = 1)
+  for (own in list(design, survey::as.svrepdesign(design, "JK1"))) {
+    mean <- survey::svymean(~poor, own)
+    figures <- list(
+      survey::svyciprop(~poor, own),
+      survey::svyratio(~poor, ~one, own),
+      survey::svycontrast(mean, 1)
+    )
+    for (figure in figures) {
+      expect_equal(expect_silent(run(figure)), run(mean), tolerance = 1e-6)
+    }
+    expect_refusal(run(survey::svyquantile(~y, own, 0.5)), "benchmark", "quantiles")
+    expect_refusal(run(survey::svyvar(~y, own)), "benchmark", "variances")
+  }
+  medians <- survey::svyby(~y, ~region, design, survey::svyquantile, quantiles = 0.5)
+  expect_refusal(pb_interval(boots$units, benchmark = medians), "benchmark", "quantiles")
+})
+
+test_that("srvyr's columns, and a svyby() table as a data frame, are the survey's own", {
+  table <- published(~y)
+  run <- function(figures) pb_interval(boots$units, benchmark = figures)
+  expect_equal(run(as.data.frame(table)), run(table))
+  tidy <- tibble::tibble(region = table$region, y = table$y, y_se = table$se, y_cv = 0.1)
+  expect_message(result <- run(tidy), "same survey's own")
+  expect_equal(result, run(table))
+})
