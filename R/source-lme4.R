@@ -34,6 +34,8 @@ model_from_lmer <- function(object, request) {
   method <- if (lme4::isREML(object)) "reml" else "ml"
   if (lme4::isLMM(object)) {
     check_like_lmer(spec, method, object)
+  } else {
+    check_like_glmer(spec, object)
   }
   list(spec = spec, settings = list(method = method))
 }
@@ -101,13 +103,39 @@ check_like_lmer <- function(spec, method, object) {
       ours$log_lik <- ours$log_lik + log_volume(spec$x) - log_volume(object@pp$X)
     }
   }
-  check_imported(
-    ours,
-    list(parameters = attr(theirs, "df"), log_lik = as.numeric(theirs)),
-    "lme4",
-    "In lme4, ar1() takes a term's columns as one step apart, and `||` depends on an option. \\
-    Give the formula and the data in place of the fit, to use pbsae's meaning."
-  )
+  theirs <- list(parameters = attr(theirs, "df"), log_lik = as.numeric(theirs))
+  check_imported(ours, theirs, "lme4", lme4_hint)
+}
+
+lme4_hint <- "In lme4, ar1() takes a term's columns as one step apart, and `||` depends on an \\
+  option. Give the formula and the data in place of the fit, to use pbsae's meaning."
+
+# The two packages approximate this likelihood differently, so the terms themselves are compared.
+check_like_glmer <- function(spec, object) {
+  ours <- list(parameters = ncol(spec$x) + length(spec$parameters$name), log_lik = 0)
+  theirs <- list(parameters = attr(stats::logLik(object), "df"), log_lik = 0)
+  check_imported(ours, theirs, "lme4", lme4_hint)
+  for (term in spec$random) {
+    if (is.null(lmer_covariance(term, object)) || !has_lmer_steps(term, object)) {
+      stop_pbsae(
+        "unsupported",
+        "This fit from {.pkg lme4} would become a different model.",
+        x = "It has no term that is pbsae's {.code {term$label}}.",
+        i = lme4_hint
+      )
+    }
+  }
+}
+
+# Whether a series' periods are one step apart, in the order of lme4's columns.
+has_lmer_steps <- function(term, object) {
+  if (term$type != "ar1") {
+    return(TRUE)
+  }
+  series <- describe_series(term)
+  columns <- paste0(series$name, series$periods)
+  all(diff(sort(unique(term$steps))) == 1) &&
+    any(vapply(lme4::getME(object, "cnms"), identical, TRUE, columns))
 }
 
 log_volume <- function(x) {

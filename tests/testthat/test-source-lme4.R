@@ -148,3 +148,22 @@ test_that("a table that was sorted after the fit labels nothing", {
   panel <- panel[order(panel$g, -panel$t), ]
   expect_refusal(mspe_interval(theirs, area = id), "argument", "`area`")
 })
+
+test_that("a glmer() fit that would become another model is refused", {
+  counts <- transform(made_counts(60), g = rep(1:20, each = 3), f = gl(3, 1, 60))
+  counts[c("a", "b", "c")] <- model.matrix(~ 0 + f, counts)
+  rewritten <- function(fitted, written) {
+    fit <- suppressMessages(lme4::glmer(fitted, counts, poisson, nAGQ = 0))
+    attr(fit@frame, "formula") <- fit@call$formula <- written
+    fit
+  }
+  diagonal <- rewritten(k ~ f + (0 + a | g) + (0 + b | g) + (0 + c | g), k ~ f + (0 + f | g))
+  expect_refusal(pb_fit(diagonal), "unsupported", "6 parameters.* has 9")
+  slope <- rewritten(k ~ x + (0 + x | g), k ~ x + (1 | g))
+  expect_refusal(pb_fit(slope), "unsupported", "no term that is pbsae's")
+  same <- k ~ x + (x || g) + (1 | g:f)
+  expect_equal(
+    coef(quietly(pb_fit(rewritten(same, same)))),
+    coef(quietly(pb_fit(same, counts, family = poisson, method = "ml")))
+  )
+})
