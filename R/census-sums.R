@@ -10,6 +10,7 @@ group_table <- function(targets) {
 
 # Gives `targets` their identifiers, and the sums that lead from the engine's own to them.
 arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmark = NULL) {
+  targets$groups$linked <- targets$groups$linked %||% linked_counts(targets)
   groups <- targets$groups
   count <- length(groups$sizes)
   all <- targets$rows$indicators
@@ -34,6 +35,7 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
     # An inside benchmark is made of the areas' own direct estimates.
     if (!rlang::is_formula(benchmark)) {
       sums$direct <- pooled_directs(spec, targets$rows, indicators, larger$group)
+      sums$direct$variances <- in_finite_groups(sums$direct$variances, groups, larger$group)
     }
     groups$ids <- larger$ids
     groups$sizes <- sum_by(groups$sizes, larger$group, max(larger$group))
@@ -69,6 +71,24 @@ pooled_directs <- function(spec, rows, indicators, larger) {
     direct$variances <- design_variances(spec, values, members$unit, shares, group, max(larger))
   }
   direct
+}
+
+# The number of each group's units that were sampled, if the census is linked to the sample.
+linked_counts <- function(targets) {
+  census <- targets$rows$census
+  if (length(census$sampled) > 0) {
+    tabulate(census$groups[census$run[census$sampled > 0]], length(targets$groups$units))
+  }
+}
+
+# A linked sample is part of its census, so direct `variances` have the correction 1 - n / N.
+in_finite_groups <- function(variances, groups, larger = seq_along(groups$units)) {
+  if (is.null(groups$linked)) {
+    return(variances)
+  }
+  total <- function(values) sum_by(values, larger, max(larger))
+  unsampled <- rep_len(1 - total(groups$linked) / total(groups$units), length(variances))
+  ifelse(unsampled == 0, 0, unsampled * variances)
 }
 
 indicator_count <- function(targets) {

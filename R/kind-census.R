@@ -106,7 +106,9 @@ with_estimates <- function(engine, fit, targets) {
   }
   warn_of_bound(kept$bounded, fit$spec)
   kept$bounded <- NULL
-  targets$rows$kept <- estimate_functions(census, arguments, kept)
+  kept <- estimate_functions(census, arguments, kept)
+  kept$direct_variances <- in_finite_groups(kept$direct_variances, targets$groups)
+  targets$rows$kept <- kept
   targets
 }
 

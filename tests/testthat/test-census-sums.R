@@ -113,3 +113,18 @@ test_that("benchmarks are met by the indicators that add up", {
   expect_refusal(pb_interval(boot, indicator = "gini", benchmark = ~1), "unsupported", "gini")
   expect_refusal(quietly(pb_interval(boot, benchmark = ~sex)), "benchmark", "same throughout")
 })
+
+test_that("a linked sample's direct errors are those of a finite population", {
+  made <- made_census(m = 6, N = 40, n = c(40, 10, 20))
+  run <- function(verb, ...) {
+    quietly(verb(y ~ x + (1 | area), made$linked, pop_size = 1, B = 20, seed = 1, ...))
+  }
+  boot <- run(pb_boot, by = area, indicator = c("mean", "gini"))
+  result <- pb_interval(boot)
+  expect_equal(result$direct_se[1:6], run(pb_interval, by = area)$direct_se)
+  expect_identical(result$direct_se == 0, rep(c(TRUE, FALSE, FALSE), 4))
+  expect_equal(
+    pb_interval(boot, indicator = "mean", by = region)$direct_se,
+    run(pb_interval, by = region)$direct_se
+  )
+})
