@@ -76,9 +76,14 @@ features <- list(
   D = c("`D`", "Leave it out. For a Fay-Herriot model, give `D` and `area` with no `family`."),
   weights = c(
     "`weights`",
-    "Leave it out. Give a rate's sample size as `n_eff`, and survey weights through a design."
+    "Leave it out. Give a proportion's sample size as `n_eff`, a Poisson count's exposure as \\
+    `offset(log(exposure))`, and survey weights through a design."
   ),
-  n_eff = c("`n_eff`", "It goes with a table of rates, and `family = binomial` or the arcsine."),
+  n_eff = c(
+    "`n_eff`",
+    "It goes with a table of rates, and `family = binomial` or the arcsine. Give a Poisson \\
+    count's exposure as `offset(log(exposure))`."
+  ),
   residual = c("`residual`", "Leave it out, or fit a linear model to a plain data frame."),
   design = c("a survey design", "Leave out `area`, and write a term such as `(1 | area)`."),
   nested = c("`(1 | region/area)`", "Use one random intercept, such as `(1 | area)`."),

@@ -73,7 +73,7 @@ plain_column <- function(x) {
 }
 
 # Code such as haven::as_factor(x) asks for a column's labels, which the plain column has lost. So
-# code that makes categories sees them.
+# code sees them, if they change its values.
 with_labels <- function(code, table, evaluate) {
   used <- if (is.call(code)) names(table$raw)[names(table$raw) %in% all.vars(code)]
   used <- used[vapply(table$raw[used], has_labels, TRUE)]
@@ -83,7 +83,12 @@ with_labels <- function(code, table, evaluate) {
   columns <- table$columns
   columns[used] <- Map(`attributes<-`, columns[used], lapply(table$raw[used], attributes))
   values <- tryCatch(evaluate(columns), error = function(error) NULL)
-  if (is.factor(values) || is.character(values)) values else evaluate(table$columns)
+  if (is.factor(values) || is.character(values)) {
+    return(values)
+  }
+  plain <- tryCatch(evaluate(table$columns), error = function(error) NULL, warning = nothing)
+  reads_labels <- length(values) > 0 && is.atomic(values) && !same_values(values, plain)
+  if (reads_labels && !has_labels(values)) values else plain %||% evaluate(table$columns)
 }
 
 has_labels <- function(x) {

@@ -114,3 +114,21 @@ test_that("an error's text is the same in its fields as when it is shown", {
   expect_match(error_text(error), "There are 2, for 2 coefficients")
   expect_match(gsub("\\s+", " ", conditionMessage(error)), "There are 2, for 2 coefficients")
 })
+
+test_that("a suppressed count is not called a missing value", {
+  counts <- made_counts(20)
+  for (mark in c("<5", "\u2264 10", "1-4", "Suppressed")) {
+    hidden <- transform(counts, k = replace(k, 3, mark))
+    expect_refusal(pb_fit(k ~ x, hidden, family = poisson), "data", "row 3.*not missing")
+    expect_refusal(pb_fit(cbind(k, n - k) ~ x, hidden, family = binomial), "data", "not missing")
+  }
+  starred <- transform(counts, k = replace(k, 3, "*"))
+  expect_refusal(pb_fit(k ~ x, starred, family = poisson), "data", "withheld")
+})
+
+test_that("a Poisson rate is sent to an offset", {
+  run <- function(...) pb_fit(k / n ~ x, made_counts(20), family = poisson, ...)
+  expect_refusal(run(weights = n), "argument", "offset\\(log")
+  expect_refusal(run(n_eff = n), "argument", "offset\\(log")
+  expect_match(warnings_of(run()), "offset\\(log", all = FALSE)
+})

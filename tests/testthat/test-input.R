@@ -307,3 +307,38 @@ test_that("the covariates' matrix is that of model.matrix(), by either route", {
     expect_equal(x, expected, ignore_attr = TRUE)
   }
 })
+
+test_that("code that reads labels sees them, whatever it returns", {
+  skip_if_not_installed("haven")
+  schools <- transform(ca_schools, is_low = as.numeric(api < 600))
+  schools$band <- haven::labelled(2 - schools$is_low, c(low = 1, high = 2))
+  fit <- function(response, ...) {
+    unname(coef(pb_fit(
+      rlang::new_formula(substitute(response), quote((1 | county))),
+      schools,
+      ...
+    )))
+  }
+  expect_equal(
+    fit(haven::as_factor(band) == "low", family = binomial),
+    fit(is_low, family = binomial)
+  )
+  expect_equal(fit(ifelse(haven::as_factor(band) == "low", 1, 0)), fit(is_low))
+  expect_equal(fit(2 - band), fit(is_low))
+})
+
+test_that("bands that are written like decimals are categories", {
+  fit <- function(labels) {
+    pb_fit(y ~ age, transform(made_areas(60), age = rep_len(labels, 60)), D = v)
+  }
+  bands <- list(
+    c("Under.30", "30.64", "65+"),
+    c("0.4", "5.14", "15.44", "45.64"),
+    c("<5", "5.9", "10+")
+  )
+  for (labels in bands) {
+    expect_length(coef(fit(labels)), length(labels))
+  }
+  expect_refusal(fit(c("30.64", "41.7", "52.9", "n/a")), "data", "text, not numbers")
+  expect_refusal(fit(c("1.5", "2.5", "3.5")), "data", "text, not numbers")
+})
