@@ -14,11 +14,15 @@ true_world <- function(engine, model, request, targets) {
 true_parameters <- function(engine, model, request, targets) {
   spec <- model$spec
   names <- spec$parameters$name
-  truth <- check_truth_names(request$truth, names, complete = is.null(spec$y))
+  is_planned_rate <- is.null(spec$y) && !is.null(kind_of(spec)$planned_rate)
+  truth <- check_truth_names(request$truth, names, is.null(spec$y), "rate"[is_planned_rate])
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
   needs_beta <- request$conditional || kind_of(spec, targets)$is_curved(spec)
-  if (needs_beta || length(truth) < length(names)) {
+  if (is_planned_rate) {
+    beta <- planned_coefficients(spec, truth[names(truth) == "rate"])
+    truth <- truth[names]
+  } else if (needs_beta || length(truth) < length(names)) {
     method <- request$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
     fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
     report_fit(fit)
@@ -30,7 +34,29 @@ true_parameters <- function(engine, model, request, targets) {
   list(psi = psi, beta = beta)
 }
 
-check_truth_names <- function(truth, names, complete) {
+# The covariates have no effect, and an area with no random effect has this `rate`.
+planned_coefficients <- function(spec, rate) {
+  kind <- kind_of(spec)
+  if (length(rate) == 0) {
+    rate <- kind$planned_rate
+    inform_pbsae(
+      "truth",
+      "With no response, the surveys are drawn around a rate of {rate}.",
+      i = "For another, add it to {.arg truth}, as in {.code rate = 0.1}."
+    )
+  }
+  if (rate <= 0 || kind$variance(rate) <= 0) {
+    stop_pbsae(
+      "argument",
+      "{.var rate} in {.arg truth} is {rate}, which a {kind$family} rate cannot be.",
+      i = "Give a proportion, or the events for each unit of exposure."
+    )
+  }
+  level <- transforms[[kind$link(spec)]]$forward(unname(rate)) - mean(spec$offset)
+  unname(qr.coef(qr(spec$x), rep(level, nrow(spec$x))))
+}
+
+check_truth_names <- function(truth, names, complete, optional) {
   if (is.null(truth)) {
     return(numeric())
   }
@@ -40,14 +66,15 @@ check_truth_names <- function(truth, names, complete) {
   if (!is.numeric(truth) || !all(is.finite(truth)) || !rlang::is_dictionaryish(truth)) {
     refuse_argument("truth", truth, paste("finite numbers named", toString(backtick(names))))
   }
-  unknown <- setdiff(names(truth), names)
+  unknown <- setdiff(names(truth), c(names, optional))
   lacking <- if (complete) setdiff(names, names(truth))
   if (length(c(unknown, lacking)) > 0) {
     stop_pbsae(
       "argument",
       "{.arg truth} must name this model's variance parameters: {.var {names}}.",
       x = if (length(unknown) > 0) "It names {.var {unknown}}.",
-      x = if (length(lacking) > 0) "It lacks {.var {lacking}}."
+      x = if (length(lacking) > 0) "It lacks {.var {lacking}}.",
+      i = if (length(optional) > 0) "It may also name {.var {optional}}."
     )
   }
   truth

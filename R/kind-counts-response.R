@@ -22,12 +22,12 @@ read_trials <- function(request, table, area) {
 # As start_spec(). `response` becomes the rate and `y` the count, and the errors gain `trials`.
 start_count_spec <- function(inputs, response, request, exposure, env) {
   family <- request$family
-  if (is.null(response)) {
-    stop_pbsae("formula", "A {family} model needs a response.")
-  }
   places <- list(row = inputs$table$row, area = inputs$area$values)
-  what <- paste("The response", backtick(response$name))
   offsets <- eval_variables(exposure, inputs$table, env)
+  if (is.null(response)) {
+    return(planned_count_spec(inputs, family, offsets, places))
+  }
+  what <- paste("The response", backtick(response$name))
   read <- kinds[[family]]$read_counts(response$values, inputs$errors$weights, offsets, what, places)
   is_effective <- !is.null(inputs$errors$weights)
   refuse_rows(is.infinite(read$counts + read$trials), places, what, "is infinite")
@@ -36,11 +36,9 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
   if (!is_effective) {
     warn_of_fractions(read, what, places)
   }
-  survey <- inputs$errors[intersect(c("sizes", "design", "totals"), names(inputs$errors))]
-  inputs$errors <- c(list(kind = family, variances = 1 / read$trials, what = what), survey)
-  spec <- start_spec(inputs, list(name = response$name, values = read$counts / read$trials), NULL)
+  rates <- list(name = response$name, values = read$counts / read$trials)
+  spec <- spec_with_trials(inputs, family, rates, read$trials, what)
   spec$y <- read$counts
-  spec$errors[c("trials", "is_effective")] <- list(read$trials, is_effective)
   for (rate in kinds[[family]]$extremes) {
     if (all(spec$response[spec$observed] == rate)) {
       stop_pbsae(
@@ -50,6 +48,24 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
     }
   }
   spec
+}
+
+spec_with_trials <- function(inputs, family, rates, trials, what) {
+  is_effective <- !is.null(inputs$errors$weights)
+  survey <- inputs$errors[intersect(c("sizes", "design", "totals"), names(inputs$errors))]
+  inputs$errors <- c(list(kind = family, variances = 1 / trials, what = what), survey)
+  spec <- start_spec(inputs, rates, NULL)
+  spec$errors[c("trials", "is_effective")] <- list(trials, is_effective)
+  spec
+}
+
+# A planned survey has only its trials or exposures. A row with none is unsampled.
+planned_count_spec <- function(inputs, family, offsets, places) {
+  what <- if (family == "poisson") "The exposure" else "`n_eff`"
+  trials <- inputs$errors$weights %||% exp(sum_offsets(offsets, length(places$row)))
+  refuse_rows(trials < 0 | is.nan(trials), places, what, "is negative")
+  refuse_rows(trials > 1e13, places, what, "is out of all scale")
+  spec_with_trials(inputs, family, NULL, replace(trials, trials == 0, NA), what)
 }
 
 poisson_counts <- function(counts, n_eff, offsets, what, places) {
@@ -159,14 +175,15 @@ warn_of_fractions <- function(read, what, places) {
     warn_pbsae(
       "data",
       "{what} is not a whole number in {name_rows(places, odd)}.",
-      i = "The model takes it as a count of sampled events. Rates and weighted totals are not."
+      i = "The model takes it as a count of sampled events. Rates and weighted totals are not.",
+      i = if (isTRUE(read$is_exposure)) "For a rate, give its count, and `offset(log(exposure))`."
     )
   }
 }
 
 check_trials <- function(spec) {
   total <- function(values) rowsum(values[spec$observed], spec$random[[1]]$index[spec$observed])
-  counts <- total(spec$y)
+  counts <- if (!is.null(spec$y)) total(spec$y)
   trials <- total(spec$errors$trials)
   if (all(trials <= 1)) {
     stop_pbsae(
@@ -175,7 +192,7 @@ check_trials <- function(spec) {
       i = "For rows that are units, add a term such as (1 | area)."
     )
   }
-  if (all(counts == 0 | counts == trials)) {
+  if (!is.null(counts) && all(counts == 0 | counts == trials)) {
     refuse_separation()
   }
 }

@@ -37,15 +37,46 @@ pool_variances <- function(spec, pool, count) {
 
 # Sizes that add up to 1 or 100, overall or in each group, are only weights.
 are_shares <- function(size, by) {
-  if (is.null(size) || is.null(by) || all(size$values == round(size$values))) {
+  if (is.null(size) || is.null(by) || grepl("^I\\(", size$code %||% "")) {
     return(FALSE)
+  }
+  if (all(size$values == round(size$values))) {
+    return(are_whole_percentages(size, by))
   }
   is_whole <- function(totals) all(abs(totals - 1) < 0.01) || all(abs(totals - 100) < 1)
   is_whole(sum(size$values)) || is_whole(rowsum(size$values, by$group))
 }
 
+# Whole numbers could be units too, and they are if totals are wanted or each row is one unit.
+are_whole_percentages <- function(size, by) {
+  # Each is rounded, with a variance of 1 / 12.
+  is_whole <- function(totals, cells) all(abs(totals - 100) <= 3 * sqrt(cells / 12))
+  may_be <- !size$is_for_totals && any(size$values > 1) && anyDuplicated(by$group) > 0
+  found <- may_be &&
+    (is_whole(sum(size$values), length(by$group)) ||
+      is_whole(rowsum(size$values, by$group), tabulate(by$group)))
+  if (found) {
+    inform_pbsae(
+      "targets",
+      "{size$what} adds up to 100, so it is taken as percentages, which only weight the rows.",
+      i = "If it counts units, write {.code pop_size = I({size$code %||% 'N'})}."
+    )
+  }
+  found
+}
+
+# The sizes of finite populations, or NULL if they are only weights.
+population_sizes <- function(size, by, base) {
+  if (base$target != "fixed" && !are_shares(size, by)) size
+}
+
+# For `target = "fixed"`, rows of `newdata` may lack the columns that match them to the sample.
+meets_sample <- function(spec, base) {
+  all(names(term_keys(spec)) %in% names(base$keys))
+}
+
 count_pools <- function(spec, base, by, size, may_be_short = FALSE) {
-  if (!isTRUE(base$is_data) && !has_only_own_effects(spec)) {
+  if (!isTRUE(base$is_data) && !has_only_own_effects(spec) && meets_sample(spec, base)) {
     return(matched_pools(spec, base, by, size, may_be_short))
   }
   if (!is.null(size) && !may_be_short) {

@@ -32,7 +32,8 @@ check_count_terms <- function(spec) {
 # Cells' sizes are often estimates, so one may be smaller than its sample. It is then counted in
 # full.
 poststratified_cells <- function(spec, base, by, size, ...) {
-  if (is.null(by)) {
+  size <- population_sizes(size, by, base)
+  if (is.null(by) || !meets_sample(spec, base)) {
     return(count_targets(spec, base, by, size))
   }
   units <- if (isTRUE(base$is_data)) {
@@ -42,7 +43,7 @@ poststratified_cells <- function(spec, base, by, size, ...) {
   }
   count <- max(by$group)
   trials <- sum_by(spec$errors$trials[spec$observed][units$unit], units$target, count)
-  if (are_shares(size, by) || are_too_small(size, by, trials)) {
+  if (are_too_small(size, by, trials)) {
     size <- NULL
   }
   pools <- count_pools(spec, base, by, size, may_be_short = TRUE)

@@ -42,8 +42,9 @@
 #' @section Poststratification:
 #' Give the population's cells as `newdata`, or as rows with no trials, with `by` and `pop_size`.
 #' Sizes that add up to 1 or 100, overall or in each group, are shares: they only weight the cells'
-#' probabilities. With several terms, sizes may be estimates that are smaller than a cell's sample,
-#' and an area with empty cells has its whole sample's rate as `direct`.
+#' probabilities. Whole numbers that add up to 100 are units with `total = TRUE` or with
+#' `pop_size = I(N)`. With several terms, sizes may be estimates that are smaller than a cell's
+#' sample, and an area with empty cells has its whole sample's rate as `direct`.
 #' @seealso `vignette("rates")`, `vignette("polls")`, and `vignette("algorithm-counts")`.
 #' @examples
 #' counties <- ca_counties[c("county", "meals", "sampled", "schools")]
@@ -126,7 +127,8 @@ count_fields <- function(spec, targets) {
   rows <- spec$observed
   list(
     family = kind_of(spec)$family,
-    y = spec$y[rows],
+    # A planned survey's runs draw their own counts, so any that are not separated will do.
+    y = spec$y[rows] %||% (spec$errors$trials[rows] / 2),
     trials = spec$errors$trials[rows],
     x = spec$x[rows, , drop = FALSE],
     offset = spec$offset[rows],
@@ -145,6 +147,7 @@ binomial_methods <- function() {
     variance = function(rate) rate * (1 - rate),
     kurtosis = function(variance) 1 - 6 * variance,
     extremes = 0:1,
+    planned_rate = 0.5,
     as_response = as_successes,
     read_counts = binomial_counts,
     from_design = rates_from_design,
@@ -155,7 +158,7 @@ binomial_methods <- function() {
       sample sizes as {.arg n_eff}.",
     check_terms = check_trials,
     cells = function(spec, base, by, size, ...) {
-      count_targets(spec, base, by, if (!are_shares(size, by)) size)
+      count_targets(spec, base, by, population_sizes(size, by, base))
     },
     compared = function(spec, rows) {
       list(
@@ -175,6 +178,7 @@ poisson_methods <- function() {
     variance = identity,
     kurtosis = function(variance) 1,
     extremes = 0,
+    planned_rate = 1,
     split_exposure = split_exposure,
     read_counts = poisson_counts,
     cells = function(spec, base, by, ...) count_targets(spec, base, by, size = NULL),

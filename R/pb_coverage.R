@@ -8,6 +8,12 @@
 #' A count model's surveys are real counts. An outside `benchmark` is each survey's own true mean,
 #' plus an error with its `variance`. A `svyby()` table gives way to each survey's own figures.
 #'
+#' To plan a survey of rates, give a formula with no response: with `family = binomial` and the
+#' sample sizes as `n_eff`, or with `family = poisson` and `offset(log(exposure))`. Then
+#' `truth = c(A = 0.3, rate = 0.1)` gives the variance on the link's scale, and the rate of an area
+#' whose random effect is 0. The covariates have no true effect. By default the rate is 0.5, or 1
+#' for a Poisson model, which suits expected counts as the exposure. A message says so.
+#'
 #' Under a `transform`, each direct estimate is drawn with the variance `D` on the original scale,
 #' by the delta method at its true value. Each survey is then transformed as your data were, so its
 #' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of

@@ -26,6 +26,7 @@ targets_of_rows <- function(spec, request) {
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
+  size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
   is_alone <- !is.null(size) && is.null(c(by, benchmark))
   check_support(spec$kind, "populations"[is_alone && !(request$weighs %||% needs_sizes(request))])

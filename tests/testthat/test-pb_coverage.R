@@ -281,3 +281,41 @@ test_that("tests hold their size", {
   })
   expect_close(rowMeans(rejections), c(0.05, 0.05), 3, apply(rejections, 1, sd) / sqrt(runs))
 })
+
+test_that("a survey of rates is planned from its sizes, around a stated or a named rate", {
+  sizes <- data.frame(x = 1:20, n = c(rep(400, 19), 0))
+  plan <- function(formula, ...) {
+    pb_coverage(formula, sizes, ..., intervals = c("direct", "cox"), runs = 100, seed = 1)
+  }
+  wald <- function(variance) rep(2 * qnorm(0.975) * sqrt(variance / 400), 19)
+  truth <- c(A = 0.01, rate = 0.2)
+  shares <- expect_silent(plan(~x, family = binomial, n_eff = n, truth = truth))
+  expect_close(shares$length[1:19], wald(0.2 * 0.8), 0.03)
+  expect_true(is.na(shares$length[20]) && shares$length[40] > shares$length[39])
+  rates <- plan(~ x + offset(log(n)), family = poisson, truth = truth)
+  expect_close(rates$length[1:19], wald(0.2), 0.03)
+  expect_message(halves <- plan(~x, family = binomial, n_eff = n, truth = truth[1]), "rate of 0.5")
+  expect_close(halves$length[1:19], wald(0.25), 0.03)
+  expect_refusal(
+    plan(~x, family = binomial, n_eff = n, truth = c(A = 1, rate = 20)),
+    "argument",
+    "proportion"
+  )
+  expect_refusal(pb_fit(~x, sizes, family = binomial, n_eff = n), "formula", "no response")
+  units <- data.frame(area = gl(10, 30), g = gl(5, 1, 300))
+  for (formula in c(~ (1 | area), ~ (1 | area) + (1 | g))) {
+    truth <- c(c(area = 0.3, g = 0.1)[all.vars(formula)], rate = 0.3)
+    study <- pb_coverage(
+      formula,
+      units,
+      family = binomial,
+      truth = truth,
+      by = area,
+      intervals = "equal_tailed",
+      runs = 40,
+      B = 100,
+      seed = 1
+    )
+    expect_between(mean(study$coverage), 0.9, 0.99)
+  }
+})
