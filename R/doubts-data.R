@@ -74,6 +74,33 @@ missing_codes_in <- function(values) {
   }
 }
 
+# An area-level model takes its covariates as exact. A svyby() table's statistics are not, nor is a
+# column that has its standard error beside it.
+warn_of_estimated_covariates <- function(inputs, parts, request) {
+  if (kinds[[inputs$errors$kind]]$estimates_scale) {
+    return(invisible())
+  }
+  columns <- inputs$table$columns
+  used <- c(all.vars(parts$fixed), names(other_columns(inputs, parts, request)))
+  tables <- Filter(function(own) inherits(own, "svyby"), list(request$data, request$covariates))
+  statistics <- unlist(lapply(tables, function(own) svyby_layout(own)$statistics))
+  erring <- function(values) is.numeric(values) && any(values > 0, na.rm = TRUE)
+  errors <- grep(error_affixes, names(columns), ignore.case = TRUE, value = TRUE)
+  errors <- names(Filter(erring, columns[errors]))
+  estimated <- intersect(used, c(statistics, sub(error_affixes, "", errors, ignore.case = TRUE)))
+  if (length(estimated) > 0) {
+    warn_pbsae(
+      "data",
+      "The covariate{?s} {.var {estimated}} {?has/have} a sampling error, which the model ignores.",
+      i = "If it comes from the same sample as the response, the intervals are far too short.",
+      i = "Take covariates from a census, a register or a much larger survey, with no column of \\
+      standard errors."
+    )
+  }
+}
+
+error_affixes <- "^(se|var)[._]|[._](se|var)$"
+
 # Written terms replace the areas' own effects, which users of other packages do not expect.
 warn_of_shared_effects <- function(spec) {
   area <- spec$places$area
@@ -113,8 +140,7 @@ warn_of_periods <- function(spec) {
 doubtful_periods <- function(periods) {
   text <- as.character(periods)
   if (is.factor(periods) && anyNA(time_numbers(text))) {
-    alphabetical <- !is.ordered(periods) && !is.unsorted(text)
-    if (alphabetical && is.unsorted(period_ranks(text), na.rm = TRUE)) {
+    if (is_alphabetical(droplevels(periods)) && is.unsorted(period_ranks(text))) {
       paste("has its periods in alphabetical order:", some(text))
     }
   } else if (!is.object(periods) || is.factor(periods)) {
@@ -135,23 +161,4 @@ doubtful_periods <- function(periods) {
       )
     }
   }
-}
-
-# The order that a reader would give labels such as "wave10", "Q1 2020" or "Feb".
-period_ranks <- function(text) {
-  text <- ascii(text)
-  first_match <- function(pattern) {
-    at <- regexpr(pattern, text, ignore.case = TRUE, perl = TRUE)
-    tolower(substring(text, at, at + attr(at, "match.length") - 1))
-  }
-  year <- time_numbers(first_match("(?<![0-9])(18|19|20)[0-9]{2}(?![0-9])"))
-  days <- c("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-  names <- c(tolower(month.abb), days, "spr", "sum", "aut", "fal", "win")
-  named <- match(first_match(paste0("(?<![a-z])(", paste(names, collapse = "|"), ")")), names)
-  number <- time_numbers(first_match("(?<![0-9])[0-9]{1,3}(?![0-9])"))
-  if (anyNA(number) && !anyNA(year)) {
-    number[] <- 0
-  }
-  keys <- Filter(function(key) !anyNA(key), list(year, named, number))
-  order(do.call(order, c(keys, list(seq_along(text)))))
 }

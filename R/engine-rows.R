@@ -62,6 +62,9 @@ same_rows <- function(count) {
 
 # The number of each row's entries whose columns are `wanted`.
 count_entries <- function(rows, wanted) {
+  if (!is.null(rows[["means"]])) {
+    wanted <- c(wanted, rest_of_groups(rows$means, wanted, 0))
+  }
   diff(c(0, cumsum(wanted[rows$columns]))[rows$starts + 1])
 }
 
@@ -81,8 +84,12 @@ sum_entries <- function(rows, values) {
   }
 }
 
-# The product with a vector, with the entries raised to a `power`.
+# The product with a vector, with the entries raised to a `power`. For `means`, see
+# targets-overall.R.
 times <- function(rows, values, power = 1) {
+  if (!is.null(rows[["means"]])) {
+    values <- c(values, rest_of_groups(rows$means, values, power))
+  }
   sum_entries(rows, rows$values^power * values[rows$columns])
 }
 

@@ -8,8 +8,9 @@
 #' the object has not seen makes it refit.
 #'
 #' It keeps the arguments that define its targets. A later call replaces only those that it
-#' gives, and warns if one of the others does not fit the new targets. [pb_compare()] and
-#' [mspe_interval()] use its `B`, `seed` and `quantiles` unless they are given others.
+#' gives, and warns if one of the others does not fit the new targets. So `pop_size` may be given
+#' once, for a later `by`, `total` or `benchmark`. [pb_compare()] and [mspe_interval()] use its `B`,
+#' `seed` and `quantiles` unless they are given others.
 #'
 #' @inheritParams pb_interval
 #' @param B The number of replicates, or `"auto"` to choose it for the 95% equal-tailed intervals,
@@ -73,6 +74,8 @@ pb_boot <- function(
 ) {
   check_dots(...)
   request <- read_request()
+  # Later calls may weigh the rows by `pop_size`.
+  request$weighs <- TRUE
   make_boot(request)
 }
 

@@ -59,7 +59,7 @@
 #' are predicted with their errors, which must be independent, with one variance and a weight of 1.
 #' The rows may be areas with their covariate means, cells with their counts and `by`, or a census
 #' with `by` and `pop_size = 1`. Binomial sizes that add up to 1 or 100 are shares, and only
-#' weights.
+#' weights. If they are numbers of units, write `pop_size = I(N)`.
 #'
 #' Two other arguments sound alike. `pop_weights` is the number of people in a census's household.
 #' `N` in [estimated()] is an area's population, for its variances.
@@ -75,7 +75,13 @@
 #' | `pairwise ~ year` | less each later one | `"2008 - 2020"` |
 #' | `overall ~ county` | less the mean of all, weighted by `pop_size` | `"Fresno - overall"` |
 #'
-#' The order is that of a factor's levels, or else of the sorted values. `overall` keeps its column.
+#' The order is that of a factor's levels, or else of the sorted values. For `sequential` and
+#' `reference`, periods such as `"10"`, `"Feb"` or `"Q1 2020"` are put in order of time, if they are
+#' text or a factor in alphabetical order. An ordered factor always keeps its order.
+#'
+#' `overall` keeps its column. Beyond 1,000 areas, or a million pairs of an area and another in its
+#' mean, its limits are read off joint draws, as those of a [benchmark] are.
+#'
 #' For an area's change to have an honest interval, the model needs a term such as
 #' `(1 | area:year)`, and a warning says so if the data show it.
 #'

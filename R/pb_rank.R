@@ -89,6 +89,6 @@ pairs_of <- function(targets) {
   }
   targets$signal_ids <- targets$arguments$total <- NULL
   pairs <- with_contrast(targets, "pairwise", named = FALSE)
-  pairs$rows$contrast <- row_product(pairs$rows$contrast, own)
+  pairs$rows$contrast <- row_product(pairs$rows$contrast, written_out(own))
   pairs
 }

@@ -42,6 +42,7 @@ read_inputs <- function(formula, parts, request) {
     inputs <- join_covariates(inputs, request, needed)
   }
   inputs$errors <- read_estimates(inputs$errors, inputs$table, inputs$area)
+  warn_of_estimated_covariates(inputs, parts, request)
   inputs
 }
 

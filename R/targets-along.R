@@ -33,20 +33,20 @@ is_overall <- function(contrast) {
   inherits(contrast, "formula") && identical(contrast[[2]], quote(overall))
 }
 
-# The contrasts' `rows`, their `ids`, and the target whose `shape` each has.
+# The contrasts' `rows` or `means`, their `ids`, and the target whose `shape` each has.
 contrast_along <- function(contrast, ids, targets) {
   kind <- code_text(contrast[[2]])
   name <- as.character(contrast[[3]])
   ids <- compared_ids(ids, name)
   others <- ids[names(ids) != name]
-  level <- match(xtfrm(ids[[name]]), sort(unique(xtfrm(ids[[name]]))))
+  level <- level_ranks(ids[[name]], name, kind)
   within <- if (length(others) > 0) group_codes(others)$index else 0L * level + 1L
   sorted <- order(level)
   groups <- split(sorted, match(within, within)[sorted])
   text <- id_text(ids[[name]])
-  if (kind %in% c("pairwise", "overall")) {
-    size <- sum(lengths(groups)^2) * indicator_count(targets)
-    check_memory(size * if (kind == "overall") 100 else bytes_per_pair / 2, "These contrasts")
+  if (kind == "pairwise") {
+    count <- sum(choose(lengths(groups), 2))
+    check_memory(count * bytes_per_pair(length(level), targets), "These contrasts")
   }
   made <- if (kind == "overall") {
     against_means(Filter(function(rows) length(rows) > 1, groups), text, targets)
@@ -61,9 +61,45 @@ contrast_along <- function(contrast, ids, targets) {
     identical(shapes_of(targets, made$first), shapes_of(targets, made$second))
   list(
     rows = made$rows,
+    means = made$means,
     ids = c(kept, list(contrast = made$names)),
     shape = if (has_one_shape) made$first
   )
+}
+
+# Each value's place among the levels. Periods as text are in order of time, where that matters.
+level_ranks <- function(values, name, kind) {
+  level <- match(xtfrm(values), sort(unique(xtfrm(values))))
+  if (!kind %in% c("sequential", "reference") || !is_alphabetical(values) || anyNA(level)) {
+    return(level)
+  }
+  text <- as.character(values)[match(seq_len(max(level)), level)]
+  is_plain <- is.character(values) && !anyNA(time_numbers(text))
+  ranks_in_time(text, if (kind == "reference") 1 else seq_along(text), name, is_plain)[level]
+}
+
+# `text` is in alphabetical order, and the places that are `used` matter.
+ranks_in_time <- function(text, used, name, is_plain) {
+  ranks <- period_ranks(text)
+  if (!identical(order(ranks)[used], order(period_ranks(text, backwards = TRUE))[used])) {
+    warn_pbsae(
+      "contrast",
+      "The order of {.var {name}} is not clear from its text, and is taken as {some(text)}.",
+      i = "Give dates, numbers, or an ordered factor with its levels in order of time."
+    )
+    return(seq_along(text))
+  }
+  if (identical(order(ranks)[used], seq_along(text)[used])) {
+    return(seq_along(text))
+  }
+  if (!is_plain) {
+    inform_pbsae(
+      "contrast",
+      "{.var {name}} is taken in the order {some(text[order(ranks)])}, not in alphabetical order.",
+      i = "For another order, give an ordered factor."
+    )
+  }
+  ranks
 }
 
 shapes_of <- function(targets, rows) {
@@ -97,18 +133,6 @@ in_pairs <- function(pairs, text) {
     rows = difference_rows(first, second, length(text)),
     names = paste(text[first], "-", text[second])
   )
-}
-
-# Each target less the mean of its group. Totals are weighted already.
-against_means <- function(groups, text, targets) {
-  sizes <- (if (!is_total(targets)) targets$sizes) %||% rep(1, length(text))
-  first <- sort(as.integer(unlist(groups)))
-  i <- unlist(lapply(groups, function(rows) rep(rows, each = length(rows))), use.names = FALSE)
-  j <- unlist(lapply(groups, function(rows) rep(rows, length(rows))), use.names = FALSE)
-  totals <- if (length(i) > 0) sum_by(sizes[j], i, length(text))[i]
-  refuse_rows(totals == 0, list(area = text[i]), "`pop_size`", "adds up to 0 in the mean")
-  rows <- sparse_rows(match(i, first), j, (i == j) - sizes[j] / totals, length(first), length(text))
-  list(first = first, rows = rows, names = paste(text[first], "- overall"))
 }
 
 report_uncompared <- function(lacking, within, others, name) {

@@ -1,8 +1,5 @@
 # Linear combinations of targets.
 
-# About what a pair costs in R and in the engine together, beside its covariates.
-bytes_per_pair <- 400
-
 # Replaces any earlier contrast. `signal_ids` and `signal_geometry` are those of what is combined.
 with_contrast <- function(targets, contrast, named = TRUE) {
   if (is.null(contrast)) {
@@ -21,16 +18,25 @@ with_contrast <- function(targets, contrast, named = TRUE) {
     pairwise = pairwise_contrast(id_labels(ids), targets, named),
     given = matrix_contrast(contrast, targets, id_labels(ids))
   )
-  rows <- repeat_rows(parsed$rows, indicator_count(targets))
-  if (is_total(targets)) {
-    rows$values <- rows$values * targets$sizes[rows$columns]
+  targets$rows$contrast <- if (is.null(parsed$means)) {
+    weighted_rows(parsed$rows, targets)
+  } else {
+    overall_rows(parsed$means)
   }
-  targets$rows$contrast <- rows
   targets$ids <- within_indicators(parsed$ids, targets)
   targets$geometry <- if (!is.null(parsed$shape) && !is.null(targets$geometry)) {
     each_indicator(lapply(targets$geometry, take_rows, parsed$shape), targets)
   }
   new_targets(targets)
+}
+
+# The same contrasts within each indicator, with the sizes of any totals.
+weighted_rows <- function(rows, targets) {
+  rows <- repeat_rows(rows, indicator_count(targets))
+  if (is_total(targets)) {
+    rows$values <- rows$values * targets$sizes[rows$columns]
+  }
+  rows
 }
 
 without_contrast <- function(targets) {
@@ -47,12 +53,24 @@ all_pairs <- function(count) {
   list(first = rep(seq_along(later), later), second = sequence(later, from = seq_along(later) + 1L))
 }
 
+# About what a pair among `count` targets costs in R and in the engine together. The engine gives it
+# a weight for each sampled row, cell or random effect of its two targets.
+bytes_per_pair <- function(count, targets) {
+  rows <- targets$rows
+  effects <- if (!is.null(rows[["average"]])) {
+    z <- row_product(rows$average, rows$z)
+    unique(entry_rows(z) * as.numeric(z$width) + z$columns)
+  }
+  weights <- 2 * max(lengths(list(rows$direct$columns, rows$sums$pool$columns, effects))) / count
+  indicator_count(targets) * (400 + 8 * NCOL(rows$x)) + 24 * weights
+}
+
 check_pairs <- function(count, targets) {
   if (count < 2) {
     stop_pbsae("contrast", "Pairs need at least two targets.")
   }
   check_memory(
-    indicator_count(targets) * choose(count, 2) * (bytes_per_pair + 8 * NCOL(targets$rows$x)),
+    choose(count, 2) * bytes_per_pair(count, targets),
     paste("All", format_count(choose(count, 2)), "pairs of", format_count(count), "targets")
   )
 }

@@ -3,6 +3,9 @@
 resolve_targets <- function(model, request) {
   request$benchmark <- as_figures(request, model)
   targets <- kept_or_new_targets(model, request)
+  if (needs_written_weights(request)) {
+    targets$rows$contrast <- written_out(targets$rows$contrast)
+  }
   check_independent_noise(model$spec, targets)
   kind_of(model$spec)$doubt_targets(model$spec, request, targets)
   targets
@@ -27,14 +30,12 @@ inherited_targets <- function(spec, kept, request, values = list(newdata = kept$
   arguments <- kept$arguments[!names(kept$arguments) %in% request$given]
   usable <- vapply(arguments, applies_to, TRUE, request$newdata)
   is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
-  values$weighs <- needs_sizes(request, kept)
-  if (!supports(spec$kind, "populations") && !is_weight && !values$weighs) {
-    usable[names(usable) == "pop_size"] <- FALSE
-    # It served only for totals, or for a contrast, that are no longer wanted.
-    if (needs_sizes(new_request(), kept)) {
-      arguments$pop_size <- NULL
-      usable <- usable[names(arguments)]
-    }
+  is_needed <- is_weight || needs_sizes(request, kept)
+  values$weighs <- is_needed || isTRUE(request$weighs) || is.null(request$pop_size)
+  if (!supports(spec$kind, "populations") && !is_needed) {
+    # These targets are the same without it, so to lose it needs no warning.
+    usable <- usable[usable | names(usable) != "pop_size"]
+    arguments <- arguments[names(usable)]
   }
   thaw <- function(frozen) if (is.null(frozen$code)) frozen[["value"]] else thaw_argument(frozen)
   # Any rows that the kept `newdata` has with missing values were left out before.

@@ -76,13 +76,15 @@ engine_sums <- function(spec, targets) {
   rows <- targets$rows
   kind <- kind_of(spec, targets)
   is_counted <- kind$is_drawn && !is.null(rows$populations)
-  if (is.null(rows$sums) && !is_counted && (is.null(rows$contrast) || !kind$is_curved(spec))) {
+  is_joint <- !is.null(rows$contrast) && (kind$is_curved(spec) || !is.null(rows$contrast$means))
+  if (is.null(rows$sums) && !is_counted && !is_joint) {
     return(NULL)
   }
-  sums <- rows$sums %||% list(pool = same_rows(rows$contrast$width %||% length(rows$offset)))
-  sums$contrast <- rows$contrast
-  if (!is.null(sums$direct) && !is.null(sums$contrast)) {
-    sums$direct <- Map(function(own, power) times(sums$contrast, own, power), sums$direct, 1:2)
+  last <- if (!is.null(rows$contrast)) engine_contrast(rows$contrast)
+  sums <- rows$sums %||% list(pool = same_rows(last$contrast$width %||% length(rows$offset)))
+  sums <- c(sums, last)
+  if (!is.null(sums$direct) && !is.null(last)) {
+    sums$direct <- Map(function(own, power) times(rows$contrast, own, power), sums$direct, 1:2)
   }
   sums
 }

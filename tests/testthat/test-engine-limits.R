@@ -113,3 +113,18 @@ test_that("B = \"auto\" reaches its tolerance where limits are read off draws", 
     expect_lte(max(result$mc_se / half_width(result)), drawn_tolerance)
   }
 })
+
+test_that("pairs of areas with many units or effects are refused before any work", {
+  units <- withr::with_seed(1, data.frame(area = gl(200, 20), g = 1:20, y = rnorm(4000)))
+  units$y <- units$y + as.integer(units$area) %% 3 + units$g %% 2
+  few <- units[seq(1, 4000, by = 7), ]
+  withr::local_options(pbsae.max_memory = 1.5e7)
+  for (verb in c(pb_rank, function(...) pb_interval(..., contrast = "pairwise"))) {
+    expect_refusal(verb(y ~ (1 | area), units, by = area), "too_large", "19,900 pairs")
+    expect_refusal(
+      verb(y ~ (1 | area) + (1 | g), few, newdata = units, by = area),
+      "too_large",
+      "19,900 pairs"
+    )
+  }
+})

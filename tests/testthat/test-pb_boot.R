@@ -240,3 +240,19 @@ test_that("general models calibrate once, as the one-way path does", {
   expect_equal(limits(cox), limits(pb_interval(boot)), tolerance = 1e-6)
   expect_refusal(pb_interval(boot, calibrate = 2), "unsupported", "one variance parameter")
 })
+
+test_that("an area-level `pop_size` is kept for the calls that use it", {
+  areas <- made_areas()
+  run <- function(...) pb_boot(y ~ x, areas, D = v, area = id, B = 50, seed = 1, ...)
+  plain <- run()
+  sized <- run(pop_size = size)
+  expect_identical(pb_interval(sized), pb_interval(plain))
+  for (own in list(list(by = "region"), list(total = TRUE), list(benchmark = ~1))) {
+    expected <- rlang::inject(pb_interval(plain, pop_size = size, !!!own))
+    expect_identical(rlang::inject(pb_interval(sized, !!!own)), expected)
+  }
+  expect_silent(pb_interval(sized, newdata = areas[c("id", "x")]))
+  fewer <- expect_silent(pb_boot(sized, newdata = areas[1:5, ]))
+  expect_equal(pb_interval(fewer, total = TRUE)$direct, (areas$y * areas$size)[1:5])
+  expect_refusal(pb_interval(plain, pop_size = size), "argument", "finite population")
+})

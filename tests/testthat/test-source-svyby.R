@@ -78,3 +78,16 @@ test_that("covariances between domains are mentioned, if there are any", {
   expect_silent(pb_fit(api ~ 1, correlated, D = vcov(correlated)))
   expect_silent(pb_fit(api ~ 1, by_meals(design, ~county)))
 })
+
+test_that("a covariate that is itself an estimate gets a warning", {
+  both <- survey::svyby(~ api + meals, ~county, design, survey::svymean)
+  pattern <- "covariate `meals` has a sampling error"
+  expect_one_warning(pb_fit(api ~ log(meals + 1), both), pattern)
+  expect_one_warning(pb_fit(api ~ meals, subset(both, TRUE)), pattern)
+  plain <- data.frame(y = both$api, v = both$se.api^2, meals = both$meals, meals_se = both$se.meals)
+  expect_one_warning(pb_fit(y ~ meals, plain, D = v), pattern)
+  expect_silent(pb_fit(y ~ meals, transform(plain, meals_se = 0), D = v))
+  joined <- survey::svyby(~meals, ~county, design, survey::svymean)
+  plain <- data.frame(county = both$county, plain[1:2])
+  expect_one_warning(pb_fit(y ~ meals, plain, D = v, area = county, covariates = joined), pattern)
+})

@@ -131,3 +131,30 @@ test_that("a named vector is labelled by its areas", {
   expect_identical(label(c(Orange = 0.5, Fresno = 0.5)), "0.5 * Orange + 0.5 * Fresno")
   expect_identical(label(c(1, -1, numeric(55))), "1")
 })
+
+test_that("periods that are text are compared in order of time", {
+  labelled <- function(labels, kind = "sequential", as = identity) {
+    rows <- transform(made_areas(12), period = as(labels[1:3]), id = rep(1:4, each = 3))
+    fit <- pb_fit(y ~ x, rows, D = v, area = c(id, period))
+    unique(mspe_interval(fit, contrast = reformulate("period", kind))$contrast)
+  }
+  expect_identical(expect_silent(labelled(c("8", "9", "10"))), c("9 - 8", "10 - 9"))
+  expect_silent(labelled(c("2019-12-30", "2020-01-06", "2020-02-03")))
+  expect_silent(labelled(c("Decatur", "Marion", "Monroe")))
+  in_time <- list(month.name[2:4], c("Q3 2019", "Q4 2019", "Q1 2020"), paste0("wave", 9:11))
+  for (labels in in_time) {
+    for (as in c(identity, factor)) {
+      expect_message(steps <- labelled(labels, as = as), labels[1], class = "pbsae_message")
+      expect_identical(steps, paste(labels[2:3], "-", labels[1:2]))
+      expect_identical(
+        quietly(labelled(labels, "reference", as)),
+        paste(labels[2:3], "-", labels[1])
+      )
+    }
+  }
+  stated <- expect_silent(labelled(month.abb[2:4], as = ordered))
+  expect_identical(stated, c("Feb - Apr", "Mar - Feb"))
+  for (labels in list(c("Nov-19", "Dec-19", "Jan-20"), c("1/3/2020", "2/1/2020", "3/2/2020"))) {
+    expect_one_warning(labelled(labels), "order of `period` is not clear")
+  }
+})
