@@ -62,28 +62,27 @@ match_directions <- function(directions) {
 # PSUs far apart. It is a cluster in each area, unless its parts there share an effect.
 replicate_clusters <- function(spec, terms, psu) {
   patterns <- fitted_groups(psu, spec)
-  candidates <- area_terms(terms, patterns, integer())
   if (is.null(spec$y) || any(vapply(terms, holds, TRUE, patterns))) {
     return(psu)
   }
-  stated <- Filter(function(at) terms[[at]]$is_target, candidates)
-  areas <- if (length(stated) > 0) stated else candidates
-  area <- joint_index(lapply(spec$random[areas], `[[`, "index"))
-  if (parts_share_effects(spec, psu, area)) {
+  areas <- area_terms(terms, patterns, integer())
+  stated <- Filter(function(at) terms[[at]]$is_target, areas)
+  areas <- lapply(spec$random[if (length(stated) > 0) stated else areas], `[[`, "index")
+  p_values <- vapply(areas, sharing_p_value, 0, spec, psu)
+  if (max(p_values) < 0.01) {
     return(psu)
   }
-  if (length(stated) == 0 && group_count(fitted_groups(area, spec)) > most_groups(terms[areas])) {
+  if (length(areas) > 1) {
     warn_of_unclear_units(
       "Their patterns cross every term. Name the areas with {.arg by}, or add a term for the \\
       clusters, such as (1 | area:cluster)."
     )
-    return(psu)
   }
-  joint_index(list(psu, area))
+  joint_index(list(psu, areas[[which.max(p_values)]]))
 }
 
-# An F test at 1%, of the mean residuals of the patterns' parts about their areas' means.
-parts_share_effects <- function(spec, psu, area) {
+# An F test that the patterns' parts, about their areas' means, have nothing in common.
+sharing_p_value <- function(area, spec, psu) {
   rows <- spec$observed
   y <- spec$response[rows]
   residual <- stats::.lm.fit(spec$x[rows, , drop = FALSE], rank(y))$residuals
@@ -91,5 +90,5 @@ parts_share_effects <- function(spec, psu, area) {
   sizes <- tabulate(parts$index)
   means <- sum_by(residual - stats::ave(residual, area[rows]), parts$index, length(sizes)) / sizes
   own <- list(residual = means, weight = rep(1, length(sizes)), fourth = 0)
-  cell_spread(own, 0 * sizes, psu[rows][parts$first], TRUE)$p_value < 0.01
+  cell_spread(own, 0 * sizes, psu[rows][parts$first], TRUE)$p_value
 }

@@ -115,8 +115,9 @@ below_areas <- function(design, rows, areas) {
       break
     }
     later <- function(stages) stages[, -1, drop = FALSE]
-    design[c("cluster", "strata")] <- lapply(design[c("cluster", "strata")], later)
-    design$fpc[] <- lapply(design$fpc, later)
+    design$cluster <- later(design$cluster)
+    design$strata <- later(design$strata)
+    design$fpc <- structure(lapply(unclass(design$fpc), later), class = class(design$fpc))
   }
   design
 }
