@@ -1,0 +1,20 @@
+# A wrong interval can be coherent. So each random case is also said in other ways, which should not
+# matter. A new feature adds its own cases or rewritings to helper-rewritings.R.
+
+skip_if_not_installed("survey")
+
+makers <- list(survey = random_survey, map = random_map)
+for (kind in names(makers)) {
+  for (seed in seq_len(by_effort(1, 4, 60))) {
+    test_that(paste("other ways to say", kind, seed, "agree, or pbsae names the cause"), {
+      withr::local_seed(seed)
+      case <- makers[[kind]]()
+      plain <- quietly(run_case(case))
+      found <- lapply(Filter(function(own) applies_to_case(own, case), rewritings), function(own) {
+        disagreement(own, case, plain)
+      })
+      found <- unlist(found)
+      expect(length(found) == 0, paste0(case$family, ", ", names(found), ": ", found))
+    })
+  }
+}
