@@ -38,9 +38,8 @@ indicator_targets <- function(spec, request) {
     sizes <- if (rows$is_averaged) Inf else tabulate(cells, length(rows$regions))
     rows$clusters <- clusters_of_cells(spec, at, term, rep_len(sizes, length(rows$regions)))
   }
-  if (!is.null(request$newdata)) {
-    warn_of_census(spec, census, term)
-  } else if (role == "linked" && is.null(request$pop_size)) {
+  doubt <- if (!is.null(request$newdata)) census_doubt(spec, census, term, !is.null(request$by))
+  if (role == "linked" && is.null(request$pop_size)) {
     warn_of_no_census(spec, group[census$run])
   }
   groups <- census_groups(spec, census, group, weights)
@@ -48,6 +47,7 @@ indicator_targets <- function(spec, request) {
   used <- given_among(request, c("by", "threshold", "pop_weights"))
   arguments <- lapply(mget(used, request), freeze_argument, census$whole)
   targets <- list(rows = rows, random = spec$random, groups = groups, arguments = arguments)
+  targets$doubt <- doubt
   arrange_indicators(targets, spec, benchmark = request$benchmark)
 }
 

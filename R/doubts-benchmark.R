@@ -3,20 +3,25 @@
 # An outside figure is far from the model's own estimate beyond this many standard errors.
 far_figure <- 5
 
+# Returns whether it warned.
 warn_of_figures <- function(fit, targets) {
   benchmark <- targets$rows$sums$benchmark
   if (!is.null(benchmark$value)) {
     own <- group_means(fit, targets, benchmark$weights)
     table <- targets$arguments$benchmark$value
-    if (!warn_of_totals(own, benchmark, table) && !warn_of_other_statistic(fit, targets, table)) {
-      warn_of_far_figures(own, benchmark)
-    }
-  } else if (!is.null(benchmark$survey)) {
+    return(
+      warn_of_totals(own, benchmark, table) ||
+        warn_of_other_statistic(fit, targets, table) ||
+        warn_of_far_figures(own, benchmark)
+    )
+  }
+  if (!is.null(benchmark$survey)) {
     directs <- lapply(benchmark[c("weights", "survey")], function(weights) {
       group_means(fit, targets, weights)$direct
     })
     report_other_figures(directs$weights, directs$survey, benchmark$labels)
   }
+  FALSE
 }
 
 # The intervals of the groups' means, before the benchmark.
@@ -95,7 +100,7 @@ warn_of_far_figures <- function(own, benchmark) {
   reach <- far_figure * sqrt(own$se^2 + benchmark$variance)
   far <- which(abs(benchmark$value - own$estimate) > reach & own$se > 0)
   if (length(far) == 0) {
-    return(invisible())
+    return(FALSE)
   }
   shown <- function(values) signif((values * benchmark$sizes %||% 1)[far[1]], 4)
   is_great <- benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))
@@ -116,6 +121,7 @@ warn_of_far_figures <- function(own, benchmark) {
       }
     )
   )
+  TRUE
 }
 
 # Figures that differ in their first three digits would be published as different.

@@ -3,17 +3,30 @@
 # Covariates are compared in this many evenly spaced rows of the census.
 compared_rows <- 20000
 
-warn_of_census <- function(spec, census, term) {
-  warn_of_renamed_areas(spec, census$runs, is_population = TRUE, is_census = TRUE)
+# "newdata" if the census differs grossly from the survey. Its rows may be `units` of a population.
+census_doubt <- function(spec, census, term, are_units) {
+  runs <- census$runs
+  warn_of_renamed_areas(spec, runs, is_population = TRUE, is_census = TRUE)
   count <- length(census$kept)
   rows <- unique(round(seq(1, count, length.out = min(count, compared_rows))))
   theirs <- census_matrix(spec, census, rows)
-  their_cells <- census$runs$indices[[term]][census$run[rows]]
   cells <- spec$random[[term]]$index[spec$observed]
+  runs$sizes <- tabulate(census$run)
+  listed <- sum_by(runs$sizes, runs$indices[[term]], max(cells, runs$indices[[term]]))
+  is_doubted <- (are_units && warn_of_small_census(listed, tabulate(cells, length(listed)))) ||
+    warn_of_other_means(spec, cells, theirs, runs$indices[[term]][census$run[rows]])
+  if (is_doubted) {
+    "newdata"
+  } else if (are_units) {
+    population_doubt(spec, runs, theirs, 0 * rows + 1)
+  }
+}
+
+warn_of_other_means <- function(spec, cells, theirs, their_cells) {
   # A survey may favour some areas, and a census may list only some, so each area is compared with
   # itself where that can be done.
   if (sum(cells %in% their_cells) < least_residuals) {
-    return(invisible())
+    return(FALSE)
   }
   units <- spec$observed[cells %in% their_cells]
   own <- spec$x[units, , drop = FALSE]
@@ -32,13 +45,14 @@ warn_of_census <- function(spec, census, term) {
     labels <- unique(attr(spec$recipe$terms, "term.labels")[attr(theirs, "assign")[far]])
     both <- signif(c(sum(weights * own[, far[1]]), sum(weights * matched[, far[1]])), 3)
     warn_pbsae(
-      "census",
+      c("census", "survey"),
       "{.var {labels}} differ{?s/} grossly between the survey and the census.",
       x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {both[1]} in {.arg data} \\
       and {both[2]} in {.arg newdata}.",
       i = "Check that both tables use the same units, codes and definitions."
     )
   }
+  length(far) > 0
 }
 
 # By half a standard deviation or a factor of 3, and by 5 standard errors.

@@ -1,4 +1,5 @@
-# A comparison within the groups of the finest random term, which that term cannot allow for.
+# Sums and comparisons that need a term which the model lacks: for groups within those of its finest
+# term, or for wider ones.
 
 # The cells' spread must be this unlikely under the model, and this many times what it expects.
 split_level <- 0.005
@@ -6,24 +7,78 @@ split_excess <- 1.25
 # A contrast of rows names no column, so each column with at most this many values is tried.
 most_split_levels <- 30
 
-warn_of_splits <- function(fit, targets, request) {
-  spec <- fit$spec
-  is_grouped <- vapply(spec$random, function(term) !is.null(term$groups), TRUE)
-  is_correlated <- !is.null(c(spec$errors$parts, spec$errors$links))
-  compares <- !is.null(request$by) || !is.null(request$contrast)
-  if (!compares || !any(is_grouped) || is_correlated) {
-    return(invisible())
+# Whether there was anything to say. `rows` are from sample_residuals().
+warn_of_splits <- function(fit, targets, request, rows) {
+  kept <- targets$groups[["by"]] %||% targets$arguments[["by"]]
+  by <- request$by %||% if (!is.null(kept$code)) thaw_argument(kept)
+  if (is.null(rows) || (is.null(by) && is.null(targets$contrast))) {
+    return(FALSE)
   }
-  terms <- spec$random[is_grouped]
-  term <- terms[[which.max(vapply(terms, function(term) length(unique(term$index)), 0))]]
-  splits <- splitting_columns(spec, targets, request$by, term)
+  warn_of_finer_groups(fit, targets, by) || warn_of_wider_groups(fit, targets, rows)
+}
+
+warn_of_finer_groups <- function(fit, targets, by) {
+  spec <- fit$spec
+  terms <- Filter(function(term) !is.null(term$groups), spec$random)
+  if (length(terms) == 0) {
+    return(FALSE)
+  }
+  term <- terms[[which.max(vapply(terms, group_count, 0))]]
+  splits <- splitting_columns(spec, targets, by, term)
   rows <- if (length(splits) > 0) kind_of(spec)$working_residuals(fit)
   spreads <- lapply(splits, split_spread, fit, rows, term$index[spec$observed])
-  p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
-  if (any(p_values * length(splits) < split_level)) {
-    worst <- which.min(p_values)
+  worst <- worst_spread(spreads)
+  if (length(worst) > 0) {
     report_split(spec, targets, term, names(splits[[worst]]), spreads[[worst]]$ratio)
   }
+  length(worst) > 0
+}
+
+worst_spread <- function(spreads) {
+  p_values <- vapply(spreads, function(own) if (own$ratio > split_excess) own$p_value else 1, 0)
+  which.min(replace(p_values, p_values * length(spreads) >= split_level, NA))
+}
+
+# A term such as (1 | area:year) takes its effects as independent. Those of one area, or of one
+# year, may have a part in common.
+warn_of_wider_groups <- function(fit, targets, rows) {
+  spec <- fit$spec
+  for (at in area_effect_terms(spec)) {
+    term <- spec$random[[at]]
+    is_combined <- !is.null(targets$contrast) || !all(names(term$keys) %in% names(targets$ids))
+    if (length(term$keys) < 2 || !is_combined) {
+      next
+    }
+    effects <- direct_effects(fit, rows, at)
+    weight <- 1 / (term_variance(fit, at) + effects$variance)
+    own <- list(residual = effects$value, weight = weight, fourth = 0)
+    keys <- if (is.null(term$time)) term$keys else term$keys[code_text(term$time)]
+    groups <- lapply(keys, function(key) distinct_values(key[spec$observed[effects$first]])$index)
+    spreads <- lapply(groups, function(group) cell_spread(own, 0 * group, group, TRUE))
+    worst <- worst_spread(spreads)
+    if (length(worst) > 0) {
+      report_shared(term, names(keys)[worst], max(groups[[worst]]), spreads[[worst]]$ratio)
+      return(TRUE)
+    }
+  }
+  FALSE
+}
+
+report_shared <- function(term, column, count, ratio) {
+  written <- if (term$type == "area") {
+    paste0(" + (1 | ", paste(names(term$keys), collapse = ":"), ")")
+  }
+  advised <- if (count < least_groups) {
+    paste0("factor(", column, ")")
+  } else {
+    paste0("(1 | ", column, ")", written)
+  }
+  warn_pbsae(
+    "model",
+    "The data vary by {.var {column}} {signif(ratio, 2)} times as much as the model allows, so \\
+    its sums and differences have the wrong intervals.",
+    i = "Add {.code {advised}} to the formula."
+  )
 }
 
 # The spread of the cells that `columns` split each `group` into.
@@ -43,7 +98,7 @@ split_spread <- function(columns, fit, rows, group) {
 # put back, take the place of the rows.
 cluster_means <- function(fit, rows, cluster) {
   count <- length(fit$spec$random)
-  effects <- utils::tail(fit$effects, fit$spec$random[[count]]$count)[cluster]
+  effects <- term_effects(fit, count)[cluster]
   sums <- rowsum(rows$weight * cbind(rows$residual + effects, 1), cluster, reorder = FALSE)
   variance <- function(term) c(term_parameters(fit$spec, fit$variances, term)$covariance, 1)[1]
   weight <- 1 / (variance(count) + variance(0) / sums[, 2])
@@ -58,8 +113,6 @@ splitting_columns <- function(spec, targets, by, term) {
       !anyNA(values[spec$observed]) &&
       any(values != values[match(term$index, term$index)], na.rm = TRUE)
   }
-  kept <- targets$groups[["by"]] %||% targets$arguments[["by"]]
-  by <- by %||% if (!is.null(kept$code)) thaw_argument(kept)
   if (!is.null(by)) {
     # The columns of `by` may be those of `newdata` alone.
     columns <- tryCatch(id_columns(by, spec$table, "by"), pbsae_error = function(error) list())

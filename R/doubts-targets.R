@@ -1,15 +1,5 @@
 # Targets that are valid, but probably not what the user meant. See doubts-data.R.
 
-# The checks that need a fit.
-warn_of_targets <- function(fit, targets, request) {
-  if (!is.null(request$benchmark)) {
-    warn_of_figures(fit, targets)
-  }
-  if (!identical(request$target, "fixed")) {
-    warn_of_splits(fit, targets, request)
-  }
-}
-
 # A row for a whole area holds means, and f(mean x) is not the mean of f(x).
 warn_of_curved_covariates <- function(spec, base, size) {
   cells <- row_keys(base$keys)

@@ -27,9 +27,6 @@ make_intervals <- function(request, intervals) {
       report_fit(fit, group$resamples)
     }
     fitted <- list(fit = fit, targets = kind_of(fit$spec, targets)$estimate(engine, fit, targets))
-    if (1 %in% group$at) {
-      warn_of_targets(fit, fitted$targets, request)
-    }
     if (group$resamples) {
       drawn <- draw_boot(
         engine,
@@ -46,9 +43,14 @@ make_intervals <- function(request, intervals) {
     } else {
       tables[group$at] <- interval_tables(engine, fitted, group$types, options)
     }
+    if (1 %in% group$at) {
+      has_estimates <- !intervals$type[1] %in% c("direct", "synthetic", "level2")
+      levels <- target_levels(engine, fit, fitted$targets, if (has_estimates) tables[[1]])
+      doubts <- survey_doubts(fit, fitted$targets, request, levels)
+    }
   }
-  base <- cv_bases(fit, fitted$targets)
-  interval_result(model$spec, targets, intervals, tables, options$level, boots, base)
+  judged <- list(base = cv_bases(model$spec, targets, levels$estimate), doubts = doubts)
+  interval_result(model$spec, targets, intervals, tables, options$level, boots, judged)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().

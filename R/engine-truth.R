@@ -26,6 +26,7 @@ true_parameters <- function(engine, model, request, targets) {
     method <- request$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
     fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
     report_fit(fit)
+    warn_of_fit(fit)
     psi <- fit$variances
     beta <- fit$coefficients
   }

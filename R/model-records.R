@@ -64,6 +64,8 @@ target_fields <- list(
   # The population of each target before any contrast, where that is known.
   sizes = function(x, targets) is.null(x) || is.numeric(x),
   row_names = function(x, targets) is.null(x) || is.atomic(x),
+  # Set if `newdata` is unlike the sample. See survey-population.R.
+  doubt = function(x, targets) is.null(x) || identical(x, "newdata"),
   # What made them, for a `pb_boot` to keep.
   newdata = function(x, targets) is.null(x) || is.list(x),
   arguments = function(x, targets) is.list(x) && all(names(x) %in% target_arguments)

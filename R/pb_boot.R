@@ -106,7 +106,10 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   }
   kind <- kind_of(fit$spec, targets)
   targets <- kind$estimate(engine, fit, targets)
-  warn_of_targets(fit, targets, request)
+  # To ask a `pb_boot` for its own targets again, as tidy() does, says nothing new.
+  if (!missing(check) || !identical(targets, model$boot$targets)) {
+    survey_doubts(fit, targets, request, target_levels(engine, fit, targets))
+  }
   boot <- new_boot(fit, targets, request, model$boot)
   kind$to_keep(
     draw_boot(engine, boot, request, "equal_tailed", interval_options(request), FALSE)$boot

@@ -144,7 +144,8 @@
 #'   limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
 #'   scale, and simultaneous or empirical ones.
 #' @param quantiles A string. `"smooth"` integrates out the part of the pivot that is exactly
-#'   normal, which removes nearly all Monte Carlo error. `"empirical"` takes order statistics of
+#'   normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
+#'   `mc_tolerance`, and [rates]. `"empirical"` takes order statistics of
 #'   the drawn pivots, as the paper does.
 #' @param simultaneous `TRUE` for intervals that cover all targets at once, with the same marginal
 #'   level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
@@ -166,7 +167,8 @@
 #' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated;
 #' * `cv_factor`: under 1 for a difference or a rare share, which [pb_table()] does not judge by its
 #'   own coefficient of variation;
-#' * `direct_se`: the standard error of `direct`, as [pb_table()] describes it.
+#' * `direct_se`: the standard error of `direct`, as [pb_table()] describes it;
+#' * `doubt` (character): `"none"`, or why the sample contradicts this row. See [survey_checks].
 #'
 #' The attributes `B` and `failed` count the replicates and those that could not be refitted.
 #' Failures are left out with a message, a warning above 1% and an error above 10%.

@@ -50,8 +50,9 @@ shown_methods <- function(intervals, spec) {
   )
 }
 
-# `tables` holds the engine's columns for each interval, and `base` is from cv_bases().
-interval_result <- function(spec, targets, intervals, tables, level, boots, base) {
+# `tables` holds the engine's columns for each interval, and `judged` each target's `base`
+# from cv_bases() and its `doubts`.
+interval_result <- function(spec, targets, intervals, tables, level, boots, judged) {
   column <- function(name) no_nan(unlist(lapply(tables, `[[`, name), use.names = FALSE))
   each <- function(values) rep(values, each = target_count(targets))
   columns <- lapply(stats::setNames(nm = c("direct", "estimate", "se", "lower", "upper")), column)
@@ -76,7 +77,7 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, base
   )
   columns <- in_totals(columns, targets)
   errors <- in_totals(errors, targets)
-  cv_factor <- pmin(abs(columns$estimate) / base, 1, na.rm = TRUE)
+  cv_factor <- pmin(abs(columns$estimate) / judged$base, 1, na.rm = TRUE)
   columns <- c(
     columns,
     list(
@@ -85,7 +86,12 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, base
       method = each(shown_methods(intervals, spec)),
       mc_se = errors$mc_se,
       cv_factor = cv_factor,
-      direct_se = errors$direct_se
+      direct_se = errors$direct_se,
+      doubt = replace(
+        rep_len(judged$doubts, length(absent)),
+        each(intervals$type == "direct"),
+        "none"
+      )
     )
   )
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
@@ -108,13 +114,12 @@ direct_errors <- function(spec, targets, of_engine) {
 least_share <- 1 / 16
 
 # What `se` is set against where the estimate itself will not do, or else 0. A difference has the
-# mean of the levels that it compares, and a rare share has `least_share`.
-cv_bases <- function(fit, targets) {
-  least <- least_share * kind_of(fit$spec, targets)$are_shares(fit$spec, targets)
+# mean of the `levels` that it compares, and a rare share has `least_share`.
+cv_bases <- function(spec, targets, levels) {
   contrast <- targets$rows$contrast
   if (is.null(contrast)) {
-    return(least * total_scales(targets))
+    return(least_share * kind_of(spec, targets)$are_shares(spec, targets) * total_scales(targets))
   }
   contrast$values <- abs(contrast$values)
-  times(contrast, pmax(abs(predictions(fit, without_contrast(targets))$estimate), least)) / 2
+  times(contrast, abs(levels)) / 2
 }

@@ -3,7 +3,7 @@
 
 # The format covers the objects' fields, the layout of the replicates' records, and the random
 # streams that a `pb_boot` is replayed from.
-object_format <- 3L
+object_format <- 4L
 
 upgrade <- function(object) {
   format <- object$format
@@ -119,6 +119,12 @@ boot_from_format_2 <- function(boot) {
   boot
 }
 
+# Targets have only gained optional fields, and the areas of a design may be several terms.
+boot_from_format_3 <- function(boot) {
+  boot$fit <- upgrade(boot$fit)
+  boot
+}
+
 # The kind was spread over three fields.
 fit_from_format_2 <- function(fit) {
   spec <- fit$spec
@@ -142,5 +148,6 @@ with_direct_column <- function(result) {
 # Element k takes each class from format k to the next.
 migrations <- list(
   list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1),
-  list(pb_fit = fit_from_format_2, pb_boot = boot_from_format_2, pb_model = identity)
+  list(pb_fit = fit_from_format_2, pb_boot = boot_from_format_2, pb_model = identity),
+  list(pb_fit = identity, pb_boot = boot_from_format_3, pb_model = identity)
 )

@@ -83,7 +83,9 @@ check_row_by_row <- function(spec, variables, values, table, env) {
     inputs <- intersect(all.vars(code), intersect(names(table$columns), names(spec$table$columns)))
     old <- spec$table$columns[inputs]
     # Two tables' labels cannot be stacked, and code that reads them does so row by row.
-    reads_labels <- !is.numeric(values[[name]]) && any(vapply(table$raw[inputs], has_labels, TRUE))
+    reads_labels <- any(vapply(table$raw[inputs], has_labels, TRUE)) &&
+      (!is.numeric(values[[name]]) ||
+        !same_values(values[[name]], try(eval(code, table$columns, env), silent = TRUE)))
     if (reads_labels || (length(inputs) > 0 && identical(old, table$columns[inputs]))) {
       next
     }

@@ -55,6 +55,7 @@ targets_of_rows <- function(spec, request) {
   targets$arguments <- kept_arguments(request, base, lengths(list(by, size)) > 0, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
     kind$doubt_newdata(spec, base, size)
+    targets$doubt <- newdata_doubt(spec, base, by, size)
   }
   targets
 }

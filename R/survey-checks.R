@@ -1,0 +1,173 @@
+#' The survey's checks of every call
+#'
+#' The survey has the last word. Every verb compares the model with the sample that it was fitted
+#' to, and says so if they disagree grossly. The column `doubt` of [pb_interval()] then gives the
+#' cause, and [pb_table()] flags such a row `"use with caution"` at best. It is `"none"` otherwise.
+#'
+#' @section The doubts:
+#' * `"level"`: over the targets that have a sample, the mean of the estimates is far from the mean
+#'   of the direct estimates. Both are weighted by `pop_size`. The gap is over 5 standard errors, and
+#'   over 25% of the smaller mean. An unweighted sample need not be like its population, so with
+#'   `newdata` or a census its gap must be over 100%. Benchmarked estimates are not compared, nor
+#'   are Ginis and percentiles.
+#' * `"precision"`: the variance of the mean residual, from the design's PSUs or else from the rows,
+#'   is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
+#'   lacks. Or direct estimates fit too well: their mean square about the regression is under half
+#'   their sampling variance. Each test has a p-value under 0.001.
+#' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
+#'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
+#'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
+#'   census has far other means in the same areas, or under half as many rows as the sample.
+#' * `"terms"`: `by` or `contrast` combines groups in which the data vary more than the model
+#'   allows. The warning names the term to add.
+#' * `"benchmark"`: an outside figure is over 5 standard errors from the model's own, or is of
+#'   another variable or scale.
+#' * `"outlier"`: this area is further from the regression than 3 samples in 1,000 would put any
+#'   area, and it is shrunk by more than its standard error. A message names it, and the term that gives
+#'   it its own mean.
+#'
+#' The first three warnings have the class `pbsae_warning_survey`. Errors that are correlated, and
+#' a [pb_model()], are checked for their level alone. A call with no doubt can still be wrong: see
+#' [pb_diagnose()] for finer checks, and `vignette("publishing")` for the rate of false alarms.
+#' @examples
+#' # Counts that vary far more than a Poisson model allows
+#' set.seed(1)
+#' visits <- data.frame(area = rep(1:20, each = 15), count = rnbinom(300, mu = 2, size = 0.5))
+#' poisson <- mspe_interval(count ~ (1 | area), visits, family = poisson, by = area)
+#' table(poisson$doubt, pb_table(poisson)$flag)
+#'
+#' # A linear model estimates their variance
+#' table(pb_interval(count ~ (1 | area), visits, by = area)$doubt)
+#' @name survey_checks
+NULL
+
+# A disagreement is gross if it is both beyond chance and large.
+gross <- list(
+  # The chance of a false alarm in a test of variances, and among all the areas in one of outliers.
+  chance = 0.001,
+  outlier = 0.003,
+  # Standard errors between two overall levels, and their distance as a share of the smaller.
+  errors = 5,
+  share = 0.25,
+  # The same share, where an unweighted sample need not be like its population.
+  unweighted_share = 1,
+  # The survey's variance over the model's, and the direct estimates' spread over their errors'.
+  excess = 1.5,
+  shortfall = 0.5
+)
+
+# Each target's `doubt`. `levels` is the engine's table of the targets before any contrast.
+survey_doubts <- function(fit, targets, request, levels) {
+  doubts <- rep("none", target_count(targets))
+  if (identical(targets$arguments$target$value, "fixed")) {
+    return(doubts)
+  }
+  rows <- sample_residuals(fit)
+  doubts[outlying_targets(fit, targets, rows)] <- "outlier"
+  # A `pb_boot` has spoken of its own benchmark already.
+  told <- if (is.null(request$benchmark)) function(x) suppressMessages(suppressWarnings(x)) else c
+  found <- c(
+    if (told(warn_of_figures(fit, targets))) "benchmark",
+    if (warn_of_splits(fit, targets, request, rows)) "terms",
+    targets$doubt,
+    if (warn_of_precision(fit$spec, rows)) "precision"
+  )
+  doubts[seq_along(doubts)[length(found) > 0]] <- found[1]
+  is_far <- warn_of_levels(level_gaps(fit$spec, targets, levels))
+  replace(doubts, rep(is_far, each = length(doubts) / length(is_far)), "level")
+}
+
+# For a verb that has no targets, or simulates them.
+warn_of_fit <- function(fit) {
+  spec <- fit$spec
+  rows <- sample_residuals(fit)
+  if (!is.null(rows$fixed) && spec$transform == "none") {
+    direct <- spec$y[spec$observed]
+    gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
+    warn_of_levels(list(gap))
+  }
+  warn_of_precision(spec, rows)
+}
+
+# The levels of the targets before any contrast. A verb may have a `table` of them already.
+target_levels <- function(engine, fit, targets, table = NULL) {
+  if (!is.null(table) && is.null(targets$rows$contrast)) {
+    return(table)
+  }
+  levels <- list(fit = fit, targets = without_contrast(targets))
+  options <- interval_options()
+  options$with_direct_se <- is.null(kind_of(fit$spec, targets)$direct_se)
+  interval_tables(engine, levels, "cox", options)[[1]]
+}
+
+# For each indicator, what level_gap() gives, or NULL if its estimates need not add up to the
+# survey's: where they meet a benchmark, or are no means, or stand for no population.
+level_gaps <- function(spec, targets, levels) {
+  is_census <- !is.null(targets$groups)
+  is_reweighted <- is_census || (!is.null(targets$newdata) && !has_only_own_effects(spec))
+  if (!is.null(targets$rows$sums$benchmark) || (is_reweighted && is.null(targets$sizes))) {
+    return(list(NULL))
+  }
+  share <- if (is_reweighted && is.null(spec$errors$design)) gross$unweighted_share else gross$share
+  count <- length(levels$direct)
+  sizes <- targets$sizes %||% spec$errors$trials
+  sizes <- if (length(sizes) == count) sizes else rep(1, count)
+  # A design's errors take long, and are seldom needed.
+  delayedAssign("errors", direct_errors(spec, without_contrast(targets), levels$direct_se))
+  of_rows <- function(at) {
+    level_gap(levels$direct[at], levels$estimate[at], sizes[at], share, rep_len(errors, count)[at])
+  }
+  if (!is_census) {
+    return(list(of_rows(seq_len(count))))
+  }
+  kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
+  rows <- split(seq_len(count), rep(seq_along(kinds), each = count / length(kinds)))
+  Map(function(kind, at) if (kind %in% additive_indicators) of_rows(at), kinds, rows)
+}
+
+# The mean `estimate` and the mean `direct` one where there are both, and whether they differ
+# grossly. Only a large gap has the direct mean's `se`.
+level_gap <- function(direct, estimate, sizes, share, errors) {
+  used <- which(is.finite(direct + estimate + sizes))
+  weights <- rep_len(sizes, length(direct))[used]
+  if (sum(weights) == 0) {
+    return(NULL)
+  }
+  mean_of <- function(values) sum(weights * values[used]) / sum(weights)
+  gap <- list(direct = mean_of(direct), estimate = mean_of(estimate), is_gross = FALSE)
+  distance <- abs(gap$estimate - gap$direct)
+  if (distance > share * min(mean_of(abs(direct)), mean_of(abs(estimate)))) {
+    # A single unit, or a rate of 0, has no error of its own.
+    squares <- ifelse(is.finite(errors) & errors > 0, errors^2, (direct - gap$direct)^2)
+    gap$se <- sqrt(sum(weights^2 * squares[used])) / sum(weights)
+    # A sample with too few events also shows too small a variance.
+    growth <- if (min(direct[used]) >= 0) max(1, gap$estimate / gap$direct) else 1
+    gap$is_gross <- isTRUE(gap$se > 0 && distance > gross$errors * gap$se * sqrt(growth))
+  }
+  gap
+}
+
+describe_level <- function(gap) {
+  sprintf(
+    "the estimates average %s, and the direct estimates %s, with a standard error of %s",
+    signif(gap$estimate, 3),
+    signif(gap$direct, 3),
+    signif(gap$se, 2)
+  )
+}
+
+# Whether each of the `gaps` is gross.
+warn_of_levels <- function(gaps) {
+  is_far <- vapply(gaps, function(gap) isTRUE(gap$is_gross), TRUE)
+  for (at in which(is_far)) {
+    of <- if (length(gaps) > 1) paste0(" of \"", names(gaps)[at], "\"") else ""
+    warn_pbsae(
+      "survey",
+      "The model's overall level{of} is far from the survey's own.",
+      x = "Where there is a sample, {describe_level(gaps[[at]])}.",
+      i = "Check the scale or the family, the variances, and that {.arg newdata} is the population \\
+      that was sampled."
+    )
+  }
+  is_far
+}

@@ -1,0 +1,140 @@
+# Whether `newdata` is the population that was sampled, column by column. See survey-checks.R.
+
+# The share of a population that may lie where no sample is, beyond what chance leaves out.
+most_unseen <- 0.05
+# A value is outside the sample if it is beyond it by this share of the sample's range.
+range_margin <- 0.5
+# Two means differ by their units if one is this many times the other.
+unit_factor <- 10
+
+# "newdata" if there was anything to say. `rows` has their `keys`, their `sizes` and their `by`, and
+# `x` has the covariates of rows with `x_sizes`.
+population_doubt <- function(spec, rows, x, x_sizes = rows$sizes) {
+  # Periods and the columns of `by` are asked for, and need not have been sampled.
+  asked <- c(names(rows$keys), names(rows$by$columns))
+  if (any(warn_of_unseen_levels(spec, rows), warn_of_other_values(spec, x, x_sizes, asked))) {
+    "newdata"
+  }
+}
+
+# For the rows of `newdata`, if they stand for a population or for sampled areas.
+newdata_doubt <- function(spec, base, by, size) {
+  if (!is.null(c(by, size)) || !all(is.na(base$sample))) {
+    sizes <- size$values %||% rep(1, length(base$offset))
+    population_doubt(spec, list(keys = base$keys, sizes = sizes, by = by), base$x)
+  }
+}
+
+# A column that crosses the targets' areas, such as age, should have the sample's categories.
+warn_of_unseen_levels <- function(spec, rows) {
+  own <- term_keys(spec)
+  areas <- intersect(names(rows$by$columns), names(own))
+  crossing <- if (!is.null(rows$by) && length(own) > 1) setdiff(names(rows$keys), areas)
+  for (name in crossing) {
+    sample <- group_codes(list(own[[name]][spec$observed]))
+    theirs <- group_codes(rows$keys[name])
+    is_unseen <- !theirs$labels %in% sample$labels
+    others <- rows$keys[if (length(areas) > 0) areas else names(rows$keys) != name]
+    if (!any(is_unseen) || !crosses(theirs, others, rows$by$group)) {
+      next
+    }
+    units <- sum_by(spec$errors$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
+    is_lost <- !sample$labels %in% theirs$labels
+    unseen <- stats::weighted.mean(is_unseen[theirs$index], rows$sizes)
+    lost <- sum(units[is_lost]) / sum(units)
+    # Good and Turing's share of what a sample has not seen.
+    expected <- mean(tabulate(sample$index)[sample$index] == 1)
+    is_renamed <- min(unseen, lost) > most_unseen && sum(is_unseen) <= 2 * sum(is_lost)
+    if (is_renamed || (length(areas) > 0 && unseen > most_unseen + 2 * expected)) {
+      warn_pbsae(
+        c("codes", "survey"),
+        "In {.var {name}}, {percent(unseen)} of the population is in categories that the sample \\
+        lacks: {some(theirs$labels[is_unseen])}.",
+        x = if (any(is_lost)) {
+          "{percent(lost)} of the sample is in categories that {.arg newdata} lacks: \\
+          {some(sample$labels[is_lost])}."
+        },
+        i = "If they are the same categories, spell them the same way in both tables."
+      )
+      return(TRUE)
+    }
+  }
+  FALSE
+}
+
+# Whether a column varies within the targets, and its values recur in each of the `others`' groups.
+crosses <- function(column, others, target) {
+  recurs <- function(other) !lies_within(distinct_values(other), column)
+  !lies_within(column, list(index = target)) &&
+    length(others) > 0 &&
+    all(vapply(others, recurs, TRUE))
+}
+
+percent <- function(share) {
+  paste0(round(100 * share), "%")
+}
+
+warn_of_other_values <- function(spec, x, sizes, asked) {
+  own <- spec$x[spec$observed, , drop = FALSE]
+  for (column in setdiff(colnames(own), "(Intercept)")) {
+    difference <- column_difference(own[, column], x[, column], sizes)
+    inputs <- if (!is.null(difference)) tryCatch(all.vars(str2lang(column)), error = nothing)
+    if (!is.null(difference) && !any(inputs %in% asked)) {
+      warn_pbsae(
+        c("codes", "survey"),
+        "{.var {column}} differs grossly between the sample and {.arg newdata}.",
+        x = difference,
+        i = "Check that both tables use the same units, codes and definitions."
+      )
+      return(TRUE)
+    }
+  }
+  FALSE
+}
+
+# A sentence on how a covariate's values differ, or NULL.
+column_difference <- function(own, theirs, sizes) {
+  ends <- c(min(own), max(own))
+  their_ends <- c(min(theirs), max(theirs))
+  shown <- function(values, between) paste(signif(values, 4), collapse = between)
+  is_pair <- function(values, ends) ends[1] < ends[2] && all(values == ends[1] | values == ends[2])
+  margin <- (range_margin - 1e-9) * diff(ends)
+  outside <- sum(sizes[theirs < ends[1] - margin | theirs > ends[2] + margin]) / sum(sizes)
+  means <- c(mean(own), sum(sizes * theirs) / sum(sizes))
+  if (is_pair(own, ends)) {
+    is_recoded <- length(theirs) > 4 && any(ends != their_ends) && is_pair(theirs, their_ends)
+    if (is_recoded) {
+      return(sprintf(
+        "The sample has %s, and `newdata` %s.",
+        shown(ends, " or "),
+        shown(their_ends, " or ")
+      ))
+    }
+  } else if (min(ends, their_ends) >= 0 && means[1] > unit_factor * their_ends[2]) {
+    return(sprintf("Its mean is %s.", shown(means, " in the sample, against ")))
+  }
+  if (isTRUE(outside > most_unseen + 2 / length(own))) {
+    sprintf(
+      "%s of the population is far outside the sample's range of %s. Its own range is %s.",
+      percent(outside),
+      shown(ends, " to "),
+      shown(their_ends, " to ")
+    )
+  }
+}
+
+# A table of the areas' means is no census. `cells` and `sampled` count each area's rows.
+warn_of_small_census <- function(cells, sampled) {
+  both <- cells > 0 & sampled > 0
+  is_small <- sum(cells[both]) < sum(sampled[both]) / 2
+  if (is_small) {
+    warn_pbsae(
+      c("census", "survey"),
+      "{.arg newdata} has {sum(cells[both])} row{?s} in areas where the survey has \\
+      {format_count(sum(sampled[both]))}, and each row is taken as one unit of a census.",
+      i = "Give a row for each unit of the population. With only the areas' means, use a linear \\
+      model with {.arg pop_size}, or an area-level model."
+    )
+  }
+  is_small
+}
