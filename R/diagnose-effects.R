@@ -20,6 +20,9 @@ check_effects <- c(
   calibration = "many areas",
   linearity = "many areas",
   unit_variance = "many areas",
+  level = "many areas",
+  dispersion = "many areas",
+  closeness = "many areas",
   overlap = "some areas",
   outliers = "some areas",
   influence = "some areas",
@@ -41,7 +44,10 @@ allowances <- function(spec, targets) {
     },
     if (is_default || isTRUE(targets$rows$is_checked)) {
       each(
-        setdiff(names(check_effects)[!of_units], c("moran", "influence")),
+        setdiff(
+          names(check_effects)[!of_units],
+          c("moran", "influence", "dispersion", "closeness")
+        ),
         "With a census, the survey corrects each area for what the model misses."
       )
     }

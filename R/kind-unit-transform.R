@@ -46,6 +46,15 @@ transform_units <- function(spec) {
   if (min(incomes) == max(incomes)) {
     stop_pbsae("unidentifiable", "{.var {spec$response_name}} has the same value in every row.")
   }
+  if (spec$transform == "box_cox" && mean(incomes == min(incomes)) > 0.5) {
+    # The likelihood would only pull the ties together, by a power whose back-transform explodes.
+    inform_pbsae(
+      "shift",
+      "Most values of {.var {spec$response_name}} are {min(incomes)}, so no power makes it normal. \\
+      The log is used."
+    )
+    spec$transform <- "log"
+  }
   spec$observed <- canonical_order(spec, spec$observed, NULL)
   engine <- new_engine(1)
   engine$spec <- spec

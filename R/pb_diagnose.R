@@ -29,6 +29,14 @@
 #' Linear unit-level models also get `unit_normality` and `unit_outliers` for their units'
 #' residuals, and `unit_variance`, the absolute residuals' correlation with the fitted values.
 #'
+#' The [survey_checks] of every verb need no simulation, and get a row only if they are doubtful:
+#' * `level`: the estimates' mean over the direct estimates', less 1, if the gap is gross. For a
+#'   `pb_boot` it is of the targets. Then no other check counts as allowed for.
+#' * `dispersion`: the sample's variance of the mean residual, over the model's. It finds counts
+#'   that are overdispersed, and clusters that the model lacks.
+#' * `closeness`: the direct estimates' mean square about the regression, in sampling variances. It
+#'   finds a fit that is too good, as when a covariate comes from the same survey.
+#'
 #' A `pb_boot` of [indicators] with empirical errors gets a row such as `miss_gini` for each. Its
 #' statistic is the median share by which the survey's check of the model raised the errors.
 #'
@@ -36,7 +44,7 @@
 #' The checks are printed in the order of their `effect`, and end with one line of advice.
 #' * `"many areas"`: the means or the variances are off, so intervals may be too short or off
 #'   centre. These are `goodness_of_fit`, `variance_by_size`, `regression`, `calibration`,
-#'   `linearity` and `unit_variance`.
+#'   `linearity`, `unit_variance`, `level`, `dispersion` and `closeness`.
 #' * `"some areas"`: `overlap`, `outliers` and `influence` name the areas to look at.
 #' * `"little"`: the shape of the residuals, or neighbours that are alike.
 #' * `"allowed for"`: with `errors = "empirical"`, [indicators] and unit-level transforms follow the
@@ -59,7 +67,7 @@
 #'   regions for `calibration`. By default there is one region.
 #' @param pop_size The number of population units that each row of the data stands for (numeric).
 #'   By default rows count equally, or by their survey weights.
-#' @param W The areas' neighbours, for `moran`, in any of the forms of [pb_fit()].
+#' @param W The areas' neighbours, for `moran`, in any of the forms of [neighbours].
 #' @param B The number of simulated surveys: a whole number, 19 or more.
 #' @param seed `NULL` to take a seed from a `pb_boot`, or else from R's generator; or a whole
 #'   number, which leaves R's generator alone.
@@ -100,9 +108,11 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
       not_applicable(reasons[[name]])
     }
   })
-  names <- c(names(checks), names(misses))
-  columns <- c(list(check = names), do.call(Map, c(c, rows, unname(misses))))
-  columns <- with_effects(columns, allowances(fit$spec, boot$targets))
+  others <- c(survey_rows(engine, fit, boot$targets), misses)
+  names <- c(names(checks), names(others))
+  columns <- c(list(check = names), do.call(Map, c(c, rows, unname(others))))
+  # Nothing is allowed for in estimates that the survey contradicts.
+  columns <- with_effects(columns, if (is.null(others$level)) allowances(fit$spec, boot$targets))
   tibble::new_tibble(columns, B = nrow(simulated), nrow = length(names), class = "pb_diagnosis")
 }
 

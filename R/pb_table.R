@@ -10,12 +10,14 @@
 #' * **A difference** is set against the mean of the levels that it compares. A change from 20% to
 #'   22% with an `se` of 3 points has a CV of 150%, and a `base_cv` of 3 / 21, or 14%. The flag says
 #'   that a change is well measured. Its interval says whether it differs from 0.
-#' * **A share under 6.25%** is set against 6.25%. With the default limits it is published if its
-#'   interval is at most about 5 points wide. Shares are binomial rates, rates under the logit or
-#'   the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+#' * **A share under 6.25%** is set against 6.25%, unless you give `cv_limits`. So it is published
+#'   if its interval is at most about 5 points wide. Shares are binomial rates, rates under the
+#'   logit or the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
 #'
 #' A result's `cv_factor` is its estimate over that base, and 1 for other rows. To judge every row
 #' by its own CV, drop that column first.
+#'
+#' A row with a `doubt` is at best `"use with caution"`: see [survey_checks].
 #'
 #' @section The direct standard error:
 #' * **Area-level models:** the root of `D`, on the original scale. With [estimated()] variances it
@@ -36,19 +38,19 @@
 #'
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-#'   to publish with caution. Offices differ, so give your own.
+#'   to publish with caution. Offices differ, so give your own: they then judge every share
+#'   by its own CV.
 #' @param geometry `FALSE` leaves out a map's shapes, so that the table can be written to a file.
 #' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns
 #'   added:
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
 #' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for an estimate that is
 #'   exact, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 has no CV;
-#' * `base_cv` (numeric), if any row has another base: the ratio that is flagged;
+#' * `base_cv` (numeric): the ratio that is flagged, which in most rows is `cv`;
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
 #'   CV is suppressed.
 #'
-#' `cv_factor` is dropped. So are `level`, `type` and `method` if they are constant, and `mc_se` if
-#' it is empty.
+#' `cv_factor` is dropped. The columns do not depend on the rows, so tables can be stacked.
 #' @seealso [pb_diagnose()], and `vignette("publishing")`.
 #' @examples
 #' intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
@@ -57,6 +59,7 @@
 #' table(published$flag)
 #' @export
 pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
+  has_own_limits <- !missing(cv_limits)
   check_cv_limits(cv_limits)
   check_flag(geometry, "geometry")
   if (inherits(x, "pb_boot")) {
@@ -77,12 +80,20 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
   cv <- no_nan(columns$se / abs(columns$estimate))
   cv[which(columns$se == 0 & !is_direct)] <- 0
   judged <- no_nan(cv * columns[["cv_factor"]] %||% 1)
+  if (has_own_limits) {
+    is_level <- rep_len(is_blank(columns[["contrast"]] %||% NA), length(cv))
+    judged[is_level] <- cv[is_level]
+  }
   grade <- findInterval(judged, cv_limits, left.open = TRUE) + 1
+  # Results of earlier versions have no such column.
+  doubt <- rep_len(as.character(columns[["doubt"]] %||% NA), length(cv))
+  x[["doubt"]] <- doubt <- replace(doubt, is_blank(doubt), "none")
+  grade <- pmax(grade, 1 + (doubt != "none"))
   x[["direct_cv"]] <- replace(direct_se / abs(columns$direct), columns$direct %in% 0, NA)
   x[["cv"]] <- cv
   x[["base_cv"]] <- judged
   x[["flag"]] <- ordered(replace(grade, is.na(grade), 3), 1:3, reliability_flags)
-  table <- x[table_columns(columns)]
+  table <- x[table_columns(names(x))]
   class(table) <- setdiff(class(table), c("pb_intervals", "pb_map"))
   attr(table, "direct_se") <- NULL
   table
@@ -104,13 +115,9 @@ added_columns <- c(
   flag = "se"
 )
 
-table_columns <- function(columns) {
-  settings <- intersect(c("level", "type", "method"), names(columns))
-  is_constant <- lengths(lapply(columns[settings], unique)) <= 1
-  dropped <- c(settings[is_constant], if (all(is.na(columns[["mc_se"]]))) "mc_se")
-  kept <- setdiff(names(columns), c(dropped, "cv_factor", "direct_se"))
-  added <- added_columns[names(added_columns) != "base_cv" | any(columns[["cv_factor"]] < 1)]
-  c(kept, names(added))[order(c(seq_along(kept), match(added, kept)))]
+table_columns <- function(names) {
+  kept <- setdiff(names, c("cv_factor", names(added_columns)))
+  c(kept, names(added_columns))[order(c(seq_along(kept), match(added_columns, kept)))]
 }
 
 check_cv_limits <- function(limits) {

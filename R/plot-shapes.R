@@ -100,10 +100,10 @@ autoplot.pb_map <- function(object, ...) {
 # sf's joins and stacks keep no class of ours, so such a table is known by its columns.
 result_class <- function(object) {
   own <- list(
+    table = c("direct_cv", "cv", "flag"),
     pb_intervals = c("lower", "upper", "level", "type", "method"),
     pb_ranks = c("rank", "rank_lower", "rank_upper"),
-    pb_tests = c("null", "p.value", "adjust"),
-    table = "flag"
+    pb_tests = c("null", "p.value", "adjust")
   )
   has <- function(columns) all(c("direct", "estimate", columns) %in% names(object))
   classes <- names(Filter(has, own))

@@ -77,6 +77,11 @@ quietly <- function(code) {
   )
 }
 
+# For a model that is wrong for its data on purpose.
+despite_survey <- function(code) {
+  suppressWarnings(code, classes = "pbsae_warning_survey")
+}
+
 # Each value, not the mean over values, is within a relative `tolerance`, or that times `scale`.
 expect_close <- function(actual, expected, tolerance, scale = abs(expected)) {
   count <- max(1, length(expected))

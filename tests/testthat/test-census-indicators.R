@@ -290,7 +290,7 @@ test_that("the other intervals are what they say", {
 
 test_that("direct standard errors are the spread of the direct estimates", {
   units <- data.frame(area = rep(1:400, each = 50), y = withr::with_seed(1, rlnorm(20000, 3, 0.5)))
-  direct <- mspe_interval(
+  direct <- despite_survey(mspe_interval(
     y ~ (1 | area),
     units,
     newdata = units[!duplicated(units$area), ],
@@ -300,7 +300,7 @@ test_that("direct standard errors are the spread of the direct estimates", {
     type = "direct",
     errors = "normal",
     floor = 1
-  )
+  ))
   ratios <- tapply(direct$se^2, direct$indicator, mean) /
     tapply(direct$direct, direct$indicator, var)
   expect_between(sqrt(ratios), 0.85, 1.15)

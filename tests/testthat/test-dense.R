@@ -88,8 +88,8 @@ test_that("second-order MSPEs are the dense ones, with each estimator's bias", {
     expect_close(mspe_interval(fit)$se^2, dense, if (name %in% closed_form) 1e-5 else 1e-3)
   }
   for (name in names(families)) {
-    compare(name, "reml", function(ml, psi) 0 * ml)
-    compare(name, "ml", function(ml, psi) ml)
+    despite_survey(compare(name, "reml", function(ml, psi) 0 * ml))
+    despite_survey(compare(name, "ml", function(ml, psi) ml))
   }
   compare("fay_herriot", "adj_reml", function(ml, psi) 1 / psi)
   compare("fay_herriot", "adj_ml", function(ml, psi) ml + 1 / psi)

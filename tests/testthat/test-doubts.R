@@ -24,13 +24,16 @@ test_that("a missing-value code is noticed in the response and in covariates", {
 
 test_that("areas with no effect of their own are pointed out", {
   areas$zone <- rep_len(1:8, 40)
-  expect_one_warning(pb_fit(y ~ x + (1 | zone), areas, D = v, area = id), "Add `\\(1 \\| id\\)`")
+  expect_one_warning(
+    despite_survey(pb_fit(y ~ x + (1 | zone), areas, D = v, area = id)),
+    "Add `\\(1 \\| id\\)`"
+  )
   expect_silent(pb_fit(y ~ x + (1 | zone / id), areas, D = v, area = id))
-  expect_silent(pb_fit(y ~ x + (1 | g), made_panel(), D = v, area = g))
+  expect_silent(despite_survey(pb_fit(y ~ x + (1 | g), made_panel(), D = v, area = g)))
 })
 
 test_that("a transformed response with its raw variance is pointed to `transform`", {
-  on_counties <- function(formula, ...) pb_fit(formula, ca_counties, ...)
+  on_counties <- function(formula, ...) despite_survey(pb_fit(formula, ca_counties, ...))
   expect_one_warning(on_counties(log(api) ~ meals, D = variance), "variance of `api`.*`transform`")
   expect_one_warning(on_counties(I(api / 1000) ~ meals, D = variance), "variance of `api`")
   expect_one_warning(on_counties(sqrt(api) ~ meals, D = variance), "variance of `api`")

@@ -15,7 +15,7 @@ test_that("a variance's limits are those of metafor's restricted profile", {
     areas$v <- scale * areas$v
     theirs <- metafor::rma.mv(y, v, mods = ~x, random = ~ 1 | id, data = areas)
     expected <- confint(theirs, sigma2 = 1, control = list(tol = 1e-9))$random[1, 2:3]
-    ours <- confint(pb_fit(y ~ x, areas, D = v), "A")
+    ours <- confint(despite_survey(pb_fit(y ~ x, areas, D = v)), "A")
     expect_equal(c(ours), unname(expected), tolerance = 1e-5)
   }
   expect_identical(ours[1], 0)

@@ -14,7 +14,7 @@ test_that("fits are glmer's, and a glmer fit replaces the formula", {
   )
   for (case in cases) {
     theirs <- lme4::glmer(case[[1]], case[[2]], case[[3]], nAGQ = 25)
-    ours <- pb_fit(case[[1]], case[[2]], family = case[[3]], method = "ml")
+    ours <- despite_survey(pb_fit(case[[1]], case[[2]], family = case[[3]], method = "ml"))
     expect_close(coef(ours), lme4::fixef(theirs), 1e-4, 1)
     expect_close(pb_variances(ours), unlist(lme4::VarCorr(theirs)), 1e-4, 1)
     expect_close(diag(vcov(ours)), diag(as.matrix(vcov(theirs))), 0.01)
@@ -29,7 +29,7 @@ test_that("fits are glmer's, and a glmer fit replaces the formula", {
       deviance(c(sqrt(pb_variances(ours)), coef(ours))),
       theirs@optinfo$val |> deviance() + 1e-7
     )
-    expect_equal(mspe_interval(theirs)[-1], mspe_interval(ours)[-1])
+    despite_survey(expect_equal(mspe_interval(theirs)[-1], mspe_interval(ours)[-1]))
   }
   shares <- lme4::glmer(
     incidence / size ~ period + (1 | herd),

@@ -87,8 +87,8 @@ test_that("equal weights give the unweighted model", {
   equal <- as_design(transform(units, w = 7))
   # The direct estimate's error is the design's.
   expect_equal(
-    head(as.list(run(mspe_interval, equal)), -1),
-    head(as.list(run(mspe_interval, units)), -1)
+    head(as.list(run(mspe_interval, equal)), -2),
+    head(as.list(run(mspe_interval, units)), -2)
   )
   widths <- lapply(list(equal, units), function(data) {
     half_width(run(pb_interval, data, B = 20000, seed = 1))

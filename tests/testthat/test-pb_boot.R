@@ -52,7 +52,12 @@ test_that("the bagged predictor averages the refits, and the corrected MSPE stay
   A <- replicate_values(boot)[, 1]
   fixed <- drop(cbind(1, many$x) %*% coef(boot$fit))
   expect_equal(table$bagged, fixed + colMeans(A / outer(A, many$v, "+")) * (many$y - fixed))
-  flat <- tidy(pb_boot(y ~ 1, transform(areas[1:5, ], y = 0.01 * x), D = v, seed = 1))
+  flat <- tidy(despite_survey(pb_boot(
+    y ~ 1,
+    transform(areas[1:5, ], y = 0.01 * x),
+    D = v,
+    seed = 1
+  )))
   expect_true(all(flat$mspe_corrected > 0))
 })
 

@@ -1,7 +1,7 @@
 areas <- made_areas()
 panel <- made_panel()
 columns <- c("direct", "estimate", "se", "lower", "upper", "level", "type", "method", "mc_se")
-columns <- c(columns, "cv_factor", "direct_se")
+columns <- c(columns, "cv_factor", "direct_se", "doubt")
 
 test_that("results are tibbles with the documented columns, in the rows' order", {
   shuffled <- areas[c(5:20, 1:4), ]
@@ -158,15 +158,19 @@ test_that("an area with D = 0 gets its direct estimate as a point", {
 test_that("a zero variance is allowed and reported, and bounded in the bootstrap", {
   flat <- transform(areas, y = x + 0.1 * sin(1:20))
   expect_message(
-    fit <- pb_fit(y ~ x, flat, D = v, method = "reml"),
+    fit <- despite_survey(pb_fit(y ~ x, flat, D = v, method = "reml")),
     class = "pbsae_message_boundary"
   )
   expect_identical(pb_variances(fit), c(A = 0))
-  expect_warning(boot <- pb_boot(fit, seed = 1), "in the fit", class = "pbsae_warning_floor")
+  expect_warning(
+    boot <- despite_survey(pb_boot(fit, seed = 1)),
+    "in the fit",
+    class = "pbsae_warning_floor"
+  )
   capped <- pmax(flat$v, sort(flat$v)[3])
   expect_equal(pb_variances(boot), c(A = sqrt(2 / sum(capped^-2))))
-  expect_gt(pb_variances(pb_fit(y ~ x, flat, D = v)), 0)
-  expect_silent(floored <- pb_boot(fit, floor = 0.25, seed = 1))
+  expect_gt(pb_variances(despite_survey(pb_fit(y ~ x, flat, D = v))), 0)
+  expect_silent(floored <- despite_survey(pb_boot(fit, floor = 0.25, seed = 1)))
   expect_equal(min(replicate_values(floored)), 0.25)
 })
 

@@ -5,7 +5,7 @@ Z <- model.matrix(~ 0 + factor(g), panel)
 
 test_that("matrices give what the same formula gives", {
   expect_same <- function(model, ...) {
-    expect_close(limits(mspe_interval(model)), limits(mspe_interval(...)), 1e-5)
+    expect_close(limits(mspe_interval(model)), limits(despite_survey(mspe_interval(...))), 1e-5)
   }
   expect_same(pb_model(panel$y, X, R = panel$v), y ~ x, panel, D = v)
   expect_same(pb_model(panel$y, X, Z, list(diag(12)), list(diag(n))), y ~ x + (1 | g), panel)

@@ -2,10 +2,12 @@ areas <- made_areas()
 areas$y[20] <- NA
 result <- mspe_interval(y ~ x, areas, D = v, area = id)
 
-test_that("the table has both standard errors and CVs, and no constant settings", {
+test_that("the table has both standard errors and CVs, whatever its rows", {
   table <- pb_table(result, cv_limits = c(0.05, 0.08))
-  added <- c("direct_se", "direct_cv", "estimate", "se", "cv", "flag")
-  expect_named(table, c("id", "direct", added, "lower", "upper"))
+  added <- c("direct_se", "direct_cv", "estimate", "se", "cv", "base_cv", "flag")
+  added <- c(added, "lower", "upper", "level", "type", "method", "mc_se", "doubt")
+  expect_named(table, c("id", "direct", added))
+  expect_named(pb_table(pb_compare(y ~ x, areas, D = v, area = id, B = 20)), names(table))
   expect_identical(class(table), class(tibble::tibble()))
   expect_equal(table$direct_se, c(sqrt(areas$v[-20]), NA))
   expect_equal(table$direct_cv, sqrt(areas$v) / areas$y)
@@ -15,7 +17,7 @@ test_that("the table has both standard errors and CVs, and no constant settings"
   expect_identical(as.character(table$flag), c("publish", "use with caution", "suppress")[grades])
   expect_equal(as.integer(pb_table(result, sort(table$cv[1:2]))$flag[1:2]), rank(table$cv[1:2]))
   boot <- pb_boot(y ~ x, areas, D = v, by = 1, B = 20, seed = 1)
-  expect_named(pb_table(boot), c("by", "direct", added, "lower", "upper", "mc_se"))
+  expect_named(pb_table(boot), c("by", "direct", added))
 })
 
 test_that("area-level and count errors are those of the engine's direct interval", {
@@ -137,7 +139,8 @@ test_that("a difference is judged against its levels, and a rare share against 6
   table <- pb_table(pb_interval(boot, contrast = reference ~ county))
   expect_equal(table$base_cv, table$se / ((levels[-1] + levels[1]) / 2))
   expect_true(all(table$flag == "publish") && mean(table$cv > 0.3) > 0.5)
-  expect_false("base_cv" %in% names(pb_table(boot)))
+  expect_equal(pb_table(boot)$base_cv, pb_table(boot)$cv)
+  expect_equal(pb_table(pb_interval(boot, contrast = reference ~ county), c(0.2, 0.3)), table)
 
   counts <- made_counts(n = c(30, 400), rate = 0.02)
   rates <- pb_interval(cbind(k, n - k) ~ x, counts, family = binomial, B = 100, seed = 1)
@@ -149,6 +152,23 @@ test_that("a difference is judged against its levels, and a rare share against 6
   plain <- pb_table(rates[names(rates) != "cv_factor"])
   expect_identical(plain$flag == "suppress", table$cv > 0.3)
   expect_equal(nrow(na.omit(rates)), 24)
+  # An office's own limits are its rule, also for what rare shares differ by.
+  expect_equal(pb_table(rates, c(0.2, 0.3)), plain)
+  pair <- pb_interval(
+    cbind(k, n - k) ~ x,
+    counts,
+    family = binomial,
+    contrast = c(1, -1, rep(0, 22)),
+    B = 20
+  )
+  expect_equal(pb_table(pair)$base_cv, pair$se / mean(rates$estimate[1:2]))
+})
+
+test_that("a doubt survives a file, and keeps its row from being published", {
+  file <- withr::local_tempfile()
+  write.csv(within(result, doubt[2] <- "outlier"), file, row.names = FALSE)
+  expect_identical(pb_table(read.csv(file))$flag != "publish", 1:20 == 2)
+  expect_identical(pb_table(result[names(result) != "doubt"]), pb_table(result))
 })
 
 test_that("a map's table goes to a file and back", {

@@ -69,7 +69,7 @@ test_that("both cover, in every kind of linear model", {
   fits <- list(
     pb_fit(y ~ x, areas, D = v),
     pb_fit(y ~ x, made_estimates(), D = estimated(v, n, N)),
-    pb_fit(y ~ x + sar(1 | g, W), panel, D = v),
+    despite_survey(pb_fit(y ~ x + sar(1 | g, W), panel, D = v)),
     pb_fit(y ~ x + (1 | g) + (1 | h), panel),
     pb_fit(y ~ x + (1 | g), survey::svydesign(~1, weights = ~v, data = panel))
   )
