@@ -15,7 +15,7 @@ reference:
   - title: The whole distribution
     contents: [pb_boot, pb_test, pb_rank]
   - title: Checking
-    contents: [pb_diagnose, pb_table, pb_coverage, summary.pb_fit, plots]
+    contents: [survey_checks, pb_diagnose, pb_table, pb_coverage, summary.pb_fit, plots]
   - title: Models
     contents: [pb_fit, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Choosing a model

@@ -10,9 +10,11 @@ works for every model and scale, and the intervals allow for it.
 \section{The figures}{
 
 \itemize{
-\item A table from \code{survey::svyby()}, or one figure from \code{svymean()} or \code{svytotal()}: what the same
-survey has published. Its errors are those of the areas' own direct estimates, and more if its
-variances say so. All areas move. For \link{indicators}, name each statistic after its indicator.
+\item A table from \code{survey::svyby()} or srvyr, or one figure from \code{svymean()}, \code{svytotal()},
+\code{svyciprop()}, \code{svyratio()} or \code{svycontrast()}: what the same survey has published. Its errors
+are those of the areas' own direct estimates, and more if its variances say so. All areas move.
+For \link{indicators}, name each statistic after its indicator. A statistic with another name than
+the response's gets a warning if its figures are not the response's. Quantiles are refused.
 \item \code{~1} or \code{~region}: the mean of the direct estimates, weighted by \code{pop_size}, overall or within
 each group. Only sampled areas count, and only they move. A design's own figures weight the
 areas otherwise, and a message says so if they differ.
@@ -22,8 +24,9 @@ optionally that figure's \code{variance}. Outside figures must be independent of
 }
 
 Figures are means or rates, on the original scale. With \code{total = TRUE}, outside figures are
-totals. Without \code{pop_size}, rows count equally. Areas are benchmarked first, and \code{by} and
-\code{contrast} then combine them.
+totals. So are those of a table that does not say which it holds, as after \code{subset()}. Without
+\code{pop_size}, rows count equally. Areas are benchmarked first, and \code{by} and \code{contrast} then combine
+them.
 }
 
 \section{What is done}{

@@ -19,7 +19,8 @@ it.
 \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
 estimated by REML, and the intervals allow for that. If a response is negative, zero or nearly
 zero, \code{"log"} and \code{"box_cox"} shift all of them, so that the least is a tenth of its distance
-from the mean. Under a transform, \code{by} without \code{indicator} gives the mean. A single row's target,
+from the mean. If most responses are 0, \code{"box_cox"} gives way to the log, with a message.
+Under a transform, \code{by} without \code{indicator} gives the mean. A single row's target,
 and a group's when there is no census, is the expected response given the covariates and the
 area's effect.
 

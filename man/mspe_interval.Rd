@@ -170,7 +170,8 @@ are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
 \item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
 \item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
 own coefficient of variation;
-\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it.
+\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it;
+\item \code{doubt} (character): \code{"none"}, or why the sample contradicts this row. See \link{survey_checks}.
 }
 
 The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.

@@ -156,7 +156,8 @@ household's size.}
 as in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal, which removes nearly all Monte Carlo error. \code{"empirical"} takes order statistics of
+normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
+\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
 the drawn pivots, as the paper does.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
@@ -202,8 +203,9 @@ the data plus \code{B}. The draws are made again when they are needed. Only \cod
 the object has not seen makes it refit.
 
 It keeps the arguments that define its targets. A later call replaces only those that it
-gives, and warns if one of the others does not fit the new targets. \code{\link[=pb_compare]{pb_compare()}} and
-\code{\link[=mspe_interval]{mspe_interval()}} use its \code{B}, \code{seed} and \code{quantiles} unless they are given others.
+gives, and warns if one of the others does not fit the new targets. So \code{pop_size} may be given
+once, for a later \code{by}, \code{total} or \code{benchmark}. \code{\link[=pb_compare]{pb_compare()}} and \code{\link[=mspe_interval]{mspe_interval()}} use its \code{B},
+\code{seed} and \code{quantiles} unless they are given others.
 }
 \examples{
 boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)

@@ -136,7 +136,8 @@ household's size.}
 \code{mc_tolerance} of its interval's half-width. The same seed gives the same \code{B}.}
 
 \item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal, which removes nearly all Monte Carlo error. \code{"empirical"} takes order statistics of
+normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
+\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
 the drawn pivots, as the paper does.}
 
 \item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal

@@ -157,7 +157,8 @@ household's size.}
 \item{level}{The coverage wanted: a number between 0 and 1.}
 
 \item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal, which removes nearly all Monte Carlo error. \code{"empirical"} takes order statistics of
+normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
+\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
 the drawn pivots, as the paper does.}
 
 \item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
@@ -193,6 +194,12 @@ result.
 \details{
 A count model's surveys are real counts. An outside \code{benchmark} is each survey's own true mean,
 plus an error with its \code{variance}. A \code{svyby()} table gives way to each survey's own figures.
+
+To plan a survey of rates, give a formula with no response: with \code{family = binomial} and the
+sample sizes as \code{n_eff}, or with \code{family = poisson} and \code{offset(log(exposure))}. Then
+\code{truth = c(A = 0.3, rate = 0.1)} gives the variance on the link's scale, and the rate of an area
+whose random effect is 0. The covariates have no true effect. By default the rate is 0.5, or 1
+for a Poisson model, which suits expected counts as the exposure. A message says so.
 
 Under a \code{transform}, each direct estimate is drawn with the variance \code{D} on the original scale,
 by the delta method at its true value. Each survey is then transformed as your data were, so its

@@ -25,7 +25,7 @@ regions for \code{calibration}. By default there is one region.}
 \item{pop_size}{The number of population units that each row of the data stands for (numeric).
 By default rows count equally, or by their survey weights.}
 
-\item{W}{The areas' neighbours, for \code{moran}, in any of the forms of \code{\link[=pb_fit]{pb_fit()}}.}
+\item{W}{The areas' neighbours, for \code{moran}, in any of the forms of \link{neighbours}.}
 
 \item{B}{The number of simulated surveys: a whole number, 19 or more.}
 
@@ -71,6 +71,16 @@ of the samples' precisions.
 Linear unit-level models also get \code{unit_normality} and \code{unit_outliers} for their units'
 residuals, and \code{unit_variance}, the absolute residuals' correlation with the fitted values.
 
+The \link{survey_checks} of every verb need no simulation, and get a row only if they are doubtful:
+\itemize{
+\item \code{level}: the estimates' mean over the direct estimates', less 1, if the gap is gross. For a
+\code{pb_boot} it is of the targets. Then no other check counts as allowed for.
+\item \code{dispersion}: the sample's variance of the mean residual, over the model's. It finds counts
+that are overdispersed, and clusters that the model lacks.
+\item \code{closeness}: the direct estimates' mean square about the regression, in sampling variances. It
+finds a fit that is too good, as when a covariate comes from the same survey.
+}
+
 A \code{pb_boot} of \link{indicators} with empirical errors gets a row such as \code{miss_gini} for each. Its
 statistic is the median share by which the survey's check of the model raised the errors.
 }
@@ -81,7 +91,7 @@ The checks are printed in the order of their \code{effect}, and end with one lin
 \itemize{
 \item \code{"many areas"}: the means or the variances are off, so intervals may be too short or off
 centre. These are \code{goodness_of_fit}, \code{variance_by_size}, \code{regression}, \code{calibration},
-\code{linearity} and \code{unit_variance}.
+\code{linearity}, \code{unit_variance}, \code{level}, \code{dispersion} and \code{closeness}.
 \item \code{"some areas"}: \code{overlap}, \code{outliers} and \code{influence} name the areas to look at.
 \item \code{"little"}: the shape of the residuals, or neighbours that are alike.
 \item \code{"allowed for"}: with \code{errors = "empirical"}, \link{indicators} and unit-level transforms follow the

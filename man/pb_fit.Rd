@@ -109,17 +109,7 @@ In \code{bym2()}, \eqn{v} is independent and \eqn{u} is an intrinsic autoregress
 the spatial share of the variance (Riebler and others 2016). In each connected part of the map,
 \eqn{u} sums to zero and its variances have a geometric mean of 1. An island is independent.
 
-\code{W} gives the neighbours, and is matched to the areas by name. It may have islands, and areas
-that the data lack. It is one of:
-\itemize{
-\item a table of two columns, with a row for each pair in either order. Pair an island with itself;
-\item an sf table of polygons with the areas' column. Those that share a point are neighbours;
-\item an \code{nb} or \code{listw} object from spdep;
-\item a square matrix, dense or sparse. Without names its areas are 1, 2, and so on.
-}
-
-\code{sar()} uses the weights of a matrix or a \code{listw} as they are, and standardises the rows of the
-rest. \code{bym2()} needs symmetric weights, and takes standardised rows as plain neighbours.
+\code{W} gives the neighbours, and is matched to the areas by name: see \link{neighbours}.
 
 Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
 The correlation is for one step: the longest that divides all the gaps in \code{data}, which \code{print()}
@@ -141,20 +131,28 @@ across strata is too small by a factor \code{(n - 1) / n}, which is put right. T
 replicate weights are found from their pattern, and if that fails a warning asks for \code{n}. An area
 is exact only if the design, or \code{N}, shows that it was counted in full. Missing responses are
 left out, and a stratum with one PSU is centred on the overall mean unless you have set
-\code{survey.lonely.psu}, each with a message. A plain \code{D} may use the columns \code{se} and \code{n}.
+\code{survey.lonely.psu}, each with a message. Stages that draw whole areas are passed over, and
+\code{survey.ultimate.cluster} is honoured. A plain \code{D} may use the columns \code{se} and \code{n}.
 
 \strong{Without \code{area}} the model is unit-level, linear or for counts, with any random terms. The
-weights enter the coefficients, the groups' effects and \code{direct}, and only their ratios matter. A
-linear model's variances and likelihood are unweighted, and with one intercept its predictor is
-You and Rao's (2002) pseudo-EBLUP.
+weights enter the coefficients, the groups' effects and \code{direct}. A linear model's variances and
+likelihood are unweighted, and with one intercept its predictor is You and Rao's (2002)
+pseudo-EBLUP.
 
-The design's PSUs within areas become a random term, \code{cluster}, unless the formula has one for
-them. \code{newdata} needs no clusters, since the targets average over them. A PSU that crosses areas
-is a cluster in each. If few areas have a second PSU, the two variances cannot be told apart. A
-warning says so, and unsampled areas' intervals allow for both.
+The clusters are the units of the design's first stage below the areas: the PSUs of \code{ids = ~psu},
+and of \code{ids = ~area + psu} too. They become a random term, \code{cluster}, unless the formula has one
+for them. Each is one effect, whichever terms or areas cross it, and whether its rows are units
+or counts. Only for \link{indicators} and transforms is a PSU that crosses areas a cluster in each.
+\code{newdata} needs no clusters, since the targets average over them. If few areas have a second
+cluster, the two variances cannot be told apart. A warning says so, and unsampled areas'
+intervals allow for both.
 
-If the sampled PSUs are a large part of their areas, give the design its \code{fpc}, and weights that
-add up to the population. They then tell each cluster's size, which ratios alone cannot.
+Where several terms could be the areas, \code{by} and \code{newdata} say which. A \code{pb_fit} is refitted if a
+later call's \code{by} or \code{newdata} shows that its clusters are another stage.
+
+The fit depends only on the weights' ratios. Their sum matters in one case: if the sampled
+clusters are a large part of their areas, give the design its \code{fpc}, and weights that add up to
+the population. They then tell each cluster's share of its area.
 }
 
 \section{Transforms}{

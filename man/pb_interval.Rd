@@ -144,7 +144,8 @@ paper calls the sampling model level 1, and the model that links the areas level
 \code{mc_tolerance} of its interval's half-width. The same seed gives the same \code{B}.}
 
 \item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal, which removes nearly all Monte Carlo error. \code{"empirical"} takes order statistics of
+normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
+\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
 the drawn pivots, as the paper does.}
 
 \item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
@@ -177,7 +178,8 @@ are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
 \item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
 \item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
 own coefficient of variation;
-\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it.
+\item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it;
+\item \code{doubt} (character): \code{"none"}, or why the sample contradicts this row. See \link{survey_checks}.
 }
 
 The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.
@@ -248,7 +250,7 @@ A finite population includes the sampled units, which count with their observed 
 are predicted with their errors, which must be independent, with one variance and a weight of 1.
 The rows may be areas with their covariate means, cells with their counts and \code{by}, or a census
 with \code{by} and \code{pop_size = 1}. Binomial sizes that add up to 1 or 100 are shares, and only
-weights.
+weights. If they are numbers of units, write \code{pop_size = I(N)}.
 
 Two other arguments sound alike. \code{pop_weights} is the number of people in a census's household.
 \code{N} in \code{\link[=estimated]{estimated()}} is an area's population, for its variances.
@@ -266,7 +268,13 @@ the others. Those stay as columns, with their geometry, and \code{contrast} name
 }
 
 
-The order is that of a factor's levels, or else of the sorted values. \code{overall} keeps its column.
+The order is that of a factor's levels, or else of the sorted values. For \code{sequential} and
+\code{reference}, periods such as \code{"10"}, \code{"Feb"} or \code{"Q1 2020"} are put in order of time, if they are
+text or a factor in alphabetical order. An ordered factor always keeps its order.
+
+\code{overall} keeps its column. Beyond 1,000 areas, or a million pairs of an area and another in its
+mean, its limits are read off joint draws, as those of a \link{benchmark} are.
+
 For an area's change to have an honest interval, the model needs a term such as
 \code{(1 | area:year)}, and a warning says so if the data show it.
 

@@ -10,7 +10,8 @@ pb_table(x, cv_limits = c(0.2, 0.3), geometry = TRUE)
 \item{x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}, or a \code{pb_boot}.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Offices differ, so give your own.}
+to publish with caution. Offices differ, so give your own: they then judge every share
+by its own CV.}
 
 \item{geometry}{\code{FALSE} leaves out a map's shapes, so that the table can be written to a file.}
 }
@@ -21,13 +22,12 @@ added:
 \item \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
 \item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for an estimate that is
 exact, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 has no CV;
-\item \code{base_cv} (numeric), if any row has another base: the ratio that is flagged;
+\item \code{base_cv} (numeric): the ratio that is flagged, which in most rows is \code{cv};
 \item \code{flag}: an ordered factor, of \code{"publish"}, \code{"use with caution"} and \code{"suppress"}. A row with no
 CV is suppressed.
 }
 
-\code{cv_factor} is dropped. So are \code{level}, \code{type} and \code{method} if they are constant, and \code{mc_se} if
-it is empty.
+\code{cv_factor} is dropped. The columns do not depend on the rows, so tables can be stacked.
 }
 \description{
 Puts the direct and the model's standard errors and coefficients of variation (CVs) side by side,
@@ -42,13 +42,15 @@ table's \code{base_cv}:
 \item \strong{A difference} is set against the mean of the levels that it compares. A change from 20\% to
 22\% with an \code{se} of 3 points has a CV of 150\%, and a \code{base_cv} of 3 / 21, or 14\%. The flag says
 that a change is well measured. Its interval says whether it differs from 0.
-\item \strong{A share under 6.25\%} is set against 6.25\%. With the default limits it is published if its
-interval is at most about 5 points wide. Shares are binomial rates, rates under the logit or
-the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+\item \strong{A share under 6.25\%} is set against 6.25\%, unless you give \code{cv_limits}. So it is published
+if its interval is at most about 5 points wide. Shares are binomial rates, rates under the
+logit or the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
 }
 
 A result's \code{cv_factor} is its estimate over that base, and 1 for other rows. To judge every row
 by its own CV, drop that column first.
+
+A row with a \code{doubt} is at best \code{"use with caution"}: see \link{survey_checks}.
 }
 
 \section{The direct standard error}{

@@ -53,8 +53,9 @@ Otherwise \code{"adj_ml"} gives the category about half an event.
 
 Give the population's cells as \code{newdata}, or as rows with no trials, with \code{by} and \code{pop_size}.
 Sizes that add up to 1 or 100, overall or in each group, are shares: they only weight the cells'
-probabilities. With several terms, sizes may be estimates that are smaller than a cell's sample,
-and an area with empty cells has its whole sample's rate as \code{direct}.
+probabilities. Whole numbers that add up to 100 are units with \code{total = TRUE} or with
+\code{pop_size = I(N)}. With several terms, sizes may be estimates that are smaller than a cell's
+sample, and an area with empty cells has its whole sample's rate as \code{direct}.
 }
 
 \examples{
