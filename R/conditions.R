@@ -24,6 +24,13 @@ inform_pbsae <- function(kind, ..., envir = parent.frame()) {
   cli::cli_inform(c(...), class = classes, .envir = envir)
 }
 
+# For a message that clean data may get. cli takes longer to lay one out than many calls do.
+inform_plainly <- function(kind, text) {
+  message <- simpleMessage(paste0(strwrap(text, getOption("width")), "\n", collapse = ""))
+  class(message) <- c(paste0("pbsae_message_", kind), "pbsae_message", class(message))
+  message(message)
+}
+
 # The outermost of this package's functions among the callers: the one that the user called.
 user_frame <- function() {
   parents <- sys.parents()

@@ -3,7 +3,7 @@
 # Only those that are doubtful.
 survey_rows <- function(engine, fit, targets) {
   spec <- fit$spec
-  rows <- sample_residuals(fit)
+  delayedAssign("rows", sample_residuals(fit))
   precision <- precision_gap(spec, rows)
   found <- list(
     level = level_row(engine, fit, targets),

@@ -11,7 +11,7 @@ most_split_levels <- 30
 warn_of_splits <- function(fit, targets, request, rows) {
   kept <- targets$groups[["by"]] %||% targets$arguments[["by"]]
   by <- request$by %||% if (!is.null(kept$code)) thaw_argument(kept)
-  if (is.null(rows) || (is.null(by) && is.null(targets$contrast))) {
+  if ((is.null(by) && is.null(targets$contrast)) || !has_plain_errors(fit$spec)) {
     return(FALSE)
   }
   warn_of_finer_groups(fit, targets, by) || warn_of_wider_groups(fit, targets, rows)
@@ -53,7 +53,8 @@ warn_of_wider_groups <- function(fit, targets, rows) {
     weight <- 1 / (term_variance(fit, at) + effects$variance)
     own <- list(residual = effects$value, weight = weight, fourth = 0)
     keys <- if (is.null(term$time)) term$keys else term$keys[code_text(term$time)]
-    groups <- lapply(keys, function(key) distinct_values(key[spec$observed[effects$first]])$index)
+    first <- level_rows(spec, at, effects$level)
+    groups <- lapply(keys, function(key) distinct_values(key[first])$index)
     spreads <- lapply(groups, function(group) cell_spread(own, 0 * group, group, TRUE))
     worst <- worst_spread(spreads)
     if (length(worst) > 0) {

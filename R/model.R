@@ -168,9 +168,9 @@ canonical_order <- function(spec, rows, series) {
 }
 
 is_fay_herriot <- function(spec) {
-  has_plain_errors <- supports(spec$kind, "moments") &&
+  is_plain <- supports(spec$kind, "moments") &&
     is.null(c(spec$errors$parts, spec$errors$links))
-  if (!has_plain_errors || length(spec$parameters$name) != 1) {
+  if (!is_plain || length(spec$parameters$name) != 1) {
     return(FALSE)
   }
   if (spec$random[[1]]$type == "area") {

@@ -62,7 +62,8 @@ survey_doubts <- function(fit, targets, request, levels) {
   if (identical(targets$arguments$target$value, "fixed")) {
     return(doubts)
   }
-  rows <- sample_residuals(fit)
+  # Those of many units take long, and plain units seldom need them.
+  delayedAssign("rows", sample_residuals(fit))
   doubts[outlying_targets(fit, targets, rows)] <- "outlier"
   # A `pb_boot` has spoken of its own benchmark already.
   told <- if (is.null(request$benchmark)) function(x) suppressMessages(suppressWarnings(x)) else c
@@ -80,8 +81,8 @@ survey_doubts <- function(fit, targets, request, levels) {
 # For a verb that has no targets, or simulates them.
 warn_of_fit <- function(fit) {
   spec <- fit$spec
-  rows <- sample_residuals(fit)
-  if (!is.null(rows$fixed) && spec$transform == "none") {
+  delayedAssign("rows", sample_residuals(fit))
+  if (has_direct_rows(spec) && spec$transform == "none") {
     direct <- spec$y[spec$observed]
     gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
     warn_of_levels(list(gap))

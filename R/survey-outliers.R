@@ -4,31 +4,50 @@
 least_groups <- 10
 
 # Each sampled `level` of a term as a direct estimate: its own `value` of the term's effect, that
-# value's `variance`, and its `gap` from the predicted effect. `first` is one of its fitted rows.
+# value's `variance`, and its `gap` from the predicted effect.
 direct_effects <- function(fit, rows, at) {
   spec <- fit$spec
-  index <- spec$random[[at]]$index[spec$observed]
-  sums <- residual_sums(rows, index)
-  variance <- sums$variance
+  level <- spec$random[[at]]$index[spec$observed]
+  is_grouped <- max(tabulate(level)) > 1
+  sums <- if (spec$kind == "unit" && is_grouped && is_intercept(spec$random[[at]])) {
+    # By the mixed model's equations, with no pass over the residuals.
+    total <- sum_by(1 / spec$errors$variances[spec$observed], level, term_levels(spec$random[[at]]))
+    total <- total / term_variance(fit, 0)
+    sum <- term_effects(fit, at) / max(term_variance(fit, at), 1e-300)
+    list(sum = sum, variance = total, total = total)
+  } else {
+    residual_sums(rows, if (is_grouped) level)
+  }
+  variance <- sums$variance / sums$total^2
   if (!is.null(spec$errors$trials)) {
     # A count's variance is taken half way from the expected count to the observed one.
     variance <- variance * (1 + abs(sums$sum) / sums$total / 2)
-  } else if (anyDuplicated(index)) {
-    # One wild unit makes no outlying area.
-    group <- match(index, unique(index))
-    within <- rows$own - (rowsum(rows$pull * rows$own, group) / sums$total)[group]
-    variance <- pmax(variance, rowsum((rows$pull * within)^2, group)[, 1])
   }
   used <- which(sums$total > 0)
-  first <- which(!duplicated(index))[used]
+  level <- if (is_grouped) used else level[used]
   gap <- (sums$sum / sums$total)[used]
   list(
-    first = first,
-    level = index[first],
+    level = level,
     gap = gap,
-    value = term_effects(fit, at)[index[first]] + gap,
-    variance = (variance / sums$total^2)[used]
+    value = term_effects(fit, at)[level] + gap,
+    variance = variance[used]
   )
+}
+
+# A fitted row of each of a term's `levels`.
+level_rows <- function(spec, at, levels) {
+  spec$observed[match(levels, spec$random[[at]]$index[spec$observed])]
+}
+
+# What some `levels`' own samples say of their means' variances. One wild unit makes no outlier.
+own_variances <- function(spec, rows, at, levels) {
+  level <- match(spec$random[[at]]$index[spec$observed], levels)
+  used <- which(!is.na(level))
+  total <- function(values) sum_by(values, level[used], length(levels))
+  shares <- rows$pull[used] / total(rows$pull[used])[level[used]]
+  raw <- spec$errors$estimated$raw[spec$observed[used]]
+  within <- rows$own[used] - total(shares * rows$own[used])[level[used]]
+  total(shares^2 * pmax(within^2, raw %||% 0, na.rm = TRUE))
 }
 
 # The terms with one effect for each group that the user named.
@@ -37,8 +56,8 @@ area_effect_terms <- function(spec) {
 }
 
 # The places of the outliers among `effects`, with their `scores`. An outlier inflates the fitted
-# `variance`, so that is estimated again from the others.
-outlying_effects <- function(effects, variance, df) {
+# `variance`, so that is estimated again from the others. `own` gives some levels' own variances.
+outlying_effects <- function(effects, variance, df, own) {
   precisions <- 1 / (variance + effects$variance)
   squares <- precisions * effects$value^2
   if (length(squares) < least_groups || df < 2 || !isTRUE(max(squares) > 4)) {
@@ -58,7 +77,11 @@ outlying_effects <- function(effects, variance, df) {
   # A precise estimate is hardly shrunk, however far out it is.
   is_left_behind <- effects$gap^2 > effects$variance * (1 - effects$variance * precisions)
   at <- which(abs(scores) > bound & is_left_behind)
-  at <- at[order(-abs(scores[at]))]
+  if (length(at) == 0) {
+    return(NULL)
+  }
+  scores[at] <- values[at] / sqrt(variance + pmax(effects$variance[at], own(effects$level[at])))
+  at <- intersect(at[order(-abs(scores[at]))], which(abs(scores) > bound))
   list(at = at, scores = scores[at])
 }
 
@@ -67,14 +90,19 @@ outlying_targets <- function(fit, targets, rows) {
   spec <- fit$spec
   found <- FALSE
   # With empirical errors, the survey has corrected each area of a census.
-  for (at in if (!is.null(rows) && !isTRUE(targets$rows$is_checked)) area_effect_terms(spec)) {
+  for (at in if (has_plain_errors(spec) && !isTRUE(targets$rows$is_checked)) {
+    area_effect_terms(spec)
+  }) {
     effects <- direct_effects(fit, rows, at)
-    df <- length(effects$value) - 1 - if (is.null(rows$fixed)) 1 else ncol(spec$x)
-    outliers <- outlying_effects(effects, term_variance(fit, at), df)
+    df <- length(effects$value) - 1 - if (has_direct_rows(spec)) ncol(spec$x) else 1
+    outliers <- outlying_effects(effects, term_variance(fit, at), df, function(levels) {
+      own_variances(spec, rows, at, levels)
+    })
     if (length(outliers$at) > 0) {
-      own <- targets_in_levels(spec, targets, at, effects$level[outliers$at])
+      levels <- effects$level[outliers$at]
+      own <- targets_in_levels(spec, targets, at, levels)
       if (any(own)) {
-        report_outliers(spec, at, spec$observed[effects$first[outliers$at]], outliers$scores)
+        report_outliers(spec, at, level_rows(spec, at, levels), outliers$scores)
       }
       found <- found | own
     }
@@ -118,15 +146,19 @@ report_outliers <- function(spec, at, rows, scores) {
     },
     ""
   )
-  term <- paste0("I(", paste(columns, "==", values, collapse = " & "), ")")
-  inform_pbsae(
+  remedy <- if (length(keys) > 0) {
+    paste0("`I(", paste(columns, "==", values, collapse = " & "), ")` to the formula")
+  } else {
+    "a covariate that is 1 in that row alone"
+  }
+  inform_plainly(
     "outlier",
-    "The model does not fit {name_rows(places, TRUE)}, which {cli::qty(length(rows))}{?is/are up \\
-    to} {signif(abs(scores[1]), 2)} standard deviations out. Shrinkage makes such an interval miss.",
-    i = if (length(keys) > 0) {
-      "If the data are right, give each its own mean: add {.code {term}} to the formula."
-    } else {
-      "If the data are right, give each its own mean: add a covariate that is 1 in that row alone."
-    }
+    sprintf(
+      "The model does not fit %s, %s%s standard deviations out. Shrinkage makes such an interval %s",
+      name_rows(places, TRUE),
+      if (length(rows) > 1) "up to " else "",
+      signif(abs(scores[1]), 2),
+      paste0("miss. If the data are right, give it its own mean: add ", remedy, ".")
+    )
   )
 }

@@ -75,9 +75,9 @@ percent <- function(share) {
 }
 
 warn_of_other_values <- function(spec, x, sizes, asked) {
-  own <- spec$x[spec$observed, , drop = FALSE]
-  for (column in setdiff(colnames(own), "(Intercept)")) {
-    difference <- column_difference(own[, column], x[, column], sizes)
+  rows <- if (length(spec$observed) < row_count(spec)) spec$observed else TRUE
+  for (column in setdiff(colnames(x), "(Intercept)")) {
+    difference <- column_difference(spec$x[rows, column], x[, column], sizes)
     inputs <- if (!is.null(difference)) tryCatch(all.vars(str2lang(column)), error = nothing)
     if (!is.null(difference) && !any(inputs %in% asked)) {
       warn_pbsae(
@@ -100,17 +100,19 @@ column_difference <- function(own, theirs, sizes) {
   is_pair <- function(values, ends) ends[1] < ends[2] && all(values == ends[1] | values == ends[2])
   margin <- (range_margin - 1e-9) * diff(ends)
   outside <- sum(sizes[theirs < ends[1] - margin | theirs > ends[2] + margin]) / sum(sizes)
-  means <- c(mean(own), sum(sizes * theirs) / sum(sizes))
-  if (is_pair(own, ends)) {
-    is_recoded <- length(theirs) > 4 && any(ends != their_ends) && is_pair(theirs, their_ends)
-    if (is_recoded) {
-      return(sprintf(
-        "The sample has %s, and `newdata` %s.",
-        shown(ends, " or "),
-        shown(their_ends, " or ")
-      ))
-    }
-  } else if (min(ends, their_ends) >= 0 && means[1] > unit_factor * their_ends[2]) {
+  is_recoded <- length(theirs) > 4 && any(ends != their_ends) && is_pair(theirs, their_ends)
+  if (is_recoded && is_pair(own, ends)) {
+    return(paste0(
+      "The sample has ",
+      shown(ends, " or "),
+      ", and `newdata` ",
+      shown(their_ends, " or "),
+      "."
+    ))
+  }
+  is_smaller <- min(ends, their_ends) >= 0 && mean(own) > unit_factor * their_ends[2]
+  if (is_smaller && !is_pair(own, ends)) {
+    means <- c(mean(own), stats::weighted.mean(theirs, sizes))
     return(sprintf("Its mean is %s.", shown(means, " in the sample, against ")))
   }
   if (isTRUE(outside > most_unseen + 2 / length(own))) {

@@ -1,21 +1,26 @@
 # Whether the sample's residuals are as large as the model says. See survey-checks.R.
 
+has_plain_errors <- function(spec) {
+  is.null(spec$errors$parts) && is.null(spec$errors$links) && !is.null(spec$formula)
+}
+
+has_direct_rows <- function(spec) {
+  has_plain_errors(spec) && !kind_of(spec)$estimates_scale && is.null(spec$errors$trials)
+}
+
 # The fitted rows' `residual`s from what the targets predict, and their `weight`s as precisions. A
 # mean counts each by its `pull`. The residuals keep the effects of some `shared` terms, which no
 # area's mean averages out. Direct estimates also have residuals from the `fixed` part alone.
 sample_residuals <- function(fit) {
   spec <- fit$spec
   errors <- spec$errors
-  if (!is.null(errors$parts) || !is.null(errors$links) || is.null(spec$formula)) {
-    return(NULL)
-  }
   kind <- kind_of(spec)
   rows <- kind$working_residuals(fit)
   rows$own <- rows$residual
   if (kind$estimates_scale) {
     rows$weight <- rows$weight / term_variance(fit, 0)
-  } else if (is.null(errors$trials)) {
-    rows$fixed <- (spec$y - spec$offset - spec$x %*% fit$coefficients)[spec$observed]
+  } else if (has_direct_rows(spec)) {
+    rows$fixed <- spec$y[spec$observed] - fitted_line(fit)
   }
   rows$survey <- errors$sizes[["survey"]][spec$observed] %||% 1
   rows$pull <- rows$weight * rows$survey
@@ -35,28 +40,16 @@ term_variance <- function(fit, at) {
   fit$variances[[match(at, fit$spec$parameters$term)]]
 }
 
-term_effects <- function(fit, at) {
-  widths <- vapply(fit$spec$random[seq_len(at)], term_width, 0)
-  fit$effects[sum(widths[-at]) + seq_len(widths[at])]
-}
-
-# In each `group`, or in each row: the `sum` of the pulled residuals, its `variance` under the
-# model, and the `total` pull.
-residual_sums <- function(rows, group = NULL) {
-  if (!anyDuplicated(group)) {
-    total <- identity
-    in_level <- function(values, index) values^2
-  } else {
-    group <- match(group, unique(group))
-    total <- function(values) rowsum(values, group, reorder = FALSE)[, 1]
-    in_level <- function(values, index) {
-      cells <- distinct_rows(list(group, index))$index
-      values * rowsum(values, cells, reorder = FALSE)[cells]
-    }
-  }
+# For each group of the rows' `index`, or for each row: the `sum` of the pulled residuals, its
+# `variance` under the model, and the `total` pull.
+residual_sums <- function(rows, index = NULL) {
+  total <- if (is.null(index)) identity else function(values) sum_by(values, index, max(index))
   variances <- rows$pull * rows$survey
   for (shared in rows$shared) {
-    variances <- variances + shared$variance * in_level(rows$pull * shared$values, shared$index)
+    loadings <- rows$pull * shared$values
+    cells <- if (!is.null(index)) distinct_rows(list(index, shared$index))$index
+    together <- if (is.null(cells)) loadings else sum_by(loadings, cells, max(cells))[cells]
+    variances <- variances + shared$variance * loadings * together
   }
   list(
     sum = total(rows$pull * rows$residual),
@@ -66,17 +59,19 @@ residual_sums <- function(rows, group = NULL) {
 }
 
 # The `survey`'s variance of the mean residual, from its PSUs or else its rows, and the `model`'s.
-# NULL where the model takes its variance from those same rows.
+# NULL where the model takes its variance from those same rows, or gives each an effect.
 precision_gap <- function(spec, rows) {
-  psu <- spec$errors$sizes$psu[spec$observed]
-  is_clustered <- anyDuplicated(psu) > 0
-  is_fitted <- kind_of(spec)$estimates_scale ||
-    identical(kind_of(spec)$extremes, 0:1) &&
-      all(spec$errors$trials[spec$observed] <= 1)
-  if (is.null(rows) || (is_fitted && !is_clustered)) {
+  if (has_only_own_effects(spec) || !has_plain_errors(spec)) {
     return(NULL)
   }
-  sums <- residual_sums(rows, psu)
+  psu <- spec$errors$sizes$psu[spec$observed]
+  is_clustered <- anyDuplicated(psu) > 0
+  kind <- kind_of(spec)
+  is_binary <- identical(kind$extremes, 0:1) && all(spec$errors$trials[spec$observed] <= 1)
+  if ((kind$estimates_scale || is_binary) && !is_clustered) {
+    return(NULL)
+  }
+  sums <- residual_sums(rows, if (is_clustered) match(psu, unique(psu)))
   squares <- sums$sum^2
   strata <- spec$errors$design$strata
   if (!is.null(strata)) {
@@ -110,8 +105,8 @@ precision_gap <- function(spec, rows) {
 
 # Direct estimates must stray from the regression by their sampling errors at least.
 closeness_gap <- function(spec, rows) {
-  df <- sum(rows$weight > 0) - ncol(spec$x)
-  if (!is.null(rows$fixed) && df > 0) {
+  df <- if (has_direct_rows(spec)) sum(rows$weight > 0) - ncol(spec$x) else 0
+  if (df > 0) {
     ratio <- sum(rows$weight * rows$fixed^2) / df
     p_value <- stats::pchisq(ratio * df, df)
     is_gross <- ratio < gross$shortfall && p_value < gross$chance
