@@ -88,11 +88,17 @@ predict.pb_fit <- function(
   na.action = na.fail
 ) {
   check_dots(...)
-  object <- upgrade(object)
   request <- read_request(skip = "object")
+  object <- fit_for(upgrade(object), request)
   targets <- make_targets(object$spec, request)
   warn_of_figures(object, targets)
   stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
+}
+
+# The fit, or another if the request's targets show other clusters.
+fit_for <- function(fit, request) {
+  model <- with_stated_areas(saved_model(fit), request)
+  model$fit %||% fit_spec(model$spec, fit$method, fit$spec$beta, fit$floor)
 }
 
 predictions <- function(fit, targets) {

@@ -28,7 +28,8 @@ on_counties <- function(B = 1000, threads = 1, D = (poverty_moe / 1.645)^2, ...)
     seed = 1,
     threads = threads,
     ...
-  )
+  ) |>
+    suppressMessages()
 }
 table_one <- function(threads) {
   design <- data.frame(D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))

@@ -166,3 +166,20 @@ if (wanted("shapes", installed("sf"))) {
   plain <- by_county(sf::st_drop_geometry(mapped))
   against("`by` on 4,000 rows with shapes", by_county(mapped), "the same without", plain)
 }
+if (wanted("survey's checks", milk, counties)) {
+  # The checks of a call's own result, made again, against that call.
+  of_call <- function(name, call, ...) {
+    boot <- suppressMessages(pb_boot(..., B = 2))
+    levels <- suppressMessages(call())
+    request <- pbsae:::new_request()
+    checks <- function() {
+      suppressMessages(pbsae:::survey_doubts(boot$fit, boot$targets, request, levels))
+    }
+    against(paste("the survey's checks:", name), checks, "the whole call", call)
+  }
+  of_call("milk", on_milk, yi ~ factor(MajorArea), milk, D = SD^2)
+  analytic <- function() mspe_interval(yi ~ factor(MajorArea), milk, D = SD^2)
+  of_call("milk, `mspe_interval()`", analytic, yi ~ factor(MajorArea), milk, D = SD^2)
+  formula <- poverty ~ no_diploma + over_65 + single_parent + no_vehicle + mobile_homes
+  of_call("counties", on_counties, formula, counties, D = (poverty_moe / 1.645)^2)
+}

@@ -54,6 +54,8 @@ test_that("a fit takes its areas from the later call, and agrees with one call",
     ))
   }
   expect_equal(means(fit), means(z ~ x + (1 | area), crossing))
+  predicted <- predict(fit, made$census, by = area, indicator = "mean")
+  expect_equal(unname(predicted), means(fit)$estimate)
 })
 
 test_that("means are the best predictors where clusters cross the areas", {
