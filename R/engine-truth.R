@@ -54,7 +54,11 @@ planned_coefficients <- function(spec, rate) {
     )
   }
   level <- transforms[[kind$link(spec)]]$forward(unname(rate)) - mean(spec$offset)
-  unname(qr.coef(qr(spec$x), rep(level, nrow(spec$x))))
+  levels <- matrix(level, nrow(spec$x))
+  if (!spans(spec$x, levels)) {
+    stop_pbsae("argument", "A survey that is planned around a rate needs an intercept.")
+  }
+  c(qr.coef(qr(spec$x), levels))
 }
 
 check_truth_names <- function(truth, names, complete, optional) {

@@ -35,27 +35,24 @@ pool_variances <- function(spec, pool, count) {
   design_variances(spec, spec$response[rows], units, shares, pool[units], count)
 }
 
-# Sizes that add up to 1 or 100, overall or in each group, are only weights.
-are_shares <- function(size, by) {
+# Sizes that add up to 1 or 100 are only weights: overall, in each group of `by`, or in each of a
+# term's `keys`. Whole numbers could be units too, and they are if totals are wanted.
+are_shares <- function(size, by, keys) {
   if (is.null(size) || is.null(by) || grepl("^I\\(", size$code %||% "")) {
     return(FALSE)
   }
-  if (all(size$values == round(size$values))) {
-    return(are_whole_percentages(size, by))
+  is_whole <- all(size$values == round(size$values))
+  adds_up <- function(group) {
+    sums <- rowsum(cbind(size$values, 1), distinct_values(group)$index)
+    if (!is_whole) {
+      return(all(abs(sums[, 1] - 1) < 0.01) || all(abs(sums[, 1] - 100) < 1))
+    }
+    # Each is rounded, with a variance of 1 / 12.
+    any(sums[, 2] > 1) && all(abs(sums[, 1] - 100) <= 3 * sqrt(sums[, 2] / 12))
   }
-  is_whole <- function(totals) all(abs(totals - 1) < 0.01) || all(abs(totals - 100) < 1)
-  is_whole(sum(size$values)) || is_whole(rowsum(size$values, by$group))
-}
-
-# Whole numbers could be units too, and they are if totals are wanted or each row is one unit.
-are_whole_percentages <- function(size, by) {
-  # Each is rounded, with a variance of 1 / 12.
-  is_whole <- function(totals, cells) all(abs(totals - 100) <= 3 * sqrt(cells / 12))
-  may_be <- !size$is_for_totals && any(size$values > 1) && anyDuplicated(by$group) > 0
-  found <- may_be &&
-    (is_whole(sum(size$values), length(by$group)) ||
-      is_whole(rowsum(size$values, by$group), tabulate(by$group)))
-  if (found) {
+  may_be <- !is_whole || (!size$is_for_totals && any(size$values > 1) && anyDuplicated(by$group))
+  found <- may_be && !is.null(Find(adds_up, c(list(0L * by$group, by$group), keys)))
+  if (found && is_whole) {
     inform_pbsae(
       "targets",
       "{size$what} adds up to 100, so it is taken as percentages, which only weight the rows.",
@@ -67,7 +64,7 @@ are_whole_percentages <- function(size, by) {
 
 # The sizes of finite populations, or NULL if they are only weights.
 population_sizes <- function(size, by, base) {
-  if (base$target != "fixed" && !are_shares(size, by)) size
+  if (base$target != "fixed" && !are_shares(size, by, base$keys)) size
 }
 
 # For `target = "fixed"`, rows of `newdata` may lack the columns that match them to the sample.
@@ -75,7 +72,7 @@ meets_sample <- function(spec, base) {
   all(names(term_keys(spec)) %in% names(base$keys))
 }
 
-count_pools <- function(spec, base, by, size, may_be_short = FALSE) {
+count_pools <- function(spec, base, by, size, may_be_short = FALSE, areas = NULL) {
   if (!isTRUE(base$is_data) && !has_only_own_effects(spec) && meets_sample(spec, base)) {
     return(matched_pools(spec, base, by, size, may_be_short))
   }
@@ -87,7 +84,17 @@ count_pools <- function(spec, base, by, size, may_be_short = FALSE) {
     refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
   }
   own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
-  list(direct = own, drawn = own)
+  direct <- own
+  if (isTRUE(base$is_data) && !is.null(areas) && has_binary_rows(spec)) {
+    # One answer has no variance of its own, so each area's are taken together.
+    direct$of_sample <- areas$group[spec$observed]
+    direct$of_row <- replace(areas$group, !areas$group %in% direct$of_sample, NA)
+  }
+  list(direct = direct, drawn = own)
+}
+
+has_binary_rows <- function(spec) {
+  identical(kind_of(spec)$extremes, 0:1) && all(spec$errors$trials[spec$observed] <= 1)
 }
 
 # Rows of `newdata` meet the sample by their groups, and by their covariates too if that places

@@ -31,7 +31,7 @@ check_count_terms <- function(spec) {
 
 # Cells' sizes are often estimates, so one may be smaller than its sample. It is then counted in
 # full.
-poststratified_cells <- function(spec, base, by, size, ...) {
+poststratified_cells <- function(spec, base, by, size, areas, ...) {
   size <- population_sizes(size, by, base)
   if (is.null(by) || !meets_sample(spec, base)) {
     return(count_targets(spec, base, by, size))
@@ -46,9 +46,9 @@ poststratified_cells <- function(spec, base, by, size, ...) {
   if (are_too_small(size, by, trials)) {
     size <- NULL
   }
-  pools <- count_pools(spec, base, by, size, may_be_short = TRUE)
-  areas <- base$loadings[!vapply(spec$random, is_implicit, TRUE)]
-  is_of_areas <- any(vapply(areas, lies_within, TRUE, list(index = by$group)))
+  pools <- count_pools(spec, base, by, size, may_be_short = TRUE, areas)
+  written <- base$loadings[!vapply(spec$random, is_implicit, TRUE)]
+  is_of_areas <- any(vapply(written, lies_within, TRUE, list(index = by$group)))
   if (!is.null(spec$errors$design) || (anyNA(pools$direct$of_row) && is_of_areas)) {
     # With empty cells, or with survey weights, the direct estimate is the rate in all the sample.
     of_sample <- replace(rep(NA_integer_, length(spec$observed)), units$unit, units$target)

@@ -157,8 +157,9 @@ binomial_methods <- function() {
     size_hint = "Give a table of the areas' rates in place of the design, with their effective \\
       sample sizes as {.arg n_eff}.",
     check_terms = check_trials,
-    cells = function(spec, base, by, size, ...) {
-      count_targets(spec, base, by, population_sizes(size, by, base))
+    cells = function(spec, base, by, size, areas, ...) {
+      size <- population_sizes(size, by, base)
+      count_targets(spec, base, by, size, count_pools(spec, base, by, size, areas = areas))
     },
     compared = function(spec, rows) {
       list(

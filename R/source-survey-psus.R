@@ -10,7 +10,8 @@ replicate_psus <- function(spec) {
   drawn <- which(shares > 0.1 * mean(shares) + 1e-12)
   psu <- seq_along(rows)
   doubtful <- 0
-  for (own in split(drawn, psu_homes(directions, drawn, spec$random))) {
+  homes <- list(psu_homes(directions, drawn, spec$random), attr(factors, "absences")[drawn])
+  for (own in split(drawn, distinct_rows(homes)$index)) {
     found <- match_directions(directions[own, , drop = FALSE])
     psu[own] <- own[found$leader]
     doubtful <- doubtful + found$doubtful

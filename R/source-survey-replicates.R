@@ -10,13 +10,15 @@ most_probes <- 400
 # As linearised_sizes().
 replicate_sizes <- function(design, units, count) {
   factors <- replicate_factors(design, units)
+  absences <- attr(factors, "absences")
   shares <- rowSums(factors^2)
   is_certain <- shares <= 0.1 * stats::weighted.mean(shares, abs(units$weights)) + 1e-12
   of_area <- function(rows) {
     # The mean's own replicates are biased in a small domain, which some of them all but empty.
     variance <- sum(crossprod(factors[rows, , drop = FALSE], units$errors[rows])^2)
     rows <- rows[!is_certain[rows]]
-    c(variance = variance, count_psus(factors[rows, , drop = FALSE], units$weights[rows]))
+    found <- count_psus(factors[rows, , drop = FALSE], units$weights[rows], absences[rows])
+    c(variance = variance, found)
   }
   areas <- vapply(
     split(seq_along(shares), factor(units$index, seq_len(count))),
@@ -39,34 +41,41 @@ replicate_sizes <- function(design, units, count) {
 }
 
 # Each row's factors about their mean, scaled so that a total's variance is the sum of its squares.
+# Rows that the same replicates leave out have one number among the `absences`.
 replicate_factors <- function(design, units) {
   factors <- as.matrix(stats::weights(design, type = "analysis"))[units$rows, , drop = FALSE]
+  absences <- drop((factors == 0) %*% seq_len(ncol(factors))^3)
   scales <- design$scale * rep_len(design$rscales, ncol(factors))
   factors <- factors[, scales > 0, drop = FALSE] / units$weights
   factors <- (factors - rowMeans(factors)) / mean(factors)
   factors[which(as.logical(design$selfrep)[units$rows]), ] <- 0
-  factors * rep(sqrt(scales[scales > 0]), each = nrow(factors))
+  structure(factors * rep(sqrt(scales[scales > 0]), each = nrow(factors)), absences = absences)
 }
 
 # One area's PSUs, from its rows' factors. Those of the PSUs have the products K, and the area's
 # variance is a quadratic form in CKC, where C centres. That gives its bias and, by Satterthwaite's
 # rule, its degrees of freedom.
-count_psus <- function(factors, weights) {
+count_psus <- function(factors, weights, absences) {
   count <- nrow(factors)
   if (count == 0) {
     return(c(n = 0, df = 0, correction = 1, together = 0, net = NA, doubt = 0, kinship = NA))
   }
   directions <- factors / sqrt(rowSums(factors^2))
   probes <- unique(round(seq(1, count, length.out = min(count, most_probes))))
+  # Calibration can make two PSUs' factors alike, but it leaves a zero as it is.
+  likeness <- function(rows) {
+    products <- tcrossprod(directions[probes, , drop = FALSE], directions[rows, , drop = FALSE])
+    ifelse(outer(absences[probes], absences[rows], `==`), products, pmin(products, 0.5))
+  }
   found <- 0
   for (rows in split(seq_len(count), (seq_len(count) - 1) %/% 5000)) {
-    alike <- tcrossprod(directions[probes, , drop = FALSE], directions[rows, , drop = FALSE])
+    alike <- likeness(rows)
     fellows <- lapply(same_psu, function(least) rowSums(alike > least))
     found <- found +
       do.call(cbind, c(fellows, list((alike > same_psu[["used"]]) %*% weights[rows])))
   }
   n <- count * colMeans(1 / found[, names(same_psu), drop = FALSE])
-  alike <- tcrossprod(directions[probes, , drop = FALSE])
+  alike <- likeness(probes)
   is_first <- max.col(alike > same_psu[["used"]], "first") == seq_along(probes)
   psus <- factors[probes[is_first], , drop = FALSE]
   form <- tcrossprod(sweep(psus, 2, colMeans(psus)))

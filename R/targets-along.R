@@ -90,6 +90,13 @@ ranks_in_time <- function(text, used, name, is_plain) {
     return(seq_along(text))
   }
   if (identical(order(ranks)[used], seq_along(text)[used])) {
+    if (length(used) > 2 && !is_plain && !all(matches("(18|19|20)[0-9]{2}", text))) {
+      inform_pbsae(
+        "contrast",
+        "{.var {name}} is taken in alphabetical order: {some(text)}.",
+        i = "For another order, give an ordered factor."
+      )
+    }
     return(seq_along(text))
   }
   if (!is_plain) {

@@ -15,6 +15,8 @@ test_that("whole percentages are shares, unless they are said to be units", {
     expect_lt(mean(units$se), mean(whole$se))
     expect_equal(expect_silent(run(pop_size = percent, total = TRUE))$upper, 99 * units$upper)
     expect_silent(run(pop_size = percent + 2))
+    overall <- function(...) quietly(pb_interval(boot, by = 1, ...))
+    expect_equal(overall(pop_size = percent), overall(pop_size = percent / sum(percent)))
   }
 })
 

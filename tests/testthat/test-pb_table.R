@@ -182,3 +182,13 @@ test_that("a map's table goes to a file and back", {
   expect_equal(read.csv(path)$upper, result$upper)
   expect_identical(class(table), class(tibble::tibble()))
 })
+
+test_that("0/1 rows have the direct error of their area's sample", {
+  low <- ca_schools$api < 600
+  for (formula in c(api < 600 ~ (1 | county), api < 600 ~ (1 | county) + (1 | type))) {
+    result <- quietly(mspe_interval(formula, ca_schools, family = binomial, by = county))
+    rates <- c(tapply(low, ca_schools$county, mean))[result$county]
+    counts <- c(table(ca_schools$county))[result$county]
+    expect_equal(result$direct_se, unname(sqrt(rates * (1 - rates) / counts)))
+  }
+})

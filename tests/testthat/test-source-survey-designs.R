@@ -81,3 +81,13 @@ test_that("other designs are read, or refused by their class", {
   expect_equal(nobs(quietly(pb_fit(var1 ~ 1, named))), 20)
   expect_refusal(pb_fit(y + g ~ 1, design, area = area), "formula", "I\\(y \\+ g\\)")
 })
+
+test_that("a jackknife keeps its PSUs when it is post-stratified within areas", {
+  uneven <- transform(units[units$area %% 4 == 0, ], w = w * ifelse(psu %% 6 == 0, 30, 1))
+  jackknife <- replicates(
+    "JKn",
+    of = survey::svydesign(~psu, strata = ~area, weights = ~w, data = uneven)
+  )
+  totals <- data.frame(area = unique(uneven$area), Freq = 1e5)
+  expect_equal(quietly(variances(survey::postStratify(jackknife, ~area, totals)))$n, rep(6, 5))
+})

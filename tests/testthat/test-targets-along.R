@@ -140,7 +140,7 @@ test_that("periods that are text are compared in order of time", {
   }
   expect_identical(expect_silent(labelled(c("8", "9", "10"))), c("9 - 8", "10 - 9"))
   expect_silent(labelled(c("2019-12-30", "2020-01-06", "2020-02-03")))
-  expect_silent(labelled(c("Decatur", "Marion", "Monroe")))
+  expect_message(labelled(c("Decatur", "Marion", "Monroe")), "taken in alphabetical order")
   in_time <- list(month.name[2:4], c("Q3 2019", "Q4 2019", "Q1 2020"), paste0("wave", 9:11))
   for (labels in in_time) {
     for (as in c(identity, factor)) {
