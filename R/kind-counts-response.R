@@ -52,7 +52,10 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
 
 spec_with_trials <- function(inputs, family, rates, trials, what) {
   is_effective <- !is.null(inputs$errors$weights)
-  survey <- inputs$errors[intersect(c("sizes", "design", "totals"), names(inputs$errors))]
+  survey <- inputs$errors[intersect(
+    c("sizes", "design", "totals", "overall"),
+    names(inputs$errors)
+  )]
   inputs$errors <- c(list(kind = family, variances = 1 / trials, what = what), survey)
   spec <- start_spec(inputs, rates, NULL)
   spec$errors[c("trials", "is_effective")] <- list(trials, is_effective)

@@ -5,7 +5,7 @@ smooth_variances <- function(spec) {
   errors <- spec$errors
   sizes <- errors$sizes
   rows <- spec$observed
-  spec$errors <- errors[intersect(c("variances", "what", "totals"), names(errors))]
+  spec$errors <- errors[intersect(c("variances", "what", "totals", "overall"), names(errors))]
   if (all(sizes[["df"]][rows] == Inf) && is.null(sizes[["N"]])) {
     spec$kind <- "area"
     spec$errors$is_declared_known <- TRUE

@@ -78,7 +78,10 @@ inputs_from_design <- function(request, formula) {
   inputs <- list(table = table, area = area, errors = direct$errors)
   inputs$design_response <- direct$response
   inputs <- join_covariates(inputs, request, all.vars(rlang::f_rhs(formula)))
-  inputs$errors <- c(family_of(request)$design_errors(inputs, request), inputs$errors["totals"])
+  inputs$errors <- c(
+    family_of(request)$design_errors(inputs, request),
+    inputs$errors[c("totals", "overall")]
+  )
   inputs$reserved <- c(direct$area, setdiff(names(direct$data), names(request$covariates)))
   inputs
 }

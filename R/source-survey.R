@@ -101,8 +101,22 @@ areas_from_design <- function(request, formula) {
       kind = "area",
       sizes = read$sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
       weights = read$n_eff,
-      totals = sum_by(units$weights, units$index, length(first))
+      totals = sum_by(units$weights, units$index, length(first)),
+      overall = overall_variances(survey$design, units, direct, length(index))
     )
+  )
+}
+
+# The variance of the areas' weighted mean by the `survey`, and by a `model` that takes their errors
+# as independent. They differ where PSUs cross the areas.
+overall_variances <- function(design, units, direct, count) {
+  shares <- proportions(sum_by(units$weights, units$index, length(direct$estimate)))
+  errors <- replace(numeric(count), units$rows, units$y - direct$estimate[units$index])
+  index <- replace(rep(NA, count), units$rows, 1)
+  list(
+    survey = suppressMessages(direct_estimates(design, errors, index, 1))$variance,
+    model = sum(shares^2 * direct$variance, na.rm = TRUE),
+    df = max(1, survey::degf(design))
   )
 }
 

@@ -9,10 +9,12 @@
 #'   of the direct estimates. Both are weighted by `pop_size`. The gap is over 5 standard errors, and
 #'   over 25% of the smaller mean. An unweighted sample need not be like its population, so with
 #'   `newdata` or a census its gap must be over 100%. Benchmarked estimates are not compared, nor
-#'   are Ginis and percentiles.
+#'   are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
+#'   many areas by more than its standard error.
 #' * `"precision"`: the variance of the mean residual, from the design's PSUs or else from the rows,
 #'   is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
-#'   lacks. Or direct estimates fit too well: their mean square about the regression is under half
+#'   lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if the
+#'   areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean square about the regression is under half
 #'   their sampling variance. Each test has a p-value under 0.001.
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
@@ -53,7 +55,9 @@ gross <- list(
   unweighted_share = 1,
   # The survey's variance over the model's, and the direct estimates' spread over their errors'.
   excess = 1.5,
-  shortfall = 0.5
+  shortfall = 0.5,
+  # The mean correlation of the areas' errors, from which single areas' intervals suffer.
+  correlation = 0.1
 )
 
 # Each target's `doubt`. `levels` is the engine's table of the targets before any contrast.
@@ -71,7 +75,8 @@ survey_doubts <- function(fit, targets, request, levels) {
     if (told(warn_of_figures(fit, targets))) "benchmark",
     if (warn_of_splits(fit, targets, request, rows)) "terms",
     targets$doubt,
-    if (warn_of_precision(fit$spec, rows)) "precision"
+    if (warn_of_cluster_sizes(fit$spec, targets, rows)) "level",
+    if (warn_of_precision(fit$spec, rows) || warn_of_shared_errors(fit$spec, targets)) "precision"
   )
   doubts[seq_along(doubts)[length(found) > 0]] <- found[1]
   is_far <- warn_of_levels(level_gaps(fit$spec, targets, levels))
@@ -87,7 +92,7 @@ warn_of_fit <- function(fit) {
     gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
     warn_of_levels(list(gap))
   }
-  warn_of_precision(spec, rows)
+  warn_of_precision(spec, rows) || warn_of_shared_errors(spec, NULL)
 }
 
 # The levels of the targets before any contrast. A verb may have a `table` of them already.
@@ -171,4 +176,38 @@ warn_of_levels <- function(gaps) {
     )
   }
   is_far
+}
+
+# The predictor counts a large cluster for less than its share. Where sizes go with the response, all
+# areas are then off alike, which spoils the sums of many. Returns whether it warned.
+warn_of_cluster_sizes <- function(spec, targets, rows) {
+  weighting <- spec$errors$weighting
+  is_free <- is.null(targets$rows$sums$benchmark) && !isTRUE(targets$rows$is_checked)
+  if (!is_free || !any(vapply(spec$random[weighting$clusters], is_implicit, TRUE))) {
+    return(FALSE)
+  }
+  cluster <- spec$random[[weighting$clusters]]$index[spec$observed]
+  area <- joint_index(lapply(spec$random[weighting$areas], `[[`, "index"))[spec$observed]
+  sums <- lapply(residual_sums(rows, cluster), `[`, unique(cluster))
+  bias <- sum(sums$sum) / sum(sums$total)
+  se <- sqrt(sum(sums$variance) * target_count(without_contrast(targets))) / sum(sums$total)
+  weights <- rowsum(
+    rows$survey * spec$errors$trials[spec$observed] %||% 1,
+    cluster,
+    reorder = FALSE
+  )
+  size <- log(c(weights)) - stats::ave(log(c(weights)), area[!duplicated(cluster)])
+  score <- sum(size * sums$sum / sums$total) / sqrt(sum(size^2 * sums$variance / sums$total^2))
+  is_gross <- isTRUE(abs(bias) > se && 2 * stats::pnorm(-abs(score)) < gross$chance)
+  if (is_gross) {
+    warn_pbsae(
+      "survey",
+      "Large clusters differ from small ones, and the model counts them for too little.",
+      x = "On the model's scale, the sample is {signif(abs(bias), 2)} \\
+      {if (bias > 0) 'above' else 'below'} the model, where a target has an error of about \\
+      {signif(se, 2)}.",
+      i = "Give the survey's own {.fn svymean} or {.fn svyby} figures as {.arg benchmark}."
+    )
+  }
+  is_gross
 }

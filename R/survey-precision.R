@@ -66,9 +66,7 @@ precision_gap <- function(spec, rows) {
   }
   psu <- spec$errors$sizes$psu[spec$observed]
   is_clustered <- anyDuplicated(psu) > 0
-  kind <- kind_of(spec)
-  is_binary <- identical(kind$extremes, 0:1) && all(spec$errors$trials[spec$observed] <= 1)
-  if ((kind$estimates_scale || is_binary) && !is_clustered) {
+  if ((kind_of(spec)$estimates_scale || has_binary_rows(spec)) && !is_clustered) {
     return(NULL)
   }
   sums <- residual_sums(rows, if (is_clustered) match(psu, unique(psu)))
@@ -120,7 +118,10 @@ closeness_remedy <- paste(
 
 precision_remedy <- function(spec, gap) {
   if (gap$is_clustered) {
-    "Add a term for what a cluster's units share, or give `area` for an area-level model."
+    paste(
+      "If PSUs cross the areas, leave out `indicator` and `transform`, which cut them up. Otherwise",
+      "add a term for the design's first stage, or for covariates that vary between its PSUs."
+    )
   } else if (is.null(spec$errors$trials)) {
     "Give each row an effect of its own, or check that `D` holds variances."
   } else {
@@ -157,4 +158,29 @@ warn_of_precision <- function(spec, rows) {
     )
   }
   isTRUE(gap$is_gross)
+}
+
+# An area-level model takes its areas' errors as independent. A little correlation spoils only their
+# sums, and a published benchmark allows for it. Returns whether it warned.
+warn_of_shared_errors <- function(spec, targets) {
+  overall <- spec$errors$overall
+  ratio <- overall$survey / overall$model
+  p_value <- stats::pchisq(ratio * overall$df, overall$df %||% 1, lower.tail = FALSE)
+  is_sum <- !is.null(targets$arguments[["by"]])
+  correlation <- (ratio - 1) / (length(spec$observed) - 1)
+  is_gross <- isTRUE(ratio > gross$excess & p_value < gross$chance) &&
+    (is_sum || correlation > gross$correlation) &&
+    !isTRUE(attr(targets$arguments$benchmark$value, "is_published"))
+  if (is_gross) {
+    errors <- signif(sqrt(c(overall$survey, overall$model)), 2)
+    warn_pbsae(
+      "survey",
+      "The design's PSUs cross the areas, whose errors an area-level model takes as independent. \\
+      So the intervals are too short, above all for sums, and so is a sum's {.var direct_se}.",
+      x = "The overall mean has a standard error of {errors[1]} by the design, and {errors[2]} \\
+      from independent areas.",
+      i = "Leave out {.arg area}, and write a unit-level model with a term such as (1 | area)."
+    )
+  }
+  is_gross
 }

@@ -215,3 +215,31 @@ test_that("true models are seldom doubted", {
   })
   expect_lte(sum(doubted), qbinom(0.999, runs, 0.005))
 })
+
+test_that("an area-level model says that PSUs cross its areas, with the design's error", {
+  skip_if_not_installed("survey")
+  units <- expand.grid(unit = 1:3, area = 1:15, psu = 1:20, w = 10)
+  units$y <- withr::with_seed(1, 10 + rnorm(15)[units$area] + rnorm(20)[units$psu] + rnorm(900))
+  design <- as_design(units)
+  overall <- survey::svymean(~y, design)
+  sums <- function(design, ...) mspe_interval(y ~ 1, design, area = area, by = 1, ...)
+  expect_doubt(sums(design), "precision", paste(signif(survey::SE(overall), 2), "by the design"))
+  expect_no_doubt(sums(design, benchmark = overall))
+  expect_no_doubt(sums(as_design(transform(units, psu = 100 * area + psu))))
+})
+
+test_that("a sum is doubted if large clusters differ from small ones, until it is benchmarked", {
+  skip_if_not_installed("survey")
+  withr::local_seed(1)
+  sizes <- sample(c(2, 20), 200, replace = TRUE)
+  units <- data.frame(psu = rep(1:200, sizes), w = 50, size = rep(sizes, sizes))
+  units <- transform(units, area = psu %% 25, y = rnorm(200, sd = 0.5)[psu] + rnorm(sum(sizes)))
+  on_areas <- function(units, ...) {
+    areas <- aggregate(cbind(N = w) ~ area, units, sum)
+    mspe_interval(y ~ (1 | area), as_design(units), newdata = areas, pop_size = N, by = 1, ...)
+  }
+  expect_no_doubt(on_areas(units))
+  units$y <- units$y + 10 + (units$size > 2)
+  expect_doubt(on_areas(units), "level", "Large clusters")
+  expect_no_doubt(on_areas(units, benchmark = survey::svymean(~y, as_design(units))))
+})
