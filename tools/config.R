@@ -13,14 +13,16 @@ target <- if (windows) {
   }
 }
 requirements <- read.dcf("DESCRIPTION", "SystemRequirements")
-tools <- find_toolchain(sub(".*rustc >= ([0-9.]+).*", "\\1", requirements), target)
+oldest <- sub(".*rustc >= ([0-9.]+).*", "\\1", requirements)
+crates <- "src/rust/vendor.tar.xz"
+release <- file.exists(crates)
+tools <- find_toolchain(oldest, target, release)
 for (tool in tools) {
   message("Using ", first_line(tool, "--version"), " from ", dirname(tool))
 }
 
 # R reads the format itself. Some systems' `tar` needs an `xz` command, which others lack.
-crates <- "src/rust/vendor.tar.xz"
-if (file.exists(crates)) {
+if (release) {
   utils::untar(crates, exdir = "src/rust", tar = "internal")
 }
 
@@ -30,7 +32,7 @@ own_target <- Sys.getenv("CARGO_TARGET_DIR")
 developing <- nzchar(own_target) || Sys.getenv("DEBUG") == "true"
 cargo_flags <- c(
   if (!developing) "-j 2",
-  if (file.exists(crates)) "--offline",
+  if (release) "--offline",
   if (numeric_version(tool_version(tools[["rustc"]])) >= "1.89") "--features avx512"
 )
 
