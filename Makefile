@@ -1,5 +1,7 @@
 # Everything that is built goes under .build/.
 BUILD := $(CURDIR)/.build
+# Where `check-ports` keeps the Rust versions that it fetches.
+TOOLCHAINS ?= $(BUILD)/toolchains
 VERSION := $(shell sed -n 's/^Version: //p' DESCRIPTION)
 TARBALL := pbsae_$(VERSION).tar.gz
 MANIFEST := --manifest-path src/rust/Cargo.toml
@@ -22,7 +24,7 @@ else
 unexport MAKEFLAGS MFLAGS
 endif
 
-.PHONY: demo install test test-configure test-rust test-r lint document dist check check-current bench studies site clean
+.PHONY: demo install test test-configure test-rust test-r lint document dist check check-current check-ports bench studies site clean
 
 # Runs the README's first example.
 demo: setup-demo install
@@ -68,6 +70,9 @@ check: setup-ci dist
 
 check-current: setup-root dist
 	sh tools/dev/check-current.sh "$(CURDIR)/$(TARBALL)" "$(BUILD)/sid"
+
+check-ports: setup-ports
+	sh tools/dev/check-ports.sh "$(TOOLCHAINS)" "$(BUILD)/ports"
 
 bench: setup-bench install
 	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(PATTERN)

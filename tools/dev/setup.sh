@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site|root|current
+# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site|root|current|ports
 set -eu
 
 packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-rlang r-cran-tibble xz-utils"
@@ -17,6 +17,7 @@ case "$1" in
   site) packages="$packages $suggested r-cran-pkgdown" ;;
   root) packages="debootstrap" ;;
   current) packages="$packages $suggested cargo rustc devscripts qpdf" ;;
+  ports) packages="r-base-dev ca-certificates gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user" ;;
   *) echo "setup.sh: unknown purpose '$1'" >&2; exit 2 ;;
 esac
 
