@@ -48,7 +48,7 @@ test_that("what a variance owes to a skewed sample's mean is taken out", {
   fit <- pb_fit(y ~ 1, skewed, D = estimated(v, n))
   expect_lt(abs(cor(skewed$y, smoothed(fit), method = "spearman")), 0.25)
   expect_close(unname(coef(fit)), exp(0.5), 0.05)
-  expect_lt(coef(pb_fit(y ~ 1, skewed, D = v)), 0.8 * exp(0.5))
+  expect_lt(coef(despite_survey(pb_fit(y ~ 1, skewed, D = v))), 0.8 * exp(0.5))
 })
 
 test_that("with 200 degrees of freedom, real differences in variance survive", {
@@ -173,7 +173,8 @@ test_that("every area-level model and transform takes estimated variances", {
   for (formula in formulas) {
     fit <- quietly(pb_fit(formula, panel, D = estimated(v, n)))
     plain <- quietly(pb_fit(formula, panel, D = smoothed(fit)))
-    expect_equal(pb_interval(fit, B = 40, seed = 1), pb_interval(plain, B = 40, seed = 1))
+    intervals <- function(fit) despite_survey(pb_interval(fit, B = 40, seed = 1))
+    expect_equal(intervals(fit), intervals(plain))
     sized <- quietly(pb_fit(formula, panel, D = estimated(v, n, N)))
     expect_named(pb_variances(sized), c(names(pb_variances(fit)), "C"))
     study <- quietly(pb_coverage(sized, runs = 60, B = 40, intervals = "equal_tailed", seed = 1))

@@ -33,7 +33,7 @@ test_that("counts with bym2() are a dense Laplace fit, on a graph with islands",
   for (family in list(binomial(), poisson())) {
     formula <- if (family$family == "poisson") k ~ offset(log(n)) else cbind(k, n - k) ~ 1
     formula[[3]] <- call("+", formula[[3]], quote(x + bym2(1 | area, W)))
-    fit <- pb_fit(formula, rows, family = family, method = "ml")
+    fit <- despite_survey(pb_fit(formula, rows, family = family, method = "ml"))
     laplace <- function(all) {
       covariance <- dense_bym2(map, all[3], all[4])[rows$area, rows$area]
       dense_laplace(rows$k, rows$n, all[1] + all[2] * rows$x, covariance, family)

@@ -56,7 +56,7 @@ in_old_columns <- function(found, expected) {
   if (!is.null(attr(expected, "direct_se"))) {
     expect_equal(found$direct_se, with_direct_column(expected)$direct_se, tolerance = 1e-6)
   }
-  for (name in setdiff(c("cv_factor", "direct_se"), names(expected))) {
+  for (name in setdiff(c("cv_factor", "direct_se", "doubt"), names(expected))) {
     found[[name]] <- NULL
   }
   found
