@@ -60,3 +60,26 @@ made_poll <- function(seed = 1, size = 800) {
     transform(cells, k = rbinom(360, n, plogis(eta)))
   })
 }
+
+# The exact mean rates of one area's Poisson counts `k` and of a year that it has no count for, by
+# a fine grid over its own effect and each year's. `sds` are those two effects'.
+exact_years <- function(k, intercept, sds) {
+  z <- seq(-8, 8, by = 0.05)
+  rate <- exp(intercept + outer(sds[1] * z, sds[2] * z, "+"))
+  given_area <- function(power) {
+    vapply(k, function(count) drop((rate^power * dpois(count, rate)) %*% dnorm(z)), z) + 1e-300
+  }
+  likelihood <- given_area(0)
+  weight <- proportions(dnorm(z) * exp(rowSums(log(likelihood))))
+  unseen <- exp(intercept + sds[1] * z + sds[2]^2 / 2)
+  colSums(weight * cbind(given_area(1) / likelihood, unseen, deparse.level = 0))
+}
+
+# Poisson counts of 30 areas in four years, most of them zero.
+made_rare <- function(seed = 1, level = -3, sds = c(2, 1)) {
+  withr::with_seed(seed, {
+    rows <- expand.grid(year = 1:4, area = 1:30)
+    rows$rate <- exp(level + rnorm(30, sd = sds[1])[rows$area] + rnorm(120, sd = sds[2]))
+    transform(rows, k = rpois(120, rate))
+  })
+}

@@ -47,8 +47,7 @@ test_that("counts with bym2() are a dense Laplace fit, on a graph with islands",
     }
     hessian <- optimHess(found, function(all) laplace(all)$log_lik)
     expect_close(solve(hessian, vapply(1:4, slope, 0, at = found)), numeric(4), 1e-5, 1)
-    cox <- mspe_interval(fit, type = "cox")
-    sds <- (family$linkfun(cox$upper) - family$linkfun(cox$lower)) / (2 * qnorm(0.975))
+    sds <- sqrt(predictions(fit, quietly(pb_boot(fit, B = 20))$targets)$g1)
     expect_close(sds, sqrt(diag(laplace(found)$variance)), 1e-5)
   }
 })

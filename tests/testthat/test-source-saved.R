@@ -51,6 +51,38 @@ with_corrections <- function(expected, found, case) {
   expected
 }
 
+# Format 3's counts with several terms were stored with a normal law on the link's scale. On these
+# ordinary data the skewed law moves estimates by little, and limits by their Monte Carlo error.
+with_skewed_laws <- function(expected, found, case) {
+  if (case$boot$format != 3 || !endsWith(case$boot$fit$spec$kind, "_terms")) {
+    return(expected)
+  }
+  for (result in c("analytic", "marginal", "bootstrap")) {
+    old <- expected[[result]]
+    new <- found[[result]]
+    expect_close(new$estimate, old$estimate, 0.02, old$se)
+    if (result == "analytic") {
+      # A rate that is cut off on the right varies less.
+      expect_between(new$se / old$se, 0.8, 1.02)
+      expect_close(limits(new), limits(old), 1 / 3, rep(half_width(old), 2))
+    } else {
+      expect_close(new$se, old$se, 0.1)
+      expect_close(limits(new), limits(old), 2, rep(old$mc_se, 2))
+    }
+    moved <- intersect(c("estimate", "se", "lower", "upper", "mc_se", "cv_factor"), names(old))
+    expected[[result]][moved] <- new[moved]
+  }
+  expect_close(found$tidied$bagged, expected$tidied$bagged, 0.02, expected$marginal$se)
+  expect_close(sqrt(found$tidied$mspe), sqrt(expected$tidied$mspe), 0.1)
+  expected$tidied[c("bagged", "mspe")] <- found$tidied[c("bagged", "mspe")]
+  expected$tidied$estimate <- found$marginal$estimate
+  expected$tidied$mspe_corrected <- found$marginal$se^2
+  # The replicates are the same ones.
+  expect_gt(cor(c(found$draws), c(expected$draws)), 0.9)
+  expected$draws[] <- found$draws
+  expected
+}
+
 # The errors of direct estimates were an attribute, and are now a last column.
 in_old_columns <- function(found, expected) {
   if (!is.null(attr(expected, "direct_se"))) {
@@ -86,6 +118,7 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       if (stored[[name]]$boot$format < 3) {
         expected <- with_corrections(expected, reopened[[name]], stored[[name]])
       }
+      expected <- with_skewed_laws(expected, reopened[[name]], stored[[name]])
       expect_equal(reopened[[name]], expected, tolerance = 1e-6, label = name)
     }
   })

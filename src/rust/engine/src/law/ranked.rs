@@ -4,10 +4,10 @@
 //! That steadies them. Beyond the draws they go on in a line, which a joint statement needs.
 
 use super::knots::Knots;
-use super::sampled::interpolated;
 use super::{Drawn, Law, MeanSquare, Quantile, Sampled, Side};
 use crate::math::curve::Curve;
 use crate::math::normal::{density, upper_tail, LARGEST_SCORE};
+use std::cell::OnceCell;
 
 /// What a law needs to know of its target, beside the draws.
 #[derive(Clone, Copy)]
@@ -27,8 +27,8 @@ impl Scaling {
 
 pub struct Ranked<'a> {
     pivots: Vec<f64>,
-    sorted: Vec<f64>,
-    curve: Curve,
+    /// The sorted draws and their curve. A part of a sum never needs them.
+    smoothed: OnceCell<(Vec<f64>, Curve)>,
     scaling: Scaling,
     knots: &'a Knots,
     /// If the target is not linear in the pivot, the mean square of its own draws.
@@ -37,23 +37,30 @@ pub struct Ranked<'a> {
 
 impl<'a> Ranked<'a> {
     pub fn new(pivots: Vec<f64>, scaling: Scaling, knots: &'a Knots) -> Self {
-        let sorted = Sampled::new(pivots.clone(), 0.5).0;
-        let curve = knots.curve(&sorted, scaling.step / scaling.unit);
-        Ranked { pivots, sorted, curve, scaling, knots, square: None }
+        Ranked { pivots, smoothed: OnceCell::new(), scaling, knots, square: None }
     }
 
-    /// For a target with this `error` at each pivot. A single far draw could make most of the mean
+    fn smoothed(&self) -> &(Vec<f64>, Curve) {
+        self.smoothed.get_or_init(|| {
+            let sorted = Sampled::new(self.pivots.clone(), 0.5).0;
+            let curve = self.knots.curve(&sorted, self.scaling.step / self.scaling.unit);
+            (sorted, curve)
+        })
+    }
+
+    /// For a target with these `errors` at its pivots. A single far draw could make most of the mean
     /// square, so the outer hundredth are pulled in, and a factor restores what a normal law would lose.
-    pub fn with_errors(self, error: impl Fn(f64) -> f64) -> Self {
-        let [least, most] =
-            [0.005, 0.995].map(|p| interpolated(self.sorted.len(), p, |at| self.sorted[at]));
-        let sum: f64 =
-            self.sorted.iter().map(|pivot| error(pivot.max(least).min(most)).powi(2)).sum();
-        Ranked { square: Some(sum / (0.982 * self.sorted.len() as f64)), ..self }
+    pub fn with_errors(self, errors: impl Fn(&mut [f64])) -> Self {
+        let tails = Sampled::new(self.pivots.clone(), 0.005);
+        let [least, most] = [0.005, 0.995].map(|p| tails.quantile(p));
+        let mut draws: Vec<f64> = self.pivots.iter().map(|it| it.max(least).min(most)).collect();
+        errors(&mut draws);
+        let sum: f64 = draws.iter().map(|error| error * error).sum();
+        Ranked { square: Some(sum / (0.982 * draws.len() as f64)), ..self }
     }
 
     fn score(&self, pivot: f64) -> f64 {
-        self.curve.score(pivot).clamp(-LARGEST_SCORE, LARGEST_SCORE)
+        self.smoothed().1.score(pivot).clamp(-LARGEST_SCORE, LARGEST_SCORE)
     }
 
     /// The true value had no part in making the curve. So that the draws can stand for it, each
@@ -61,7 +68,7 @@ impl<'a> Ranked<'a> {
     fn held_out_scores(&self) -> Vec<f64> {
         let mut scores: Vec<f64> = self.pivots.iter().map(|&pivot| self.score(pivot)).collect();
         for sign in [-1.0, 1.0] {
-            let mut rising: Vec<f64> = self.sorted.iter().map(|pivot| sign * pivot).collect();
+            let mut rising: Vec<f64> = self.smoothed().0.iter().map(|pivot| sign * pivot).collect();
             if sign < 0.0 {
                 rising.reverse();
             }
@@ -83,7 +90,7 @@ impl Law for Ranked<'_> {
     /// Its error is that of an order statistic, which smoothing lowers a little.
     fn distance(&self, side: Side, z: f64) -> Quantile {
         let ((value, slope), count) =
-            (self.curve.value_and_slope(side.sign() * z), self.pivots.len());
+            (self.smoothed().1.value_and_slope(side.sign() * z), self.pivots.len());
         // Beyond the draws, the error is that of the furthest, carried outwards.
         let seen = z.abs().min(self.knots.reach());
         let in_scores =

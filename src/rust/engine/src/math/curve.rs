@@ -1,5 +1,7 @@
 //! A quantile function, as straight lines between knots at normal scores.
 
+use super::hinges::Hinges;
+
 /// Both lists rise, the scores strictly. Beyond the ends, the last lines go on.
 #[derive(Clone, Default)]
 pub struct Curve {
@@ -37,6 +39,11 @@ impl Curve {
 
     pub fn value(&self, score: f64) -> f64 {
         self.value_and_slope(score).0
+    }
+
+    /// For many values at once, if there are few knots.
+    pub fn hinges(&self) -> Hinges {
+        Hinges::new(&self.scores, &self.values)
     }
 
     /// Where the curve is flat at `value`, the score nearest to zero.

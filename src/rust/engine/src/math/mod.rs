@@ -13,6 +13,7 @@ pub mod conjugate;
 pub mod curve;
 pub mod dense;
 pub mod hermite;
+pub mod hinges;
 pub mod ldl;
 pub mod network;
 pub mod normal;

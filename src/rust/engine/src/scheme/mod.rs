@@ -197,6 +197,11 @@ pub trait Predictor: Sync {
     /// Increasing in the pivot, or constant if the data fix the target.
     fn value(&self, t: usize, pivot: f64) -> f64;
 
+    /// Turns many pivots into their values.
+    fn values(&self, t: usize, pivots: &mut [f64]) {
+        pivots.iter_mut().for_each(|pivot| *pivot = self.value(t, *pivot));
+    }
+
     /// The inverse of `value`.
     fn pivot(&self, t: usize, value: f64) -> f64;
 

@@ -8,12 +8,16 @@ mod composites;
 mod equations;
 mod fit;
 mod gradient;
+mod level;
+mod marginal;
 mod mode;
 mod posterior;
 mod rows;
 
 pub use average::Averages;
 pub use fit::{Refits, Sample, Search};
+pub use level::Total;
+pub use marginal::Marginal;
 pub use mode::Mode;
 pub use posterior::{Moments, Posterior};
 pub use rows::{Merged, Predictors};
@@ -181,7 +185,8 @@ impl Laplace {
     /// Room for a [`Mode`] on each thread.
     fn reserve_modes(&self, control: Control) -> Result<()> {
         let Equations { pattern, pair_count, .. } = &self.equations;
-        let lanes = 2 * (pattern.rows.len() + pair_count)
+        let lanes = 2 * pattern.rows.len()
+            + 3 * pair_count
             + 10 * self.rows.count()
             + (8 + 2 * self.p()) * pattern.size();
         let bytes = LANE_BYTES * lanes as f64 + System::bytes(&self.linear);

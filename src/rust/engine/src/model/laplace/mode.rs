@@ -52,6 +52,8 @@ pub struct Mode<'a> {
     pub(super) model: &'a Laplace,
     pub(super) point: Point,
     pub(super) beta: Vec<Lanes>,
+    /// What `meet_total` adds to each η that the counts bear on.
+    pub(super) level: Lanes,
     pub(super) averages: Averages<'a>,
     pub(super) tolerance: f64,
     pub(super) rows: Vec<Row>,
@@ -60,6 +62,8 @@ pub struct Mode<'a> {
     /// For each pair of effects, its entry of Z'WZ, and after `invert` its covariance.
     pub(super) sums: Vec<Lanes>,
     pub(super) covariances: Vec<Lanes>,
+    /// The covariances if the counts weighed twice as much.
+    pub(super) doubled: Vec<Lanes>,
     pub(super) inverse: Vec<Lanes>,
     /// C⁻¹ times the slope of log det C in u. The mean of u is its mode less half of this.
     pub(super) adjoint: Vector,
@@ -80,6 +84,7 @@ impl<'a> Mode<'a> {
             model,
             point: model.linear.layout.new_point(model.design()),
             beta: zeros(model.p()),
+            level: Lanes::ZERO,
             averages: Averages::default(),
             tolerance: EXACT,
             rows: vec![Row::default(); model.rows.count()],
@@ -88,6 +93,7 @@ impl<'a> Mode<'a> {
             solution,
             sums: zeros(equations.pair_count),
             covariances: zeros(equations.pair_count),
+            doubled: zeros(equations.pair_count),
             inverse: zeros(equations.pattern.rows.len()),
             beta_slopes: zeros(model.p()),
             directions: Vec::new(),

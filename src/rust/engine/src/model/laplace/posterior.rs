@@ -1,8 +1,8 @@
-//! The targets' linear predictors given the counts: normal, about a mean that allows for their skew.
+//! The targets' linear predictors given the counts: the moments that set each one's [`Marginal`].
 
 use super::fit::Search;
 use super::mode::{Mode, Row, ROUGH};
-use super::{Data, Laplace};
+use super::{Data, Laplace, Loadings, Marginal};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::estimate::bfgs::{common_hessian, minimise, positive_inverses, Idle};
@@ -16,21 +16,40 @@ use crate::model::sparse::deviance::Kernel;
 use crate::model::sparse::fit::FIT_TOLERANCE;
 use nalgebra::{DMatrix, DVector};
 
+/// A rate in a refit is a sum over this many pairs of nodes.
+const REFIT_PAIRS: usize = 3;
+/// A smaller `share` is rounding: no count bears on the target.
+const NO_SHARE: f64 = 1e-13;
+
 /// One target's η in eight fits.
 #[derive(Clone, Copy)]
 pub struct Moments {
+    pub mode: Lanes,
     pub mean: Lanes,
     /// Its variance with β known, and what estimating β adds.
     pub g1: Lanes,
     pub g2: Lanes,
+    /// The counts' share in its precision 1 / g1, which is by how much that rises if they weigh twice.
+    pub share: Lanes,
     /// Its slope in its effects, which is under 1 if it is an average of rates.
     pub gain: Lanes,
 }
 
 impl Moments {
+    /// With β known.
+    pub(super) fn marginal(self, family: Family) -> Marginal {
+        Marginal::new(family, [self.mode, self.mean, self.g1, self.share])
+    }
+
     /// The mean rate with β known.
     pub fn rate(self, family: Family) -> Lanes {
-        family.mean_rate(self.mean, self.g1)
+        self.marginal(family).rate(REFIT_PAIRS).0
+    }
+
+    /// The normal score of `eta`, with β's error too.
+    #[inline(always)]
+    pub fn score(self, family: Family, eta: Lanes) -> Lanes {
+        Marginal::new(family, [self.mode, self.mean, self.g1 + self.g2, self.share]).score(eta)
     }
 }
 
@@ -54,35 +73,61 @@ impl Mode<'_> {
         self.cover_composites();
         self.solve_adjoint();
         self.inform();
+        std::mem::swap(&mut self.covariances, &mut self.doubled);
+        self.cover(2.0, control)?;
+        std::mem::swap(&mut self.covariances, &mut self.doubled);
+        Ok(())
+    }
+
+    /// Sets the covariances for counts that weigh so many `times` as much. The factor is spent.
+    fn cover(&mut self, times: f64, control: Control) -> Result<()> {
+        self.sums.iter_mut().for_each(|sum| *sum = *sum * times);
+        self.factor(control)?;
+        self.invert(control)?;
+        self.cover_composites();
         Ok(())
     }
 
     /// Leaves in `errors` the target's loadings on p independent standard errors of β.
     #[inline(always)]
     pub fn moments(&self, t: usize, errors: &mut [Lanes]) -> Moments {
-        let targets = &self.model.targets;
-        for ((error, direction), &x) in
-            errors.iter_mut().zip(&self.directions).zip(column(&targets.x, t))
-        {
-            *error = Lanes::splat(x) - targets.z.dot_lanes(t, direction);
-        }
-        solve_factor(&self.information, errors);
-        let random = targets.z.dot_lanes(t, &self.solution.effects)
-            - targets.z.dot_lanes(t, &self.adjoint.effects) * 0.5;
-        let g1 = targets.pairs.dot_lanes(t, &self.covariances).max(Lanes::ZERO);
-        let (mean, gain) = self.averages.of(t, targets.fixed(t, &self.beta) + random);
+        let Moments { mode, mean, g1, g2, share, .. } =
+            self.moments_of(&self.model.targets, t, errors);
+        let level = Lanes::splat(NO_SHARE).below(share).select(self.level, Lanes::ZERO);
+        let (average, gain) = self.averages.of(t, mean + level);
         for error in errors.iter_mut() {
             *error *= gain;
         }
-        Moments { mean, g1: g1 * gain * gain, g2: dot(errors, errors), gain }
+        let (mode, square) = (average + (mode - mean) * gain, gain * gain);
+        Moments { mode, mean: average, g1: g1 * square, g2: g2 * square, share, gain }
+    }
+
+    /// The same for any of the `rows`, with no level and no average.
+    #[inline(always)]
+    pub(super) fn moments_of(&self, rows: &Loadings, i: usize, errors: &mut [Lanes]) -> Moments {
+        for ((error, direction), &x) in
+            errors.iter_mut().zip(&self.directions).zip(column(&rows.x, i))
+        {
+            *error = Lanes::splat(x) - rows.z.dot_lanes(i, direction);
+        }
+        solve_factor(&self.information, errors);
+        let mode = rows.fixed(i, &self.beta) + rows.z.dot_lanes(i, &self.solution.effects);
+        let mean = mode - rows.z.dot_lanes(i, &self.adjoint.effects) * 0.5;
+        let g1 = rows.pairs.dot_lanes(i, &self.covariances).max(Lanes::ZERO);
+        let share = Lanes::ZERO.max(g1 / rows.pairs.dot_lanes(i, &self.doubled) - 1.0);
+        Moments {
+            mode,
+            mean,
+            g1,
+            g2: dot(errors, errors),
+            share: share.min(Lanes::ONE),
+            gain: Lanes::ONE,
+        }
     }
 
     /// The variances of the targets' random parts before the data. It leaves no `moments`.
     pub fn priors(&mut self, control: Control) -> Result<Vec<Lanes>> {
-        self.sums.fill(Lanes::ZERO);
-        self.factor(control)?;
-        self.invert(control)?;
-        self.cover_composites();
+        self.cover(0.0, control)?;
         let targets = &self.model.targets;
         Ok((0..targets.count()).map(|t| targets.pairs.dot_lanes(t, &self.covariances)).collect())
     }
@@ -123,11 +168,16 @@ pub struct Posterior {
     pub effects: Vec<f64>,
     /// With no adjustment, and less the constants of the counts.
     pub deviance: f64,
-    /// Each target's mean, and its variance before the data and given them.
-    pub means: Vec<f64>,
+    /// Each target's mode and mean, its variance before the data and given them, and its `share`.
+    modes: Vec<f64>,
+    means: Vec<f64>,
     pub priors: Vec<f64>,
     pub variances: Vec<f64>,
+    shares: Vec<f64>,
     gains: Vec<f64>,
+    /// For a [`Total`](super::Total): what sets each row's law, with β's error, and the pooled law.
+    pub(super) rows: Vec<[f64; 4]>,
+    pub(super) pooled: Marginal,
     /// A column for each target: its loadings on independent errors of β.
     pub errors: DMatrix<f64>,
 }
@@ -144,6 +194,7 @@ impl Laplace {
         self.weigh(&splat_all(counts), is_adjusted, &mut data);
         mode.move_to(psi);
         let is_found = mode.profile(&data, control)?.is_finite().any();
+        mode.meet_total(counts);
         is_found.then_some((mode, data)).ok_or(Error::NotConverged)
     }
 
@@ -155,15 +206,24 @@ impl Laplace {
     ) -> Result<Posterior> {
         let (mut mode, data) = self.profile(counts, (&splat_all(psi), is_adjusted), control)?;
         let (p, count) = (self.p(), self.targets.count());
-        let (mut means, mut variances, mut errors) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut own, mut gains) = (vec![Lanes::ZERO; p], Vec::new());
+        let [mut modes, mut means, mut variances, mut shares, mut gains, mut errors] =
+            [(); 6].map(|()| Vec::new());
+        let mut own = vec![Lanes::ZERO; p];
         vectorised!(for t in 0..count {
-            let Moments { mean, g1, gain, .. } = mode.moments(t, &mut own);
+            let Moments { mode, mean, g1, share, gain, .. } = mode.moments(t, &mut own);
+            modes.push(mode.0[0]);
+            shares.push(share.0[0]);
             means.push(mean.0[0]);
             variances.push(g1.0[0]);
             gains.push(gain.0[0]);
             errors.extend(own.iter().map(|error| error.0[0]));
         });
+        let of_row = |i: usize| {
+            let row = mode.moments_of(&self.rows, i, &mut own);
+            [row.mode + mode.level, row.mean + mode.level, row.g1 + row.g2, row.share]
+                .map(|it| it.0[0])
+        };
+        let (rows, pooled) = ((0..self.rows.count()).map(of_row).collect(), mode.pooled(&data));
         let mut covariance = vec![Lanes::ZERO; p * p];
         invert_factor(&mut mode.information, p, &mut covariance);
         let mut effects = lane_of(&mode.solution.effects[..self.design().q()], 0);
@@ -201,6 +261,7 @@ impl Laplace {
             covariance: DMatrix::from_vec(p, p, lane_of(&covariance, 0)),
             effects,
             deviance: deviance.0[0],
+            modes,
             means,
             priors: priors
                 .iter()
@@ -208,13 +269,28 @@ impl Laplace {
                 .map(|(prior, gain)| prior.0[0] * gain.powi(2))
                 .collect(),
             variances,
+            shares,
             gains,
+            rows,
+            pooled,
             errors: DMatrix::from_vec(p, count, errors),
         })
     }
 }
 
 impl Posterior {
+    /// How far a target's η moves with the level.
+    pub fn follows_level(&self, t: usize) -> f64 {
+        f64::from(self.shares[t] > NO_SHARE) * self.gains[t]
+    }
+
+    /// The laws of eight `targets`, with this much more variance for β's error.
+    pub fn marginal(&self, family: Family, targets: [usize; LANES], g2: f64) -> Marginal {
+        let [mode, mean, g1, share] = [&self.modes, &self.means, &self.variances, &self.shares]
+            .map(|values| Lanes(targets.map(|t| values[t])));
+        vectorised!(Marginal::new(family, [mode, mean, g1 + g2, share]))
+    }
+
     /// The variance of each weighted sum of the targets' η, with β known.
     pub fn sum_variances(
         &self,

@@ -1,7 +1,7 @@
 //! Binomial or Poisson counts with any random terms.
 //!
-//! The pivot is (η − η̂) / σ̂ for a target's linear predictor, and its law is that of its draws. Each
-//! replicate draws its true effects, so that law takes in what Laplace's approximation misses.
+//! The pivot is the normal score of a target's linear predictor given the counts, and its law is that
+//! of its draws. Each replicate draws its true effects, so that law takes in what the score misses.
 
 mod predictions;
 mod replay;

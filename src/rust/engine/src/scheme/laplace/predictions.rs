@@ -3,7 +3,9 @@
 use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
-use crate::math::lanes::{interleave, splat_all, LANES};
+use crate::math::curve::Curve;
+use crate::math::hermite::MOST_PAIRS;
+use crate::math::lanes::{interleave, splat_all, Lanes, LANES};
 use crate::math::rows::Rows;
 use crate::model::counts::Family;
 use crate::model::laplace::Posterior;
@@ -26,26 +28,44 @@ pub struct Solved {
 
 impl Solved {
     pub fn new(posterior: Posterior, family: Family) -> Self {
-        let moments =
-            |(&mean, variance): (&f64, &f64)| family.link().moments(mean, variance.sqrt());
-        Solved {
-            rates: posterior.means.iter().zip(&posterior.variances).map(moments).collect(),
-            posterior,
-            family,
-        }
+        let count = posterior.variances.len();
+        let of_eight = |first: usize| {
+            let targets = std::array::from_fn(|lane| (first + lane).min(count - 1));
+            let (means, sds) = posterior.marginal(family, targets, 0.0).rate(MOST_PAIRS);
+            means.0.into_iter().zip(sds.0)
+        };
+        let rates = (0..count).step_by(LANES).flat_map(of_eight).take(count).collect();
+        Solved { rates, posterior, family }
+    }
+
+    /// A target's η as a function of its pivot.
+    pub fn quantiles(&self, t: usize, is_beta_known: bool) -> Curve {
+        let g2 = if is_beta_known { 0.0 } else { self.g2(t) };
+        self.posterior.marginal(self.family, [t; LANES], g2).quantiles()
     }
 
     fn g2(&self, t: usize) -> f64 {
         self.posterior.errors.column(t).norm_squared()
     }
 
-    /// A target's rate less its estimate, as a function of its pivot.
-    pub fn error(&self, t: usize) -> impl Fn(f64) -> f64 + '_ {
-        let (mean, unit, estimate) = (self.posterior.means[t], self.unit(t), self.rates[t].0);
-        move |pivot| self.family.mean((mean + pivot * unit).exp()) - estimate
+    /// Turns a target's pivots into its rates.
+    fn rates_at(&self, quantiles: &Curve, pivots: &mut [f64]) {
+        let hinges = quantiles.hinges();
+        vectorised!(for own in pivots.chunks_mut(LANES) {
+            let mut lanes = Lanes::ZERO;
+            lanes.0[..own.len()].copy_from_slice(own);
+            let rates = self.family.moments(hinges.at(lanes).exp()).0;
+            own.copy_from_slice(&rates.0[..own.len()]);
+        })
     }
 
-    /// The pivot's denominator. It has β's error too, so that it is never zero.
+    /// Turns them into its rates less its estimate.
+    pub fn errors_at(&self, t: usize, quantiles: &Curve, pivots: &mut [f64]) {
+        self.rates_at(quantiles, pivots);
+        pivots.iter_mut().for_each(|rate| *rate -= self.rates[t].0);
+    }
+
+    /// The SD of a target's η. It has β's error too, so that it is never zero.
     pub fn unit(&self, t: usize) -> f64 {
         (self.posterior.variances[t] + self.g2(t)).sqrt()
     }
@@ -115,19 +135,12 @@ impl<'a> Conditional<'a> {
 
 impl Predictions for Conditional<'_> {
     fn by(&self, rule: Rule, control: Control) -> Result<Box<dyn Predictor + '_>> {
-        let (solved, all) = (&self.solved, 0..self.solved.rates.len());
         let estimates = match rule {
-            Rule::Pivot(_) => {
-                return Ok(Box::new(OnLink {
-                    of: self,
-                    units: all.map(|t| solved.unit(t)).collect(),
-                }))
+            Rule::Pivot(_) | Rule::PlugIn(_) => {
+                let is_beta_known = matches!(rule, Rule::PlugIn(_));
+                return Ok(Box::new(OnLink { of: self, is_beta_known }));
             }
-            Rule::PlugIn(_) => {
-                let units = solved.posterior.variances.iter().map(|g1| g1.sqrt()).collect();
-                return Ok(Box::new(OnLink { of: self, units }));
-            }
-            Rule::Mspe => all.map(|t| self.estimate(t)).collect(),
+            Rule::Mspe => (0..self.solved.rates.len()).map(|t| self.estimate(t)).collect(),
             Rule::Direct | Rule::Sampling => self.scheme.data.direct.clone(),
         };
         let variances = self.sum_variances(rule, &Rows::identity(estimates.len()), control)?;
@@ -159,11 +172,11 @@ impl Predictions for Conditional<'_> {
     }
 }
 
-/// A target's rate is the inverse link of its mean η plus pivot × unit. Its population's own
+/// A target's rate is the inverse link of η's quantile at the pivot. Its population's own
 /// randomness is left to [`sums`](crate::scheme::sums).
 struct OnLink<'a> {
     of: &'a Conditional<'a>,
-    units: Vec<f64>,
+    is_beta_known: bool,
 }
 
 impl Predictor for OnLink<'_> {
@@ -172,13 +185,19 @@ impl Predictor for OnLink<'_> {
     }
 
     fn value(&self, t: usize, pivot: f64) -> f64 {
-        let eta = self.of.solved.posterior.means[t] + pivot * self.units[t];
+        let eta = self.of.solved.quantiles(t, self.is_beta_known).value(pivot);
         self.of.with_sample(t, self.of.link().back(eta))
+    }
+
+    fn values(&self, t: usize, pivots: &mut [f64]) {
+        self.of.solved.rates_at(&self.of.solved.quantiles(t, self.is_beta_known), pivots);
+        let (sampled, part) = (self.of.with_sample(t, 0.0), self.of.counted(t).0);
+        pivots.iter_mut().for_each(|rate| *rate = sampled + part * *rate);
     }
 
     fn pivot(&self, t: usize, value: f64) -> f64 {
         let rate = (value - self.of.with_sample(t, 0.0)) / self.of.counted(t).0;
-        (self.of.link().forward(rate) - self.of.solved.posterior.means[t]) / self.units[t]
+        self.of.solved.quantiles(t, self.is_beta_known).score(self.of.link().forward(rate))
     }
 
     fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {

@@ -6,8 +6,9 @@ use super::{LaplaceScheme, BETA};
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Knots, Law, Ranked, Scaling};
-use crate::math::lanes::{splat_all, Lanes, LANE_BYTES};
-use crate::model::laplace::{Data, Mode};
+use crate::math::hinges::Hinges;
+use crate::math::lanes::{splat_all, Lanes, LANES, LANE_BYTES};
+use crate::model::laplace::{Data, Mode, Total};
 use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, View};
 
@@ -25,7 +26,7 @@ impl Simulator<'_> {
         &self,
         replicates: &Replicates,
         control: Control,
-        read: &(dyn Fn(&Drawn, &Mode) -> T + Sync),
+        read: &(dyn Fn(&Drawn, &Data, &Mode) -> T + Sync),
     ) -> Result<Vec<T>> {
         let records = &replicates.records;
         let refits: Vec<_> =
@@ -38,7 +39,7 @@ impl Simulator<'_> {
             mode.start_at(drawn.sample.eta.iter().copied());
             mode.condition(data, refits[chunk], control)?;
             control.advance(1);
-            Ok(read(drawn, mode))
+            Ok(read(drawn, data, mode))
         })
     }
 }
@@ -62,9 +63,11 @@ impl Bootstrap for LaplaceBootstrap<'_> {
             (simulator.model, LANE_BYTES * replicates.records.chunk_count() as f64);
         let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
         let psi = splat_all(&self.fitted.parameters);
+        let solved = &simulator.solved;
+        let total = Total::new(model, &solved.posterior, control)?;
         for targets in order.chunks(size) {
             control.reserve("draws", per_target * targets.len() as f64)?;
-            let pivots = simulator.replay(replicates, control, &|drawn, mode| {
+            let pivots = simulator.replay(replicates, control, &|drawn, data, mode| {
                 let (mut pivots, mut errors) =
                     (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
                 let averages = model.averages(&psi, Some(&drawn.effects));
@@ -72,15 +75,12 @@ impl Bootstrap for LaplaceBootstrap<'_> {
                     let truth = averages
                         .of(t, model.targets.predictor(t, &drawn.sample.beta, &drawn.effects))
                         .0;
-                    let refitted = mode.moments(t, &mut errors);
-                    *pivot = (truth - refitted.mean) / (refitted.g1 + refitted.g2).sqrt();
+                    *pivot = mode.moments(t, &mut errors).score(model.family, truth);
                 });
-                pivots
+                let shortfall = |total: &Total| total.shortfall(mode, data, &drawn.sample.eta);
+                (pivots, total.as_ref().map_or(Lanes::ZERO, shortfall))
             })?;
-            visit(
-                targets,
-                &Pivots { solved: &simulator.solved, replicates, knots: &knots, targets, pivots },
-            )?;
+            visit(targets, &Pivots { solved, replicates, knots: &knots, targets, pivots })?;
         }
         Ok(())
     }
@@ -91,8 +91,8 @@ struct Pivots<'a> {
     replicates: &'a Replicates,
     knots: &'a Knots,
     targets: &'a [usize],
-    /// By chunk and then by target.
-    pivots: Vec<Vec<Lanes>>,
+    /// By chunk: each target's pivots, and what is still to be added to its draws of η.
+    pivots: Vec<(Vec<Lanes>, Lanes)>,
 }
 
 impl Block for Pivots<'_> {
@@ -104,13 +104,19 @@ impl Block for Pivots<'_> {
 impl<'a> Reader for (&'a Pivots<'_>, Option<Ranked<'a>>) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
         let Pivots { solved, replicates, knots, targets, pivots } = self.0;
-        let unit = solved.unit(targets[i]);
+        let (t, unit) = (targets[i], solved.unit(targets[i]));
         self.1 = (unit > 0.0).then(|| {
-            let mut own: Vec<f64> = pivots.iter().flat_map(|chunk| chunk[i].0).collect();
+            let (quantiles, gain) = (solved.quantiles(t, false), solved.posterior.follows_level(t));
+            let (etas, scores) =
+                (quantiles.hinges(), Hinges::new(&quantiles.values, &quantiles.scores));
+            let mut own = Vec::with_capacity(LANES * pivots.len());
+            vectorised!(for (pivots, shortfall) in pivots {
+                own.extend_from_slice(&scores.at(etas.at(pivots[i]) + *shortfall * gain).0);
+            });
             replicates.leave_out_failed(&mut own);
             own.truncate(replicates.usable());
             Ranked::new(own, Scaling { unit, correction: 1.0, step: 0.0 }, knots)
-                .with_errors(solved.error(targets[i]))
+                .with_errors(|pivots| solved.errors_at(t, &quantiles, pivots))
         });
         Some(self.1.as_ref()?)
     }

@@ -46,7 +46,7 @@ impl Summable for LaplaceScheme {
         let chunks = Simulator::new(self, fitted, control)?.replay(
             replicates,
             control,
-            &|drawn, mode| {
+            &|drawn, _, mode| {
                 let mut errors = drawn.sample.beta.clone();
                 let rate = |t: usize| mode.moments(t, &mut errors).rate(model.family);
                 let rates: Vec<Lanes> = (0..self.target_count()).map(rate).collect();

@@ -73,7 +73,7 @@ impl SumsBootstrap<'_> {
                 return (t, Column { draws: vec![estimate; count], ..Column::zeros(0) });
             };
             let mut draws = law.drawn(Drawn::Pivots);
-            draws.iter_mut().for_each(|draw| *draw = predictor.value(t, *draw));
+            predictor.values(t, &mut draws);
             let square = |draws: &[f64]| {
                 draws.iter().map(|draw| (draw - estimate).powi(2)).sum::<f64>() / count as f64
             };
