@@ -67,6 +67,55 @@ true_years <- function(n) {
   }
 }
 
+# Random parts of variance 1, for counts that are mostly zero: their `rows`, `terms` and a `draw`.
+rare_terms <- list(
+  bym2 = function() {
+    map <- lattice_map(10, 10)
+    list(
+      rows = data.frame(area = 1:100),
+      terms = ~ bym2(1 | area, map$pairs),
+      draw = function() map$draw(1, 0.5)
+    )
+  },
+  nested = function() {
+    rows <- expand.grid(area = 1:50, year = 1:4)
+    draw <- function() stats::rnorm(50, sd = sqrt(0.8)) + stats::rnorm(200, sd = sqrt(0.2))
+    list(rows = rows, terms = ~ (1 | area) + (1 | area:year), draw = draw)
+  },
+  ar1 = function() {
+    draw <- function() c(t(replicate(40, stats::arima.sim(list(ar = 0.8), 5, sd = 0.6))))
+    list(rows = expand.grid(area = 1:40, year = 1:5), terms = ~ ar1(0 + year | area), draw = draw)
+  }
+)
+
+# A row has 50 trials, and exp(`level`) events at an effect of 0. A survey has one event or more.
+rare_survey <- function(part, family, level, sd) {
+  rows <- transform(part$rows, n = 50, k = 0)
+  while (sum(rows$k) == 0) {
+    truth <- get(family)()$linkinv(level - log(50) + sd * part$draw())
+    rows$k <- switch(
+      family,
+      poisson = stats::rpois(nrow(rows), 50 * truth),
+      binomial = stats::rbinom(nrow(rows), 50, truth)
+    )
+  }
+  fixed <- list(poisson = k ~ offset(log(n)) + ., binomial = cbind(k, n - k) ~ .)[[family]]
+  boot <- pb_boot(stats::update(part$terms, fixed), rows, family = family, B = 200)
+  # A population so large that its share is the rate.
+  total <- pb_interval(boot, by = 1, pop_size = 5e7, total = TRUE)
+  each <- pb_interval(boot)
+  c(
+    count = sum(rows$k),
+    ratio = total$estimate / 1e6 / sum(rows$k),
+    below = 5e7 * sum(truth) < total$lower,
+    above = 5e7 * sum(truth) > total$upper,
+    length = (total$upper - total$lower) / 1e6 / (2 * 1.96 * sqrt(sum(rows$k))),
+    rows_below = mean(truth < each$lower),
+    rows_above = mean(truth > each$upper),
+    failed = boot$failed / 200
+  )
+}
+
 true_cases <- list(
   "56 areas, 2 events each" = function() true_map(7, 8, 2),
   "56 areas, 30 events each" = function() true_map(7, 8, 30),
@@ -92,6 +141,22 @@ term_studies <- list(
         })
       })
     })
+  },
+  terms_rare = function(runs = 200) {
+    families <- c("poisson", "binomial")
+    grid <- list(level = c(-2, -4), sd = c(1.5, 3), family = families, terms = names(rare_terms))
+    case <- function(level, sd, family, terms) {
+      set.seed(1)
+      part <- rare_terms[[terms]]()
+      surveys <- replicate(runs, suppressWarnings(rare_survey(part, family, level, sd)))
+      medians <- c("count", "ratio", "length")
+      data.frame(
+        t(apply(surveys[medians, ], 1, stats::median)),
+        near = mean(abs(surveys["ratio", ] - 1) <= 0.25),
+        t(rowMeans(surveys[setdiff(rownames(surveys), medians), ]))
+      )
+    }
+    do.call(over, c(case, grid))
   },
   terms_years = function(runs = 20) {
     over(region = names(regions), terms = c("rows", "area", "bym2"), function(region, terms) {
