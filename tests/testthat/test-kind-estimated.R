@@ -51,6 +51,37 @@ test_that("what a variance owes to a skewed sample's mean is taken out", {
   expect_lt(coef(despite_survey(pb_fit(y ~ 1, skewed, D = v))), 0.8 * exp(0.5))
 })
 
+test_that("well-measured outlying variances stand, and the others have no link to lose", {
+  # The first `count` areas have the variance `v`, and are `off` the regression.
+  outlying <- function(seed, m = 70, n = 12, v = 25, off = 6, count = 1) {
+    withr::local_seed(seed)
+    rest <- m - count
+    data <- data.frame(x = rnorm(m), n)
+    data$y <- 10 + data$x + c(rep(off, count), rnorm(rest))
+    data$v <- c(rep(v, count), rchisq(rest, n - 1) / (n - 1) * exp(rnorm(rest, 0, 0.3)))
+    fit <- quietly(pb_fit(y ~ x, data, D = estimated(v, n)))
+    kept <- smoothed(fit) / data$v
+    # The next largest residuals would be the first to follow an outlier's link.
+    beside <- count + order(-sign(off) * (data$y - data$x)[-seq_len(count)])[1:3]
+    sqrt(c(kept[1], mean(kept[beside])))
+  }
+  cases <- list(
+    list(),
+    list(off = -6),
+    list(off = 0),
+    list(m = 400),
+    list(m = 20, n = 25),
+    list(v = 400, off = 20),
+    list(count = 3),
+    list(v = 1 / 25, n = 40)
+  )
+  for (case in cases) {
+    ratios <- vapply(1:15, function(seed) do.call(outlying, c(seed, case)), numeric(2))
+    expect_between(apply(ratios, 1, median), 0.85, 1.3)
+    expect_gte(mean(ratios[1, ] > 0.65), 0.9)
+  }
+})
+
 test_that("with 200 degrees of freedom, real differences in variance survive", {
   for (seed in 1:4) {
     many <- made_estimates(50, seed, n = 201)

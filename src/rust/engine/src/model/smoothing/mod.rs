@@ -2,7 +2,7 @@
 //!
 //! 1. A trend, E v = k exp(z'b), where k is 1/n − 1/N.
 //! 2. What v owes to its area's own estimate is taken out.
-//! 3. What is left of v over its trend is shrunk towards 1.
+//! 3. What is left of v over its trend is shrunk towards 1, unless it is an outlier.
 
 mod gamma;
 mod link;
@@ -78,6 +78,34 @@ fn precisions(df: &[f64], prior_df: f64) -> Vec<f64> {
     df.iter().map(|df| 0.5 / (1.0 / df + 1.0 / (prior_df + 2.0))).collect()
 }
 
+/// The `ratios` with their link to the `residuals` taken out, and their chances of being outliers.
+/// Outliers have no say in the link. They raise the trend, so they are first sought about a
+/// mean with no ratio over 1, and then again about the others' link, which may explain them.
+fn unlink(
+    ratios: &[f64],
+    df: &Degrees,
+    weights: &[f64],
+    residuals: Option<&[f64]>,
+) -> Result<[Vec<f64>; 2]> {
+    let count = df.own.iter().map(|df| df.min(1.0)).sum();
+    let without = |outliers: &[f64]| -> Vec<f64> {
+        weights.iter().zip(outliers).map(|(weight, chance)| weight * (1.0 - chance)).collect()
+    };
+    let unlinked = |weights: &[f64]| -> Result<Vec<f64>> {
+        let Some(residuals) = residuals else { return Ok(ratios.to_vec()) };
+        let factors = link::factors((ratios, count), &df.in_trend, weights, residuals)?;
+        Ok(ratios.iter().zip(factors).map(|(ratio, factor)| ratio / factor).collect())
+    };
+    let capped: Vec<f64> = ratios.iter().map(|ratio| ratio.min(1.0)).collect();
+    let others =
+        without(&prior::outliers((ratios, weighted_mean(&capped, weights)), &df.own, count));
+    let first = unlinked(&others)?;
+    let outliers = prior::outliers((&first, weighted_mean(&first, &others)), &df.own, count);
+    let last = unlinked(&without(&outliers))?;
+    let rescale = weighted_mean(ratios, weights) / weighted_mean(&last, weights);
+    Ok([last.iter().map(|ratio| ratio * rescale).collect(), outliers])
+}
+
 impl Smoother {
     /// `raw` may be anything where `df` is 0. With no `y`, step 2 is left out.
     pub fn smooth(&self, raw: &[f64], y: Option<&[f64]>, control: Control) -> Result<Smoothed> {
@@ -98,36 +126,35 @@ impl Smoother {
             df = self.degrees(&used, &belief);
             (trend, weights) = self.fit_trend(raw, &used, &df)?;
         }
-        let mut ratios: Vec<f64> = used.iter().map(|&i| raw[i] / trend[i]).collect();
-        if let Some(y) = y {
-            let usual: Vec<f64> = (0..raw.len())
-                .map(|i| if self.df[i].is_finite() { trend[i] } else { raw[i] })
-                .collect();
-            let residuals = pick(&link::residuals(&self.x, y, &usual, control)?, &used);
-            let count = df.own.iter().map(|df| df.min(1.0)).sum();
-            let factors = link::factors((&ratios, count), &df.in_trend, &weights, &residuals)?;
-            let mean = weighted_mean(&ratios, &weights);
-            ratios.iter_mut().zip(factors).for_each(|(ratio, factor)| *ratio /= factor);
-            let rescale = mean / weighted_mean(&ratios, &weights);
-            ratios.iter_mut().for_each(|ratio| *ratio *= rescale);
-        }
-        let prior = Prior::new(&ratios, &df.own);
-        let mut own_df = vec![0.0; raw.len()];
-        let mut shrunk = vec![1.0; raw.len()];
+        let usual = |i: usize| if self.df[i].is_finite() { trend[i] } else { raw[i] };
+        let usual: Vec<f64> = (0..raw.len()).map(usual).collect();
+        let residuals = y.map(|y| link::residuals(&self.x, y, &usual, control)).transpose()?;
+        let residuals = residuals.map(|all| pick(&all, &used));
+        let ratios: Vec<f64> = used.iter().map(|&i| raw[i] / trend[i]).collect();
+        let [unlinked, outliers] = unlink(&ratios, &df, &weights, residuals.as_deref())?;
+        let (prior, apart) = (Prior::new(&unlinked, &df.own), Prior::of_outliers());
+        let shrink =
+            |prior: &Prior, at: usize, ratio: f64| ratio + prior.share(df.own[at]) * (1.0 - ratio);
+        let shrunk: Vec<f64> = (0..used.len()).map(|at| shrink(&prior, at, unlinked[at])).collect();
+        let mean = weighted_mean(&shrunk, &weights);
+        let (mut shares, mut smoothed) = (vec![1.0; raw.len()], vec![mean.recip(); raw.len()]);
+        let mut log_variances = vec![prior.log_variance(0.0); raw.len()];
         for (at, &i) in used.iter().enumerate() {
-            own_df[i] = df.own[at];
-            shrunk[i] = ratios[at] + prior.share(own_df[i]) * (1.0 - ratios[at]);
-        }
-        let mean = weighted_mean(&pick(&shrunk, &used), &weights);
-        let variance = |i: usize| match self.df[i].is_finite() {
+            // With no degrees of freedom of its own, an area has no estimate that could stand.
+            let (df, outlier) = (df.own[at], outliers[at] * df.own[at].min(1.0));
+            let either = |own: f64, usual: f64| outlier * own + (1.0 - outlier) * usual;
             // Keeping the mean moves the trend's share alone.
-            true => trend[i] * shrunk[i] / mean.powf(prior.share(own_df[i])),
-            false => raw[i],
-        };
+            let usual = shrunk[at] / mean.powf(prior.share(df));
+            smoothed[i] = either(shrink(&apart, at, ratios[at]), usual);
+            shares[i] = either(apart.share(df), prior.share(df));
+            log_variances[i] = either(apart.log_variance(df), prior.log_variance(df));
+        }
+        let variance =
+            |i: usize| if self.df[i].is_finite() { trend[i] * smoothed[i] } else { raw[i] };
         Ok(Smoothed {
             variances: (0..raw.len()).map(variance).collect(),
             prior_df: prior.df(),
-            uncertainty: self.uncertainty(&prior, &own_df, &used, &weights)?,
+            uncertainty: self.uncertainty(&shares, &log_variances, &used, &weights)?,
             trend,
         })
     }
@@ -159,8 +186,8 @@ impl Smoother {
 
     fn uncertainty(
         &self,
-        prior: &Prior,
-        own_df: &[f64],
+        shares: &[f64],
+        log_variances: &[f64],
         used: &[usize],
         weights: &[f64],
     ) -> Result<Uncertainty> {
@@ -169,11 +196,11 @@ impl Smoother {
         let root = information.cholesky().ok_or(Error::NotConverged)?.l();
         let solved = root.solve_lower_triangular(&self.trend.transpose());
         let mut shared = solved.ok_or(Error::NotConverged)?.transpose();
-        let mut own = vec![0.0; own_df.len()];
+        let mut own = vec![0.0; shares.len()];
         for (i, mut loadings) in shared.row_iter_mut().enumerate() {
             if self.df[i].is_finite() {
-                own[i] = prior.log_variance(own_df[i]).sqrt();
-                loadings *= prior.share(own_df[i]);
+                own[i] = log_variances[i].sqrt();
+                loadings *= shares[i];
             } else {
                 loadings.fill(0.0);
             }
