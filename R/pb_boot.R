@@ -177,7 +177,7 @@ quantile.pb_boot <- function(
 
 #' @rdname pb_boot
 #' @param what A string: `"pivot"` for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or `"error"` for its
-#'   numerator, on the model's scale. For counts with one intercept the pivot is a normal score of
+#'   numerator, on the model's scale. For counts the pivot is a normal score of
 #'   the refitted law. For sums under a transform or a family, and benchmarks, errors are on the
 #'   original scale.
 #' @export

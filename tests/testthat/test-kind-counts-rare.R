@@ -87,3 +87,16 @@ test_that("totals and rows are covered when the model is true", {
     expect_between(shares[2], 0.93, 0.99)
   }
 })
+
+test_that("an unsampled area far above all the sample is doubted, with sums that hold it", {
+  rows <- outbreak
+  rows$k[100] <- NA
+  fit <- quietly(pb_fit(k ~ (0 + one | area), rows, family = poisson))
+  expect_gt(predict(fit)[100], 10 * 120)
+  doubted <- function(...) {
+    expect_warning(mspe_interval(fit, ...), "far above", class = "pbsae_warning_survey")
+    despite_survey(mspe_interval(fit, ...))$doubt == "level"
+  }
+  expect_identical(which(doubted(type = "cox")), 100L)
+  expect_true(doubted(by = 1, seed = 1))
+})
