@@ -110,10 +110,16 @@ check_studies <- list(
   },
   each_area = function(runs = 200) {
     means <- function(d) pb_interval(y ~ x, d, D = estimated(v, n, N), B = 200)
-    over(population = names(mean_populations), samples = c("small", "moderate"), function(...) {
+    rates <- function(d) {
+      counts <- cbind(round(y * n), n - round(y * n)) ~ x
+      pb_interval(counts, d, family = binomial, pop_size = N, B = 200)
+    }
+    populations <- c(mean_populations, rate_populations)
+    over(population = names(populations), samples = c("small", "moderate"), function(...) {
       own <- list(...)
-      units <- mean_populations[[own$population]]()
-      covered <- area_coverage(area_samples(units, get(own$samples)), means, runs)
+      samples <- area_samples(populations[[own$population]](), get(own$samples))
+      is_rate <- own$population %in% names(rate_populations)
+      covered <- area_coverage(samples, if (is_rate) rates else means, runs)
       data.frame(coverage = mean(covered), under_80 = mean(covered < 0.8), least = min(covered))
     })
   }
