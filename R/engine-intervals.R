@@ -3,38 +3,32 @@
 bootstrap_types <- c("equal_tailed", "shortest", "level2")
 analytic_types <- c("mspe", "cox", "direct", "synthetic")
 
-make_intervals <- function(request, intervals) {
+# With no `type`, the request names its intervals.
+make_intervals <- function(request, type = NULL) {
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
-  inherit(request, model$boot[c("B", "seed", "quantiles")])
+  intervals <- type %||% model$settings$intervals
   if (!is.null(model$boot$targets$rows$kept) && !"intervals" %in% request$given) {
     # Other estimators would need the census.
     intervals <- sub(":.*", "", intervals)
   }
-  intervals <- parse_intervals(intervals, request$method, model$spec)
-  options <- interval_options(request)
+  intervals <- parse_intervals(intervals, model$settings$method, model$spec)
+  options <- interval_options(request, model$settings$quantiles)
   targets <- resolve_targets(model, request)
   groups <- group_intervals(intervals, options, model$spec, targets)
-  check_options(request, options, groups)
+  check_options(request, options, groups, model$settings$B)
   options$with_direct_se <- is.null(kind_of(model$spec, targets)$direct_se)
-  if (any(vapply(groups, `[[`, TRUE, "resamples"))) {
-    limit_replicates(request, model$spec, targets)
-  }
+  plan <- if (any(vapply(groups, `[[`, TRUE, "resamples"))) new_plan(request, model, targets)
   tables <- boots <- list()
   for (group in groups) {
-    fit <- fit_model(engine, model, group$method, request$floor, group$resamples, targets)
+    fit <- fit_model(engine, model, group$method, group$resamples, targets)
     if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
       report_fit(fit, group$resamples)
     }
     fitted <- list(fit = fit, targets = kind_of(fit$spec, targets)$estimate(engine, fit, targets))
     if (group$resamples) {
-      drawn <- draw_boot(
-        engine,
-        new_boot(fit, fitted$targets, request, model$boot),
-        request,
-        group$types,
-        options
-      )
+      boot <- new_boot(fit, fitted$targets, plan, model$boot)
+      drawn <- draw_boot(engine, boot, plan, group$types, options)
       if (options$simultaneous) {
         warn_of_few_replicates(drawn$boot, options$level)
       }
@@ -54,11 +48,11 @@ make_intervals <- function(request, intervals) {
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().
-interval_options <- function(request = list()) {
+interval_options <- function(request = list(), quantiles = request$quantiles) {
   setting <- function(name) request[[name]] %||% formals(pb_interval)[[name]]
   list(
     level = setting("level"),
-    empirical = setting("quantiles") == "empirical",
+    empirical = identical(quantiles, "empirical"),
     simultaneous = setting("simultaneous"),
     calibrate = setting("calibrate"),
     with_direct_se = FALSE,
@@ -110,19 +104,19 @@ group_intervals <- function(intervals, options, spec, targets) {
   })
 }
 
-check_options <- function(request, options, groups) {
+check_options <- function(request, options, groups, B) {
   types <- unlist(lapply(groups, `[[`, "types"))
   methods <- unlist(lapply(groups, `[[`, "method"))
   if (!any(vapply(groups, `[[`, TRUE, "resamples"))) {
     unused <- c("B", "mc_tolerance", "B_max", if (options$calibrate > 0) "calibrate")
     warn_unused(given_among(request, unused), "on intervals that need no replicates")
   } else {
-    check_plan(request)
+    check_plan(request, B)
   }
   if (options$empirical && (options$simultaneous || !any(types %in% bootstrap_types))) {
     warn_unused(given_among(request, "quantiles"), "on simultaneous or normal-theory intervals")
   } else if (options$empirical) {
-    check_empirical_count(options$level, most_replicates(request))
+    check_empirical_count(options$level, if (identical(B, "auto")) request$B_max else B)
   }
   if (options$simultaneous && "shortest" %in% types) {
     warn_unused("type = \"shortest\"", "on simultaneous intervals, which have equal tails")

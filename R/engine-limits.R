@@ -45,12 +45,6 @@ bytes_per_replicate <- function(spec, targets) {
   )
 }
 
-# With B = "auto", the limit lowers `B_max`.
-limit_replicates <- function(request, spec, targets) {
-  bytes <- bytes_per_replicate(spec, targets)
-  if (is_automatic(request)) {
-    request$B_max <- min(request$B_max, max(200, floor(0.9 * memory_limit() / bytes)))
-  }
-  count <- most_replicates(request)
+check_replicates <- function(count, bytes) {
   check_memory(bytes * count, paste(format_count(count), "replicates"))
 }

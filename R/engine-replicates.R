@@ -25,20 +25,19 @@ join_records <- function(pieces) {
 }
 
 # A `pb_boot` with no replicates yet, or with those of `earlier` if they would come out the same.
-new_boot <- function(fit, targets, request, earlier = NULL) {
-  request$seed <- resolve_seed(request$seed)
+new_boot <- function(fit, targets, plan, earlier = NULL) {
   boot <- list(
     format = object_format,
     fit = fit,
     targets = targets,
-    seed = request$seed,
-    quantiles = request$quantiles %||% "smooth",
+    seed = plan$seed,
+    quantiles = plan$quantiles %||% "smooth",
     B = 0
   )
   serves <- identical(earlier$fit, fit) &&
     is.null(targets$rows$census) &&
     identical(earlier$targets$random, targets$random) &&
-    identical(earlier[c("seed", "B")], mget(c("seed", "B"), request))
+    identical(earlier[c("seed", "B")], plan[c("seed", "B")])
   if (serves) {
     drawn <- c("B", "records", "failed", "at_bound")
     boot[drawn] <- earlier[drawn]
@@ -46,40 +45,45 @@ new_boot <- function(fit, targets, request, earlier = NULL) {
   structure(boot, class = "pb_boot")
 }
 
-is_automatic <- function(request) {
-  identical(request$B, "auto")
+# How a call draws its replicates. With B = "auto", the limit of memory lowers the `most`.
+new_plan <- function(request, model, targets) {
+  plan <- model$settings[c("B", "seed", "quantiles")]
+  bytes <- bytes_per_replicate(model$spec, targets)
+  plan$most <- plan$B
+  if (identical(plan$B, "auto")) {
+    plan$most <- min(request$B_max, max(200, floor(0.9 * memory_limit() / bytes)))
+  }
+  check_replicates(plan$most, bytes)
+  plan$tolerance <- if ("mc_tolerance" %in% request$given) request$mc_tolerance
+  replace(plan, "seed", resolve_seed(plan$seed))
 }
 
-most_replicates <- function(request) {
-  if (is_automatic(request)) request$B_max else request$B
-}
-
-check_plan <- function(request) {
-  if (!is_automatic(request)) {
+check_plan <- function(request, B) {
+  if (!identical(B, "auto")) {
     warn_unused(given_among(request, c("mc_tolerance", "B_max")), "unless `B` is \"auto\"")
   }
 }
 
-# Returns the `boot` with the request's replicates, and the `tables` of its intervals of these
+# Returns the `boot` with the plan's replicates, and the `tables` of its intervals of these
 # `types`. With B = "auto", replicates are added until every end point is precise enough. A
 # caller that `needs_tables` cannot use the records afterwards.
-draw_boot <- function(engine, boot, request, types, options, needs_tables = TRUE) {
-  if (is_automatic(request)) {
-    drawn <- draw_until_precise(engine, boot, request, types, options)
+draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
+  if (identical(plan$B, "auto")) {
+    drawn <- draw_until_precise(engine, boot, plan, types, options)
     report_boot(drawn$boot)
     return(drawn)
   }
   if (boot$B == 0) {
-    boot <- grow_boot(engine, boot, request$B, hold = needs_tables)
+    boot <- grow_boot(engine, boot, plan$B, hold = needs_tables)
     on.exit(if (!is.null(boot$records$handle)) handle_release(boot$records$handle))
     report_boot(boot)
   }
   list(boot = boot, tables = if (needs_tables) interval_tables(engine, boot, types, options))
 }
 
-draw_until_precise <- function(engine, boot, request, types, options) {
-  most <- request$B_max
-  tolerance <- reachable_tolerance(request, boot, options)
+draw_until_precise <- function(engine, boot, plan, types, options) {
+  most <- plan$most
+  tolerance <- plan$tolerance %||% reachable_tolerance(boot, options)
   B <- min(most, max(200, if (options$empirical) 20 / (1 - options$level)))
   repeat {
     boot <- grow_boot(engine, boot, ceiling(B))
@@ -104,16 +108,12 @@ draw_until_precise <- function(engine, boot, request, types, options) {
 # A limit that is read off draws has about 3% of error at B = 1,000, and a smooth one 0.1%.
 drawn_tolerance <- 0.05
 
-reachable_tolerance <- function(request, boot, options) {
+reachable_tolerance <- function(boot, options) {
   is_read_off_draws <- options$empirical ||
     options$simultaneous ||
     is_drawn(boot$fit$spec, boot$targets) ||
     !is.null(boot$targets$rows$populations)
-  if (is_read_off_draws && !"mc_tolerance" %in% request$given) {
-    drawn_tolerance
-  } else {
-    request$mc_tolerance
-  }
+  if (is_read_off_draws) drawn_tolerance else formals(pb_interval)$mc_tolerance
 }
 
 # A count of few units may have both limits on one value, so a half-width is at least `se`.

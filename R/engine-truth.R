@@ -23,8 +23,8 @@ true_parameters <- function(engine, model, request, targets) {
     beta <- planned_coefficients(spec, truth[names(truth) == "rate"])
     truth <- truth[names]
   } else if (needs_beta || length(truth) < length(names)) {
-    method <- request$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
-    fit <- fit_model(engine, model, method, request$floor, resamples = FALSE)
+    method <- model$settings$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
+    fit <- fit_model(engine, model, method, resamples = FALSE)
     report_fit(fit)
     warn_of_fit(fit)
     psi <- fit$variances

@@ -244,7 +244,7 @@ refit_own_data <- function(fit, formula, changes) {
 fit_spec <- function(spec, method, beta = "gls", floor = NULL) {
   spec$beta <- beta
   engine <- new_engine(1)
-  fit_model(engine, list(spec = spec), method, floor, resamples = FALSE)
+  fit_model(engine, list(spec = spec, settings = list(floor = floor)), method, resamples = FALSE)
 }
 
 # The same rows, errors and random terms, with the fixed effects of `formula`.

@@ -73,9 +73,8 @@ pb_boot <- function(
   threads = NULL
 ) {
   check_dots(...)
-  request <- read_request()
   # Later calls may weigh the rows by `pop_size`.
-  request$weighs <- TRUE
+  request <- read_request(weighs = TRUE)
   make_boot(request)
 }
 
@@ -95,12 +94,11 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   refuse_redrawing(request)
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
-  inherit(request, model$boot[c("B", "seed", "quantiles")])
-  check_plan(request)
+  check_plan(request, model$settings$B)
   targets <- resolve_targets(model, request)
-  limit_replicates(request, model$spec, targets)
+  plan <- new_plan(request, model, targets)
   check(model$spec, targets)
-  fit <- fit_model(engine, model, request$method, request$floor, resamples = TRUE, targets)
+  fit <- fit_model(engine, model, model$settings$method, resamples = TRUE, targets)
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
   }
@@ -110,9 +108,9 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   if (!missing(check) || !identical(targets, model$boot$targets)) {
     survey_doubts(fit, targets, request, target_levels(engine, fit, targets))
   }
-  boot <- new_boot(fit, targets, request, model$boot)
+  boot <- new_boot(fit, targets, plan, model$boot)
   kind$to_keep(
-    draw_boot(engine, boot, request, "equal_tailed", interval_options(request), FALSE)$boot
+    draw_boot(engine, boot, plan, "equal_tailed", interval_options(plan), FALSE)$boot
   )
 }
 

@@ -107,21 +107,20 @@ pb_coverage <- function(
   engine <- new_engine(request$threads)
   model <- resolve_model(request, needs_response = is.null(request$truth))
   spec <- model$spec
-  inherit(request, model$boot["quantiles"])
-  intervals <- parse_intervals(request$intervals, request$method, spec)
-  options <- interval_options(request)
+  intervals <- parse_intervals(model$settings$intervals, model$settings$method, spec)
+  options <- interval_options(request, model$settings$quantiles)
   targets <- resolve_targets(model, request)
   groups <- group_intervals(intervals, options, spec, targets)
-  check_options(request, options, groups)
+  check_options(request, options, groups, request$B)
   check_simulated_census(targets)
-  limit_replicates(request, spec, targets)
+  check_replicates(request$B, bytes_per_replicate(spec, targets))
   if (request$conditional) {
     check_conditional(spec, request, options)
   }
   analyses <- lapply(groups, function(group) {
     list(
       types = group$types,
-      estimator = new_estimator(spec, group$method, request$floor, group$resamples)
+      estimator = new_estimator(spec, group$method, model$settings$floor, group$resamples)
     )
   })
   world <- true_world(engine, model, request, targets)

@@ -173,7 +173,7 @@ pb_fit <- function(
   request <- read_request()
   model <- resolve_model(request)
   engine <- new_engine(1)
-  fit <- fit_model(engine, model, request$method, request$floor, resamples = FALSE)
+  fit <- fit_model(engine, model, model$settings$method, resamples = FALSE)
   report_fit(fit)
   warn_of_fit(fit)
   with_call(fit, match.call(), request)
@@ -195,8 +195,9 @@ new_estimator <- function(spec, method, floor, resamples) {
 }
 
 # With the `targets` to come, the engine need not load the model again for them.
-fit_model <- function(engine, model, method, floor, resamples, targets = NULL) {
+fit_model <- function(engine, model, method, resamples, targets = NULL) {
   spec <- model$spec
+  floor <- model$settings$floor
   if (!is.null(targets$rows$kept)) {
     # These estimates were made with the boot's own fit.
     if (method != model$fit$method || !identical(floor, model$fit$floor)) {

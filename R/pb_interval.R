@@ -371,5 +371,5 @@ pb_compare <- function(
 ) {
   check_dots(...)
   request <- read_request()
-  make_intervals(request, request$intervals)
+  make_intervals(request)
 }

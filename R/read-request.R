@@ -1,5 +1,6 @@
 # The verbs share their arguments. A request holds those of one call, checked, with the defaults of
-# the verb's own signature. `given` names the ones that the user set; NULL sets nothing.
+# the verb's own signature. `given` names the ones that the user set; NULL sets nothing. It is
+# locked, and what a call derives from it is kept elsewhere.
 
 column_arguments <- c(
   "D",
@@ -108,22 +109,20 @@ missing_calls <- sapply(c(names(argument_checks), column_arguments), function(na
   call("missing", as.name(name))
 })
 
-# Reads the calling verb's arguments, but for those in `skip`.
-read_request <- function(skip = NULL, frame = parent.frame(), verb = sys.function(sys.parent())) {
+# Reads the calling verb's arguments, but for those in `skip`. A verb may add values of its own.
+read_request <- function(
+  skip = NULL,
+  ...,
+  frame = parent.frame(),
+  verb = sys.function(sys.parent())
+) {
   defaults <- formals(verb)
-  request <- new.env(parent = emptyenv())
   names <- names(defaults)[!names(defaults) %in% c("...", skip)]
   is_missing <- eval(as.call(c(c, missing_calls[names])), frame)
-  for (name in names) {
-    value <- if (!is_missing[[name]]) given_value(name, frame)
-    if (!is.null(value)) {
-      request$given <- c(request$given, name)
-    } else if (name != "formula") {
-      value <- eval(defaults[[name]], frame)
-    }
-    request[[name]] <- value
-  }
-  request
+  given <- lapply(stats::setNames(nm = names[!is_missing]), given_value, frame)
+  given <- given[!vapply(given, is.null, TRUE)]
+  others <- lapply(defaults[names[!names %in% c(names(given), "formula")]], eval, frame)
+  locked(c(given, others, list(..., given = names(given))))
 }
 
 given_value <- function(name, frame) {
@@ -136,20 +135,32 @@ given_value <- function(name, frame) {
 }
 
 # An environment, because `$` on a list would match partial names.
+locked <- function(values) {
+  request <- list2env(values, parent = emptyenv())
+  lockEnvironment(request, bindings = TRUE)
+  request
+}
+
+# For a model or targets that pbsae states itself.
 new_request <- function(...) {
   values <- Filter(Negate(is.null), list(...))
-  list2env(c(values, list(given = names(values))), parent = emptyenv())
+  locked(c(values, list(given = names(values))))
+}
+
+# Another request, in which some arguments have been worked out.
+with_values <- function(request, ...) {
+  values <- list(...)
+  locked(replace(as.list(request), names(values), values))
 }
 
 given_among <- function(request, names) {
   names[names %in% request$given]
 }
 
-# A model that the user passed keeps its own `settings`, unless the call sets them.
-inherit <- function(request, settings) {
-  for (name in names(settings)[!names(settings) %in% request$given]) {
-    request[[name]] <- settings[[name]] %||% request[[name]]
-  }
+# A model that the user passed keeps its `own` settings, unless the call gives them.
+settings_of <- function(request, own, names) {
+  is_own <- function(name) !name %in% request$given && !is.null(own[[name]])
+  lapply(stats::setNames(nm = names), function(name) (if (is_own(name)) own else request)[[name]])
 }
 
 refuse_given <- function(request, names, what) {

@@ -23,12 +23,14 @@ model_from_lmer <- function(object, request) {
     formula[[3]] <- call("+", formula[[3]], offset)
     data[[code_text(offset)]] <- frame[["(offset)"]]
   }
-  arguments <- new_request(data = data, area = request$area, family = family)
-  if (!is.null(frame[["(weights)"]])) {
-    name <- if (family == "binomial") "n_eff" else "weights"
-    arguments[[name]] <- rlang::quo("(weights)")
-    arguments$given <- c(arguments$given, name)
-  }
+  weights <- if (!is.null(frame[["(weights)"]])) rlang::quo("(weights)")
+  arguments <- new_request(
+    data = data,
+    area = request$area,
+    family = family,
+    n_eff = if (family == "binomial") weights,
+    weights = if (family != "binomial") weights
+  )
   known <- list(variables = variables, contrasts = attr(lme4::getME(object, "X"), "contrasts"))
   spec <- spec_from_formula(formula, arguments, known)
   method <- if (lme4::isREML(object)) "reml" else "ml"

@@ -21,11 +21,12 @@ model_from_rma <- function(object, request) {
     frame <- with_other_columns(frame, lapply(as.list(original), take_rows, rows))
     known$variables <- moderator_code(object, x, rows)
   }
-  arguments <- new_request(data = frame, D = rlang::quo("vi"), area = request$area)
-  if (is.null(request$area) && !object$slab.null) {
-    arguments$data$slab <- object$slab[object$not.na]
-    arguments$area <- rlang::quo("slab")
+  area <- request$area
+  if (is.null(area) && !object$slab.null) {
+    frame$slab <- object$slab[object$not.na]
+    area <- rlang::quo("slab")
   }
+  arguments <- new_request(data = frame, D = rlang::quo("vi"), area = area)
   terms <- Reduce(
     function(sum, name) call("+", sum, as.name(name)),
     colnames(x),

@@ -26,25 +26,26 @@ svyby_layout <- function(data) {
 
 with_svyby_defaults <- function(request, layout, response) {
   data <- request$data
-  request <- list2env(as.list(request), parent = emptyenv())
   domains <- as.data.frame(as.list(data)[layout$domains])
   are_areas <- all(length(domains) > 0, !anyNA(domains), !anyDuplicated(domains))
   if (is.null(request$area) && are_areas) {
-    request$area <- rlang::quo(!!layout$domains)
     # Results of these have always had a column `row`, and their `newdata` no areas.
-    request$area_is_extra <- length(domains) > 1 || !layout$is_intact
+    is_extra <- length(domains) > 1 || !layout$is_intact
+    request <- with_values(request, area = rlang::quo(!!layout$domains), area_is_extra = is_extra)
   }
   if (length(given_among(request, c("D", "n_eff", "weights"))) == 0) {
-    request$D <- rlang::new_quosure(svyby_variance(layout, response), baseenv())
+    D <- rlang::new_quosure(svyby_variance(layout, response), baseenv())
     warn_of_covariances(data)
   } else if (is_estimated(request$D) && is.null(estimated_arguments(request$D)[["variance"]])) {
     call <- rlang::call_modify(
       rlang::quo_get_expr(request$D),
       variance = svyby_variance(layout, response)
     )
-    request$D <- rlang::quo_set_expr(request$D, call)
+    D <- rlang::quo_set_expr(request$D, call)
+  } else {
+    D <- request$D
   }
-  request
+  with_values(request, D = D)
 }
 
 # Code for the variance of the response. Errors follow the order of the statistics.

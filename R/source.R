@@ -1,7 +1,7 @@
 # A verb's first argument is a formula, a saved object or another package's fit.
 
-# The request's model: its `spec`, and the `fit` and `boot` that the user passed, if any. The
-# request inherits their settings.
+# The request's model: its `spec`, and the `fit` and `boot` that the user passed, if any. Its
+# `settings` are the call's, or else theirs.
 resolve_model <- function(request, needs_response = TRUE) {
   source <- request$formula
   model <- if (inherits(source, c("pb_boot", "pb_fit"))) {
@@ -10,11 +10,17 @@ resolve_model <- function(request, needs_response = TRUE) {
   } else {
     read_model(source, request)
   }
-  inherit(request, model$settings)
-  model$spec$beta <- request$beta
+  own <- c(model$settings, model$boot[c("B", "seed", "quantiles")])
+  settings <- settings_of(
+    request,
+    own,
+    c(estimator_arguments, "intervals", "B", "seed", "quantiles")
+  )
   for (name in setdiff(c("method", "intervals"), request$given)) {
-    request[[name]] <- kind_of(model$spec)$default_method(request[[name]])
+    settings[name] <- list(kind_of(model$spec)$default_method(settings[[name]]))
   }
+  model$settings <- settings
+  model$spec$beta <- settings$beta
   if (needs_response && is.null(model$spec$y)) {
     stop_pbsae(
       "formula",

@@ -1,8 +1,10 @@
 # A `pb_boot` keeps its target arguments, and a later call replaces only those that it gives.
 
 resolve_targets <- function(model, request) {
-  request$benchmark <- as_figures(request, model)
-  targets <- kept_or_new_targets(model, request)
+  targets <- kept_or_new_targets(
+    model,
+    with_values(request, benchmark = as_figures(request, model))
+  )
   if (needs_written_weights(request)) {
     targets$rows$contrast <- written_out(targets$rows$contrast)
   }
