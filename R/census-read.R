@@ -30,7 +30,7 @@ read_census <- function(spec, request) {
     places = lapply(census$places, `[`, first),
     keys = lapply(keys, take_rows, first)
   )
-  extended <- lapply(spec$random, extend_term, runs$keys, runs$places)
+  extended <- lapply(spec$random, extend_term, runs$keys, runs, spec)
   runs$indices <- lapply(extended, function(term) term$rows$index)
   runs$by <- group_rows(columns, runs)
   c(census, list(runs = runs))

@@ -113,7 +113,7 @@ warn_of_shared_effects <- function(spec) {
     pairs <- (term$index - 1) * as.numeric(length(area)) + area
     max(tabulate(term$index[!duplicated(pairs)])) <= term_dim(term)
   }
-  if (!any(vapply(Filter(Negate(is_population_term), spec$random), tells_apart, TRUE))) {
+  if (!any(vapply(Filter(Negate(is_sized), spec$random), tells_apart, TRUE))) {
     own <- paste0("(1 | ", paste(spec$area_name, collapse = ":"), ")")
     warn_pbsae(
       "model",

@@ -66,7 +66,7 @@ warn_of_wider_groups <- function(fit, targets, rows) {
 }
 
 report_shared <- function(term, column, count, ratio) {
-  written <- if (term$type == "area") {
+  written <- if (is_own(term)) {
     paste0(" + (1 | ", paste(names(term$keys), collapse = ":"), ")")
   }
   advised <- if (count < least_groups) {

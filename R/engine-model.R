@@ -16,6 +16,7 @@ engine_model <- function(spec, targets = NULL) {
 
 linear_design <- function(spec) {
   errors <- spec$errors
+  series <- if (!is.null(errors$links)) c(structure = "ar1", errors$links)
   blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
   list(
     y = if (!is.null(spec$y)) engine_response(spec),
@@ -23,7 +24,7 @@ linear_design <- function(spec) {
     z = random_rows(spec$random, spec$random, spec$observed),
     terms = lapply(spec$random, engine_term),
     variances = errors$variances[spec$observed],
-    residual = errors$links %||% blocks %||% list(structure = "identity"),
+    residual = series %||% blocks %||% list(structure = "identity"),
     estimate_scale = kind_of(spec)$estimates_scale,
     transform = kind_of(spec)$link(spec),
     ols = spec$beta == "ols"
@@ -32,15 +33,4 @@ linear_design <- function(spec) {
 
 engine_response <- function(spec) {
   (spec$y - spec$offset)[spec$observed]
-}
-
-engine_term <- function(term) {
-  structure <- switch(
-    term_structure(term),
-    sar = list(structure = "sar", weights = term$weights, radius = term$radius),
-    bym2 = list(structure = "bym2", weights = term$weights, parts = term$parts),
-    ar1 = series_links(term$series, term$steps, unit_innovation = TRUE),
-    identity = list(structure = "identity")
-  )
-  c(structure, dim = term_dim(term), levels = term_levels(term), presence = term$presence %||% 1)
 }

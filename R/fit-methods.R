@@ -189,7 +189,7 @@ method_labels <- c(
 print_heading <- function(fit, digits) {
   spec <- fit$spec
   unsampled <- length(spec$offset) - nobs(fit)
-  groups <- Filter(function(term) term$type == "iid", spec$random)
+  groups <- Filter(is_grouping, spec$random)
   groups <- unique(vapply(
     groups,
     function(term) {

@@ -48,8 +48,8 @@ model_parts <- function(spec, rows) {
   errors <- spec$errors
   term_parts <- function(term) {
     list(
-      structure = term_structure(term),
-      links = term[c("weights", "steps", "entries")],
+      structure = methods_of(term)$structure,
+      links = term[c("weights", "steps", "block")],
       groups = match(term$index[rows], term$index[rows]),
       values = if (is.null(term$values)) matrix(1, length(rows)) else take_rows(term$values, rows)
     )

@@ -66,3 +66,34 @@ first_groups <- function(spec) {
   term <- spec$random[1][[1]]
   if (!is.null(term$groups)) show_keys(row_keys(term$keys[seq_along(term$groups)]))
 }
+
+# The fitted rows' fixed parts, and those with their random parts.
+fitted_line <- function(fit) {
+  (fit$spec$x %*% fit$coefficients + fit$spec$offset)[fit$spec$observed]
+}
+
+fitted_signal <- function(fit) {
+  spec <- fit$spec
+  signal <- fitted_line(fit)
+  for (at in seq_along(spec$random)) {
+    term <- spec$random[[at]]
+    effects <- term_effects(fit, at)
+    # Most terms are intercepts, which need no matrix.
+    signal <- signal +
+      if (is.null(term$values) && !is.null(term$index)) {
+        effects[term$index[spec$observed]]
+      } else {
+        times(random_rows(list(term), list(term), spec$observed), effects)
+      }
+  }
+  signal
+}
+
+term_effects <- function(fit, at) {
+  terms <- fit$spec$random
+  if (length(terms) == 1) {
+    return(fit$effects)
+  }
+  widths <- vapply(terms[seq_len(at)], term_width, 0)
+  fit$effects[sum(widths[-at]) + seq_len(widths[at])]
+}

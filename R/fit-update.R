@@ -194,8 +194,8 @@ changed_formula <- function(spec, change) {
   )
   # update.formula() puts every term with a bar in brackets, even sar() and ar1().
   unwrap <- function(code) {
-    is_named_term <- rlang::is_call(code, "(") && !rlang::is_call(code[[2]], c("|", "||"))
-    if (is_named_term && has_bar(code)) {
+    is_wrapped <- rlang::is_call(code, "(") && !rlang::is_call(code[[2]], c("|", "||"))
+    if (is_wrapped && has_bar(code)) {
       code[[2]]
     } else if (rlang::is_call(code, c("+", "-"))) {
       as.call(c(code[[1]], lapply(as.list(code)[-1], unwrap)))

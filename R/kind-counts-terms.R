@@ -7,18 +7,9 @@ term_methods <- function(name) {
 }
 
 check_count_terms <- function(spec) {
-  most <- positive_option("pbsae.max_areas", 50000)
   for (term in spec$random) {
-    if (term$type %in% spatial_types && length(term$labels) > most) {
-      stop_pbsae(
-        "too_large",
-        "{.code {term$label}} has {format_count(length(term$labels))} areas.",
-        x = "The limit for counts is {format_count(most)}.",
-        i = "Fit parts of the map in turn, or raise {.code options(pbsae.max_areas = )}."
-      )
-    }
     trials <- rowsum(spec$errors$trials[spec$observed], term$index[spec$observed])
-    if (kind_of(spec)$family == "binomial" && term$type == "iid" && all(trials <= 1)) {
+    if (kind_of(spec)$family == "binomial" && is_grouping(term) && all(trials <= 1)) {
       stop_pbsae(
         "unidentifiable",
         "Each effect of {.code {term$label}} has a single trial, so their variance cannot be \\

@@ -1,4 +1,4 @@
-# The smoothing of estimated variances, and the term for small populations.
+# The smoothing of estimated variances.
 
 # Replaces a spec's raw variances, which are on the model's scale by now, with smoothed ones.
 smooth_variances <- function(spec) {
@@ -101,41 +101,4 @@ smoother_of <- function(spec, estimated = spec$errors$estimated) {
     lapply(estimated[c("df", "factors", "trend")], take_rows, rows),
     list(penalties = estimated$penalties, x = spec$x[rows, , drop = FALSE])
   )
-}
-
-# Where the greatest N is under the first of these times the least, C cannot be told from A. From
-# there to the second, its term fades in.
-population_ratios <- c(1.05, 2)
-
-# The effects of variance C / N, one for each row. `newdata` finds its rows by the other terms'
-# columns, or else by `area`.
-population_term <- function(spec, area) {
-  N <- spec$errors$estimated[["N"]]
-  spread <- if (is.null(N)) 0 else diff(log(range(N[spec$observed])))
-  presence <- min(1, (spread - log(population_ratios[1])) / diff(log(population_ratios)))
-  if (presence <= 0) {
-    return(NULL)
-  }
-  term <- area_term(NULL, canonical_order(spec, seq_len(row_count(spec)), NULL))
-  names_rows <- function(keys) length(keys) > 0 && !anyDuplicated(row_keys(keys))
-  term$keys <- Find(names_rows, list(term_keys(spec), area$columns))
-  term[c("label", "name", "values", "presence")] <- list("C / N", "C", cbind(1 / sqrt(N)), presence)
-  term
-}
-
-# The loadings of new rows on that term. Rows that the data have keep their `N`.
-population_loadings <- function(term, index, spec, table, places) {
-  loadings <- term$values[match(index, term$index)]
-  code <- spec$errors$estimated$N_code
-  if (anyNA(loadings) && applies_to(code, table$columns)) {
-    N <- numeric_column(thaw_argument(code), table, "N")$values
-    loadings[is.na(loadings)] <- 1 / sqrt(replace(N, N <= 0, NA)[is.na(loadings)])
-  }
-  hint <- "Give `newdata` the column that `N` of estimated() came from."
-  refuse_rows(is.na(loadings), places, "`N`", "is missing or not positive", hint)
-  cbind(loadings)
-}
-
-is_population_term <- function(term) {
-  term$type == "area" && !is.null(term$values)
 }

@@ -39,7 +39,7 @@ weighted_methods <- function() {
     check_terms = function(spec) {
       check_residual_df(spec)
       term <- spec$random[[1]]
-      if (length(spec$random) == 1 && term$type == "iid" && identical(ncol(term$values), 1L)) {
+      if (length(spec$random) == 1 && is_grouping(term) && identical(ncol(term$values), 1L)) {
         refuse_feature("design", "one random slope and no intercept")
       }
     },
@@ -89,7 +89,7 @@ refuse_no_terms <- function() {
 }
 
 check_residual_df <- function(spec) {
-  for (term in Filter(function(term) term$type == "iid", spec$random)) {
+  for (term in Filter(is_grouping, spec$random)) {
     if (length(unique(term$index[spec$observed])) * term_dim(term) >= length(spec$observed)) {
       stop_pbsae(
         "unidentifiable",
@@ -106,7 +106,8 @@ unit_groups <- function(spec) {
   if (!is.null(groups)) {
     return(groups)
   }
-  entries <- spec$random[1][[1]]$entries
+  block <- spec$random[1][[1]]$block
+  entries <- if (!is.null(block)) triplets(block)
   if (anyDuplicated(spec$places$area)) {
     id_text(spec$places$area)
   } else if (identical(sort(entries$i), seq_len(row_count(spec)))) {

@@ -161,7 +161,7 @@ add_error_series <- function(spec, term) {
     backtick(code_text(term$time)),
     "repeats within a group of `residual`"
   )
-  check_repeated(term, spec$observed)
+  check_repeated(term, spec)
   level <- term$index[spec$observed]
   spec$errors$links <- series_links(term$series[level], term$steps[level], unit_innovation = FALSE)
   spec$errors$time <- describe_series(term)

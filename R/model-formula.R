@@ -49,12 +49,11 @@ split_sum <- function(code) {
 }
 
 refuse_term <- function(code, hint = NULL) {
+  usages <- sort(unlist(eapply(term_kinds, `[[`, "usage")), method = "radix")
   stop_pbsae(
     "unsupported",
     "The term {.code {code_text(code)}} is not supported.",
-    i = hint %||%
-      "Random terms are (x | g), (x || g), diag(x | g), sar(1 | area, W), bym2(1 | area, W) \\
-        and ar1(0 + t | area)."
+    i = hint %||% paste0("Random terms are ", toString(usages), ".")
   )
 }
 
@@ -69,19 +68,14 @@ code_text <- function(code) {
 
 # A list of terms, each with a `type`, a `label` and the `groups` whose combinations are its levels.
 parse_term <- function(code, env) {
-  if (rlang::is_call(code, c("(", "us"), n = 1) && rlang::is_call(code[[2]], c("|", "||"))) {
+  if (rlang::is_call(code, c("(", "us", "diag"), n = 1) && rlang::is_call(code[[2]], "|")) {
+    parse_bar(code[[2]], is_diagonal = rlang::is_call(code, "diag"))
+  } else if (rlang::is_call(code, c("(", "us"), n = 1) && rlang::is_call(code[[2]], "||")) {
     parse_bar(code[[2]])
   } else if (rlang::is_call(code, "(")) {
     parse_term(code[[2]], env)
-  } else if (rlang::is_call(code, "diag", n = 1) && rlang::is_call(code[[2]], "|")) {
-    lapply(parse_bar(code[[2]]), function(term) {
-      term$label <- paste0("diag", term$label)
-      c(term, is_diagonal = TRUE)
-    })
-  } else if (rlang::is_call(code, spatial_types)) {
-    list(parse_spatial(code, env))
-  } else if (rlang::is_call(code, "ar1")) {
-    list(parse_ar1(code))
+  } else if (is_named_term(code)) {
+    term_kinds[[rlang::call_name(code)]]$parse(code, env)
   } else if (rlang::is_call(code, c("|", "||"))) {
     refuse_term(code, "Put each random term in parentheses: y ~ x + (1 | g).")
   } else {
@@ -89,29 +83,17 @@ parse_term <- function(code, env) {
   }
 }
 
-parse_bar <- function(bar) {
-  if (has_bar(bar[[2]]) || "offset" %in% setdiff(all.names(bar[[2]]), all.vars(bar[[2]]))) {
-    refuse_term(bar)
+is_named_term <- function(code) {
+  rlang::is_call(code, names(term_kinds)) && !is.null(term_kinds[[rlang::call_name(code)]]$parse)
+}
+
+# The variables in terms' later arguments, such as W, which are no columns.
+outside_variables <- function(code) {
+  if (is_named_term(code)) {
+    all.vars(code[-2])
+  } else if (is.call(code)) {
+    unlist(lapply(as.list(code), outside_variables))
   }
-  slopes <- list(bar[[2]])
-  if (rlang::is_call(bar, "||")) {
-    terms <- one_sided_terms(bar[[2]])
-    slopes <- lapply(attr(terms, "term.labels"), function(label) call("+", 0, str2lang(label)))
-    slopes <- c(if (attr(terms, "intercept") == 1) list(1), slopes)
-  }
-  terms <- lapply(parse_groups(bar[[3]], bar), function(groups) {
-    name <- paste(vapply(groups, code_text, ""), collapse = ":")
-    lapply(slopes, function(slope) {
-      list(
-        type = "iid",
-        label = paste0("(", code_text(slope), " | ", name, ")"),
-        name = name,
-        groups = groups,
-        slopes = slope
-      )
-    })
-  })
-  unlist(terms, recursive = FALSE)
 }
 
 # `a/b` gives the groupings a and b:a, named as lme4 names them.
@@ -143,42 +125,6 @@ single_grouping <- function(code) {
   groups[[1]]
 }
 
-parse_spatial <- function(code, env) {
-  type <- rlang::call_name(code)
-  if (length(code) != 3 || !rlang::is_call(code[[2]], "|") || !identical(code[[2]][[2]], 1)) {
-    refuse_term(code, paste0("Write ", type, "(1 | area, W)."))
-  }
-  groups <- single_grouping(code)
-  if (length(groups) > 1) {
-    refuse_term(code, "Its areas must be one column.")
-  }
-  neighbours <- blaming(
-    eval(code[[3]], env),
-    "formula",
-    "The neighbours in {.fn {type}} could not be evaluated."
-  )
-  label <- paste0(type, "(", code_text(code[[2]]), ")")
-  term <- list(type = type, label = label, groups = groups, neighbours = neighbours)
-  c(term, naming = naming_code(neighbours, code[[3]], groups[[1]]))
-}
-
-parse_ar1 <- function(code) {
-  usage <- "Write ar1(0 + time | area)."
-  if (!rlang::is_call(code, "ar1", n = 1) || !rlang::is_call(code[[2]], "|")) {
-    refuse_term(code, usage)
-  }
-  terms <- one_sided_terms(code[[2]][[2]])
-  if (attr(terms, "intercept") == 1 || length(term_variables(terms)) != 1) {
-    refuse_term(code, usage)
-  }
-  list(
-    type = "ar1",
-    label = code_text(code),
-    groups = single_grouping(code),
-    time = term_variables(terms)[[1]]
-  )
-}
-
 parse_residual <- function(quosure) {
   code <- rlang::quo_get_expr(quosure)
   if (!has_bar(code) || rlang::is_call(code, "~")) {
@@ -195,7 +141,7 @@ parse_residual <- function(quosure) {
   if (!is.call(code)) {
     refuse_argument("residual", code, "a term such as ar1(0 + time | id)")
   }
-  parse_ar1(code)
+  parse_ar1(code)[[1]]
 }
 
 one_sided_terms <- function(code, data = NULL) {

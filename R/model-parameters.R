@@ -5,7 +5,7 @@
 # or else has a `row` and `column` in its term's covariance, or among the errors' blocks.
 outline_of <- function(spec, residual) {
   terms <- lapply(spec$random, function(term) {
-    list(dim = term_dim(term), structure = term_structure(term))
+    list(dim = term_dim(term), structure = methods_of(term)$structure)
   })
   outline <- ask_engine(
     "outline",
@@ -22,16 +22,10 @@ outline_of <- function(spec, residual) {
   list(parameters = parameters, draws_rows = outline$draws_rows)
 }
 
-structure_parameters <- list(
-  sar = c("variance", "rho"),
-  bym2 = c("variance", "phi"),
-  ar1 = c("innovation_variance", "rho")
-)
-
-# Which parameters are spatial shares, which count as correlations but cannot be negative.
+# Which parameters count as correlations, but cannot be negative.
 is_share <- function(spec) {
-  types <- c("errors", vapply(spec$random, `[[`, "", "type"))
-  spec$parameters$is_correlation & types[spec$parameters$term + 1] == "bym2"
+  least <- c(-1, vapply(spec$random, function(term) methods_of(term)$least_correlation, 0))
+  spec$parameters$is_correlation & least[spec$parameters$term + 1] == 0
 }
 
 parameter_name <- function(spec, term, is_correlation, row, column) {
@@ -39,8 +33,8 @@ parameter_name <- function(spec, term, is_correlation, row, column) {
     return(if (is_correlation) "residual_rho" else spec$errors$names[row])
   }
   term <- spec$random[[term]]
-  if (term$type %in% names(structure_parameters)) {
-    return(paste(term$type, structure_parameters[[term$type]][1 + is_correlation], sep = "_"))
+  if (!is.null(methods_of(term)$parameters)) {
+    return(methods_of(term)$parameters[1 + is_correlation])
   }
   columns <- effect_names(term)[c(column, row)]
   own <- ifelse(columns == "(Intercept)", term$name, paste(term$name, columns, sep = "."))

@@ -28,7 +28,7 @@ spec_fields <- list(
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
   # See model-random.R, model-errors.R, kind-estimated.R and model-parameters.R.
   random = function(x, spec) {
-    is.list(x) && all(vapply(x, function(term) is_one_of(term$type, term_types), TRUE))
+    is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
   },
   errors = function(x, spec) is_numbers(x$variances, row_count(spec)),
   parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),

@@ -1,6 +1,23 @@
-# Spatial terms, bound to their neighbours.
+# What the spatial terms share: their syntax, and their neighbours.
 
-spatial_types <- c("sar", "bym2")
+parse_spatial <- function(code, env) {
+  type <- rlang::call_name(code)
+  if (length(code) != 3 || !rlang::is_call(code[[2]], "|") || !identical(code[[2]][[2]], 1)) {
+    refuse_term(code, paste0("Write ", type, "(1 | area, W)."))
+  }
+  groups <- single_grouping(code)
+  if (length(groups) > 1) {
+    refuse_term(code, "Its areas must be one column.")
+  }
+  neighbours <- blaming(
+    eval(code[[3]], env),
+    "formula",
+    "The neighbours in {.fn {type}} could not be evaluated."
+  )
+  label <- paste0(type, "(", code_text(code[[2]]), ")")
+  term <- list(type = type, label = label, groups = groups, neighbours = neighbours)
+  list(c(term, naming = naming_code(neighbours, code[[3]], groups[[1]])))
+}
 
 # Every area of W is a level, so unsampled areas still pass on their neighbours' influence.
 bind_neighbours <- function(term, table) {
@@ -45,7 +62,6 @@ bind_neighbours <- function(term, table) {
     size,
     size
   )
-  term$radius <- spectral_radius(graph, size)
   term
 }
 
@@ -68,59 +84,6 @@ match_neighbours <- function(areas, term, table) {
   index
 }
 
-# An upper bound by power iteration on |W|, which is 1 at once if rows sum to 1.
-spectral_radius <- function(graph, size) {
-  vector <- rep(1, size)
-  bound <- Inf
-  for (iteration in 1:200) {
-    image <- sum_by(abs(graph$x) * vector[graph$j], graph$i, size)
-    ratios <- (image / vector)[image > 0]
-    bound <- min(bound, max(ratios))
-    if (min(ratios) > (1 - 1e-4) * bound) {
-      break
-    }
-    vector <- pmax((image + bound * vector) / (2 * bound), 1e-200)
-  }
-  bound
-}
-
-# An intrinsic autoregression needs symmetric weights. Rows that were standardised lose theirs.
-# The engine has two levels for each area, and one for each connected part.
-bind_intrinsic <- function(term) {
-  weights <- term$weights
-  links <- list(i = entry_rows(weights), j = weights$columns, x = weights$values)
-  links <- lapply(links, `[`, links$i != links$j & links$x != 0)
-  size <- length(term$labels)
-  mirror <- mirror_links(links, size)
-  refuse_links(is.na(mirror), links, term, "is a neighbour of", "but not the other way round")
-  refuse_links(links$x < 0, links, term, "has a negative weight for", "which cannot be")
-  differs <- function(others) abs(links$x - others) > 1e-6 * links$x
-  if (!any(differs(links$x[match(links$i, links$i)]))) {
-    links$x[] <- 1
-  }
-  refuse_links(differs(links$x[mirror]), links, term, "has one weight for", "and gets another")
-  term$weights <- sparse_rows(links$i, links$j, (links$x + links$x[mirror]) / 2, size, size)
-  term$parts <- connected_parts(links, size)
-  if (max(term$parts) == 0) {
-    stop_pbsae("data", "{.arg W} makes every area an island, so {.fn bym2} has no spatial part.")
-  }
-  term$count <- 2 * size + max(term$parts)
-  term$radius <- NULL
-  term
-}
-
-refuse_links <- function(bad, links, term, relation, problem) {
-  if (any(bad)) {
-    ends <- term$labels[c(links$i[bad][1], links$j[bad][1])]
-    stop_pbsae(
-      "data",
-      "{.fn bym2} needs a symmetric {.arg W}, with no negative weight.",
-      x = "{.val {ends[1]}} {relation} {.val {ends[2]}}, {problem}.",
-      i = "Give {.arg W} as two columns of pairs, which count both ways."
-    )
-  }
-}
-
 # Numbers each area's connected part, with 0 for an island. Each round joins every tree to the
 # least that it touches, and then flattens the trees.
 connected_parts <- function(links, size) {
@@ -134,4 +97,21 @@ connected_parts <- function(links, size) {
     }
   }
   match(root, unique(root[links$i]), nomatch = 0)
+}
+
+extend_spatial <- function(term, values, base, spec) {
+  index <- match_neighbours(values[[names(term$keys)]], term, "newdata")
+  list(term = term, rows = list(index = index))
+}
+
+check_map_size <- function(term, spec) {
+  most <- positive_option("pbsae.max_areas", 50000)
+  if (!is.null(spec$errors$trials) && length(term$labels) > most) {
+    stop_pbsae(
+      "too_large",
+      "{.code {term$label}} has {format_count(length(term$labels))} areas.",
+      x = "The limit for counts is {format_count(most)}.",
+      i = "Fit parts of the map in turn, or raise {.code options(pbsae.max_areas = )}."
+    )
+  }
 }

@@ -1,15 +1,6 @@
 # Time for ar1() terms. A `clock` turns times into whole `steps`; a correlation is for one step.
 # It counts a factor's `levels`, or plain numbers, or dates in the `unit` that they are spaced by.
 
-bind_series <- function(term, places) {
-  name <- code_text(term$time)
-  time <- as_time(term$keys[[name]])
-  term$clock <- new_clock(time)
-  numbers <- read_times(time, term$clock, name, places)
-  term$clock[c("origin", "step")] <- list(min(numbers), common_step(numbers, name))
-  extend_series(term, term$keys, match(seq_along(term$labels), term$index), places)
-}
-
 # Dates read from a file are often still text.
 as_time <- function(time) {
   is_iso <- is.character(time) && all(matches("^[0-9]{4}-[0-9]{2}-[0-9]{2}$", time))
@@ -54,25 +45,6 @@ calendar <- function(time, zone) {
 is_on_day <- function(dates, clock) {
   dates$day == pmin(clock$day, dates$month_length) |
     (clock$at_month_end & dates$day == dates$month_length)
-}
-
-# Gives the levels that first appear in these `rows` of `keys` their series and steps.
-extend_series <- function(term, keys, rows, places) {
-  name <- code_text(term$time)
-  clock <- term$clock
-  steps <- (read_times(as_time(keys[[name]]), clock, name, places) - clock$origin) / clock$step
-  refuse_rows(
-    abs(steps - round(steps)) > 1e-4 | abs(steps) > 1e9,
-    places,
-    backtick(name),
-    paste("is not a whole number of steps of", show_step(clock), "from the times of `data`")
-  )
-  term$series <- c(term$series, row_keys(keys[names(keys) != name])[rows])
-  term$steps <- c(term$steps, round(steps[rows]))
-  if (anyDuplicated(paste(term$series, term$steps))) {
-    stop_pbsae("codes", "{.var {name}} spells the same time in more than one way.")
-  }
-  term
 }
 
 time_numbers <- function(text) {
@@ -154,7 +126,7 @@ describe_series <- function(term) {
 }
 
 time_series <- function(spec) {
-  series <- lapply(Filter(function(term) term$type == "ar1", spec$random), describe_series)
+  series <- lapply(Filter(function(term) !is.null(term$time), spec$random), describe_series)
   unique(c(series, if (!is.null(spec$errors$time)) list(spec$errors$time)))
 }
 
@@ -164,28 +136,4 @@ show_series <- function(series) {
     periods <- c(periods[1:3], "...", periods[length(periods)])
   }
   paste0("Time: ", series$name, ", in steps of ", show_step(series$clock), ": ", toString(periods))
-}
-
-series_links <- function(series, steps, unit_innovation) {
-  sorted <- order(series, steps, method = "radix")
-  earlier <- sorted[-length(sorted)]
-  later <- sorted[-1]
-  linked <- series[earlier] == series[later]
-  list(
-    structure = "ar1",
-    earlier = earlier[linked],
-    later = later[linked],
-    gap = (steps[later] - steps[earlier])[linked],
-    unit_innovation = unit_innovation
-  )
-}
-
-check_repeated <- function(term, observed) {
-  if (!anyDuplicated(term$series[unique(term$index[observed])])) {
-    stop_pbsae(
-      "unidentifiable",
-      "No group in {.code {term$label}} was sampled at two times, so its correlation cannot \\
-      be estimated."
-    )
-  }
 }

@@ -108,25 +108,19 @@ transform_spec <- function(spec) {
 }
 
 set_random <- function(spec, parts, values, area, request) {
-  spec$random <- Reduce(
-    c,
-    lapply(lapply(parts$random, bind_term, values, spec), split_term),
-    list()
-  )
-  series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)
+  spec$random <- Reduce(c, lapply(parts$random, bind_term, values, spec), list())
+  series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)[[1]]
   if (length(spec$random) == 0) {
     spec$random <- kind_of(spec)$default_terms(spec, area, series)
   }
   spec <- kind_of(spec)$with_terms(with_clusters(spec, request))
-  spec$random <- c(spec$random, Filter(length, list(population_term(spec, area))))
+  spec$random <- c(spec$random, Filter(length, list(sized_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters
   if (outline$draws_rows) {
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
-  check_identifiable(spec)
-  kind_of(spec)$check_terms(spec)
-  lapply(Filter(function(term) term$type == "ar1", spec$random), check_repeated, spec$observed)
+  check_terms(spec)
   spec$errors <- invert_errors(spec$errors, spec$observed)
   if (!is.null(series)) {
     spec <- add_error_series(spec, series)
@@ -141,14 +135,14 @@ own_effects <- function(spec, area, series) {
     hint <- "With no random term such as (1 | area), each area has one row."
     refuse_rows(duplicated(area$values), spec$places, area$what, "is duplicated", hint)
   }
-  area_term(area, canonical_order(spec, seq_len(row_count(spec)), series))
+  area_term(area$columns, canonical_order(spec, seq_len(row_count(spec)), series))
 }
 
 # Random streams follow the rows, so rows are sorted by their contents: then the order of the
 # user's table changes nothing, and neither do its units.
 canonical_order <- function(spec, rows, series) {
   columns <- function(x) lapply(seq_len(NCOL(x)), function(j) x[rows, j])
-  if (identical(spec$random[1][[1]]$type, "area")) {
+  if (is_own(spec$random[1][[1]])) {
     return(rows[order(spec$random[[1]]$index[rows])])
   }
   terms <- c(spec$random, if (!is.null(series)) list(series))
@@ -173,7 +167,7 @@ is_fay_herriot <- function(spec) {
   if (!is_plain || length(spec$parameters$name) != 1) {
     return(FALSE)
   }
-  if (spec$random[[1]]$type == "area") {
+  if (is_own(spec$random[[1]])) {
     return(TRUE)
   }
   z <- random_rows(spec$random, spec$random, spec$observed)
@@ -186,7 +180,7 @@ row_ids <- function(spec, area, values, table) {
   if (!is.null(area) && !isTRUE(spec$area_is_extra)) {
     return(area$raw)
   }
-  terms <- Filter(function(term) term$type != "area", spec$random)
+  terms <- Filter(Negate(is_own), spec$random)
   names <- unique(unlist(lapply(terms, function(term) {
     rev(names(term$keys)[names(term$keys) != code_text(term$time)])
   })))

@@ -98,7 +98,7 @@ omits_missing <- function(na_action) {
 # Vectors that the formula finds outside the table become columns, so that they follow its rows.
 adopt_variables <- function(table, formula, later = NULL) {
   outside <- setdiff(all.vars(formula), c(names(table$columns), later))
-  for (name in outside[!outside %in% if (length(outside) > 0) spatial_arguments(formula)]) {
+  for (name in outside[!outside %in% if (length(outside) > 0) outside_variables(formula)]) {
     values <- get0(name, rlang::f_env(formula))
     if (is.atomic(values) && NROW(values) == length(table$row) && is.null(table$unordered_by)) {
       table$raw[[name]] <- values
@@ -106,14 +106,6 @@ adopt_variables <- function(table, formula, later = NULL) {
     }
   }
   table
-}
-
-spatial_arguments <- function(code) {
-  if (rlang::is_call(code, spatial_types, n = 2)) {
-    all.vars(code[[3]])
-  } else if (is.call(code)) {
-    unlist(lapply(as.list(code), spatial_arguments))
-  }
 }
 
 subset_inputs <- function(inputs, rows) {

@@ -131,7 +131,7 @@ check_like_glmer <- function(spec, object) {
 
 # Whether a series' periods are one step apart, in the order of lme4's columns.
 has_lmer_steps <- function(term, object) {
-  if (term$type != "ar1") {
+  if (is.null(term$time)) {
     return(TRUE)
   }
   series <- describe_series(term)
@@ -156,11 +156,11 @@ lmer_covariance <- function(term, object) {
     TRUE
   )
   for (covariance in lme4::VarCorr(object)[is_same_group]) {
-    if (term$type == "ar1" && all(startsWith(colnames(covariance), code_text(term$time)))) {
+    if (!is.null(term$time) && all(startsWith(colnames(covariance), code_text(term$time)))) {
       rho <- if (covariance[1] > 0) covariance[2] / covariance[1] else 0
       return(structure(matrix(covariance[1] * (1 - rho^2)), rho = rho))
     }
-    if (term$type == "iid" && all(columns %in% colnames(covariance))) {
+    if (is_grouping(term) && all(columns %in% colnames(covariance))) {
       return(covariance[columns, columns, drop = FALSE])
     }
   }

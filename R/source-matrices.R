@@ -32,17 +32,6 @@ spec_from_matrices <- function(model, request) {
   finish_spec(spec)
 }
 
-matrix_term <- function(z, name, in_signal) {
-  list(
-    type = "matrix",
-    label = name,
-    name = name,
-    entries = triplets(z),
-    count = ncol(z),
-    in_signal = in_signal
-  )
-}
-
 covariance_root <- function(covariance, name) {
   variances <- Matrix::diag(covariance)
   support <- which(variances > 0)
@@ -136,9 +125,7 @@ check_distinct_components <- function(spec, components) {
   probe <- numeric(length(spec$offset))
   probe[spec$observed] <- sin(seq_along(spec$observed)^2)
   images <- lapply(Filter(function(term) term$in_signal, spec$random), function(term) {
-    entries <- term$entries
-    effects <- sum_by(entries$x * probe[entries$i], entries$j, term$count)
-    sum_by(entries$x * effects[entries$j], entries$i, length(probe))
+    as.vector(term$block %*% as.vector(probe %*% term$block))
   })
   images <- do.call(
     cbind,

@@ -28,6 +28,9 @@ load_methods_of <- function(object) {
     return(loadNamespace("Matrix"))
   }
   spec <- (object[["fit"]] %||% object)$spec
+  if (is.null(spec$formula)) {
+    loadNamespace("Matrix")
+  }
   if (!is.null(spec$errors$design)) {
     requireNamespace("survey", quietly = TRUE)
   }
@@ -119,9 +122,32 @@ boot_from_format_2 <- function(boot) {
   boot
 }
 
+# A pb_model()'s terms had `entries`, and the term for `N` was a kind of "area".
+terms_from_format_3 <- function(terms, count) {
+  lapply(terms, function(term) {
+    if (!is.null(term$entries)) {
+      z <- do.call(Matrix::sparseMatrix, c(term$entries, list(dims = c(count, term$count))))
+      return(matrix_term(z, term$name, term$in_signal))
+    }
+    replace(term, "type", if (term$type == "area" && !is.null(term$values)) "sized" else term$type)
+  })
+}
+
+model_from_format_3 <- function(model) {
+  model$random <- terms_from_format_3(model$random, nrow(model$x))
+  model
+}
+
+fit_from_format_3 <- function(fit) {
+  fit$spec <- model_from_format_3(fit$spec)
+  fit$spec$errors$links$structure <- NULL
+  fit
+}
+
 # Targets have only gained optional fields, and the areas of a design may be several terms.
 boot_from_format_3 <- function(boot) {
   boot$fit <- upgrade(boot$fit)
+  boot$targets$random <- terms_from_format_3(boot$targets$random, nrow(boot$fit$spec$x))
   boot
 }
 
@@ -149,5 +175,5 @@ with_direct_column <- function(result) {
 migrations <- list(
   list(pb_fit = fit_from_format_1, pb_boot = boot_from_format_1, pb_model = model_from_format_1),
   list(pb_fit = fit_from_format_2, pb_boot = boot_from_format_2, pb_model = identity),
-  list(pb_fit = identity, pb_boot = boot_from_format_3, pb_model = identity)
+  list(pb_fit = fit_from_format_3, pb_boot = boot_from_format_3, pb_model = model_from_format_3)
 )

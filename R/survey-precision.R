@@ -26,7 +26,7 @@ sample_residuals <- function(fit) {
   rows$pull <- rows$weight * rows$survey
   for (at in seq_along(spec$random)) {
     term <- spec$random[[at]]
-    if (is_implicit(term) || is_population_term(term)) {
+    if (is_implicit(term) || is_sized(term)) {
       shared <- list(index = term$index[spec$observed], variance = term_variance(fit, at))
       shared$values <- term$values[spec$observed] %||% 1
       rows$residual <- rows$residual + shared$values * term_effects(fit, at)[shared$index]

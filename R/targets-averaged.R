@@ -24,7 +24,7 @@ without_lacking_terms <- function(spec, request, is_of_census) {
 }
 
 is_lacking <- function(term, spec, newdata) {
-  term$type == "iid" && is_intercept(term) && !is_within(term, spec, newdata)
+  is_grouping(term) && is_intercept(term) && !is_within(term, spec, newdata)
 }
 
 # Whether `newdata` has the columns that a term uses.

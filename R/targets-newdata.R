@@ -39,11 +39,7 @@ new_rows <- function(spec, request) {
   table <- rows$table
   places <- rows$places
   values <- rows$values
-  extended <- lapply(spec$random, extend_term, values, places)
-  for (at in which(vapply(spec$random, is_population_term, TRUE))) {
-    index <- extended[[at]]$rows$index
-    extended[[at]]$rows$values <- population_loadings(spec$random[[at]], index, spec, table, places)
-  }
+  extended <- lapply(spec$random, extend_term, values, rows, spec)
   keys <- values[intersect(names(term_keys(spec)), names(values))]
   list(
     table = table,

@@ -22,7 +22,7 @@ check_target <- function(spec, request, kind) {
 
 # The fixed part needs none of the random terms' columns, so those that `newdata` lacks are let go.
 terms_within <- function(spec, newdata) {
-  is_kept <- function(term) is_within(term, spec, newdata) && !is_population_term(term)
+  is_kept <- function(term) is_within(term, spec, newdata) && !is_sized(term)
   spec$random <- Filter(is_kept, spec$random)
   spec
 }

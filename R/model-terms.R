@@ -1,0 +1,149 @@
+# Random terms. Each kind has a file `term-*.R`, and only methods_of() reads a term's `type`.
+#
+# A parsed term has a `label`, and the code of its `groups`, `time` and `slopes`. A bound one loads
+# its effects on the rows in one of two ways. It has each row's level as `index`, with the levels'
+# `labels` or their `count`, and any slopes as `values`. Or it has a `block`: a matrix, dense or
+# sparse, with a column for each effect.
+
+term_kinds <- new.env()
+
+# A kind gives the methods in which it differs from these.
+register_term <- function(type, ...) {
+  methods <- list(
+    # From the code `type(...)` and the formula's environment, a list of terms. `usage` shows it.
+    parse = NULL,
+    usage = NULL,
+    # From a term with its `keys`, `index` and `labels`, a list of bound terms.
+    bind = function(term, values, spec) list(term),
+    # The `term` with any levels that new rows add, and its loadings on those `rows`.
+    extend = function(term, values, base, spec) extend_levels(term, values),
+    # What must be worked out again when only the `observed` rows are fitted.
+    subset = function(term, observed) term,
+    check = function(term, spec) NULL,
+    # The names of its variance and its correlation, or else its own `name` is used.
+    parameters = NULL,
+    # The engine's name for its covariance, and what that is made of.
+    structure = "identity",
+    to_engine = function(term) NULL,
+    # Whether its groups have independent effects, or else each row has one.
+    is_grouping = FALSE,
+    is_own = FALSE,
+    least_correlation = -1
+  )
+  term_kinds[[type]] <- replace(methods, ...names(), list(...))
+}
+
+methods_of <- function(term) {
+  term_kinds[[term$type]]
+}
+
+is_grouping <- function(term) {
+  methods_of(term)$is_grouping
+}
+
+is_own <- function(term) {
+  !is.null(term) && methods_of(term)$is_own
+}
+
+is_intercept <- function(term) {
+  (is_grouping(term) || is_own(term)) && is.null(term$values)
+}
+
+# A Fay-Herriot model, with or without the effects for `N`.
+has_only_own_effects <- function(spec) {
+  spec$fay_herriot ||
+    is_own(spec$random[1][[1]]) && is.null(c(spec$errors$parts, spec$errors$links))
+}
+
+has_one_intercept <- function(spec) {
+  length(spec$random) == 1 && is_intercept(spec$random[[1]])
+}
+
+effect_names <- function(term) {
+  colnames(term$values) %||% "(Intercept)"
+}
+
+term_dim <- function(term) {
+  if (is.null(term$values)) 1L else ncol(term$values)
+}
+
+term_levels <- function(term) {
+  term$count %||% ncol(term$block) %||% length(term$labels)
+}
+
+# Its columns in Z.
+term_width <- function(term) {
+  term_dim(term) * term_levels(term)
+}
+
+bind_term <- function(term, values, spec) {
+  term$keys <- values[names(key_variables(term))]
+  term[c("index", "labels")] <- group_codes(term$keys)
+  methods_of(term)$bind(term, values, spec)
+}
+
+extend_term <- function(term, values, base, spec) {
+  if (is_implicit(term)) {
+    return(list(term = term, rows = list()))
+  }
+  for (name in intersect(names(term$keys), names(values))) {
+    check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
+  }
+  methods_of(term)$extend(term, values, base, spec)
+}
+
+# Levels that a term lacks are added after its own. `first` has a row of each.
+extend_levels <- function(term, values) {
+  codes <- group_codes(values[names(term$keys)])
+  unseen <- which(!codes$labels %in% term$labels)
+  term$labels <- c(term$labels, codes$labels[unseen])
+  index <- match(codes$labels, term$labels)[codes$index]
+  list(term = term, rows = list(index = index), first = match(unseen, codes$index))
+}
+
+engine_term <- function(term) {
+  methods <- methods_of(term)
+  c(
+    list(structure = methods$structure, dim = term_dim(term), levels = term_levels(term)),
+    presence = term$presence %||% 1,
+    methods$to_engine(term)
+  )
+}
+
+# Z at some `rows` of the `loadings`, which hold each term's `index` and `values`, or its `block`.
+random_rows <- function(terms, loadings, rows, for_targets = FALSE) {
+  widths <- vapply(terms, term_width, 0)
+  of_term <- function(term, loading, before) {
+    if (!is.null(loading$block)) {
+      used <- if (!for_targets || !isFALSE(term$in_signal)) rows else integer()
+      entries <- triplets(loading$block[used, , drop = FALSE])
+      return(list(entries$i, before + entries$j, entries$x))
+    }
+    dim <- term_dim(term)
+    values <- if (is.null(loading$values)) rep(1, length(rows)) else loading$values[rows, ]
+    columns <- (loading$index[rows] - 1L) * dim + rep(seq_len(dim), each = length(rows))
+    entries <- list(rep(seq_along(rows), dim), as.integer(before) + columns, as.vector(values))
+    if (anyNA(columns)) lapply(entries, `[`, !is.na(columns)) else entries
+  }
+  pieces <- Map(of_term, terms, loadings, cumsum(widths) - widths)
+  part <- function(k) c(integer(), unlist(lapply(pieces, `[[`, k), use.names = FALSE))
+  sparse_rows(part(1), part(2), part(3), length(rows), sum(widths))
+}
+
+check_terms <- function(spec) {
+  terms <- Filter(function(term) !is.null(term$groups), spec$random)
+  for (term in terms) {
+    if (sum(tabulate(term$index[spec$observed]) > 0) < 2) {
+      stop_pbsae(
+        "unidentifiable",
+        "The term {.code {term$label}} has a single sampled group, so its variance cannot \\
+        be estimated."
+      )
+    }
+  }
+  check_distinct_terms(Filter(is_grouping, terms), spec$observed)
+  kind_of(spec)$check_terms(spec)
+  for (term in terms) {
+    methods_of(term)$check(term, spec)
+  }
+}
