@@ -26,7 +26,7 @@ spec_fields <- list(
   response_name = function(x, spec) length(x) == !is.null(spec[["response"]]),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
-  # See model-random.R, model-errors.R, kind-estimated.R and model-parameters.R.
+  # See model-terms.R, model-errors.R, kind-estimated.R and model-parameters.R.
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
   },

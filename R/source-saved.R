@@ -15,9 +15,29 @@ upgrade <- function(object) {
     )
   }
   load_methods_of(object)
-  while (object$format < object_format) {
-    object <- migrations[[object$format]][[class(object)[1]]](object)
-    object$format <- object$format + 1L
+  if (format == object_format) {
+    return(object)
+  }
+  for (migration in migrations[format:(object_format - 1)]) {
+    object <- migration[[class(object)[1]]](object)
+  }
+  object$format <- object_format
+  completed(object)
+}
+
+# Migrations only move fields. What takes today's code is worked out once they are all in place.
+completed <- function(object) {
+  if (inherits(object, "pb_fit")) {
+    spec <- object$spec
+    residual <- if (is.null(spec$errors$links)) "blocks" else "ar1"
+    spec$parameters <- spec$parameters %||% outline_of(spec, residual)$parameters
+    object$spec <- new_spec(spec)
+  } else if (inherits(object, "pb_boot")) {
+    object$targets <- new_targets(object$targets)
+    if (is.null(object$records)) {
+      engine <- new_engine(NULL)
+      object <- grow_boot(engine, replace(object, "B", 0), object$B)
+    }
   }
   object
 }
@@ -45,11 +65,8 @@ fit_from_format_1 <- function(fit) {
   spec[c("area_is_optional", "area_is_extra")] <- FALSE
   spec$errors$known <- NULL
   spec$random <- lapply(spec$random, term_from_format_1)
-  spec$parameters <- outline_of(
-    spec,
-    if (is.null(spec$errors$links)) "blocks" else "ar1"
-  )$parameters
-  fit$spec <- new_spec(spec)
+  spec$parameters <- NULL
+  fit$spec <- spec
   fit$automatic_floor <- NA_real_
   fit
 }
@@ -99,16 +116,12 @@ boot_from_format_1 <- function(boot) {
     if (!is.null(boot$targets$contrast)) "contrast"
   )
   boot$targets$arguments <- lapply(stats::setNames(nm = lost), function(name) list(lost = TRUE))
-  boot$targets <- new_targets(boot$targets)
   boot$records <- records_from_format_1(boot$records, boot$B, length(boot$fit$variances))
   # Records hold beta in the engine's basis, which is now weighted where variances differ this
   # widely. The same seed gives the same replicates again.
   variances <- boot$fit$spec$errors$variances[boot$fit$spec$observed]
   if (max(variances) > 1e6 * min(variances[variances > 0], Inf)) {
-    count <- boot$B
-    boot[c("B", "records")] <- list(0, NULL)
-    engine <- new_engine(NULL)
-    boot <- grow_boot(engine, boot, count)
+    boot$records <- NULL
   }
   boot
 }
@@ -156,7 +169,7 @@ fit_from_format_2 <- function(fit) {
   spec <- fit$spec
   spec$kind <- spec[["family"]] %||% setdiff(c(spec[["scheme"]], spec$kind), "linear")[1]
   spec[c("scheme", "family")] <- fit$estimator$block_power <- NULL
-  fit$spec <- new_spec(spec)
+  fit$spec <- spec
   fit
 }
 
