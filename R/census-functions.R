@@ -57,7 +57,7 @@ warn_of_unweighted_functions <- function(indicators, pop_weights) {
 
 # The places of the indicators that are functions.
 function_places <- function(targets) {
-  which(indicator_kinds(targets$rows$indicators) == "function")
+  which(indicator_kinds(targets$census$indicators) == "function")
 }
 
 # `units` has their `weights` and `threshold`. A line that they share is passed as one number.
@@ -97,7 +97,7 @@ function_draws <- function(engine, arguments, chunk, is_replicate, used = 1:8) {
     bound <- bind_function(indicator, list(weights = values[, 1], threshold = values[, 2]))
     vapply(used, function(at) apply_function(indicator, bound, values[, 2 + at], group, targets), 0)
   }
-  values <- lapply(targets$rows$indicators[places], function(indicator) {
+  values <- lapply(targets$census$indicators[places], function(indicator) {
     Map(of_group, drawn$values, drawn$groups, list(indicator))
   })
   list(
@@ -110,7 +110,7 @@ function_draws <- function(engine, arguments, chunk, is_replicate, used = 1:8) {
 # for a function, and then gives no evidence.
 survey_functions <- function(engine, arguments) {
   targets <- engine$targets
-  indicators <- targets$rows$indicators[function_places(targets)]
+  indicators <- targets$census$indicators[function_places(targets)]
   of_domain <- function(values, indicator) {
     dim(values) <- c(length(values) / 10, 10)
     bound <- bind_function(indicator, list(weights = values[, 1], threshold = values[, 2]))
@@ -160,8 +160,8 @@ estimate_functions <- function(engine, arguments, kept) {
 
 # A sample may be too small for a function, which then has no direct estimate.
 direct_functions <- function(spec, targets) {
-  members <- targets$rows$members
-  incomes <- spec$response[targets$rows$sample][members$unit]
+  members <- targets$census$members
+  incomes <- spec$response$values[targets$census$sample][members$unit]
   groups <- split(seq_along(incomes), factor(members$group, seq_along(targets$groups$sizes)))
   direct <- function(rows, indicator) {
     units <- list(
@@ -176,7 +176,7 @@ direct_functions <- function(spec, targets) {
       pbsae_error_indicator = function(error) NaN
     )
   }
-  unlist(lapply(targets$rows$indicators[function_places(targets)], function(indicator) {
+  unlist(lapply(targets$census$indicators[function_places(targets)], function(indicator) {
     vapply(groups, direct, 0, indicator)
   }))
 }

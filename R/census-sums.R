@@ -3,7 +3,7 @@
 
 # The columns of the census that are constant within its groups, with a row for each.
 group_table <- function(targets) {
-  census <- targets$rows$census
+  census <- targets$census$units
   table <- targets$groups$table
   if (is.null(census)) table else group_columns(table, census$groups[census$run])
 }
@@ -13,7 +13,7 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   targets$groups$linked <- targets$groups$linked %||% linked_counts(targets)
   groups <- targets$groups
   count <- length(groups$sizes)
-  all <- targets$rows$indicators
+  all <- targets$census$indicators
   indicators <- all[chosen %||% names(all)]
   cells <- c(outer(seq_len(count), count * (match(names(indicators), names(all)) - 1), `+`))
   larger <- if (!is.null(by)) read_larger_groups(by, targets, indicators)
@@ -21,7 +21,7 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   sums <- new_sums(
     sparse_rows(seq_along(cells), cells, 1, length(cells), count * length(all)),
     rep(groups$sizes, copies),
-    tabulate(targets$rows$members$group, count) > 0,
+    tabulate(targets$census$members$group, count) > 0,
     if (!is.null(benchmark)) indicator_benchmark(targets, spec, indicators, benchmark),
     if (!is.null(by)) {
       shifts <- max(larger$group) * (seq_len(copies) - 1L)
@@ -34,7 +34,7 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   if (!is.null(by)) {
     # An inside benchmark is made of the areas' own direct estimates.
     if (!rlang::is_formula(benchmark)) {
-      sums$direct <- pooled_directs(spec, targets$rows, indicators, larger$group)
+      sums$direct <- pooled_directs(spec, targets$census, indicators, larger$group)
       sums$direct$variances <- in_finite_groups(sums$direct$variances, groups, larger$group)
     }
     groups$ids <- larger$ids
@@ -43,7 +43,7 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   }
   targets$rows$sums <- if (length(sums) > 1 || !identical(names(indicators), names(all))) sums
   targets <- without_contrast(targets)
-  targets$sizes <- if (!targets$rows$is_averaged) rep(groups$sizes, copies)
+  targets$sizes <- if (!targets$census$is_averaged) rep(groups$sizes, copies)
   targets$groups$shown <- names(indicators)
   targets$groups$by <- by
   targets$arguments$benchmark <- if (!is.null(benchmark)) list(value = benchmark)
@@ -53,11 +53,11 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
 }
 
 # The direct `values` of larger groups, and their `variances`, from all their sampled units.
-pooled_directs <- function(spec, rows, indicators, larger) {
-  members <- rows$members
+pooled_directs <- function(spec, census, indicators, larger) {
+  members <- census$members
   group <- larger[members$group]
   shares <- members$weight / sum_by(members$weight, group, max(larger))[group]
-  y <- spec$response[rows$sample][members$unit]
+  y <- spec$response$values[census$sample][members$unit]
   line <- members$thresholds[members$unit]
   of_kind <- function(kind) {
     power <- match(kind, poverty_indicators) - 1
@@ -65,8 +65,8 @@ pooled_directs <- function(spec, rows, indicators, larger) {
   }
   values <- lapply(unname(indicator_kinds(indicators)), of_kind)
   direct <- do.call(Map, c(c, lapply(values, sample_means, shares, group, max(larger))))
-  if (!is.null(spec$errors$design)) {
-    spec$observed <- rows$sample
+  if (!is.null(spec$sampling$design)) {
+    spec$observed <- census$sample
     values <- do.call(cbind, values)
     direct$variances <- design_variances(spec, values, members$unit, shares, group, max(larger))
   }
@@ -75,7 +75,7 @@ pooled_directs <- function(spec, rows, indicators, larger) {
 
 # The number of each group's units that were sampled, if the census is linked to the sample.
 linked_counts <- function(targets) {
-  census <- targets$rows$census
+  census <- targets$census$units
   if (length(census$sampled) > 0) {
     tabulate(census$groups[census$run[census$sampled > 0]], length(targets$groups$units))
   }
@@ -172,8 +172,8 @@ indicator_benchmark <- function(targets, spec, indicators, benchmark) {
   }
   base <- list(table = table, places = list(row = table$row))
   read <- read_benchmark(benchmark, base, spec, rep(targets$groups$sizes, length(names)))
-  if (!is.null(spec$errors$design)) {
-    members <- targets$rows$members
+  if (!is.null(spec$sampling$design)) {
+    members <- targets$census$members
     read$survey <- rep(sum_by(members$weight, members$group, count), length(indicators))
   }
   places <- outer(seq_len(count), count * (match(names, names(indicators)) - 1), `+`)
@@ -221,7 +221,7 @@ kept_indicators <- function(spec, kept, request) {
   chosen <- names(request$indicator) %||% kept$groups$shown
   changed <- c(
     if (
-      !is.null(request$indicator) && !identical(request$indicator, kept$rows$indicators[chosen])
+      !is.null(request$indicator) && !identical(request$indicator, kept$census$indicators[chosen])
     ) {
       "indicator"
     },
@@ -246,12 +246,12 @@ kept_indicators <- function(spec, kept, request) {
 }
 
 with_census_again <- function(spec, kept, request) {
-  indicators <- kept$rows$indicators[kept$groups$shown]
+  indicators <- kept$census$indicators[kept$groups$shown]
   if (is.null(request$indicator) && "function" %in% indicator_kinds(indicators)) {
     stop_pbsae("argument", "A {.cls pb_boot} keeps no functions, so give {.arg indicator} again.")
   }
   kept$arguments$by <- kept$groups[["by"]] %||% kept$arguments[["by"]]
-  values <- list(errors = if (kept$rows$is_empirical) "empirical" else "normal")
+  values <- list(errors = if (kept$census$is_empirical) "empirical" else "normal")
   values$indicator <- if (kept$groups$shows_indicator) indicators
   inherited_targets(spec, kept, request, values)
 }

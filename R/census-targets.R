@@ -1,4 +1,4 @@
-# The targets of a census: each of `rows$indicators` in each of its `groups`.
+# The targets of a census: each of `census$indicators` in each of its `groups`.
 
 indicator_targets <- function(spec, request) {
   term <- check_nested_errors(spec)
@@ -12,7 +12,7 @@ indicator_targets <- function(spec, request) {
   thresholds <- read_threshold(request$threshold, indicators, census, spec)
   runs <- order_runs(spec, census, term)
   group <- census$runs$by$group %||% census$run
-  rows <- list(
+  own <- list(
     indicators = indicators,
     term = term,
     cluster_term = unname(which(vapply(spec$random, is_implicit, TRUE))),
@@ -21,7 +21,7 @@ indicator_targets <- function(spec, request) {
     is_averaged = role == "expected",
     sample = spec$observed,
     members = sample_members(spec, census, group, weights, thresholds),
-    census = c(
+    units = c(
       census_covariates(spec, census),
       list(
         run = runs$run,
@@ -32,11 +32,11 @@ indicator_targets <- function(spec, request) {
       list(sampled = sampled_places(spec, role == "linked"))
     )
   )
-  rows$is_checked <- rows$is_empirical && !rows$is_averaged && !is.null(request$by)
-  for (at in rows$cluster_term) {
+  own$is_checked <- own$is_empirical && !own$is_averaged && !is.null(request$by)
+  for (at in own$cluster_term) {
     cells <- census$runs$indices[[term]][census$run]
-    sizes <- if (rows$is_averaged) Inf else tabulate(cells, length(rows$regions))
-    rows$clusters <- clusters_of_cells(spec, at, term, rep_len(sizes, length(rows$regions)))
+    sizes <- if (own$is_averaged) Inf else tabulate(cells, length(own$regions))
+    own$clusters <- clusters_of_cells(spec, at, term, rep_len(sizes, length(own$regions)))
   }
   doubt <- if (!is.null(request$newdata)) census_doubt(spec, census, term, !is.null(request$by))
   if (role == "linked" && is.null(request$pop_size)) {
@@ -46,7 +46,13 @@ indicator_targets <- function(spec, request) {
   groups$shows_indicator <- !is.null(request$indicator)
   used <- given_among(request, c("by", "threshold", "pop_weights"))
   arguments <- lapply(mget(used, request), freeze_argument, census$whole)
-  targets <- list(rows = rows, random = spec$random, groups = groups, arguments = arguments)
+  targets <- list(
+    rows = list(),
+    census = own,
+    random = spec$random,
+    groups = groups,
+    arguments = arguments
+  )
   targets$doubt <- doubt
   arrange_indicators(targets, spec, benchmark = request$benchmark)
 }
@@ -60,12 +66,12 @@ census_role <- function(spec, request) {
   if (!is.null(request$indicator) || (!is.null(request$by) && !is.null(request$newdata))) {
     return(if (is.null(request$newdata)) "linked" else "drawn")
   }
-  may_be_census <- !is.null(request$by) && is.null(spec$errors$sizes[["survey"]])
+  may_be_census <- !is.null(request$by) && is.null(spec$sampling$survey)
   if (may_be_census && is_own_census(spec, request)) "linked" else "expected"
 }
 
 is_own_census <- function(spec, request) {
-  if (!is.null(request$pop_size) || !anyNA(spec$y)) {
+  if (!is.null(request$pop_size) || !anyNA(spec$response$y)) {
     return(!is.null(request$pop_size))
   }
   is_census <- length(spec$observed) < row_count(spec) / 2
@@ -74,7 +80,7 @@ is_own_census <- function(spec, request) {
 }
 
 check_census_request <- function(spec, request) {
-  if (is.null(spec$y)) {
+  if (is.null(spec$response$y)) {
     stop_pbsae("formula", "{.arg indicator} needs a model with a response.")
   }
   if (!is.null(request$indicator) && is.null(request$by)) {
@@ -88,7 +94,7 @@ check_census_request <- function(spec, request) {
   if (
     !is.null(request$indicator) &&
       is.null(request$newdata) &&
-      !is.null(spec$errors$sizes[["survey"]])
+      !is.null(spec$sampling$survey)
   ) {
     stop_pbsae(
       "argument",
@@ -133,7 +139,7 @@ read_pop_weights <- function(quosure, census, spec) {
     refuse_rows(bad, census$places, weights$what, "is not a number of 0 or more")
   }
   if (census$table$name == "data") {
-    weights$values <- weights$values * spec$errors$sizes[["survey"]] %||% 1
+    weights$values <- weights$values * spec$sampling$survey %||% 1
   }
   weights
 }
@@ -147,8 +153,8 @@ read_threshold <- function(quosure, indicators, census, spec) {
   }
   threshold <- unit_values(quosure, "threshold", census, spec)
   if (is.null(threshold)) {
-    incomes <- spec$response[spec$observed]
-    weights <- spec$errors$sizes[["survey"]][spec$observed][order(incomes)]
+    incomes <- spec$response$values[spec$observed]
+    weights <- spec$sampling$survey[spec$observed][order(incomes)]
     median <- stats::median(incomes)
     if (!is.null(weights)) {
       median <- sort(incomes)[cumsum(weights) >= sum(weights) / 2][1]
@@ -210,7 +216,7 @@ sample_members <- function(spec, census, group, weights, thresholds) {
     inform_pbsae("direct", "{.arg data} lacks {weights$what}, so {.var direct} does without it.")
     own <- rep(1, length(observed))
   }
-  all <- own * spec$errors$sizes[["survey"]][observed] %||% 1
+  all <- own * spec$sampling$survey[observed] %||% 1
   own <- all[units$unit]
   lines <- thresholds$of_sample[observed]
   if (is.null(lines)) {

@@ -5,14 +5,18 @@ area_layout <- function(spec, request) {
   base <- data_rows(spec)
   rows <- seq_len(row_count(spec))
   is_sampled <- rows %in% spec$observed
-  groups <- kind_of(spec)$checked_groups(spec)
+  groups <- if (has_units(spec)) {
+    unit_groups(spec)
+  } else if (has_counts(spec)) {
+    first_groups(spec)
+  }
   # Unsampled rows of groups make one more group, which has no direct estimate.
   keys <- if (is.null(groups)) rows else replace(groups, !is_sampled, NA)
   index <- match(keys, unique(keys))
   count <- max(index)
   first <- first_rows(index, count)
   total <- function(values) sum_by(ifelse(is_sampled, values, 0), index, count)
-  own <- spec$errors$trials %||% row_weights(spec, base, NULL)
+  own <- spec$response$trials %||% row_weights(spec, base, NULL)
   size <- read_pop_size(request$pop_size, base)
   weight <- total(row_weights(spec, base, size))
   layout <- list(
@@ -22,12 +26,12 @@ area_layout <- function(spec, request) {
     is_grouped = !is.null(groups),
     label = (groups %||% id_labels(spec$ids))[first],
     weight = weight,
-    size = if (is.null(size)) total(1 / spec$errors$variances) else weight
+    size = if (is.null(size)) total(1 / spec$sampling$variances) else weight
   )
   layout$x <- area_sums(spec$x * layout$share, layout)
-  layout$offset <- area_sums(spec$offset * layout$share, layout)
-  layout <- kind_of(spec)$lay_out(layout, spec)
-  layout$targets <- make_targets(on_model_scale(spec), new_request(by = layout[["by"]]))
+  layout$offset <- area_sums(spec$response$offset * layout$share, layout)
+  by <- if (has_units(spec) && layout$is_grouped) rlang::quo(!!index)
+  layout$targets <- make_targets(on_model_scale(spec), new_request(by = by))
   c(layout, area_regions(read_by(request$by, base), layout, is_sampled))
 }
 
@@ -83,7 +87,7 @@ compare_areas <- function(engine, fit, layout) {
   used <- which(!is.na(areas$residual))
   areas <- lapply(c(areas, layout[c("label", "weight", "size", "region")]), `[`, used)
   areas$place <- layout$links$place[used]
-  if (isTRUE(layout$has_units)) {
+  if (has_units(fit$spec)) {
     own <- kind$working_residuals(fit)
     residual <- own$residual * sqrt(own$weight)
     label <- fit$spec$table$row[fit$spec$observed]
@@ -99,13 +103,13 @@ compare_areas <- function(engine, fit, layout) {
 # For each indicator of a `pb_boot`, how much the survey's check of the model added.
 miss_rows <- function(boot) {
   targets <- boot$targets
-  kept <- targets$rows$kept
+  kept <- targets$census$kept
   if (is.null(kept$evidence)) {
     return(NULL)
   }
   targets$rows[c("sums", "contrast")] <- NULL
   checked <- predictions(boot$fit, targets)
-  names <- names(targets$rows$indicators)
+  names <- names(targets$census$indicators)
   medians <- function(values) {
     apply(matrix(values, ncol = length(names)), 2, stats::median, na.rm = TRUE)
   }

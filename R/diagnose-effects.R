@@ -35,14 +35,14 @@ check_effects <- c(
 # For each check whose fault the intervals allow for, how they do. A fit under a transform has no
 # targets yet, so the default `errors` is assumed.
 allowances <- function(spec, targets) {
-  is_default <- is.null(targets) && !is.null(spec[["scale"]])
+  is_default <- is.null(targets) && !is.null(spec$response$scale)
   each <- function(checks, text) stats::setNames(rep(text, length(checks)), checks)
   of_units <- startsWith(names(check_effects), "unit_")
   c(
-    if (is_default || isTRUE(targets$rows$is_empirical)) {
+    if (is_default || isTRUE(targets$census$is_empirical)) {
       each(names(check_effects)[of_units], "Empirical errors follow the survey's own.")
     },
-    if (is_default || isTRUE(targets$rows$is_checked)) {
+    if (is_default || isTRUE(targets$census$is_checked)) {
       each(
         setdiff(
           names(check_effects)[!of_units],

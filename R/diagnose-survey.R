@@ -30,8 +30,8 @@ level_row <- function(engine, fit, targets) {
   spec <- fit$spec
   gaps <- if (is.null(targets)) {
     estimates <- predictions(fit, make_targets(spec))$estimate
-    sizes <- (spec$errors$sizes[["survey"]] %||% 1) * spec$errors$trials %||% 1
-    list(level_gap(spec$response, estimates, sizes, gross$share, NA * estimates))
+    sizes <- (spec$sampling$survey %||% 1) * spec$response$trials %||% 1
+    list(level_gap(spec$response$values, estimates, sizes, gross$share, NA * estimates))
   } else {
     level_gaps(spec, targets, target_levels(engine, fit, targets))
   }

@@ -30,7 +30,7 @@ group_means <- function(fit, targets, weights) {
   targets$rows$sums <- list(pool = targets$rows$sums$pool, average = weights)
   targets$rows$contrast <- NULL
   engine <- new_engine(1)
-  type <- if (kind_of(fit$spec, targets)$has_mspe) "mspe" else "cox"
+  type <- if (is.null(targets$census)) "mspe" else "cox"
   interval_tables(engine, list(fit = fit, targets = targets), type, interval_options())[[1]]
 }
 
@@ -75,7 +75,7 @@ warn_of_other_statistic <- function(fit, targets, table) {
   if (is.null(names) && (is.null(attr(table, "may_be_totals")) || !is.null(benchmark$sizes))) {
     return(FALSE)
   }
-  errors <- fit$spec$errors
+  errors <- fit$spec$sampling
   direct <- group_means(fit, targets, benchmark$survey)$direct
   gaps <- replace(benchmark$value - direct, diff(benchmark$survey$starts) == 0, NA)
   has_weights <- !is.null(errors$totals) || !is.null(errors$design)
@@ -88,7 +88,7 @@ warn_of_other_statistic <- function(fit, targets, table) {
     warn_pbsae(
       "benchmark",
       "{.arg benchmark} holds {if (is.null(names)) 'figures' else toString(backtick(names))}, \\
-      which the direct estimates of {.var {fit$spec$response_name}} do not match.",
+      which the direct estimates of {.var {fit$spec$response$name}} do not match.",
       x = against_figure(benchmark, direct, which.max(abs(gaps))),
       i = "The estimates are moved to meet it. Is it the mean or the total of the same variable?"
     )

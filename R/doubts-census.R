@@ -31,7 +31,7 @@ warn_of_other_means <- function(spec, cells, theirs, their_cells) {
   units <- spec$observed[cells %in% their_cells]
   own <- spec$x[units, , drop = FALSE]
   means <- rowsum(theirs, their_cells) / c(table(their_cells))
-  weights <- spec$errors$sizes[["survey"]][units] %||% rep(1, length(units))
+  weights <- spec$sampling$survey[units] %||% rep(1, length(units))
   weights <- weights / sum(weights)
   matched <- means[match(cells[cells %in% their_cells], sort(unique(their_cells))), , drop = FALSE]
   far <- which(differs_grossly(
@@ -68,7 +68,7 @@ differs_grossly <- function(own, theirs, own_means, their_means, weights) {
 }
 
 warn_of_threshold <- function(threshold, spec) {
-  incomes <- range(spec$response[spec$observed])
+  incomes <- range(spec$response$values[spec$observed])
   side <- c(
     "below"[max(threshold$values) <= incomes[1]],
     "above"[min(threshold$values) > incomes[2]]
@@ -76,7 +76,7 @@ warn_of_threshold <- function(threshold, spec) {
   if (length(side) > 0) {
     warn_pbsae(
       "data",
-      "{threshold$what} is {side} every value of {.var {spec$response_name}} in the survey.",
+      "{threshold$what} is {side} every value of {.var {spec$response$name}} in the survey.",
       i = "Give it in the response's units. For a model on another scale, use {.arg transform}."
     )
   }

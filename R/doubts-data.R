@@ -21,7 +21,7 @@ warn_of_total <- function(areas) {
 
 warn_of_model_codes <- function(spec) {
   columns <- covariate_columns(spec, spec$table)
-  columns[spec$response_name] <- list(spec$response)
+  columns[spec$response$name] <- list(spec$response$values)
   warn_of_codes(columns, spec$places)
 }
 
@@ -77,7 +77,7 @@ missing_codes_in <- function(values) {
 # An area-level model takes its covariates as exact. A svyby() table's statistics are not, nor is a
 # column that has its standard error beside it.
 warn_of_estimated_covariates <- function(inputs, parts, request) {
-  if (kinds[[inputs$errors$kind]]$estimates_scale) {
+  if (kinds[[inputs$errors$kind]]$has_units) {
     return(invisible())
   }
   columns <- inputs$table$columns

@@ -92,7 +92,7 @@ split_spread <- function(columns, fit, rows, group) {
     first <- !duplicated(own$index)
     return(cell_spread(cluster_means(fit, rows, own$index), group[first], cell[first], TRUE))
   }
-  cell_spread(rows, group, cell, kind_of(spec)$estimates_scale)
+  cell_spread(rows, group, cell, has_units(spec))
 }
 
 # Clusters that lie within the cells would absorb their spread. So their means, with their effects

@@ -14,7 +14,7 @@ warn_of_curved_covariates <- function(spec, base, size) {
   terms <- attr(spec$recipe$terms, "term.labels")
   for (label in terms[!terms %in% names(base$table$columns)]) {
     inputs <- spec$table$columns[intersect(all.vars(str2lang(label)), names(spec$table$columns))]
-    if (is_curved(spec, label, Filter(varies, inputs), rows, group)) {
+    if (bends_within(spec, label, Filter(varies, inputs), rows, group)) {
       warn_pbsae(
         "data",
         "{.var {label}} is computed from each area's means in {.arg newdata}, which is not its \\
@@ -26,7 +26,7 @@ warn_of_curved_covariates <- function(spec, base, size) {
 }
 
 # Whether a term, at each sampled group's means of the `varying` inputs, differs from its own mean.
-is_curved <- function(spec, label, varying, rows, group) {
+bends_within <- function(spec, label, varying, rows, group) {
   if (length(varying) == 0 || any(vapply(varying, is.matrix, TRUE))) {
     return(FALSE)
   }
@@ -48,7 +48,7 @@ is_curved <- function(spec, label, varying, rows, group) {
 
 # The unsampled units of a finite population get the residual variance, as a weight of 1 does.
 warn_of_weights <- function(spec) {
-  weight <- stats::median(1 / spec$errors$variances[spec$observed])
+  weight <- stats::median(1 / spec$sampling$variances[spec$observed])
   if (weight > 2 || weight < 0.5) {
     warn_pbsae(
       "data",

@@ -8,7 +8,7 @@ make_intervals <- function(request, type = NULL) {
   engine <- new_engine(request$threads)
   model <- resolve_model(request)
   intervals <- type %||% model$settings$intervals
-  if (!is.null(model$boot$targets$rows$kept) && !"intervals" %in% request$given) {
+  if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
     # Other estimators would need the census.
     intervals <- sub(":.*", "", intervals)
   }
@@ -17,7 +17,7 @@ make_intervals <- function(request, type = NULL) {
   targets <- resolve_targets(model, request)
   groups <- group_intervals(intervals, options, model$spec, targets)
   check_options(request, options, groups, model$settings$B)
-  options$with_direct_se <- is.null(kind_of(model$spec, targets)$direct_se)
+  options$with_direct_se <- !has_sample_means(model$spec, targets)
   plan <- if (any(vapply(groups, `[[`, TRUE, "resamples"))) new_plan(request, model, targets)
   tables <- boots <- list()
   for (group in groups) {
@@ -25,7 +25,7 @@ make_intervals <- function(request, type = NULL) {
     if (!identical(group$types, "direct") && !identical(fit, model$boot$fit)) {
       report_fit(fit, group$resamples)
     }
-    fitted <- list(fit = fit, targets = kind_of(fit$spec, targets)$estimate(engine, fit, targets))
+    fitted <- list(fit = fit, targets = with_estimates(engine, fit, targets))
     if (group$resamples) {
       boot <- new_boot(fit, fitted$targets, plan, model$boot)
       drawn <- draw_boot(engine, boot, plan, group$types, options)
@@ -74,7 +74,7 @@ parse_intervals <- function(intervals, method, spec) {
     ifelse(types %in% bootstrap_types, formals(pb_interval)$method, formals(mspe_interval)$method)
   methods <- ifelse(
     types == intervals,
-    if (is.null(method)) kind_of(spec)$default_method(defaults) else defaults,
+    if (is.null(method)) default_method(spec, defaults) else defaults,
     sub("^[^:]*:", "", intervals)
   )
   lapply(types, check_choice, c(bootstrap_types, analytic_types), "intervals")
@@ -87,9 +87,8 @@ parse_intervals <- function(intervals, method, spec) {
 group_intervals <- function(intervals, options, spec, targets) {
   check_interval_types(spec, targets, intervals$type, options)
   question <- c(
-    list(types = intervals$type),
     options["calibrate"],
-    kind_of(spec, targets)["has_mspe"]
+    list(types = intervals$type, has_mspe = is.null(targets$census))
   )
   resamples <- ask_engine("needs_replicates", question)
   key <- paste(intervals$method, resamples)

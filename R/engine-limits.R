@@ -37,7 +37,7 @@ refuse_size <- function(bytes, what) {
 
 # The larger of a replicate's record and its draw of each area that is summed.
 bytes_per_replicate <- function(spec, targets) {
-  indicators <- length(targets$groups$sizes) * length(targets$rows$indicators)
+  indicators <- length(targets$groups$sizes) * length(targets$census$indicators)
   pool <- engine_sums(spec, targets)$pool
   max(
     24 * (1 + length(spec$parameters$name) + indicators),

@@ -8,29 +8,39 @@ engine_model <- function(spec, targets = NULL) {
   if (!is.null(sums)) {
     targets$rows$contrast <- NULL
   }
-  if (!is.null(targets$rows$kept)) {
-    targets$rows$census <- NULL
-  }
-  c(own, list(scheme = kind$scheme, targets = targets$rows, sums = sums))
+  # What is kept of a census stands in for its units.
+  census <- targets$census
+  census$census <- if (is.null(census$kept)) census$units
+  census$units <- NULL
+  c(own, list(scheme = kind$scheme, targets = c(targets$rows, census), sums = sums))
 }
 
 linear_design <- function(spec) {
-  errors <- spec$errors
-  series <- if (!is.null(errors$links)) c(structure = "ar1", errors$links)
-  blocks <- if (!is.null(errors$parts)) list(structure = "blocks", parts = errors$parts)
+  errors <- spec$sampling
   list(
-    y = if (!is.null(spec$y)) engine_response(spec),
+    y = if (!is.null(spec$response$y)) engine_response(spec),
     x = spec$x[spec$observed, , drop = FALSE],
     z = random_rows(spec$random, spec$random, spec$observed),
     terms = lapply(spec$random, engine_term),
     variances = errors$variances[spec$observed],
-    residual = series %||% blocks %||% list(structure = "identity"),
-    estimate_scale = kind_of(spec)$estimates_scale,
-    transform = kind_of(spec)$link(spec),
+    residual = c(structure = residual_structure(spec), errors$links, list(parts = errors$parts)),
+    estimate_scale = has_units(spec),
+    transform = link_of(spec),
     ols = spec$beta == "ols"
   )
 }
 
 engine_response <- function(spec) {
-  (spec$y - spec$offset)[spec$observed]
+  (spec$response$y - spec$response$offset)[spec$observed]
+}
+
+residual_structure <- function(spec) {
+  errors <- spec$sampling
+  if (!is.null(errors$links)) {
+    "ar1"
+  } else if (!is.null(errors$parts)) {
+    "blocks"
+  } else {
+    "identity"
+  }
 }

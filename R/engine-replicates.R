@@ -35,7 +35,7 @@ new_boot <- function(fit, targets, plan, earlier = NULL) {
     B = 0
   )
   serves <- identical(earlier$fit, fit) &&
-    is.null(targets$rows$census) &&
+    is.null(targets$census$units) &&
     identical(earlier$targets$random, targets$random) &&
     identical(earlier[c("seed", "B")], plan[c("seed", "B")])
   if (serves) {
@@ -193,7 +193,7 @@ analysis_arguments <- function(boot) {
 }
 
 analyse <- function(engine, boot, task, arguments = list()) {
-  targets <- kind_of(boot$fit$spec, boot$targets)$estimate(engine, boot$fit, boot$targets)
+  targets <- with_estimates(engine, boot$fit, boot$targets)
   load_engine(engine, boot$fit$spec, targets)
   run_task(
     engine,

@@ -14,16 +14,21 @@ true_world <- function(engine, model, request, targets) {
 true_parameters <- function(engine, model, request, targets) {
   spec <- model$spec
   names <- spec$parameters$name
-  is_planned_rate <- is.null(spec$y) && !is.null(kind_of(spec)$planned_rate)
-  truth <- check_truth_names(request$truth, names, is.null(spec$y), "rate"[is_planned_rate])
+  is_planned_rate <- is.null(spec$response$y) && has_counts(spec)
+  truth <- check_truth_names(
+    request$truth,
+    names,
+    is.null(spec$response$y),
+    "rate"[is_planned_rate]
+  )
   psi <- stats::setNames(numeric(length(names)), names)
   beta <- numeric(ncol(spec$x))
-  needs_beta <- request$conditional || kind_of(spec, targets)$is_curved(spec)
+  needs_beta <- request$conditional || is_curved(spec, targets)
   if (is_planned_rate) {
     beta <- planned_coefficients(spec, truth[names(truth) == "rate"])
     truth <- truth[names]
   } else if (needs_beta || length(truth) < length(names)) {
-    method <- model$settings$method %||% kind_of(spec)$default_method(formals(pb_fit)$method)
+    method <- model$settings$method %||% default_method(spec, formals(pb_fit)$method)
     fit <- fit_model(engine, model, method, resamples = FALSE)
     report_fit(fit)
     warn_of_fit(fit)
@@ -37,23 +42,23 @@ true_parameters <- function(engine, model, request, targets) {
 
 # The covariates have no effect, and an area with no random effect has this `rate`.
 planned_coefficients <- function(spec, rate) {
-  kind <- kind_of(spec)
+  family <- family_of(spec)
   if (length(rate) == 0) {
-    rate <- kind$planned_rate
+    rate <- family$planned_rate
     inform_pbsae(
       "truth",
       "With no response, the surveys are drawn around a rate of {rate}.",
       i = "For another, add it to {.arg truth}, as in {.code rate = 0.1}."
     )
   }
-  if (rate <= 0 || kind$variance(rate) <= 0) {
+  if (rate <= 0 || family$variance(rate) <= 0) {
     stop_pbsae(
       "argument",
-      "{.var rate} in {.arg truth} is {rate}, which a {kind$family} rate cannot be.",
+      "{.var rate} in {.arg truth} is {rate}, which a {spec$response$family} rate cannot be.",
       i = "Give a proportion, or the events for each unit of exposure."
     )
   }
-  level <- transforms[[kind$link(spec)]]$forward(unname(rate)) - mean(spec$offset)
+  level <- transforms[[link_of(spec)]]$forward(unname(rate)) - mean(spec$response$offset)
   levels <- matrix(level, nrow(spec$x))
   if (!spans(spec$x, levels)) {
     stop_pbsae("argument", "A survey that is planned around a rate needs an intercept.")
@@ -118,7 +123,7 @@ true_variances <- function(quosure, spec) {
     return(NULL)
   }
   check_support(spec$kind, "true_D")
-  sampled <- seq_along(spec$offset) %in% spec$observed
+  sampled <- seq_along(spec$response$offset) %in% spec$observed
   variances <- check_variances(
     list(variances = column$values, what = column$what),
     sampled,

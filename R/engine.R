@@ -19,7 +19,8 @@ close_engine <- function(engine) {
 # Gives the engine `spec` and its `targets`, unless it has them. With no `targets`, any will do.
 load_engine <- function(engine, spec, targets = NULL, task = "load") {
   spec$random <- targets$random %||% spec$random
-  has_targets <- is.null(targets) || identical(targets$rows, engine$targets$rows)
+  sent <- c("rows", "census")
+  has_targets <- is.null(targets) || identical(targets[sent], engine$targets[sent])
   if (is.null(engine$handle) || !has_targets || !identical(spec, engine$spec)) {
     close_engine(engine)
     engine$spec <- spec
@@ -33,7 +34,7 @@ load_engine <- function(engine, spec, targets = NULL, task = "load") {
 # Whether a fit and its analytic intervals take a millisecond or so, too little to interrupt.
 is_small <- function(spec, rows) {
   spec$fay_herriot &&
-    is.null(spec$errors$estimated) &&
+    is.null(spec$sampling$estimated) &&
     is.null(c(rows$sums, rows$contrast)) &&
     (nrow(spec$x) + length(rows$offset)) * (ncol(spec$x) + 2)^2 < 1e6
 }

@@ -214,7 +214,7 @@ growing_specs <- function(spec) {
 }
 
 maximum_likelihood <- function(spec) {
-  logLik(fit_spec(kind_of(spec)$smooth_again(spec, y = NULL), "ml"))
+  logLik(fit_spec(smooth_again(spec, y = NULL), "ml"))
 }
 
 likelihood_table <- function(specs) {
@@ -277,7 +277,7 @@ comparable_likelihoods <- function(fits) {
   rows <- shared_rows(specs)
   settings <- Map(
     function(fit, rows) {
-      list(fit$method, fit$spec$transform, fit$spec$beta, unname(fit$spec$x[rows, ]))
+      list(fit$method, fit$spec$response$transform, fit$spec$beta, unname(fit$spec$x[rows, ]))
     },
     fits,
     rows

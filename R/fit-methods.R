@@ -124,7 +124,7 @@ residuals.pb_fit <- function(object, type = "response", ...) {
   check_dots(...)
   object <- upgrade(object)
   if (check_choice(type, c("response", "standardised", "standardized"), "type") == "response") {
-    return(object$spec$response - fitted(object))
+    return(object$spec$response$values - fitted(object))
   }
   rows <- kind_of(object$spec)$residuals(object)
   stats::setNames(rows$residual, rows$label)
@@ -140,7 +140,7 @@ simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   seed <- resolve_seed(seed)
   nsim <- check_whole(nsim, "nsim", 1)
   drawn <- simulate_surveys(on_model_scale(spec), object$variances, object$coefficients, nsim, seed)
-  responses <- kind_of(spec)$as_responses(spec, drawn$y)
+  responses <- as_responses(spec$response, drawn$y)
   structure(stats::setNames(as.data.frame(responses), paste0("sim_", seq_len(nsim))), seed = seed)
 }
 
@@ -160,7 +160,7 @@ simulate_surveys <- function(
   world <- list(psi = psi, beta = beta, effects = effects, seed = seed)
   arguments <- c(engine_model(spec, targets), list(world = world, runs = runs))
   drawn <- run_task(engine, "simulate", arguments)
-  y <- matrix(NA_real_, length(spec$offset), runs)
+  y <- matrix(NA_real_, length(spec$response$offset), runs)
   y[spec$observed, ] <- drawn$y
   list(y = y, truth = matrix(drawn$truth, ncol = runs), seed = drawn$seed)
 }
@@ -188,7 +188,7 @@ method_labels <- c(
 
 print_heading <- function(fit, digits) {
   spec <- fit$spec
-  unsampled <- length(spec$offset) - nobs(fit)
+  unsampled <- length(spec$response$offset) - nobs(fit)
   groups <- Filter(is_grouping, spec$random)
   groups <- unique(vapply(
     groups,
@@ -207,13 +207,13 @@ print_heading <- function(fit, digits) {
   )
   writeLines(c(
     paste0(
-      kind_of(spec)$title(spec),
+      model_title(spec),
       ", fitted by ",
       method_labels[[fit$method]],
       if (spec$beta == "ols") " and OLS"
     ),
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
-    if (spec$transform != "none") paste("Scale:", describe_scale(spec, digits)),
+    if (spec$response$transform != "none") paste("Scale:", describe_scale(spec, digits)),
     paste("Data:", toString(sizes)),
     kind_of(spec)$note,
     vapply(time_series(spec), show_series, ""),
@@ -221,4 +221,14 @@ print_heading <- function(fit, digits) {
     paste0("Variance parameters", if (fit$at_bound) " (on a lower bound)", ":")
   ))
   print(fit$variances, digits = digits)
+}
+
+model_title <- function(spec) {
+  if (has_counts(spec)) {
+    sprintf("%s model (%s link)", tools::toTitleCase(spec$response$family), link_of(spec))
+  } else if (has_only_own_effects(spec)) {
+    "Fay-Herriot model"
+  } else {
+    "Linear mixed model"
+  }
 }

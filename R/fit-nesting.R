@@ -11,15 +11,23 @@ shared_rows <- function(specs) {
   data <- Map(
     function(spec, rows) {
       areas <- if (has_areas) id_text(spec$places$area[rows])
-      c(list("numbers of rows" = length(rows), areas = areas), kind_of(spec)$compared(spec, rows))
+      response <- subset_response(spec$response, rows)
+      list(
+        families = response$family,
+        # A likelihood of units is taken back to their own scale.
+        transforms = if (has_estimates(spec)) response$transform,
+        "numbers of rows" = length(rows),
+        areas = areas,
+        responses = if (has_units(spec)) response$values else response$y,
+        "numbers of trials" = if (response$family == "binomial") response$trials
+      )
     },
     specs,
     rows
   )
   for (other in names(specs)[-1]) {
     is_same <- function(name) same_values(data[[1]][[name]], data[[other]][[name]])
-    differing <- Filter(Negate(is_same), union(names(data[[1]]), names(data[[other]])))
-    differing <- c(intersect(c("families", "transforms"), differing), differing)
+    differing <- Filter(Negate(is_same), names(data[[1]]))
     if (length(differing) > 0) {
       stop_pbsae(
         "comparison",
@@ -45,7 +53,7 @@ is_nested <- function(specs, rows) {
 }
 
 model_parts <- function(spec, rows) {
-  errors <- spec$errors
+  errors <- spec$sampling
   term_parts <- function(term) {
     list(
       structure = methods_of(term)$structure,
@@ -54,14 +62,14 @@ model_parts <- function(spec, rows) {
       values = if (is.null(term$values)) matrix(1, length(rows)) else take_rows(term$values, rows)
     )
   }
-  known <- kind_of(spec)$known_parts(spec)
+  variances <- if (!has_counts(spec)) errors$estimated$raw %||% errors$variances
   list(
     x = spec$x[rows, , drop = FALSE],
-    offset = known$offset[rows],
+    offset = (spec$response$offset + log(spec$response$trials %||% 1))[rows],
     errors = list(
-      kind_of(spec)$estimates_scale,
-      spec$transform,
-      known$variances[rows],
+      has_units(spec),
+      spec$response$transform,
+      variances[rows],
       sort(errors$parts[[1]]$values)
     ),
     series = errors$time,

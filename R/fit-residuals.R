@@ -46,18 +46,23 @@ linear_residuals <- function(fit, groups = NULL) {
 linear_working_residuals <- function(fit) {
   spec <- fit$spec
   signal <- fitted_signal(fit)
-  variances <- (error_variances(fit) %||% spec$errors$variances)[spec$observed]
+  variances <- (error_variances(fit) %||% spec$sampling$variances)[spec$observed]
   weight <- ifelse(variances > 0, 1 / variances, 0)
-  list(signal = signal, residual = spec$y[spec$observed] - signal, weight = weight, fourth = 0)
+  list(
+    signal = signal,
+    residual = spec$response$y[spec$observed] - signal,
+    weight = weight,
+    fourth = 0
+  )
 }
 
 # The diagonal of R, where pb_model() gave it as a sum.
 error_variances <- function(fit) {
   spec <- fit$spec
-  if (!is.null(spec$errors$diagonals)) {
+  if (!is.null(spec$sampling$diagonals)) {
     outside_signal <- which(vapply(spec$random, function(term) isFALSE(term$in_signal), TRUE))
     variances <- function(term) diag(term_parameters(spec, fit$variances, term)$covariance)
-    drop(spec$errors$diagonals %*% unlist(lapply(c(outside_signal, 0), variances)))
+    drop(spec$sampling$diagonals %*% unlist(lapply(c(outside_signal, 0), variances)))
   }
 }
 
@@ -69,7 +74,7 @@ first_groups <- function(spec) {
 
 # The fitted rows' fixed parts, and those with their random parts.
 fitted_line <- function(fit) {
-  (fit$spec$x %*% fit$coefficients + fit$spec$offset)[fit$spec$observed]
+  (fit$spec$x %*% fit$coefficients + fit$spec$response$offset)[fit$spec$observed]
 }
 
 fitted_signal <- function(fit) {

@@ -26,11 +26,14 @@ summary.pb_fit <- function(object, ...) {
   object <- upgrade(object)
   kind <- kind_of(object$spec)
   rows <- kind$residuals(object)
-  groups <- kind$groups(object$spec)
+  groups <- if (!has_estimates(object$spec)) first_groups(object$spec)
   areas <- if (is.null(groups)) rows else kind$residuals(object, groups)
-  normality <- kind$normality(areas$residual, "areas")
-  if (!is.null(groups)) {
-    normality <- rbind(normality, kind$normality(rows$residual, "units"))
+  normality <- normality_of(areas$residual, "areas")
+  if (has_counts(object$spec)) {
+    # Small counts are not normal, whatever their effects are.
+    normality <- normality[0, ]
+  } else if (!is.null(groups)) {
+    normality <- rbind(normality, normality_of(rows$residual, "units"))
   }
   bound <- stats::qnorm(0.025 / max(1, sum(!is.na(areas$residual))), lower.tail = FALSE)
   outlying <- which(abs(areas$residual) > bound)
@@ -55,7 +58,7 @@ summary.pb_fit <- function(object, ...) {
 }
 
 variance_table <- function(spec) {
-  estimated <- spec$errors$estimated
+  estimated <- spec$sampling$estimated
   if (!is.null(estimated)) {
     table <- tibble::tibble(
       area = id_labels(spec$ids),
@@ -63,7 +66,7 @@ variance_table <- function(spec) {
       df = estimated$df,
       raw = estimated$raw,
       trend = estimated$fitted_trend,
-      smoothed = spec$errors$variances
+      smoothed = spec$sampling$variances
     )
     table[sort(spec$observed), ]
   }
@@ -107,7 +110,7 @@ print.summary.pb_fit <- function(x, digits = 4, ...) {
   cat("\nCoefficients:\n")
   stats::printCoefmat(x$coefficients, digits = digits)
   if (!is.null(x$variances)) {
-    print_variances(x$variances, x$fit$spec$errors$estimated$prior_df)
+    print_variances(x$variances, x$fit$spec$sampling$estimated$prior_df)
   }
   cat("\nAcross the sampled areas:\n")
   print(round(

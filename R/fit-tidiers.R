@@ -120,13 +120,13 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
     columns <- c(
       columns,
       list(
-        .resid = spec$response - columns$.fitted,
+        .resid = spec$response$values - columns$.fitted,
         .std.resid = rows$residual,
         .shrinkage = rows$shrinkage
       )
     )
-    columns$.raw_variance <- spec$errors$estimated$raw
-    columns$.smoothed_variance <- if (!is.null(columns$.raw_variance)) spec$errors$variances
+    columns$.raw_variance <- spec$sampling$estimated$raw
+    columns$.smoothed_variance <- if (!is.null(columns$.raw_variance)) spec$sampling$variances
     table <- spec$table
   } else {
     table <- read_table(newdata, "newdata")

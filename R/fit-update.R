@@ -151,7 +151,7 @@ gives_fit <- function(fit, frame) {
   call <- call_of(fit)
   call$formula <- fit$spec$formula
   again <- tryCatch(suppressMessages(suppressWarnings(eval(call, frame))), error = identity)
-  fields <- c("response", "x", "offset", "errors", "ids")
+  fields <- c("response", "x", "sampling", "ids")
   identical(again$spec[fields], fit$spec[fields])
 }
 
@@ -229,11 +229,11 @@ refit_own_data <- function(fit, formula, changes) {
       )
     })
     refuse_without_call(names(which(!mapply(identical, kept[[1]], kept[[2]]))))
-    spec <- kind_of(spec)$smooth_again(with_fixed_effects(spec, formula))
+    spec <- smooth_again(with_fixed_effects(spec, formula))
   }
   settings <- saved_model(fit)$settings
   for (name in names(changes)) {
-    value <- changes[[name]] %||% kind_of(spec)$default_method(formals(pb_fit)[[name]])
+    value <- changes[[name]] %||% default_method(spec, formals(pb_fit)[[name]])
     settings[name] <- list(if (!is.null(value)) argument_checks[[name]](value, name))
   }
   fit <- fit_spec(spec, settings$method, settings$beta, settings$floor)
@@ -249,7 +249,10 @@ fit_spec <- function(spec, method, beta = "gls", floor = NULL) {
 
 # The same rows, errors and random terms, with the fixed effects of `formula`.
 with_fixed_effects <- function(spec, formula) {
-  terms <- kind_of(spec)$split_exposure(one_sided_terms(split_sum(formula[[3]])$fixed %||% 1))$terms
+  terms <- split_exposure(
+    one_sided_terms(split_sum(formula[[3]])$fixed %||% 1),
+    spec$response$family
+  )$terms
   variables <- term_variables(terms)
   added <- setdiff(names(variables), names(spec$variables))
   variables[!names(variables) %in% added] <- spec$variables[setdiff(names(variables), added)]

@@ -33,21 +33,21 @@ errors_from_n_eff <- function(n_eff, transform) {
 
 # Puts the response and its errors on the model's scale, by the delta method.
 transform_areas <- function(spec) {
-  transform <- transforms[[spec$transform]]
+  transform <- transforms[[spec$response$transform]]
   check_transformable(spec, transform$range)
-  spec$y <- transform$forward(spec$response)
-  if (is.null(spec$errors$on_model_scale)) {
-    slope <- transform$slope(spec$response)
-    spec$errors$variances <- spec$errors$variances * slope^2
+  spec$response$y <- transform$forward(spec$response$values)
+  if (is.null(spec$sampling$on_model_scale)) {
+    slope <- transform$slope(spec$response$values)
+    spec$sampling$variances <- spec$sampling$variances * slope^2
     refuse_rows(
-      is.finite(slope) & is.infinite(spec$errors$variances),
+      is.finite(slope) & is.infinite(spec$sampling$variances),
       spec$places,
-      spec$errors$what,
-      paste("is too large beside its estimate to put on the", spec$transform, "scale")
+      spec$sampling$what,
+      paste("is too large beside its estimate to put on the", spec$response$transform, "scale")
     )
-    if (!is.null(spec$errors$covariance)) {
+    if (!is.null(spec$sampling$covariance)) {
       scaling <- Matrix::Diagonal(x = ifelse(is.na(slope), 0, slope))
-      spec$errors$covariance <- scaling %*% spec$errors$covariance %*% scaling
+      spec$sampling$covariance <- scaling %*% spec$sampling$covariance %*% scaling
     }
   }
   spec
@@ -57,13 +57,18 @@ transform_areas <- function(spec) {
 on_model_scale <- function(spec) {
   # Checks compare the model with the sample, which has its clusters' effects.
   spec$random <- lapply(spec$random, function(term) term[names(term) != "is_implicit"])
-  spec$transform <- "none"
+  spec$response$transform <- "none"
   spec
 }
 
 check_transformable <- function(spec, range) {
-  what <- paste0("Under the ", spec$transform, " transform, ", backtick(spec$response_name))
-  y <- spec$response
+  what <- paste0(
+    "Under the ",
+    spec$response$transform,
+    " transform, ",
+    backtick(spec$response$name)
+  )
+  y <- spec$response$values
   if (range[2] == 1) {
     refuse_rows(
       y < 0 | y > 1,
@@ -74,13 +79,13 @@ check_transformable <- function(spec, range) {
     )
   }
   # The trend gives the arcsine of 0 or 1 its variance.
-  has_variances <- !is.null(spec$errors$on_model_scale) ||
-    (spec$transform == "arcsine" && !is.null(spec$errors$sizes))
+  has_variances <- !is.null(spec$sampling$on_model_scale) ||
+    (spec$response$transform == "arcsine" && !is.null(spec$sampling$sizes))
   if (!has_variances) {
     hint <- if (range[2] == 1) {
       paste0(
         "For rates of 0 or 1, use `family = binomial` in place of `transform` and `D`",
-        if (is.null(spec$errors$sizes[["units"]])) ", with the sample sizes as `n_eff`",
+        if (is.null(spec$sampling$sizes[["units"]])) ", with the sample sizes as `n_eff`",
         "."
       )
     } else {

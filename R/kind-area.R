@@ -3,7 +3,6 @@
 area_methods <- function() {
   list(
     name = "area",
-    transform = transform_areas,
     doubts = c(
       warn_of_shared_effects,
       warn_of_raw_scale,
@@ -13,7 +12,6 @@ area_methods <- function() {
     world = function(world, spec) {
       on_data_scale(on_model_world(world, spec), spec, world$true_variances)
     },
-    untestable_rows = exact_rows,
     residuals = area_residuals,
     compare = compare_transformed
   )
@@ -42,8 +40,8 @@ area_residuals <- function(fit, groups = NULL) {
 
 compare_transformed <- function(engine, fit, layout) {
   areas <- compare_means(engine, fit, layout)
-  if (fit$spec$transform != "none") {
-    transform <- transforms[[fit$spec$transform]]
+  if (fit$spec$response$transform != "none") {
+    transform <- transforms[[fit$spec$response$transform]]
     published <- predictions(fit, layout$targets)$estimate
     areas$direct_mean <- transform$back(areas$direct)
     areas$mean_gap <- areas$direct_mean - published
@@ -53,12 +51,12 @@ compare_transformed <- function(engine, fit, layout) {
 }
 
 squared_slopes <- function(spec) {
-  transforms[[spec$transform]]$slope(spec$response[spec$observed])^2
+  transforms[[spec$response$transform]]$slope(spec$response$values[spec$observed])^2
 }
 
 # `true_D` is given on the data's scale.
 on_model_world <- function(world, spec) {
-  if (spec$transform != "none" && !is.null(world$true_variances)) {
+  if (spec$response$transform != "none" && !is.null(world$true_variances)) {
     world$true_variances <- world$true_variances * squared_slopes(spec)
     places <- lapply(spec$places, `[`, spec$observed)
     problem <- "has no value on the model's scale"
@@ -69,9 +67,9 @@ on_model_world <- function(world, spec) {
 
 # The model's variances come from D by the delta method, anew in each survey.
 on_data_scale <- function(world, spec, actual) {
-  if (spec$transform != "none" && is.null(spec$errors$on_model_scale)) {
-    stated <- spec$errors$variances[spec$observed] / squared_slopes(spec)
-    offset <- spec$offset[spec$observed]
+  if (spec$response$transform != "none" && is.null(spec$sampling$on_model_scale)) {
+    stated <- spec$sampling$variances[spec$observed] / squared_slopes(spec)
+    offset <- spec$response$offset[spec$observed]
     world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
   }
   world
@@ -79,20 +77,20 @@ on_data_scale <- function(world, spec, actual) {
 
 # The rows whose sampling variance is zero, but for the rounding of their estimates.
 exact_rows <- function(spec) {
-  size <- abs(spec$y[spec$observed] %||% 0)
-  sd <- sqrt(spec$errors$variances[spec$observed])
+  size <- abs(spec$response$y[spec$observed] %||% 0)
+  sd <- sqrt(spec$sampling$variances[spec$observed])
   spec$observed[which(sd <= 1e-13 * size)]
 }
 
 warn_of_exact_rows <- function(spec) {
   exact <- exact_rows(spec)
-  if (length(exact) > 0 && is.null(spec$errors$is_declared_known)) {
+  if (length(exact) > 0 && is.null(spec$sampling$is_declared_known)) {
     warn_pbsae(
       "data",
       "The sampling variance is 0 in {name_rows(spec$places, sort(exact))}, so the direct \\
       estimate is taken as exact, and its interval is a point.",
       i = "That is right for a full count. If the variances come from small samples, use \\
-      {estimated_call(spec$errors)}."
+      {estimated_call(spec$sampling)}."
     )
   }
 }
@@ -102,22 +100,22 @@ warn_of_raw_scale <- function(spec) {
   code <- if (!is.null(spec$formula)) rlang::f_lhs(spec$formula)
   input <- if (is.call(code)) intersect(all.vars(code), names(spec$table$columns))
   values <- if (length(input) == 1) spec$table$columns[[input]]
-  if (!is.numeric(values) || length(spec$observed) < 5 || spec$transform != "none") {
+  if (!is.numeric(values) || length(spec$observed) < 5 || spec$response$transform != "none") {
     return(invisible())
   }
   moved <- stats::setNames(list(values * (1 + 1e-6)), input)
   moved <- tryCatch(eval(code, moved, rlang::f_env(spec$formula)), condition = function(...) NA)
-  slope <- (moved - spec$y) / (1e-6 * values)
+  slope <- (moved - spec$response$y) / (1e-6 * values)
   is_plausible <- function(variances) {
     typical <- stats::median(variances[spec$observed], na.rm = TRUE)
-    share <- typical / stats::var(spec$y[spec$observed])
+    share <- typical / stats::var(spec$response$y[spec$observed])
     isTRUE(share > 0.01 && share < 5)
   }
-  if (!is_plausible(spec$errors$variances) && is_plausible(spec$errors$variances * slope^2)) {
+  if (!is_plausible(spec$sampling$variances) && is_plausible(spec$sampling$variances * slope^2)) {
     warn_pbsae(
       "data",
-      "{spec$errors$what} looks like the variance of {.var {input}}, not of \\
-      {.var {spec$response_name}}.",
+      "{spec$sampling$what} looks like the variance of {.var {input}}, not of \\
+      {.var {spec$response$name}}.",
       i = "Give the variance of the response as it is written. Or model {.var {input}} itself, \\
       with {.arg transform} for a log, logit or arcsine."
     )
@@ -127,18 +125,18 @@ warn_of_raw_scale <- function(spec) {
 # The delta method is taken at each noisy estimate. Unless D moves with the estimate, as a raw
 # variance does, the weights then follow the sampling errors, and bias the fit.
 warn_of_linked_variances <- function(spec) {
-  rows <- spec$observed[spec$errors$variances[spec$observed] > 0]
+  rows <- spec$observed[spec$sampling$variances[spec$observed] > 0]
   df <- length(rows) - ncol(spec$x) - 1
-  if (spec$transform == "none" || !is.null(spec$errors$on_model_scale) || df < 5) {
+  if (spec$response$transform == "none" || !is.null(spec$sampling$on_model_scale) || df < 5) {
     return(invisible())
   }
-  d <- spec$errors$variances[rows]
+  d <- spec$sampling$variances[rows]
   if (!all(is.finite(d))) {
     return(invisible())
   }
   residuals <- qr.resid(
     qr(spec$x[rows, , drop = FALSE]),
-    cbind((spec$y - spec$offset)[rows], log(d))
+    cbind((spec$response$y - spec$response$offset)[rows], log(d))
   )
   sums <- crossprod(residuals)
   slope <- sums[1, 2] / sums[1, 1]
@@ -149,7 +147,7 @@ warn_of_linked_variances <- function(spec) {
   if (isTRUE(is_linked && bias > 0.4)) {
     warn_pbsae(
       "data",
-      "On the {spec$transform} scale, {spec$errors$what} \\
+      "On the {spec$response$transform} scale, {spec$sampling$what} \\
       {if (slope < 0) 'falls' else 'rises'} as the estimates rise, which biases the results \\
       {if (slope < 0) 'upwards' else 'downwards'}. A variance that was smoothed first does that.",
       i = "Give the raw variances as {.code D = estimated(variance, n)}, which smooths them on \\

@@ -6,8 +6,8 @@ count_residuals <- function(fit, groups = NULL) {
   spec <- fit$spec
   targets <- make_targets(spec)
   predicted <- predictions(fit, targets)
-  slope <- kind_of(spec)$variance(predicted$estimate)
-  trials <- replace(spec$errors$trials, -spec$observed, NA)
+  slope <- family_of(spec)$variance(predicted$estimate)
+  trials <- replace(spec$response$trials, -spec$observed, NA)
   z <- random_rows(spec$random[1], spec$random[1], seq_along(trials))
   effect <- times(z, fit$effects)
   mspe <- slope^2 * (predicted$g1 + predicted$g2)
@@ -36,7 +36,7 @@ count_residuals <- function(fit, groups = NULL) {
     return(lapply(rows, `[`, !duplicated(groups)))
   }
   if (!has_only_own_effects(spec)) {
-    rows$residual <- (spec$response - predicted$estimate) / sqrt(rows$direct_variance)
+    rows$residual <- (spec$response$values - predicted$estimate) / sqrt(rows$direct_variance)
   }
   rows
 }
@@ -49,8 +49,8 @@ compare_rates <- function(engine, fit, layout) {
     analyse(engine, list(fit = fit, targets = layout$targets), "predict")
   rates <- predicted$estimate
   prior <- area_sums(predicted$prior * layout$share, layout)
-  trials <- replace(spec$errors$trials, -spec$observed, 0)
-  weights <- trials * kind_of(spec)$variance(rates)
+  trials <- replace(spec$response$trials, -spec$observed, 0)
+  weights <- trials * family_of(spec)$variance(rates)
   information <- area_sums(weights, layout)
   x <- area_sums(spec$x * weights, layout) / information
   total <- area_sums(trials, layout)
@@ -62,7 +62,7 @@ compare_rates <- function(engine, fit, layout) {
   rows[is.na(rows)] <- 0
   leverages <- utils::tail(stats::hat(rows, intercept = FALSE), nrow(x))
   list(
-    direct = area_sums(replace(spec$y, -spec$observed, 0), layout) / total,
+    direct = area_sums(replace(spec$response$y, -spec$observed, 0), layout) / total,
     variance = squared_slope / information,
     estimate = area_sums(rates * layout$share, layout),
     prior = squared_slope * prior,
@@ -82,7 +82,7 @@ refit_count_surveys <- function(engine, fit, y, layout) {
     if (refits$separated[run] || refits$failed[run]) {
       stop_pbsae(if (refits$separated[run]) "unidentifiable" else "convergence", "No refit.")
     }
-    spec$y <- y[, run]
+    spec$response$y <- y[, run]
     own <- lapply(columns, function(values) values[, run])
     list(spec = spec, coefficients = own$beta, predicted = own)
   }
@@ -91,10 +91,10 @@ refit_count_surveys <- function(engine, fit, y, layout) {
 # `fourth` is the fourth cumulant of a residual times its weight.
 count_working_residuals <- function(fit) {
   spec <- fit$spec
-  kind <- kind_of(spec)
-  rate <- transforms[[kind$link(spec)]]$back(fitted_signal(fit))
-  slope <- pmax(kind$variance(rate), 1e-300)
-  weight <- spec$errors$trials[spec$observed] * slope
-  residual <- (spec$response[spec$observed] - rate) / slope
-  list(residual = residual, weight = weight, fourth = weight * kind$kurtosis(slope))
+  family <- family_of(spec)
+  rate <- transforms[[link_of(spec)]]$back(fitted_signal(fit))
+  slope <- pmax(family$variance(rate), 1e-300)
+  weight <- spec$response$trials[spec$observed] * slope
+  residual <- (spec$response$values[spec$observed] - rate) / slope
+  list(residual = residual, weight = weight, fourth = weight * family$kurtosis(slope))
 }

@@ -1,8 +1,8 @@
 # A count model's response, read and checked.
 
 # A Poisson model's offsets are the log of its exposure, and no part of its targets.
-split_exposure <- function(terms) {
-  if (is.null(attr(terms, "offset"))) {
+split_exposure <- function(terms, family) {
+  if (family != "poisson" || is.null(attr(terms, "offset"))) {
     return(list(terms = terms))
   }
   offsets <- term_variables(terms)[attr(terms, "offset")]
@@ -14,12 +14,7 @@ sum_of_terms <- function(terms, more = NULL) {
   Reduce(function(a, b) call("+", a, b), c(parts, more))
 }
 
-# As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
-read_trials <- function(request, table, area) {
-  list(kind = request$family, weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
-}
-
-# As start_spec(). `response` becomes the rate and `y` the count, and the errors gain `trials`.
+# As start_spec(). The response's `values` are rates, and its `y` the counts.
 start_count_spec <- function(inputs, response, request, exposure, env) {
   family <- request$family
   places <- list(row = inputs$table$row, area = inputs$area$values)
@@ -28,7 +23,7 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
     return(planned_count_spec(inputs, family, offsets, places))
   }
   what <- paste("The response", backtick(response$name))
-  read <- kinds[[family]]$read_counts(response$values, inputs$errors$weights, offsets, what, places)
+  read <- families[[family]]$read(response$values, inputs$errors$weights, offsets, what, places)
   is_effective <- !is.null(inputs$errors$weights)
   refuse_rows(is.infinite(read$counts + read$trials), places, what, "is infinite")
   refuse_rows(read$counts > 1e13, places, what, "is too large to be a count")
@@ -38,9 +33,9 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
   }
   rates <- list(name = response$name, values = read$counts / read$trials)
   spec <- spec_with_trials(inputs, family, rates, read$trials, what)
-  spec$y <- read$counts
-  for (rate in kinds[[family]]$extremes) {
-    if (all(spec$response[spec$observed] == rate)) {
+  spec$response$y <- read$counts
+  for (rate in families[[family]]$extremes) {
+    if (all(spec$response$values[spec$observed] == rate)) {
       stop_pbsae(
         "unidentifiable",
         "{what} is all {if (rate == 0) 'zeros' else 'successes'}, so no model can be fitted."
@@ -51,14 +46,11 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
 }
 
 spec_with_trials <- function(inputs, family, rates, trials, what) {
-  is_effective <- !is.null(inputs$errors$weights)
-  survey <- inputs$errors[intersect(
-    c("sizes", "design", "totals", "overall"),
-    names(inputs$errors)
-  )]
-  inputs$errors <- c(list(kind = family, variances = 1 / trials, what = what), survey)
+  counts <- list(family = family, trials = trials, is_effective = !is.null(inputs$errors$weights))
+  inputs$errors[c("kind", "variances", "what")] <- list(family, 1 / trials, what)
+  inputs$errors$weights <- NULL
   spec <- start_spec(inputs, rates, NULL)
-  spec$errors[c("trials", "is_effective")] <- list(trials, is_effective)
+  spec$response[names(counts)] <- counts
   spec
 }
 
@@ -186,8 +178,8 @@ warn_of_fractions <- function(read, what, places) {
 
 check_trials <- function(spec) {
   total <- function(values) rowsum(values[spec$observed], spec$random[[1]]$index[spec$observed])
-  counts <- if (!is.null(spec$y)) total(spec$y)
-  trials <- total(spec$errors$trials)
+  counts <- if (!is.null(spec$response$y)) total(spec$response$y)
+  trials <- total(spec$response$trials)
   if (all(trials <= 1)) {
     stop_pbsae(
       "unidentifiable",
@@ -227,8 +219,8 @@ separated_categories <- function(spec) {
     used <- attr(terms, "factors")[, label] > 0
     if (all(is_category[used])) {
       category <- id_labels(lapply(values[used], take_rows, rows))
-      rates <- tapply(spec$response[rows], category, mean)
-      is_extreme <- rates %in% kind_of(spec)$extremes
+      rates <- tapply(spec$response$values[rows], category, mean)
+      is_extreme <- rates %in% family_of(spec)$extremes
       sprintf("`%s` = \"%s\"", label, names(rates)[is_extreme])
     }
   }

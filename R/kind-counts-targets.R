@@ -13,10 +13,10 @@ count_targets <- function(spec, base, by, size, pools = count_pools(spec, base, 
   }
   sample <- rep(seq_along(spec$observed), 2)[!is.na(pool)]
   count <- length(spec$observed)
-  weights <- c(spec$errors$sizes[["survey"]][spec$observed] %||% rep(1, count), rep(1, count))
+  weights <- c(spec$sampling$survey[spec$observed] %||% rep(1, count), rep(1, count))
   rows <- list(
     pools = sparse_rows(pool[!is.na(pool)], sample, weights[!is.na(pool)], total, count),
-    pool_variances = if (!is.null(spec$errors$design)) {
+    pool_variances = if (!is.null(spec$sampling$design)) {
       pool_variances(spec, pools$direct$of_sample, total)
     },
     direct = links(pools$direct$of_row, 1, total),
@@ -30,9 +30,9 @@ count_targets <- function(spec, base, by, size, pools = count_pools(spec, base, 
 pool_variances <- function(spec, pool, count) {
   units <- which(!is.na(pool))
   rows <- spec$observed[units]
-  weights <- spec$errors$sizes$survey[rows] * spec$errors$trials[rows]
+  weights <- spec$sampling$survey[rows] * spec$response$trials[rows]
   shares <- weights / sum_by(weights, pool[units], count)[pool[units]]
-  design_variances(spec, spec$response[rows], units, shares, pool[units], count)
+  design_variances(spec, spec$response$values[rows], units, shares, pool[units], count)
 }
 
 # Sizes that add up to 1 or 100 are only weights: overall, in each group of `by`, or in each of a
@@ -77,8 +77,8 @@ count_pools <- function(spec, base, by, size, may_be_short = FALSE, areas = NULL
     return(matched_pools(spec, base, by, size, may_be_short))
   }
   if (!is.null(size) && !may_be_short) {
-    short <- size$values * (1 + 1e-9) < spec$errors$trials[spec$observed][base$sample]
-    hint <- if (spec$errors$is_effective) {
+    short <- size$values * (1 + 1e-9) < spec$response$trials[spec$observed][base$sample]
+    hint <- if (spec$response$is_effective) {
       "Give `n_eff` without a finite-population correction, which `pop_size` makes."
     }
     refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
@@ -94,13 +94,13 @@ count_pools <- function(spec, base, by, size, may_be_short = FALSE, areas = NULL
 }
 
 has_binary_rows <- function(spec) {
-  identical(kind_of(spec)$extremes, 0:1) && all(spec$errors$trials[spec$observed] <= 1)
+  identical(family_of(spec)$extremes, 0:1) && all(spec$response$trials[spec$observed] <= 1)
 }
 
 # Rows of `newdata` meet the sample by their groups, and by their covariates too if that places
 # every sampled unit. Otherwise a group's sample is spread over its rows.
 matched_pools <- function(spec, base, by, size, may_be_short) {
-  trials <- spec$errors$trials[spec$observed]
+  trials <- spec$response$trials[spec$observed]
   pools_by <- function(own = NULL, theirs = NULL) {
     met <- meet_sample(spec, base, by, own, theirs)
     count <- length(met$cells$labels)
@@ -115,9 +115,9 @@ matched_pools <- function(spec, base, by, size, may_be_short) {
       labels = met$cells$labels
     )
   }
-  columns <- function(rows) c(asplit(rows$x, 2), list(rows$offset))
+  columns <- function(x, offset) c(lapply(asplit(x, 2), c), list(offset))
   coarse <- pools_by()
-  fine <- pools_by(lapply(columns(spec), c), lapply(columns(base), c))
+  fine <- pools_by(columns(spec$x, spec$response$offset), columns(base$x, base$offset))
   if (identical(is.na(fine$of_sample), is.na(coarse$of_sample)) && !any(fine$is_short)) {
     has_own_directs <- identical(is.na(fine$of_row), is.na(coarse$of_row))
     return(list(direct = if (has_own_directs) fine else coarse, drawn = fine))
@@ -144,7 +144,7 @@ warn_of_mean_covariates <- function(spec) {
 
 # The mean of rates is not the rate of their rows together, unless their exposures are equal.
 warn_of_unweighted_rates <- function(spec, base, size, group) {
-  exposures <- spec$errors$trials
+  exposures <- spec$response$trials
   leaders <- if (isTRUE(base$is_data)) match(group, group) else spec$observed[1]
   if (
     is.null(size) &&

@@ -8,8 +8,8 @@ term_methods <- function(name) {
 
 check_count_terms <- function(spec) {
   for (term in spec$random) {
-    trials <- rowsum(spec$errors$trials[spec$observed], term$index[spec$observed])
-    if (kind_of(spec)$family == "binomial" && is_grouping(term) && all(trials <= 1)) {
+    trials <- rowsum(spec$response$trials[spec$observed], term$index[spec$observed])
+    if (spec$response$family == "binomial" && is_grouping(term) && all(trials <= 1)) {
       stop_pbsae(
         "unidentifiable",
         "Each effect of {.code {term$label}} has a single trial, so their variance cannot be \\
@@ -33,14 +33,14 @@ poststratified_cells <- function(spec, base, by, size, areas, ...) {
     sampled_units(spec, base, by, by$group, required = FALSE)
   }
   count <- max(by$group)
-  trials <- sum_by(spec$errors$trials[spec$observed][units$unit], units$target, count)
+  trials <- sum_by(spec$response$trials[spec$observed][units$unit], units$target, count)
   if (are_too_small(size, by, trials)) {
     size <- NULL
   }
   pools <- count_pools(spec, base, by, size, may_be_short = TRUE, areas)
   written <- base$loadings[!vapply(spec$random, is_implicit, TRUE)]
   is_of_areas <- any(vapply(written, lies_within, TRUE, list(index = by$group)))
-  if (!is.null(spec$errors$design) || (anyNA(pools$direct$of_row) && is_of_areas)) {
+  if (!is.null(spec$sampling$design) || (anyNA(pools$direct$of_row) && is_of_areas)) {
     # With empty cells, or with survey weights, the direct estimate is the rate in all the sample.
     of_sample <- replace(rep(NA_integer_, length(spec$observed)), units$unit, units$target)
     of_row <- replace(by$group, trials[by$group] == 0, NA)

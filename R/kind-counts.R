@@ -55,137 +55,57 @@
 #' @name rates
 NULL
 
-family_links <- c(gaussian = "identity", binomial = "logit", poisson = "log")
-
-# Returns the family's name, however it was given.
-check_family <- function(family) {
-  if (is.function(family)) {
-    family <- blaming(family(), "argument", "{.arg family} is not a family's function.")
-  }
-  if (rlang::is_string(family)) {
-    family <- list(family = family, link = family_links[family])
-  } else if (!inherits(family, "family")) {
-    refuse_argument("family", family, "gaussian, binomial or poisson")
-  }
-  if (!family$family %in% names(family_links)) {
-    stop_pbsae(
-      "unsupported",
-      "The {.val {family$family}} family is not supported, only {.val {names(family_links)}}."
-    )
-  }
-  if (family$link != family_links[[family$family]]) {
-    stop_pbsae(
-      "unsupported",
-      "The {.val {family$link}} link is not supported. The {family$family} family takes the \\
-      {.val {family_links[[family$family]]}} link."
-    )
-  }
-  family$family
-}
-
 count_methods <- function() {
   list(
-    check_request = check_count_request,
-    read_errors = read_trials,
-    start = start_count_spec,
-    with_terms = function(spec) {
-      is_plain <- has_one_intercept(spec) && is.null(spec$errors$design)
-      replace(spec, "kind", paste0(kind_of(spec)$family, if (!is_plain) "_terms"))
-    },
     scheme = "counts",
     engine_fields = count_fields,
-    # Counts have no restricted likelihood, so a default that names it means the plain one.
-    default_method = function(method) if (!is.null(method)) sub("reml", "ml", method, fixed = TRUE),
     # Separated replicates are reported before the engine would refuse them.
     refit = function(engine, boot, arguments, B, hold) {
       more_records(engine, boot, arguments, B, FALSE)
     },
-    as_responses = function(spec, y) if (spec$errors$is_effective) y / spec$errors$trials else y,
-    link = function(spec) family_links[[kind_of(spec)$family]],
-    benchmark_areas = function(spec, ...) {
-      if (!has_only_own_effects(spec)) areas_of_units(spec, ...)
-    },
-    title = function(spec) {
-      family <- kind_of(spec)$family
-      sprintf("%s model (%s link)", tools::toTitleCase(family), family_links[[family]])
-    },
-    deviance_constant = 0,
-    known_parts = function(spec) list(offset = spec$offset + log(spec$errors$trials)),
-    groups = first_groups,
-    checked_groups = first_groups,
     residuals = count_residuals,
     working_residuals = count_working_residuals,
-    # Small counts are not normal, whatever their effects are.
-    normality = function(...) normality_of(...)[0, ],
     compare = compare_rates,
-    refit_surveys = refit_count_surveys,
-    checks = function() area_checks("")
+    refit_surveys = refit_count_surveys
   )
+}
+
+# One intercept is integrated exactly. Other terms, and survey weights, take Laplace's method.
+count_kind <- function(spec) {
+  is_plain <- has_one_intercept(spec) && is.null(spec$sampling$design)
+  paste0(spec$response$family, if (!is_plain) "_terms")
 }
 
 count_fields <- function(spec, targets) {
   rows <- spec$observed
   list(
-    family = kind_of(spec)$family,
+    family = spec$response$family,
     # A planned survey's runs draw their own counts, so any that are not separated will do.
-    y = spec$y[rows] %||% (spec$errors$trials[rows] / 2),
-    trials = spec$errors$trials[rows],
+    y = spec$response$y[rows] %||% (spec$response$trials[rows] / 2),
+    trials = spec$response$trials[rows],
     x = spec$x[rows, , drop = FALSE],
-    offset = spec$offset[rows],
+    offset = spec$response$offset[rows],
     z = random_rows(spec$random, spec$random, rows),
     terms = lapply(spec$random, engine_term),
-    working = if (!is.null(spec$errors$design)) working_model(spec, TRUE),
+    working = if (!is.null(spec$sampling$design)) working_model(spec, TRUE),
     averaged = targets$rows$averaged
   )
 }
 
-# `variance` is that of one trial, which is also the rate's slope in the linear predictor.
 binomial_methods <- function() {
   list(
     name = "binomial",
-    family = "binomial",
-    variance = function(rate) rate * (1 - rate),
-    kurtosis = function(variance) 1 - 6 * variance,
-    extremes = 0:1,
-    planned_rate = 0.5,
-    as_response = as_successes,
-    read_counts = binomial_counts,
-    from_design = rates_from_design,
-    design_errors = function(inputs, request) {
-      list(kind = "binomial", weights = inputs$errors$weights)
-    },
-    size_hint = "Give a table of the areas' rates in place of the design, with their effective \\
-      sample sizes as {.arg n_eff}.",
     check_terms = check_trials,
     cells = function(spec, base, by, size, areas, ...) {
       size <- population_sizes(size, by, base)
       count_targets(spec, base, by, size, count_pools(spec, base, by, size, areas = areas))
-    },
-    compared = function(spec, rows) {
-      list(
-        families = "binomial",
-        responses = spec$y[rows],
-        "numbers of trials" = spec$errors$trials[rows]
-      )
     }
   )
 }
 
 # An exposure is an offset, and so part of the model. `pop_size` is only a weight.
 poisson_methods <- function() {
-  list(
-    name = "poisson",
-    family = "poisson",
-    variance = identity,
-    kurtosis = function(variance) 1,
-    extremes = 0,
-    planned_rate = 1,
-    split_exposure = split_exposure,
-    read_counts = poisson_counts,
-    cells = function(spec, base, by, ...) count_targets(spec, base, by, size = NULL),
-    doubt_sums = warn_of_unweighted_rates,
-    compared = function(spec, rows) list(families = "poisson", responses = spec$y[rows])
-  )
+  list(name = "poisson", cells = function(spec, base, by, ...) count_targets(spec, base, by, NULL))
 }
 
 check_count_request <- function(request) {

@@ -2,48 +2,52 @@
 
 # Replaces a spec's raw variances, which are on the model's scale by now, with smoothed ones.
 smooth_variances <- function(spec) {
-  errors <- spec$errors
-  sizes <- errors$sizes
-  rows <- spec$observed
-  spec$errors <- errors[intersect(c("variances", "what", "totals", "overall"), names(errors))]
-  if (all(sizes[["df"]][rows] == Inf) && is.null(sizes[["N"]])) {
+  errors <- spec$sampling
+  spec$sampling <- errors[intersect(c("variances", "what", "totals", "overall"), names(errors))]
+  if (all(errors$sizes[["df"]][spec$observed] == Inf) && is.null(errors$sizes[["N"]])) {
     spec$kind <- "area"
-    spec$errors$is_declared_known <- TRUE
+    spec$sampling$is_declared_known <- TRUE
     return(spec)
   }
-  estimated <- usable_estimates(spec, sizes)
-  estimated[c("trend", "penalties")] <- trend_matrix(spec, errors$trend, estimated)
-  engine <- new_engine(1)
-  inputs <- list(raw = estimated$raw[rows], y = if (!is.null(spec$y)) engine_response(spec))
-  smoothed <- run_task(engine, "smooth", c(smoother_of(spec, estimated), inputs))
-  spread <- function(values) {
-    matrix(values, length(rows))[match(seq_len(row_count(spec)), rows), , drop = FALSE]
-  }
-  check_finite(smoothed$variances)
-  estimated$fitted_trend <- drop(spread(smoothed$trend))
-  estimated$uncertainty <- list(own = drop(spread(smoothed$own)), shared = spread(smoothed$shared))
-  estimated$prior_df <- smoothed$prior_df
+  estimated <- usable_estimates(spec, errors$sizes)
+  estimated$trend <- trend_matrix(spec, errors$trend, estimated)
   estimated$N_code <- errors$N_code
-  spec$errors[c("variances", "estimated")] <- list(drop(spread(smoothed$variances)), estimated)
-  spec
+  spec$sampling$estimated <- estimated
+  smooth_again(spec)
 }
 
 # Smoothed variances depend on the fixed effects, through the residuals of `y`. With no `y` they
 # are the same in every model.
-smooth_again <- function(spec, y = engine_response(spec)) {
+smooth_again <- function(spec, y = if (!is.null(spec$response$y)) engine_response(spec)) {
+  estimated <- spec$sampling$estimated
+  if (is.null(estimated)) {
+    return(spec)
+  }
   rows <- spec$observed
-  inputs <- list(raw = spec$errors$estimated$raw[rows], y = y)
   engine <- new_engine(1)
-  smoothed <- run_task(engine, "smooth", c(smoother_of(spec), inputs))
-  spec$errors$variances[rows] <- smoothed$variances
-  spec$errors$estimated$prior_df <- smoothed$prior_df
-  spec$errors$estimated$uncertainty$own[rows] <- smoothed$own
-  spec$errors$estimated$uncertainty$shared[rows, ] <- smoothed$shared
+  smoothed <- run_task(
+    engine,
+    "smooth",
+    c(smoother_of(spec), list(raw = estimated$raw[rows], y = y))
+  )
+  check_finite(smoothed$variances)
+  spread <- function(values) {
+    matrix(values, length(rows))[match(seq_len(row_count(spec)), rows), , drop = FALSE]
+  }
+  estimated$fitted_trend <- drop(spread(smoothed$trend))
+  estimated$uncertainty <- list(own = drop(spread(smoothed$own)), shared = spread(smoothed$shared))
+  estimated$prior_df <- smoothed$prior_df
+  spec$sampling[c("variances", "estimated")] <- list(drop(spread(smoothed$variances)), estimated)
   spec
 }
 
+subset_estimates <- function(estimated, rows) {
+  estimated$uncertainty <- lapply(estimated$uncertainty, take_rows, rows)
+  subset_fields(estimated, c("raw", "n", "N", "df", "factors", "trend", "fitted_trend"), rows)
+}
+
 usable_estimates <- function(spec, sizes) {
-  raw <- spec$errors$variances
+  raw <- spec$sampling$variances
   df <- sizes[["df"]]
   raw[intersect(exact_rows(spec), which(is.finite(df)))] <- 0
   # The arcsine of a rate of 0 or 1 has no variance of its own.
@@ -57,8 +61,7 @@ usable_estimates <- function(spec, sizes) {
   list(raw = raw, n = n, N = sizes[["N"]], df = df, factors = factors)
 }
 
-# The trend's centred columns, and their coefficients' prior precisions. A variance is about
-# proportional to 1/n, so the slope in log(n) has a prior SD of a third. Others are all but free.
+# The trend's columns, with zeros for the rows that have no part in it.
 trend_matrix <- function(spec, trend, estimated) {
   trend <- trend %||% if (is.null(estimated[["n"]])) ~1 else ~ log(n)
   rows <- intersect(spec$observed, which(estimated$factors > 0))
@@ -76,11 +79,9 @@ trend_matrix <- function(spec, trend, estimated) {
   decomposition <- qr(x[informs, , drop = FALSE])
   check_trend_count(sum(informs), max(1, decomposition$rank))
   x <- x[, sort(decomposition$pivot[seq_len(decomposition$rank)]), drop = FALSE]
-  x[, -1] <- sweep(x, 2, colMeans(x[informs, , drop = FALSE]))[, -1]
-  penalties <- ifelse(colnames(x) == "log(n)", 8, 0.1 * colMeans(x[informs, , drop = FALSE]^2))
-  whole <- matrix(0, row_count(spec), ncol(x))
+  whole <- matrix(0, row_count(spec), ncol(x), dimnames = list(NULL, colnames(x)))
   whole[rows, ] <- x
-  list(whole, c(0, penalties[-1]))
+  whole
 }
 
 check_trend_count <- function(count, coefficients) {
@@ -95,10 +96,21 @@ check_trend_count <- function(count, coefficients) {
   }
 }
 
-smoother_of <- function(spec, estimated = spec$errors$estimated) {
-  rows <- spec$observed
+# The trend's columns are centred, and `penalties` are their coefficients' prior precisions. A
+# variance is about proportional to 1/n, so the slope in log(n) has a prior SD of a third. Others
+# are all but free.
+smoother_of <- function(spec) {
+  own <- lapply(
+    spec$sampling$estimated[c("df", "factors", "trend", "raw")],
+    take_rows,
+    spec$observed
+  )
+  x <- own$trend
+  informs <- which(own$factors > 0 & own$df > 0 & own$raw > 0)
+  x[, -1] <- (x - outer(x[, 1], colMeans(x[informs, , drop = FALSE])))[, -1]
+  penalties <- ifelse(colnames(x) == "log(n)", 8, 0.1 * colMeans(x[informs, , drop = FALSE]^2))
   c(
-    lapply(estimated[c("df", "factors", "trend")], take_rows, rows),
-    list(penalties = estimated$penalties, x = spec$x[rows, , drop = FALSE])
+    own[c("df", "factors")],
+    list(trend = x, penalties = c(0, penalties[-1]), x = spec$x[spec$observed, , drop = FALSE])
   )
 }

@@ -53,19 +53,17 @@ estimated_methods <- function() {
   list(
     name = "estimated",
     check_errors = check_estimates,
-    smooth = smooth_variances,
-    smooth_again = smooth_again,
     doubts = c(warn_of_shared_effects, warn_of_raw_scale),
     scheme = "estimated",
     engine_fields = function(spec, targets) {
-      uncertainty <- lapply(spec$errors$estimated$uncertainty, take_rows, spec$observed)
+      uncertainty <- lapply(spec$sampling$estimated$uncertainty, take_rows, spec$observed)
       c(linear_design(spec), list(uncertainty = uncertainty, smoother = smoother_of(spec)))
     },
     world = function(world, spec) {
       world <- on_model_world(world, spec)
       # Before a survey is taken, the variances that were given are the true ones.
-      raw <- if (is.null(spec$y)) spec$errors$estimated$raw
-      planned <- if (!is.null(raw)) ifelse(is.na(raw), spec$errors$variances, raw)[spec$observed]
+      raw <- if (is.null(spec$response$y)) spec$sampling$estimated$raw
+      planned <- if (!is.null(raw)) ifelse(is.na(raw), spec$sampling$variances, raw)[spec$observed]
       replace(world, "true_variances", list(world$true_variances %||% planned))
     },
     note = "Sampling variances: estimated, and smoothed"

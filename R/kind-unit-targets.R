@@ -7,7 +7,7 @@ unit_cells <- function(spec, base, by, size, areas, is_summed) {
     }
     count <- length(means$totals)
     units <- sampled_units(spec, base, areas, means$group, required = !is.null(size))
-    own <- spec$errors$sizes[["survey"]][spec$observed][units$unit] %||% rep(1, length(units$unit))
+    own <- spec$sampling$survey[spec$observed][units$unit] %||% rep(1, length(units$unit))
     units$weight <- own / sum_by(own, units$target, count)[units$target]
     c(direct_rows(spec, units, count), if (!is.null(size)) finite_rows(spec, units, size, means))
   })
@@ -30,7 +30,7 @@ finite_rows <- function(spec, units, size, means) {
     share = means$share * !complete[units$cells$index],
     observed = rows_of(!exact),
     counted = rows_of(exact),
-    counted_offset = times(rows_of(exact), spec$offset[spec$observed]),
+    counted_offset = times(rows_of(exact), spec$response$offset[spec$observed]),
     noise = noise
   )
 }
@@ -49,7 +49,7 @@ complete_cells <- function(units, size) {
 # The unsampled units are given independent errors of one variance. A count does not say which
 # errors they would have otherwise.
 check_unsampled_errors <- function(spec) {
-  errors <- spec$errors
+  errors <- spec$sampling
   if (!is.null(c(errors$links, errors$parts)) || NCOL(errors$diagonals) > 1) {
     stop_pbsae(
       "unsupported",
@@ -70,14 +70,19 @@ sample_means <- function(y, shares, group, count) {
   list(values = means, variances = replace(squares * n / (n - 1), n < 2, NaN))
 }
 
+# Whether the direct estimates' errors come from sample_mean_errors(), or else from the engine.
+has_sample_means <- function(spec, targets) {
+  has_units(spec) && is.null(targets$census)
+}
+
 # These need no model. The engine's errors, as in `type = "direct"`, are the model's.
 sample_mean_errors <- function(spec, rows) {
   direct <- rows$direct
-  y <- spec$response[spec$observed][direct$columns]
+  y <- spec$response$values[spec$observed][direct$columns]
   count <- length(direct$starts) - 1
   sampled <- function(part) if (is.null(part)) 0 else sum_entries(part, part$values)
   unsampled <- 1 - sampled(rows$observed) - sampled(rows$counted)
-  variances <- if (is.null(spec$errors$design)) {
+  variances <- if (is.null(spec$sampling$design)) {
     unsampled * sample_means(y, direct$values, entry_rows(direct), count)$variances
   } else {
     design_variances(spec, y, direct$columns, direct$values, entry_rows(direct), count)

@@ -7,8 +7,8 @@ check_nested_errors <- function(spec, may_lack = FALSE) {
     stop_pbsae("unsupported", "A {.fn pb_model} has no {kind_labels[['census']]}. Write a formula.")
   }
   used <- c(
-    residual = !is.null(spec$errors$links),
-    weights = any(spec$errors$variances[spec$observed] != 1),
+    residual = !is.null(spec$sampling$links),
+    weights = any(spec$sampling$variances[spec$observed] != 1),
     ols = spec$beta == "ols"
   )
   check_support("census", names(which(used)))
@@ -37,37 +37,37 @@ cell_regions <- function(cells, regions) {
 # Adds `scale`: the power and the shift, and the estimated one's `values` at the normal `scores` of
 # its profile likelihood. The rest of the fit is that of a linear model of `y`.
 transform_units <- function(spec) {
-  what <- paste0("`transform = \"", spec$transform, "\"`")
+  what <- paste0("`transform = \"", spec$response$transform, "\"`")
   check_nested_errors(spec, may_lack = TRUE)
-  incomes <- spec$response[spec$observed]
-  if (spec$transform != "log" && any(spec$offset != 0)) {
+  incomes <- spec$response$values[spec$observed]
+  if (spec$response$transform != "log" && any(spec$response$offset != 0)) {
     stop_pbsae("unsupported", "An offset has no known scale under {what}, which is estimated.")
   }
   if (min(incomes) == max(incomes)) {
-    stop_pbsae("unidentifiable", "{.var {spec$response_name}} has the same value in every row.")
+    stop_pbsae("unidentifiable", "{.var {spec$response$name}} has the same value in every row.")
   }
-  if (spec$transform == "box_cox" && mean(incomes == min(incomes)) > 0.5) {
+  if (spec$response$transform == "box_cox" && mean(incomes == min(incomes)) > 0.5) {
     # The likelihood would only pull the ties together, by a power whose back-transform explodes.
     inform_pbsae(
       "shift",
-      "Most values of {.var {spec$response_name}} are {min(incomes)}, so no power makes it normal. \\
+      "Most values of {.var {spec$response$name}} are {min(incomes)}, so no power makes it normal. \\
       The log is used."
     )
-    spec$transform <- "log"
+    spec$response$transform <- "log"
   }
   spec$observed <- canonical_order(spec, spec$observed, NULL)
   engine <- new_engine(1)
   engine$spec <- spec
-  model <- replace(linear_design(spec), "transform", spec$transform)
-  model$y <- spec$response[spec$observed]
+  model <- replace(linear_design(spec), "transform", spec$response$transform)
+  model$y <- spec$response$values[spec$observed]
   found <- run_task(engine, "transformation", model)
   check_finite(found$y)
-  spec$y[spec$observed] <- found$y
-  spec$scale <- found[c("power", "shift", "scores", "values")]
+  spec$response$y[spec$observed] <- found$y
+  spec$response$scale <- found[c("power", "shift", "scores", "values")]
   if (diff(range(found$y)) < 1e-9 * max(abs(found$y))) {
     stop_pbsae(
       "numerical",
-      "Under {what}, the values of {.var {spec$response_name}} differ only by rounding.",
+      "Under {what}, the values of {.var {spec$response$name}} differ only by rounding.",
       i = "Give it in other units, or subtract a constant."
     )
   }
@@ -76,16 +76,16 @@ transform_units <- function(spec) {
 }
 
 report_shift <- function(spec, incomes) {
-  shift <- spec$scale$shift
+  shift <- spec$response$scale$shift
   reason <- if (min(incomes) <= 0) {
     cli::pluralize("is zero or negative in {sum(incomes <= 0)} row{?s}")
-  } else if (shift > 0 && spec$transform != "log_shift") {
+  } else if (shift > 0 && spec$response$transform != "log_shift") {
     paste("comes as near to zero as", signif(min(incomes), 2))
   }
   if (!is.null(reason)) {
     inform_pbsae(
       "shift",
-      "{.var {spec$response_name}} {reason}, so it is shifted by {signif(shift, 4)} before the \\
+      "{.var {spec$response$name}} {reason}, so it is shifted by {signif(shift, 4)} before the \\
       transform. Results are on the original scale."
     )
   }
@@ -94,49 +94,42 @@ report_shift <- function(spec, incomes) {
 untransformed <- list(power = 1, shift = 0, scores = numeric(), values = numeric())
 
 has_estimated_scale <- function(spec) {
-  length(spec[["scale"]]$scores) > 0
+  length(spec$response$scale$scores) > 0
 }
 
 # The mean log slope of a unit-level transform, which takes a likelihood to the original scale.
 mean_log_slope <- function(spec) {
-  scale <- spec[["scale"]]
+  scale <- spec$response$scale
   if (is.null(scale)) {
     0
   } else {
-    (scale$power - 1) * mean(log(spec$response[spec$observed] + scale$shift))
+    (scale$power - 1) * mean(log(spec$response$values[spec$observed] + scale$shift))
   }
 }
 
 # The transform's estimated parameter, if it has one, with the limits of its profile likelihood.
 scale_parameter <- function(spec, level = 0.95) {
-  scale <- spec[["scale"]]
+  scale <- spec$response$scale
   if (has_estimated_scale(spec)) {
     scores <- stats::qnorm((1 + c(0, -level, level)) / 2)
     values <- stats::approx(scale$scores, scale$values, scores, rule = 2)$y
-    name <- if (spec$transform == "box_cox") "lambda" else "shift"
+    name <- if (spec$response$transform == "box_cox") "lambda" else "shift"
     list(name = name, estimate = values[1], limits = values[2:3])
   }
 }
 
 describe_scale <- function(spec, digits) {
   own <- scale_parameter(spec)
-  shift <- spec[["scale"]]$shift
+  shift <- spec$response$scale$shift
   number <- function(x) vapply(x, format, "", digits = digits)
   paste0(
-    spec$transform,
+    spec$response$transform,
     if (!is.null(own)) {
       limits <- paste(number(own$limits), collapse = " to ")
       paste0(", ", own$name, " = ", number(own$estimate), " (REML; 95% limits ", limits, ")")
     },
-    if (isTRUE(shift != 0) && spec$transform != "log_shift") paste(", shifted by", number(shift))
+    if (isTRUE(shift != 0) && spec$response$transform != "log_shift") {
+      paste(", shifted by", number(shift))
+    }
   )
-}
-
-# From the model's scale to the data's, with no bound.
-back_transform <- function(spec, z) {
-  scale <- spec[["scale"]]
-  if (is.null(scale)) {
-    return(transforms[[spec$transform]]$back(z))
-  }
-  exp(if (scale$power == 0) z else log(pmax(1 + scale$power * z, 0)) / scale$power) - scale$shift
 }

@@ -3,33 +3,11 @@
 unit_methods <- function() {
   list(
     name = "unit",
+    has_units = TRUE,
     check_errors = check_weights,
-    check_fixed = check_variation,
-    default_terms = function(spec, area, series) if (is.null(series)) refuse_no_terms() else list(),
     check_terms = check_residual_df,
-    # The transform is estimated last, as it needs the whole model.
-    finish = function(spec) if (spec$transform == "none") spec else transform_units(spec),
     doubts = list(),
-    estimates_scale = TRUE,
-    link = function(spec) "none",
-    cells = unit_cells,
-    benchmark_areas = areas_of_units,
-    matching_sample = function(spec, keys, count) rep(NA_integer_, count),
-    doubt_targets = hint_of_areas,
-    doubt_newdata = function(spec, base, size) {
-      warn_of_renamed_areas(spec, base, !is.null(size), is_census = FALSE)
-      if (!is.null(size)) warn_of_curved_covariates(spec, base, size)
-    },
-    variance_power = c(weights = -1),
-    direct_se = sample_mean_errors,
-    direct_method = identity,
-    compared = function(spec, rows) list(responses = spec$response[rows]),
-    groups = first_groups,
-    checked_groups = unit_groups,
-    lay_out = function(layout, spec) {
-      c(layout, has_units = TRUE, by = if (layout$is_grouped) list(rlang::quo(!!layout$index)))
-    },
-    checks = function() c(area_checks(" or another scale"), unit_checks())
+    cells = unit_cells
   )
 }
 
@@ -46,7 +24,7 @@ weighted_methods <- function() {
     doubts = c(warn_of_few_clusters),
     scheme = "weighted",
     engine_fields = function(spec, targets) {
-      fields <- list(survey_weights = spec$errors$sizes$survey[spec$observed])
+      fields <- list(survey_weights = spec$sampling$survey[spec$observed])
       fields$working <- if (!has_one_intercept(spec)) working_model(spec, FALSE)
       c(linear_design(spec), fields)
     },
@@ -63,19 +41,19 @@ check_weights <- function(errors, sampled, places) {
     errors$what,
     "is not a positive number"
   )
-  own <- list(variances = 1 / weights, names = "residual", sizes = errors$sizes, code = errors$code)
-  c(own, errors[names(errors) == "design"])
+  errors$weights <- errors$what <- NULL
+  c(errors, list(variances = 1 / weights, names = "residual"))
 }
 
 check_variation <- function(spec, decomposition, weights) {
-  y <- weights * (spec$y - spec$offset)[spec$observed]
+  y <- weights * (spec$response$y - spec$response$offset)[spec$observed]
   if (
-    !is.null(spec$y) &&
+    !is.null(spec$response$y) &&
       max(abs(qr.resid(decomposition, y))) <= 1e-13 * sqrt(length(y)) * max(abs(y))
   ) {
     stop_pbsae(
       "unidentifiable",
-      "The covariates fit {.var {spec$response_name}} exactly, so there is no variance to estimate."
+      "The covariates fit {.var {spec$response$name}} exactly, so there is no variance to estimate."
     )
   }
 }
@@ -122,8 +100,8 @@ hint_of_areas <- function(spec, request, targets) {
   term <- spec$random[1][[1]]
   is_nested_error <- length(written_terms(spec)) == 1 &&
     identical(term$slopes, 1) &&
-    is.null(spec$errors$links)
-  if (is_default && is_nested_error) {
+    is.null(spec$sampling$links)
+  if (has_units(spec) && is_default && is_nested_error) {
     areas <- targets$ids[intersect(names(targets$ids), names(term$keys))]
     count <- if (length(areas) > 0) length(group_codes(areas)$labels) else Inf
     if (target_count(targets) >= 3 * count) {

@@ -5,14 +5,14 @@
 # With fewer clusters than this beyond the first of each area, their variance is in doubt.
 least_cluster_df <- 5
 
-# Adds that term, and `errors$weighting`: the terms of the `areas`, and that of the `clusters`.
+# Adds that term, and the sampling's `weighting`: the terms of the `areas`, and that of the `clusters`.
 with_clusters <- function(spec, request) {
-  if (is.null(spec$errors$design)) {
+  if (is.null(spec$sampling$design)) {
     return(spec)
   }
   terms <- stated_terms(spec, request)
   stages <- design_stages(spec, terms)
-  spec$errors$sizes$psu <- stages$psu
+  spec$sampling$psu <- stages$psu
   found <- cluster_stage(spec, terms, stages)
   psu <- found$psu
   if (!is.null(psu) && is_of_census(spec, request)) {
@@ -29,7 +29,7 @@ with_clusters <- function(spec, request) {
     spec$random <- c(spec$random, list(cluster_term(spec, area, psu, doubt)))
     found$written <- length(spec$random)
   }
-  spec$errors$weighting <- list(areas = areas, clusters = found$written)
+  spec$sampling$weighting <- list(areas = areas, clusters = found$written)
   spec
 }
 
@@ -37,13 +37,13 @@ with_clusters <- function(spec, request) {
 with_stated_areas <- function(model, request) {
   spec <- model$spec
   is_new_census <- !is.null(request$indicator) && is.null(model$boot$targets$groups)
-  if (is.null(spec$errors$design) || !(is.null(model$boot) || is_new_census)) {
+  if (is.null(spec$sampling$design) || !(is.null(model$boot) || is_new_census)) {
     return(model)
   }
   spec$random <- written_terms(spec)
   spec <- with_clusters(spec, request)
   clusters <- function(spec) {
-    terms <- spec$random[spec$errors$weighting$clusters]
+    terms <- spec$random[spec$sampling$weighting$clusters]
     lapply(terms, function(term) list(term$doubt, match(term$index, term$index)))
   }
   if (!identical(clusters(spec), clusters(model$spec))) {
@@ -53,10 +53,6 @@ with_stated_areas <- function(model, request) {
     model$fit <- NULL
   }
   model
-}
-
-is_of_census <- function(spec, request) {
-  !is.null(request$indicator) || spec$transform != "none"
 }
 
 # The written terms as groupings, with what the request says of each: that `newdata` `is_lacking` it
@@ -103,7 +99,7 @@ cluster_stage <- function(spec, terms, stages) {
       # Areas with one PSU each look like PSUs, until the design names them as that.
       is_passed <- are_psus(term, stage$ids) || (is_held && !term$is_listed && !term$is_target)
       written <- same[is_held && is_passed]
-      if (term$is_lacking || (spec$transform != "none" && length(terms) > 2)) {
+      if (term$is_lacking || (spec$response$transform != "none" && length(terms) > 2)) {
         return(list(written = same[is_held]))
       }
     }
@@ -122,7 +118,8 @@ is_area <- function(term, is_held) {
 
 # Whether some group has several units. A row of counts has, if the design drew it as one.
 groups_units <- function(groups, stage, spec) {
-  anyDuplicated(groups$index) > 0 || (stage$is_stated && any(spec$errors$trials != 1, na.rm = TRUE))
+  anyDuplicated(groups$index) > 0 ||
+    (stage$is_stated && any(spec$response$trials != 1, na.rm = TRUE))
 }
 
 # Whether a stage's `ids` are these groups' own column, or have the same codes.
@@ -155,9 +152,10 @@ cluster_term <- function(spec, area, psu, doubt) {
   total <- function(values) {
     signif(sum_by(replace(values, is.na(values), 0), found$index, length(found$first)), 10)
   }
-  y <- (if (spec$transform == "none") spec$y else spec$response) %||% numeric(length(area))
+  y <- (if (spec$response$transform == "none") spec$response$y else spec$response$values) %||%
+    numeric(length(area))
   x <- drop(spec$x %*% sin(seq_len(ncol(spec$x))))
-  contents <- lapply(list(spec$errors$sizes$survey, y, x, x * y), total)
+  contents <- lapply(list(spec$sampling$survey, y, x, x * y), total)
   sorted <- do.call(order, c(list(total(area) / tabulate(found$index)), contents))
   names <- make.unique(c(unlist(lapply(spec$random, `[[`, "name")), "cluster"), sep = "_")
   list(

@@ -7,7 +7,7 @@ set_fixed <- function(spec, x) {
   weights <- 1
   if (decomposition$rank < ncol(x)) {
     # A row with huge covariates and a huger variance would make the columns look alike.
-    weights <- noisy_row_weights(spec$errors$variances[spec$observed])
+    weights <- noisy_row_weights(spec$sampling$variances[spec$observed])
     sampled <- sampled * weights
     decomposition <- qr(sampled)
   }
@@ -35,7 +35,9 @@ set_fixed <- function(spec, x) {
       "Dropping {length(aliased)} aliased column{?s}: {some(colnames(x)[aliased], '`')}."
     )
   }
-  kind_of(spec)$check_fixed(spec, decomposition, weights)
+  if (has_units(spec)) {
+    check_variation(spec, decomposition, weights)
+  }
   spec
 }
 

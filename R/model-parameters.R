@@ -12,8 +12,8 @@ outline_of <- function(spec, residual) {
     list(
       scheme = kind_of(spec)$scheme,
       terms = terms,
-      residual = list(structure = residual, blocks = max(1, length(spec$errors$names))),
-      estimate_scale = kind_of(spec)$estimates_scale
+      residual = list(structure = residual, blocks = max(1, length(spec$sampling$names))),
+      estimate_scale = has_units(spec)
     )
   )
   parameters <- outline[c("term", "is_correlation", "row", "column")]
@@ -30,7 +30,7 @@ is_share <- function(spec) {
 
 parameter_name <- function(spec, term, is_correlation, row, column) {
   if (term == 0) {
-    return(if (is_correlation) "residual_rho" else spec$errors$names[row])
+    return(if (is_correlation) "residual_rho" else spec$sampling$names[row])
   }
   term <- spec$random[[term]]
   if (!is.null(methods_of(term)$parameters)) {

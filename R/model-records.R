@@ -1,14 +1,12 @@
-# The two records that stand between a request and the engine. Their constructors check every
+# The records that stand between a request and the engine. Their constructors check every
 # field, so a slip in the code that builds them stops here, by name.
 
-# A `spec` is a model with its data, as plain R values. Each check sees the field and the whole.
+# A `spec` is a response, terms and sampling, with their data, as plain R values.
+# Each check sees the field and the whole.
 spec_fields <- list(
   kind = function(x, spec) is_one_of(x, names(kinds)),
   fay_herriot = function(x, spec) rlang::is_bool(x),
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
-  transform = function(x, spec) is_one_of(x, transform_names),
-  # See kind-unit-transform.R.
-  scale = function(x, spec) is.null(x) || is.list(x),
   # The user's columns, and the rows' names in messages and in results.
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
   places = function(x, spec) length(x$row) == row_count(spec),
@@ -17,20 +15,15 @@ spec_fields <- list(
   # Whether `newdata` may lack the area, and whether results keep the columns they have without it.
   area_is_optional = function(x, spec) rlang::is_bool(x),
   area_is_extra = function(x, spec) rlang::is_bool(x),
-  # A value for every row. `y` is the response on the model's scale; a planned survey has neither.
-  # For counts `y` is the count, and `response` the rate.
   x = function(x, spec) is.double(x) && identical(nrow(x), row_count(spec)),
-  offset = function(x, spec) is_numbers(x, row_count(spec)),
-  response = function(x, spec) is_numbers(x, row_count(spec)) != is.null(spec[["y"]]),
-  y = function(x, spec) length(x) == length(spec[["response"]]),
-  response_name = function(x, spec) length(x) == !is.null(spec[["response"]]),
+  response = function(x, spec) is_record(x, response_fields, "response", row_count(spec)),
+  sampling = function(x, spec) is_record(x, sampling_fields, "sampling", row_count(spec)),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
-  # See model-terms.R, model-errors.R, kind-estimated.R and model-parameters.R.
+  # See model-terms.R and model-parameters.R.
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
   },
-  errors = function(x, spec) is_numbers(x$variances, row_count(spec)),
   parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),
   # What it takes to make `x` for new rows. A pb_model() has only `columns`.
   columns = function(x, spec) identical(length(x$kept), ncol(spec[["x"]])),
@@ -41,18 +34,22 @@ spec_fields <- list(
 
 # `targets` says what to predict.
 target_fields <- list(
-  # The engine's sparse rows, and the spec's random terms with any levels that `newdata` adds.
+  # The engine's sparse rows. A census has only those that lead on from its indicators.
   rows = function(x, targets) {
-    is.list(x$indicators) || (is.matrix(x$x) && length(x$z$starts) == nrow(x$x) + 1)
+    is.list(x) && (is.list(targets$census) || length(x$z$starts) == nrow(x$x) + 1)
   },
-  # See census-targets.R.
-  groups = function(x, targets) is.list(x) != is.null(targets$rows$indicators) && !is.function(x),
+  # What the engine needs of a census, and what R needs of its groups: see census-targets.R.
+  census = function(x, targets) is.null(x) || is.list(x$indicators),
+  groups = function(x, targets) is.list(x) == is.list(targets$census) && !is.function(x),
+  # The spec's random terms, with any levels that `newdata` adds.
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.
   ids = function(x, targets) {
     rows <- targets$rows
     last <- rows$contrast %||% rows$sums$average %||% rows$sums$pool %||% rows$direct
-    own <- if (is.list(targets$groups)) length(targets$groups$sizes) * length(rows$indicators)
+    own <- if (is.list(targets$groups)) {
+      length(targets$groups$sizes) * length(targets$census$indicators)
+    }
     is_column_list(x, if (is.null(last)) own %||% 0 else length(last$starts) - 1)
   },
   geometry = function(x, targets) is.null(x) || is_column_list(x, target_count(targets)),
@@ -72,17 +69,26 @@ target_fields <- list(
 )
 
 new_spec <- function(fields) {
-  new_record(fields, spec_fields, "spec")
+  is_record(fields, spec_fields, "spec")
+  # The same model is then identical, however it was built.
+  in_order <- function(part, known) {
+    part[names(known)[names(known) %in% names(part)[lengths(part) > 0]]]
+  }
+  fields$response <- in_order(fields$response, response_fields)
+  fields$sampling <- in_order(fields$sampling, sampling_fields)
+  fields
 }
 
 new_targets <- function(fields) {
-  new_record(fields, target_fields, "set of targets")
+  is_record(fields, target_fields, "set of targets")
+  fields
 }
 
-new_record <- function(fields, checks, name) {
+# Stops, or returns TRUE. Each check is given its field and `context`.
+is_record <- function(fields, checks, name, context = fields) {
   bad <- names(fields)[is.na(match(names(fields), names(checks)))]
   for (field in names(checks)) {
-    if (!identical(checks[[field]](fields[[field]], fields), TRUE)) {
+    if (!identical(checks[[field]](fields[[field]], context), TRUE)) {
       bad <- c(bad, field)
     }
   }
@@ -93,7 +99,7 @@ new_record <- function(fields, checks, name) {
       i = "This is a bug in pbsae."
     )
   }
-  fields
+  TRUE
 }
 
 row_count <- function(spec) {
@@ -110,4 +116,13 @@ is_numbers <- function(x, count) {
 
 is_column_list <- function(x, count) {
   is.list(x) && length(x) > 0 && all(vapply(x, NROW, 0) == count)
+}
+
+# Checks of a part's fields, which are given the number of rows.
+is_per_row <- function(x, count) {
+  is.null(x) || NROW(x) == count
+}
+
+is_optional <- function(test) {
+  function(x, count) is.null(x) || test(x)
 }

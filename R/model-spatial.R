@@ -106,7 +106,7 @@ extend_spatial <- function(term, values, base, spec) {
 
 check_map_size <- function(term, spec) {
   most <- positive_option("pbsae.max_areas", 50000)
-  if (!is.null(spec$errors$trials) && length(term$labels) > most) {
+  if (!is.null(spec$response$trials) && length(term$labels) > most) {
     stop_pbsae(
       "too_large",
       "{.code {term$label}} has {format_count(length(term$labels))} areas.",

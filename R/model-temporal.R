@@ -127,7 +127,7 @@ describe_series <- function(term) {
 
 time_series <- function(spec) {
   series <- lapply(Filter(function(term) !is.null(term$time), spec$random), describe_series)
-  unique(c(series, if (!is.null(spec$errors$time)) list(spec$errors$time)))
+  unique(c(series, if (!is.null(spec$sampling$time)) list(spec$sampling$time)))
 }
 
 show_series <- function(series) {

@@ -52,7 +52,7 @@ is_intercept <- function(term) {
 # A Fay-Herriot model, with or without the effects for `N`.
 has_only_own_effects <- function(spec) {
   spec$fay_herriot ||
-    is_own(spec$random[1][[1]]) && is.null(c(spec$errors$parts, spec$errors$links))
+    is_own(spec$random[1][[1]]) && is.null(c(spec$sampling$parts, spec$sampling$links))
 }
 
 has_one_intercept <- function(spec) {
@@ -90,6 +90,11 @@ extend_term <- function(term, values, base, spec) {
     check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
   }
   methods_of(term)$extend(term, values, base, spec)
+}
+
+subset_term <- function(term, rows, observed) {
+  term$keys <- if (!is.null(term$keys)) lapply(term$keys, take_rows, rows)
+  methods_of(term)$subset(subset_fields(term, c("index", "values", "block"), rows), observed)
 }
 
 # Levels that a term lacks are added after its own. `first` has a row of each.

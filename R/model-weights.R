@@ -3,8 +3,8 @@
 # otherwise be too small.
 working_model <- function(spec, is_pseudo_likelihood) {
   rows <- spec$observed
-  weighting <- spec$errors$weighting
-  units <- spec$errors$trials[rows] %||% rep(1, length(rows))
+  weighting <- spec$sampling$weighting
+  units <- spec$response$trials[rows] %||% rep(1, length(rows))
   mean_in <- function(values, term) {
     index <- spec$random[[term]]$index[rows]
     (sum_by(units * values, index, max(index)) / sum_by(units, index, max(index)))[index]
@@ -20,7 +20,7 @@ working_model <- function(spec, is_pseudo_likelihood) {
     }
     values
   }
-  weights <- scaled(spec$errors$sizes$survey[rows])
+  weights <- scaled(spec$sampling$survey[rows])
   weights <- pmax(if (is_pseudo_likelihood) weights else scaled(weights^2) / weights, 1e-4)
   scales <- lapply(spec$random, function(term) rep(1, term_width(term)))
   for (at in weighting$clusters) {

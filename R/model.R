@@ -5,11 +5,8 @@ spec_from_formula <- function(formula, request, known = list()) {
   parts <- split_formula(formula)
   parts$residual <- if (!is.null(request$residual)) parse_residual(request$residual)
   inputs <- read_inputs(formula, parts, request)
-  family <- family_of(request)
-  fixed <- family$split_exposure(one_sided_terms(
-    parts$fixed,
-    other_columns(inputs, parts, request)
-  ))
+  terms <- one_sided_terms(parts$fixed, other_columns(inputs, parts, request))
+  fixed <- split_exposure(terms, family_name(request))
   terms <- fixed$terms
   covariates <- do.call(c, c(list(term_variables(terms)), lapply(parts$random, slope_variables)))
   keys <- do.call(c, lapply(c(parts$random, list(parts$residual)), key_variables))
@@ -18,7 +15,11 @@ spec_from_formula <- function(formula, request, known = list()) {
 
   inputs <- complete_inputs(inputs, variables, env, request$na.action)
   response <- read_response(parts$response, inputs$table, env, request)
-  spec <- family$start(inputs, response, request, fixed$exposure, env)
+  spec <- if (family_name(request) == "gaussian") {
+    start_spec(inputs, response, request$transform)
+  } else {
+    start_count_spec(inputs, response, request, fixed$exposure, env)
+  }
   values <- eval_variables(variables, spec$table, env)
   check_covariates(covariates, values, spec$table)
   check_variables(values, spec$places)
@@ -31,15 +32,19 @@ spec_from_formula <- function(formula, request, known = list()) {
   )
   spec$recipe <- matrix_recipe(terms, values, known$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
-  spec$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
+  spec$response$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
   spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
-  spec <- set_random(kind_of(spec)$smooth(spec), parts, values, inputs$area, request)
+  if (spec$kind == "estimated") {
+    spec <- smooth_variances(spec)
+  }
+  spec <- set_random(spec, parts, values, inputs$area, request)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
   finish_spec(spec)
 }
 
+# A transform of units is estimated last, as it needs the whole model.
 finish_spec <- function(spec) {
-  new_spec(kind_of(spec)$finish(spec))
+  new_spec(if (is_of_census(spec, NULL)) transform_units(spec) else spec)
 }
 
 slope_variables <- function(term) {
@@ -83,11 +88,9 @@ start_spec <- function(inputs, response, transform) {
     table = inputs$table,
     places = places,
     observed = which(sampled),
-    response = response$values,
-    response_name = response$name,
-    errors = kinds[[kind]]$check_errors(errors, sampled, places),
+    response = c(response, family = "gaussian", transform = transform %||% "none"),
+    sampling = kinds[[kind]]$check_errors(errors, sampled, places),
     beta = "gls",
-    transform = transform %||% "none",
     area_name = names(inputs$area$columns),
     area_is_optional = isTRUE(inputs$area_is_extra),
     area_is_extra = isTRUE(inputs$area_is_extra)
@@ -95,25 +98,30 @@ start_spec <- function(inputs, response, transform) {
 }
 
 transform_spec <- function(spec) {
-  spec$y <- spec$response
-  if (spec$transform == "none") {
+  spec$response$y <- spec$response$values
+  if (spec$response$transform == "none") {
     return(spec)
   }
-  shown <- paste0("`transform = \"", spec$transform, "\"`")
-  check_support(spec$kind, model_features(list(transform = spec$transform)), shown)
-  if (is.null(spec$y)) {
+  shown <- paste0("`transform = \"", spec$response$transform, "\"`")
+  check_support(spec$kind, model_features(list(transform = spec$response$transform)), shown)
+  if (is.null(spec$response$y)) {
     stop_pbsae("unsupported", "{.arg transform} needs a model with a response.")
   }
-  kind_of(spec)$transform(spec)
+  if (has_units(spec)) spec else transform_areas(spec)
 }
 
 set_random <- function(spec, parts, values, area, request) {
   spec$random <- Reduce(c, lapply(parts$random, bind_term, values, spec), list())
   series <- if (!is.null(parts$residual)) bind_term(parts$residual, values, spec)[[1]]
-  if (length(spec$random) == 0) {
-    spec$random <- kind_of(spec)$default_terms(spec, area, series)
+  if (length(spec$random) == 0 && !has_units(spec)) {
+    spec$random <- list(own_effects(spec, area, series))
+  } else if (length(spec$random) == 0 && is.null(series)) {
+    refuse_no_terms()
   }
-  spec <- kind_of(spec)$with_terms(with_clusters(spec, request))
+  spec <- with_clusters(spec, request)
+  if (has_counts(spec)) {
+    spec$kind <- count_kind(spec)
+  }
   spec$random <- c(spec$random, Filter(length, list(sized_term(spec, area))))
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters
@@ -121,7 +129,7 @@ set_random <- function(spec, parts, values, area, request) {
     spec$observed <- canonical_order(spec, spec$observed, series)
   }
   check_terms(spec)
-  spec$errors <- invert_errors(spec$errors, spec$observed)
+  spec$sampling <- invert_errors(spec$sampling, spec$observed)
   if (!is.null(series)) {
     spec <- add_error_series(spec, series)
   }
@@ -148,22 +156,22 @@ canonical_order <- function(spec, rows, series) {
   terms <- c(spec$random, if (!is.null(series)) list(series))
   keys <- c(
     lapply(terms, function(term) term$index[rows]),
-    list(spec$errors$variances[rows]),
-    Filter(length, list(spec$errors$sizes[["survey"]][rows])),
+    list(spec$sampling$variances[rows]),
+    Filter(length, list(spec$sampling$survey[rows])),
     columns(spec$x),
     unlist(
       lapply(terms, function(term) if (!is.null(term$values)) columns(term$values)),
       recursive = FALSE
     ),
-    list(spec$offset[rows]),
-    if (!is.null(spec$y)) list(spec$y[rows])
+    list(spec$response$offset[rows]),
+    if (!is.null(spec$response$y)) list(spec$response$y[rows])
   )
   rows[do.call(order, c(keys, method = "radix"))]
 }
 
 is_fay_herriot <- function(spec) {
   is_plain <- supports(spec$kind, "moments") &&
-    is.null(c(spec$errors$parts, spec$errors$links))
+    is.null(c(spec$sampling$parts, spec$sampling$links))
   if (!is_plain || length(spec$parameters$name) != 1) {
     return(FALSE)
   }

@@ -102,16 +102,13 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
   }
-  kind <- kind_of(fit$spec, targets)
-  targets <- kind$estimate(engine, fit, targets)
+  targets <- with_estimates(engine, fit, targets)
   # To ask a `pb_boot` for its own targets again, as tidy() does, says nothing new.
   if (!missing(check) || !identical(targets, model$boot$targets)) {
     survey_doubts(fit, targets, request, target_levels(engine, fit, targets))
   }
   boot <- new_boot(fit, targets, plan, model$boot)
-  kind$to_keep(
-    draw_boot(engine, boot, plan, "equal_tailed", interval_options(plan), FALSE)$boot
-  )
+  forget_census(draw_boot(engine, boot, plan, "equal_tailed", interval_options(plan), FALSE)$boot)
 }
 
 refuse_redrawing <- function(request) {
@@ -185,7 +182,7 @@ as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   x <- upgrade(x)
   draws <- joint_draws(x, seq_len(target_count(x$targets)), what, threads)
   spec <- x$fit$spec
-  is_on_data_scale <- kind_of(spec)$link(spec) == "none" || !is.null(engine_sums(spec, x$targets))
+  is_on_data_scale <- link_of(spec) == "none" || !is.null(engine_sums(spec, x$targets))
   if (what == "error" && is_total(x$targets) && is_on_data_scale) {
     draws <- t(t(draws) * total_scales(x$targets))
   }

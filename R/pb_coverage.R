@@ -153,7 +153,7 @@ pb_coverage <- function(
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
 untestable_targets <- function(spec, targets) {
-  exact <- kind_of(spec)$untestable_rows(spec)
+  exact <- if (has_estimates(spec)) exact_rows(spec)
   untestable <- logical(target_count(targets))
   if (length(exact) > 0) {
     rows <- targets$rows
@@ -174,7 +174,7 @@ untestable_targets <- function(spec, targets) {
 }
 
 check_simulated_census <- function(targets) {
-  if (!is.null(targets$rows$kept)) {
+  if (!is.null(targets$census$kept)) {
     refuse_without_census("simulated surveys")
   }
   if (length(function_places(targets)) > 0) {
@@ -189,7 +189,7 @@ check_conditional <- function(spec, request, options) {
   check_support(spec$kind, "conditional")
   obstacles <- c(
     "a model other than Fay-Herriot" = !spec$fay_herriot,
-    "a formula with no response" = is.null(spec$y),
+    "a formula with no response" = is.null(spec$response$y),
     "targets other than the rows of `data`" = length(given_among(request, target_arguments)) > 0 ||
       inherits(request$formula, "pb_boot"),
     "effects that are not normal" = request$effects != "normal",

@@ -97,7 +97,10 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   layout$links <- if (!is.null(W)) area_links(fit$spec, layout, W, substitute(W))
   engine <- new_engine(1)
   areas <- compare_areas(engine, fit, layout)
-  checks <- kind_of(fit$spec)$checks()
+  checks <- c(
+    area_checks(if (has_counts(fit$spec)) "" else " or another scale"),
+    if (has_units(fit$spec)) unit_checks()
+  )
   reasons <- lapply(checks, function(check) check$obstacle(areas))
   usable <- checks[lengths(reasons) == 0]
   simulated <- simulate_checks(engine, fit, layout, usable, B, resolve_seed(seed))
@@ -159,7 +162,7 @@ simulate_checks <- function(engine, fit, layout, checks, B, seed) {
 # What compare_areas() needs of the fit to responses `y`, which are on the model's scale.
 refit_to <- function(engine, fit, y, layout) {
   spec <- fit$spec
-  spec$y <- y + spec$offset
+  spec$response$y <- y + spec$response$offset
   load_engine(engine, on_model_scale(spec), layout$targets)
   refit <- run_task(engine, "fit", fit["estimator"])
   list(

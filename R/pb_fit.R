@@ -198,7 +198,7 @@ new_estimator <- function(spec, method, floor, resamples) {
 fit_model <- function(engine, model, method, resamples, targets = NULL) {
   spec <- model$spec
   floor <- model$settings$floor
-  if (!is.null(targets$rows$kept)) {
+  if (!is.null(targets$census$kept)) {
     # These estimates were made with the boot's own fit.
     if (method != model$fit$method || !identical(floor, model$fit$floor)) {
       refuse_without_census("intervals with another `method` or `floor`")
@@ -213,7 +213,7 @@ fit_model <- function(engine, model, method, resamples, targets = NULL) {
   load_engine(
     engine,
     spec,
-    if (identical(targets$random, spec$random) && is.null(targets$groups)) targets
+    if (identical(targets$random, spec$random) && is.null(targets$census)) targets
   )
   fit <- run_task(engine, "fit", list(estimator = estimator), threads = 1)
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
@@ -262,7 +262,7 @@ log_likelihood_at <- function(spec, psi, method) {
 
 # `parts` has the engine's `deviance` and `log_det_information`.
 log_likelihood <- function(parts, spec, method) {
-  deviance <- parts$deviance + length(spec$observed) * kind_of(spec)$deviance_constant
+  deviance <- parts$deviance + length(spec$observed) * if (has_counts(spec)) 0 else log(2 * pi)
   df <- length(spec$observed)
   if (endsWith(method, "reml")) {
     deviance <- deviance + parts$log_det_information - ncol(spec$x) * log(2 * pi)
@@ -272,7 +272,7 @@ log_likelihood <- function(parts, spec, method) {
 }
 
 adjusted_call <- function(fit) {
-  sprintf("`method = \"%s\"`", kind_of(fit$spec)$default_method("adj_reml"))
+  sprintf("`method = \"%s\"`", default_method(fit$spec, "adj_reml"))
 }
 
 report_fit <- function(fit, resamples = FALSE) {

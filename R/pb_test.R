@@ -111,7 +111,7 @@ null_for_targets <- function(null, spec, targets) {
       "argument"
     ))]
   }
-  link <- if (is.null(targets$contrast)) kind_of(spec)$link(spec) else "none"
+  link <- if (is.null(targets$contrast)) link_of(spec) else "none"
   if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null_means(null, targets)))))) {
     stop_pbsae("argument", "{.arg null} is outside the range of the model's {link} scale.")
   }

@@ -21,7 +21,7 @@ autoplot.pb_fit <- function(object, ..., labels = NULL) {
     label = number_repeats(rows$label, object$spec$table$row)[used],
     x = c(
       stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")],
-      (object$spec$x %*% object$coefficients + object$spec$offset)[used]
+      (object$spec$x %*% object$coefficients + object$spec$response$offset)[used]
     )
   )
   guides <- data.frame(panel = panel(1:2), slope = 1:0)

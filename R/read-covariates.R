@@ -55,7 +55,7 @@ join_covariates <- function(inputs, request, needed) {
 # The name of the argument that is to be joined, if any.
 joined_table <- function(inputs, request, needed) {
   lacking <- setdiff(needed, names(inputs$table$columns))
-  borrows <- !kinds[[inputs$errors$kind]]$estimates_scale &&
+  borrows <- !kinds[[inputs$errors$kind]]$has_units &&
     isTRUE(inputs$area$is_in_table) &&
     any(lacking %in% names(request$newdata))
   if (!is.null(request$covariates)) {

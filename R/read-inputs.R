@@ -24,7 +24,9 @@ read_inputs <- function(formula, parts, request) {
   if (is.null(request$data)) {
     stop_pbsae("argument", "{.arg data} is needed with a formula.")
   }
-  family_of(request)$check_request(request)
+  if (family_name(request) != "gaussian") {
+    check_count_request(request)
+  }
   inputs <- if (!is_design(request$data)) {
     inputs_from_table(request, parts)
   } else if (is.null(request$area)) {
@@ -48,7 +50,7 @@ read_inputs <- function(formula, parts, request) {
 
 # The columns that a join may yet bring, which come before any variable of the same name.
 joined_names <- function(request) {
-  has_variances <- !is.null(request$D) || family_of(request)$name != "gaussian"
+  has_variances <- !is.null(request$D) || family_name(request) != "gaussian"
   names(request$covariates %||% if (!is.null(request$area) && has_variances) request$newdata)
 }
 
@@ -64,7 +66,7 @@ inputs_from_table <- function(request, parts) {
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = family_of(request)$read_errors(request, table, area),
+    errors = read_errors(request, table, area),
     reserved = c(names(area$columns), layout$errors)
   )
 }
@@ -79,7 +81,7 @@ inputs_from_design <- function(request, formula) {
   inputs$design_response <- direct$response
   inputs <- join_covariates(inputs, request, all.vars(rlang::f_rhs(formula)))
   inputs$errors <- c(
-    family_of(request)$design_errors(inputs, request),
+    design_errors(inputs, request),
     inputs$errors[c("totals", "overall")]
   )
   inputs$reserved <- c(direct$area, setdiff(names(direct$data), names(request$covariates)))
@@ -87,6 +89,9 @@ inputs_from_design <- function(request, formula) {
 }
 
 design_errors <- function(inputs, request) {
+  if (family_name(request) == "binomial") {
+    return(list(kind = "binomial", weights = inputs$errors$weights))
+  }
   own <- new_request(D = request$D %||% rlang::new_quosure(call("estimated")))
   read_errors(own, inputs$table, inputs$area, inputs$errors$sizes)
 }
@@ -159,7 +164,9 @@ read_response <- function(code, table, env, request) {
   }
   name <- code_text(code)
   values <- eval_variables(stats::setNames(list(code), name), table, env)[[1]]
-  values <- family_of(request)$as_response(values, name)
+  if (family_name(request) == "binomial") {
+    values <- as_successes(values, name)
+  }
   if (inherits(values, "counts")) {
     return(list(name = name, values = unclass(values)))
   }

@@ -86,7 +86,11 @@ with_labels <- function(code, table, evaluate) {
   if (is.factor(values) || is.character(values)) {
     return(values)
   }
-  plain <- tryCatch(evaluate(table$columns), error = function(error) NULL, warning = nothing)
+  plain <- tryCatch(
+    evaluate(table$columns),
+    error = function(error) NULL,
+    warning = function(warning) NULL
+  )
   reads_labels <- length(values) > 0 && is.atomic(values) && !same_values(values, plain)
   if (reads_labels && !has_labels(values)) values else plain %||% evaluate(table$columns)
 }

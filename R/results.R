@@ -42,12 +42,9 @@ no_nan <- function(values) {
   values
 }
 
+# A direct interval needs a fit only for the errors' variance of units.
 shown_methods <- function(intervals, spec) {
-  ifelse(
-    intervals$type == "direct",
-    kind_of(spec)$direct_method(intervals$method),
-    intervals$method
-  )
+  replace(intervals$method, intervals$type == "direct" & !has_units(spec), NA)
 }
 
 # `tables` holds the engine's columns for each interval, and `judged` each target's `base`
@@ -64,8 +61,7 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, judg
     check_finite,
     lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values)
   )
-  kind <- kind_of(spec, targets)
-  if (level >= 0.5 && kind$is_curved(spec)) {
+  if (level >= 0.5 && is_curved(spec, targets)) {
     # The mean of a very skewed law lies beyond its limits, as where nearly every census has nobody
     # poor.
     columns$lower <- pmin(columns$lower, columns$estimate)
@@ -101,8 +97,8 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, judg
 # A mean of serially correlated errors has none without the fit, so none is published.
 direct_errors <- function(spec, targets, of_engine) {
   rows <- targets$rows
-  se <- no_nan(of_engine %||% kind_of(spec)$direct_se(spec, rows))
-  if (is.null(of_engine) || is.null(spec$errors$links)) {
+  se <- no_nan(of_engine %||% sample_mean_errors(spec, rows))
+  if (is.null(of_engine) || is.null(spec$sampling$links)) {
     return(se)
   }
   stages <- list(rows$direct, rows$sums$pool, rows$sums$average, rows$contrast)
@@ -118,8 +114,17 @@ least_share <- 1 / 16
 cv_bases <- function(spec, targets, levels) {
   contrast <- targets$rows$contrast
   if (is.null(contrast)) {
-    return(least_share * kind_of(spec, targets)$are_shares(spec, targets) * total_scales(targets))
+    return(least_share * share_targets(spec, targets) * total_scales(targets))
   }
   contrast$values <- abs(contrast$values)
   times(contrast, abs(levels)) / 2
+}
+
+# Which targets are proportions.
+share_targets <- function(spec, targets) {
+  if (is.null(targets$census)) {
+    return(link_of(spec) %in% c("logit", "arcsine"))
+  }
+  kinds <- unname(indicator_kinds(targets$census$indicators[targets$groups$shown]))
+  rep(kinds == "headcount", each = target_count(targets) / length(kinds))
 }

@@ -18,10 +18,10 @@ spec_from_matrices <- function(model, request) {
     if (!is.null(model$y)) list(name = "y", values = model$y),
     request$transform
   )
-  spec$offset <- numeric(count)
+  spec$response$offset <- numeric(count)
   spec$random <- model$random
   spec <- set_fixed(spec, model$x)
-  spec$errors <- invert_errors(spec$errors, spec$observed)
+  spec$sampling <- invert_errors(spec$sampling, spec$observed)
   if (!is.null(model$components)) {
     spec <- set_error_components(spec, model$components)
   }
@@ -82,11 +82,15 @@ set_error_components <- function(spec, components) {
       )
     })
   )
-  diagonals <- vapply(components[c(others, base)], Matrix::diag, numeric(length(spec$offset)))
-  spec$errors <- list(names = names(components)[base], diagonals = diagonals)
-  spec$errors$variances <- rowSums(diagonals[, length(others) + seq_along(base), drop = FALSE])
+  diagonals <- vapply(
+    components[c(others, base)],
+    Matrix::diag,
+    numeric(length(spec$response$offset))
+  )
+  spec$sampling <- list(names = names(components)[base], diagonals = diagonals)
+  spec$sampling$variances <- rowSums(diagonals[, length(others) + seq_along(base), drop = FALSE])
   if (length(base) > 1 || !Matrix::isDiagonal(sampled[[base[1]]])) {
-    spec$errors$parts <- lapply(base, function(at) {
+    spec$sampling$parts <- lapply(base, function(at) {
       entries <- triplets(inverses[[at]])
       sparse_rows(
         supports[[at]][entries$i],
@@ -122,7 +126,7 @@ separate_cover <- function(supports, candidates, size) {
 # The variance components must be linearly independent. Their products with one fixed,
 # irregular vector show it without forming them.
 check_distinct_components <- function(spec, components) {
-  probe <- numeric(length(spec$offset))
+  probe <- numeric(length(spec$response$offset))
   probe[spec$observed] <- sin(seq_along(spec$observed)^2)
   images <- lapply(Filter(function(term) term$in_signal, spec$random), function(term) {
     as.vector(term$block %*% as.vector(probe %*% term$block))

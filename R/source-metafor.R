@@ -108,9 +108,9 @@ check_like_rma <- function(spec, object) {
   rows <- spec$observed
   ours <- list(parameters = ncol(spec$x), log_lik = NA)
   if (ours$parameters == length(object$beta)) {
-    sd <- sqrt(spec$errors$variances[rows] + object$tau2)
+    sd <- sqrt(spec$sampling$variances[rows] + object$tau2)
     mean <- spec$x[rows, , drop = FALSE] %*% object$beta
-    ours$log_lik <- sum(stats::dnorm(spec$y[rows], mean, sd, log = TRUE))
+    ours$log_lik <- sum(stats::dnorm(spec$response$y[rows], mean, sd, log = TRUE))
   }
   # Beside the coefficients there is tau^2, unless the user is replacing an equal-effects fit.
   theirs <- list(parameters = object$parms, log_lik = object$fit.stats["ll", "ML"])

@@ -22,18 +22,23 @@ upgrade <- function(object) {
     object <- migration[[class(object)[1]]](object)
   }
   object$format <- object_format
-  completed(object)
+  completed(object, format)
 }
 
 # Migrations only move fields. What takes today's code is worked out once they are all in place.
-completed <- function(object) {
+completed <- function(object, format) {
   if (inherits(object, "pb_fit")) {
     spec <- object$spec
-    residual <- if (is.null(spec$errors$links)) "blocks" else "ar1"
-    spec$parameters <- spec$parameters %||% outline_of(spec, residual)$parameters
+    spec$parameters <- spec$parameters %||% outline_of(spec, residual_structure(spec))$parameters
     object$spec <- new_spec(spec)
   } else if (inherits(object, "pb_boot")) {
-    object$targets <- new_targets(object$targets)
+    targets <- new_targets(object$targets)
+    if (format < 3 && !is.null(c(targets$census, targets$arguments$pop_size$code))) {
+      # Populations' sizes were not kept, but the arguments that give them were.
+      retarget <- kind_of(object$fit$spec, targets)$retarget
+      again <- suppressMessages(suppressWarnings(retarget(object$fit$spec, targets, new_request())))
+      object$targets$sizes <- again$sizes
+    }
     if (is.null(object$records)) {
       engine <- new_engine(NULL)
       object <- grow_boot(engine, replace(object, "B", 0), object$B)
@@ -51,7 +56,7 @@ load_methods_of <- function(object) {
   if (is.null(spec$formula)) {
     loadNamespace("Matrix")
   }
-  if (!is.null(spec$errors$design)) {
+  if (!is.null((spec$sampling %||% spec$errors)$design)) {
     requireNamespace("survey", quietly = TRUE)
   }
   table <- spec$table
@@ -119,7 +124,7 @@ boot_from_format_1 <- function(boot) {
   boot$records <- records_from_format_1(boot$records, boot$B, length(boot$fit$variances))
   # Records hold beta in the engine's basis, which is now weighted where variances differ this
   # widely. The same seed gives the same replicates again.
-  variances <- boot$fit$spec$errors$variances[boot$fit$spec$observed]
+  variances <- boot$fit$spec$sampling$variances[boot$fit$spec$observed]
   if (max(variances) > 1e6 * min(variances[variances > 0], Inf)) {
     boot$records <- NULL
   }
@@ -151,17 +156,35 @@ model_from_format_3 <- function(model) {
   model
 }
 
+# The response was spread over the spec and its `errors`, which also held the sampling.
 fit_from_format_3 <- function(fit) {
-  fit$spec <- model_from_format_3(fit$spec)
-  fit$spec$errors$links$structure <- NULL
-  fit
+  spec <- model_from_format_3(fit$spec)
+  errors <- c(spec$errors, spec$errors$sizes[c("survey", "row", "psu")])
+  errors$links$structure <- NULL
+  if (!is.null(errors$estimated)) {
+    colnames(errors$estimated$trend) <- ifelse(errors$estimated$penalties == 8, "log(n)", "")
+    errors$estimated$penalties <- NULL
+  }
+  family <- c(intersect(sub("_terms", "", spec$kind), names(families)), "gaussian")[1]
+  own <- list(family = family, name = spec$response_name, values = spec[["response"]])
+  moved <- c("y", "offset", "transform", "scale")
+  response <- c(own, spec[moved], errors[c("trials", "is_effective")])
+  spec[c(moved, "response_name", "errors")] <- NULL
+  spec$response <- response[!is.na(names(response))]
+  spec$sampling <- errors[names(errors) %in% names(sampling_fields)]
+  replace(fit, "spec", list(spec))
 }
 
-# Targets have only gained optional fields, and the areas of a design may be several terms.
+# A census was among the `rows`.
 boot_from_format_3 <- function(boot) {
   boot$fit <- upgrade(boot$fit)
-  boot$targets$random <- terms_from_format_3(boot$targets$random, nrow(boot$fit$spec$x))
-  boot
+  targets <- boot$targets
+  targets$random <- terms_from_format_3(targets$random, nrow(boot$fit$spec$x))
+  if (!is.null(targets$groups)) {
+    is_row <- names(targets$rows) %in% c("sums", "contrast")
+    targets[c("rows", "census")] <- list(targets$rows[is_row], targets$rows[!is_row])
+  }
+  replace(boot, "targets", list(targets))
 }
 
 # The kind was spread over three fields.

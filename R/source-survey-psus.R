@@ -2,9 +2,9 @@
 
 # Each row's PSU, as a row that it is correlated with. Certain rows are alone.
 replicate_psus <- function(spec) {
-  design <- spec$errors$design
-  rows <- spec$errors$sizes$row
-  factors <- replicate_factors(design, list(rows = rows, weights = spec$errors$sizes$survey))
+  design <- spec$sampling$design
+  rows <- spec$sampling$row
+  factors <- replicate_factors(design, list(rows = rows, weights = spec$sampling$survey))
   shares <- rowSums(factors^2)
   directions <- factors / sqrt(shares)
   drawn <- which(shares > 0.1 * mean(shares) + 1e-12)
@@ -63,7 +63,7 @@ match_directions <- function(directions) {
 # PSUs far apart. It is a cluster in each area, unless its parts there share an effect.
 replicate_clusters <- function(spec, terms, psu) {
   patterns <- fitted_groups(psu, spec)
-  if (is.null(spec$y) || any(vapply(terms, holds, TRUE, patterns))) {
+  if (is.null(spec$response$y) || any(vapply(terms, holds, TRUE, patterns))) {
     return(psu)
   }
   areas <- area_terms(terms, patterns, integer())
@@ -85,7 +85,7 @@ replicate_clusters <- function(spec, terms, psu) {
 # An F test that the patterns' parts, about their areas' means, have nothing in common.
 sharing_p_value <- function(area, spec, psu) {
   rows <- spec$observed
-  y <- spec$response[rows]
+  y <- spec$response$values[rows]
   residual <- stats::.lm.fit(spec$x[rows, , drop = FALSE], rank(y))$residuals
   parts <- distinct_rows(list(psu[rows], area[rows]))
   sizes <- tabulate(parts$index)

@@ -65,8 +65,8 @@ stage_units <- function(design, rows, number) {
 # A unit-level model's stages: the `psu` of the design's variances, and `each` stage's `units`, its
 # `ids` for the fitted rows, and the `psu` that is drawn there or next.
 design_stages <- function(spec, terms) {
-  design <- spec$errors$design
-  rows <- spec$errors$sizes$row
+  design <- spec$sampling$design
+  rows <- spec$sampling$row
   if (inherits(design, "svyrep.design")) {
     psu <- replicate_psus(spec)
     stage <- list(units = psu, psu = replicate_clusters(spec, terms, psu), is_stated = TRUE)

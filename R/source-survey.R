@@ -37,18 +37,14 @@ read_design <- function(design) {
 
 # Without `area`: the units, and their weights.
 units_from_design <- function(request) {
-  kind <- sub("gaussian", "weighted", family_of(request)$name)
+  kind <- sub("gaussian", "weighted", family_name(request))
   check_support("weighted", model_features(request))
   survey <- read_design(request$data)
   table <- survey$table
   refuse_rows(survey$weights < 0, list(row = table$row), "The survey weight", "is negative")
   design <- survey$design
   design[c("variables", "call")] <- NULL
-  errors <- list(
-    kind = kind,
-    sizes = list(survey = survey$weights, row = table$row),
-    design = design
-  )
+  errors <- list(kind = kind, survey = survey$weights, row = table$row, design = design)
   list(table = table, errors = errors, rows = survey$rows)
 }
 
@@ -81,11 +77,15 @@ areas_from_design <- function(request, formula) {
   units$weights <- survey$weights[answered]
   units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
   sizes <- domain_sizes(survey$design, units, direct)
+  is_rate <- family_name(request) == "binomial"
   if (isTRUE(sizes$is_unclear) && !gives_sample_sizes(request$D)) {
-    warn_of_unclear_units(family_of(request)$size_hint)
+    warn_of_unclear_units(is_rate)
   }
-  what <- paste("The response", backtick(response$name))
-  read <- family_of(request)$from_design(units, direct$estimate, sizes, what)
+  read <- if (is_rate) {
+    rates_from_design(units, direct$estimate, sizes, paste("The response", backtick(response$name)))
+  } else {
+    list(estimate = direct$estimate, sizes = sizes)
+  }
   elsewhere <- names(request$covariates %||% request$newdata)
   columns <- c(
     lapply(area$raw, `[`, first),
@@ -222,7 +222,7 @@ direct_estimates <- function(design, y, index, count) {
 # The design's variance of each of `count` groups' means, for each column of `y`. `units` are places
 # among the fitted rows, and their `shares` may be weighted further. One PSU gives no variance.
 design_variances <- function(spec, y, units, shares, group, count) {
-  sizes <- lapply(spec$errors$sizes, `[`, spec$observed[units])
+  sizes <- lapply(spec$sampling[c("survey", "row", "psu")], `[`, spec$observed[units])
   psus <- tabulate(group[distinct_rows(list(group, sizes$psu))$first], count)
   y <- as.matrix(y)
   if (all(psus < 2)) {
@@ -231,7 +231,7 @@ design_variances <- function(spec, y, units, shares, group, count) {
   means <- rowsum(y * shares, group)[match(group, sort(unique(group))), , drop = FALSE]
   further <- shares * sum_by(sizes$survey, group, count)[group] / sizes$survey
   check_installed("survey", "for a design's direct estimates")
-  design <- spec$errors$design
+  design <- spec$sampling$design
   at <- match(seq_along(unlist(stats::weights(design, type = "sampling"))), sizes$row)
   errors <- further * (y - means)
   is_unknown <- psus < 2 | is.na(apply(errors, 2, sum_by, group, count))

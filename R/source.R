@@ -17,11 +17,11 @@ resolve_model <- function(request, needs_response = TRUE) {
     c(estimator_arguments, "intervals", "B", "seed", "quantiles")
   )
   for (name in setdiff(c("method", "intervals"), request$given)) {
-    settings[name] <- list(kind_of(model$spec)$default_method(settings[[name]]))
+    settings[name] <- list(default_method(model$spec, settings[[name]]))
   }
   model$settings <- settings
   model$spec$beta <- settings$beta
-  if (needs_response && is.null(model$spec$y)) {
+  if (needs_response && is.null(model$spec$response$y)) {
     stop_pbsae(
       "formula",
       "The model has no response.",

@@ -92,8 +92,8 @@ survey_doubts <- function(fit, targets, request, levels) {
 warn_of_fit <- function(fit) {
   spec <- fit$spec
   delayedAssign("rows", sample_residuals(fit))
-  if (has_direct_rows(spec) && spec$transform == "none") {
-    direct <- spec$y[spec$observed]
+  if (has_direct_rows(spec) && spec$response$transform == "none") {
+    direct <- spec$response$y[spec$observed]
     gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
     warn_of_levels(list(gap))
   }
@@ -107,21 +107,25 @@ target_levels <- function(engine, fit, targets, table = NULL) {
   }
   levels <- list(fit = fit, targets = without_contrast(targets))
   options <- interval_options()
-  options$with_direct_se <- is.null(kind_of(fit$spec, targets)$direct_se)
+  options$with_direct_se <- !has_sample_means(fit$spec, targets)
   interval_tables(engine, levels, "cox", options)[[1]]
 }
 
 # For each indicator, what level_gap() gives, or NULL if its estimates need not add up to the
 # survey's: where they meet a benchmark, or are no means, or stand for no population.
 level_gaps <- function(spec, targets, levels) {
-  is_census <- !is.null(targets$groups)
+  is_census <- !is.null(targets$census)
   is_reweighted <- is_census || (!is.null(targets$newdata) && !has_only_own_effects(spec))
   if (!is.null(targets$rows$sums$benchmark) || (is_reweighted && is.null(targets$sizes))) {
     return(list(NULL))
   }
-  share <- if (is_reweighted && is.null(spec$errors$design)) gross$unweighted_share else gross$share
+  share <- if (is_reweighted && is.null(spec$sampling$design)) {
+    gross$unweighted_share
+  } else {
+    gross$share
+  }
   count <- length(levels$direct)
-  sizes <- targets$sizes %||% spec$errors$trials
+  sizes <- targets$sizes %||% spec$response$trials
   sizes <- if (length(sizes) == count) sizes else rep(1, count)
   # A design's errors take long, and are seldom needed.
   delayedAssign("errors", direct_errors(spec, without_contrast(targets), levels$direct_se))
@@ -131,7 +135,7 @@ level_gaps <- function(spec, targets, levels) {
   if (!is_census) {
     return(list(of_rows(seq_len(count))))
   }
-  kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
+  kinds <- indicator_kinds(targets$census$indicators[targets$groups$shown])
   rows <- split(seq_len(count), rep(seq_along(kinds), each = count / length(kinds)))
   Map(function(kind, at) if (kind %in% additive_indicators) of_rows(at), kinds, rows)
 }
@@ -186,10 +190,10 @@ warn_of_levels <- function(gaps) {
 # An unsampled area's mean on a log scale is exp(x'beta + sigma^2 / 2), which rests on the far tail
 # of a normal law if sigma is large. Returns which `estimates` are grossly beyond all the sample.
 warn_of_extremes <- function(spec, targets, estimates) {
-  if (kind_of(spec, targets)$link(spec) != "log") {
+  if (link_of(spec) != "log") {
     return(FALSE)
   }
-  greatest <- max(spec$response[spec$observed])
+  greatest <- max(spec$response$values[spec$observed])
   is_beyond <- !is.na(estimates) & estimates > gross$beyond * greatest
   if (any(is_beyond)) {
     warn_pbsae(
@@ -207,8 +211,8 @@ warn_of_extremes <- function(spec, targets, estimates) {
 # The predictor counts a large cluster for less than its share. Where sizes go with the response, all
 # areas are then off alike, which spoils the sums of many. Returns whether it warned.
 warn_of_cluster_sizes <- function(spec, targets, rows) {
-  weighting <- spec$errors$weighting
-  is_free <- is.null(targets$rows$sums$benchmark) && !isTRUE(targets$rows$is_checked)
+  weighting <- spec$sampling$weighting
+  is_free <- is.null(targets$rows$sums$benchmark) && !isTRUE(targets$census$is_checked)
   if (!is_free || !any(vapply(spec$random[weighting$clusters], is_implicit, TRUE))) {
     return(FALSE)
   }
@@ -218,7 +222,7 @@ warn_of_cluster_sizes <- function(spec, targets, rows) {
   bias <- sum(sums$sum) / sum(sums$total)
   se <- sqrt(sum(sums$variance) * target_count(without_contrast(targets))) / sum(sums$total)
   weights <- rowsum(
-    rows$survey * spec$errors$trials[spec$observed] %||% 1,
+    rows$survey * spec$response$trials[spec$observed] %||% 1,
     cluster,
     reorder = FALSE
   )

@@ -11,7 +11,11 @@ direct_effects <- function(fit, rows, at) {
   is_grouped <- max(tabulate(level)) > 1
   sums <- if (spec$kind == "unit" && is_grouped && is_intercept(spec$random[[at]])) {
     # By the mixed model's equations, with no pass over the residuals.
-    total <- sum_by(1 / spec$errors$variances[spec$observed], level, term_levels(spec$random[[at]]))
+    total <- sum_by(
+      1 / spec$sampling$variances[spec$observed],
+      level,
+      term_levels(spec$random[[at]])
+    )
     total <- total / term_variance(fit, 0)
     sum <- term_effects(fit, at) / max(term_variance(fit, at), 1e-300)
     list(sum = sum, variance = total, total = total)
@@ -19,7 +23,7 @@ direct_effects <- function(fit, rows, at) {
     residual_sums(rows, if (is_grouped) level)
   }
   variance <- sums$variance / sums$total^2
-  if (!is.null(spec$errors$trials)) {
+  if (!is.null(spec$response$trials)) {
     # A count's variance is taken half way from the expected count to the observed one.
     variance <- variance * (1 + abs(sums$sum) / sums$total / 2)
   }
@@ -45,7 +49,7 @@ own_variances <- function(spec, rows, at, levels) {
   used <- which(!is.na(level))
   total <- function(values) sum_by(values, level[used], length(levels))
   shares <- rows$pull[used] / total(rows$pull[used])[level[used]]
-  raw <- spec$errors$estimated$raw[spec$observed[used]]
+  raw <- spec$sampling$estimated$raw[spec$observed[used]]
   within <- rows$own[used] - total(shares * rows$own[used])[level[used]]
   total(shares^2 * pmax(within^2, raw %||% 0, na.rm = TRUE))
 }
@@ -90,7 +94,7 @@ outlying_targets <- function(fit, targets, rows) {
   spec <- fit$spec
   found <- FALSE
   # With empirical errors, the survey has corrected each area of a census.
-  for (at in if (has_plain_errors(spec) && !isTRUE(targets$rows$is_checked)) {
+  for (at in if (has_plain_errors(spec) && !isTRUE(targets$census$is_checked)) {
     area_effect_terms(spec)
   }) {
     effects <- direct_effects(fit, rows, at)
@@ -112,15 +116,15 @@ outlying_targets <- function(fit, targets, rows) {
 
 targets_in_levels <- function(spec, targets, at, levels) {
   rows <- targets$rows
-  if (is.null(targets$groups)) {
+  if (is.null(targets$census)) {
     before <- sum(vapply(targets$random[seq_len(at - 1)], term_width, 0))
     shares <- times(rows$z, seq_len(rows$z$width) %in% (before + levels))
   } else {
-    members <- rows$members
-    is_in <- spec$random[[at]]$index[rows$sample[members$unit]] %in% levels
+    members <- targets$census$members
+    is_in <- spec$random[[at]]$index[targets$census$sample[members$unit]] %in% levels
     total <- function(values) sum_by(values, members$group, length(targets$groups$sizes))
     shares <- total(members$weight * is_in) / pmax(total(members$weight), 1e-300)
-    shares <- rep(shares, length(rows$indicators))
+    shares <- rep(shares, length(targets$census$indicators))
   }
   for (stage in Filter(length, list(rows$average, rows$sums$pool, rows$sums$average))) {
     shares <- times(stage, shares)

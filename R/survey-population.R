@@ -38,7 +38,7 @@ warn_of_unseen_levels <- function(spec, rows) {
     if (!any(is_unseen) || !crosses(theirs, others, rows$by$group)) {
       next
     }
-    units <- sum_by(spec$errors$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
+    units <- sum_by(spec$response$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
     is_lost <- !sample$labels %in% theirs$labels
     unseen <- stats::weighted.mean(is_unseen[theirs$index], rows$sizes)
     lost <- sum(units[is_lost]) / sum(units)
@@ -78,7 +78,9 @@ warn_of_other_values <- function(spec, x, sizes, asked) {
   rows <- if (length(spec$observed) < row_count(spec)) spec$observed else TRUE
   for (column in setdiff(colnames(x), "(Intercept)")) {
     difference <- column_difference(spec$x[rows, column], x[, column], sizes)
-    inputs <- if (!is.null(difference)) tryCatch(all.vars(str2lang(column)), error = nothing)
+    inputs <- if (!is.null(difference)) {
+      tryCatch(all.vars(str2lang(column)), error = function(error) NULL)
+    }
     if (!is.null(difference) && !any(inputs %in% asked)) {
       warn_pbsae(
         c("codes", "survey"),

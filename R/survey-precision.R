@@ -1,11 +1,11 @@
 # Whether the sample's residuals are as large as the model says. See survey-checks.R.
 
 has_plain_errors <- function(spec) {
-  is.null(spec$errors$parts) && is.null(spec$errors$links) && !is.null(spec$formula)
+  is.null(spec$sampling$parts) && is.null(spec$sampling$links) && !is.null(spec$formula)
 }
 
 has_direct_rows <- function(spec) {
-  has_plain_errors(spec) && !kind_of(spec)$estimates_scale && is.null(spec$errors$trials)
+  has_plain_errors(spec) && !has_units(spec) && is.null(spec$response$trials)
 }
 
 # The fitted rows' `residual`s from what the targets predict, and their `weight`s as precisions. A
@@ -13,16 +13,16 @@ has_direct_rows <- function(spec) {
 # area's mean averages out. Direct estimates also have residuals from the `fixed` part alone.
 sample_residuals <- function(fit) {
   spec <- fit$spec
-  errors <- spec$errors
+  errors <- spec$sampling
   kind <- kind_of(spec)
   rows <- kind$working_residuals(fit)
   rows$own <- rows$residual
-  if (kind$estimates_scale) {
+  if (has_units(spec)) {
     rows$weight <- rows$weight / term_variance(fit, 0)
   } else if (has_direct_rows(spec)) {
-    rows$fixed <- spec$y[spec$observed] - fitted_line(fit)
+    rows$fixed <- spec$response$y[spec$observed] - fitted_line(fit)
   }
-  rows$survey <- errors$sizes[["survey"]][spec$observed] %||% 1
+  rows$survey <- errors$survey[spec$observed] %||% 1
   rows$pull <- rows$weight * rows$survey
   for (at in seq_along(spec$random)) {
     term <- spec$random[[at]]
@@ -64,16 +64,16 @@ precision_gap <- function(spec, rows) {
   if (has_only_own_effects(spec) || !has_plain_errors(spec)) {
     return(NULL)
   }
-  psu <- spec$errors$sizes$psu[spec$observed]
+  psu <- spec$sampling$psu[spec$observed]
   is_clustered <- anyDuplicated(psu) > 0
-  if ((kind_of(spec)$estimates_scale || has_binary_rows(spec)) && !is_clustered) {
+  if ((has_units(spec) || has_binary_rows(spec)) && !is_clustered) {
     return(NULL)
   }
   sums <- residual_sums(rows, if (is_clustered) match(psu, unique(psu)))
   squares <- sums$sum^2
-  strata <- spec$errors$design$strata
+  strata <- spec$sampling$design$strata
   if (!is.null(strata)) {
-    stratum <- strata[[1]][spec$errors$sizes$row[spec$observed][!duplicated(psu)]]
+    stratum <- strata[[1]][spec$sampling$row[spec$observed][!duplicated(psu)]]
     stratum <- match(stratum, unique(stratum))
     count <- tabulate(stratum)[stratum]
     squares <- (sums$sum - rowsum(sums$sum, stratum)[stratum] / count)^2 *
@@ -122,7 +122,7 @@ precision_remedy <- function(spec, gap) {
       "If PSUs cross the areas, leave out `indicator` and `transform`, which cut them up. Otherwise",
       "add a term for the design's first stage, or for covariates that vary between its PSUs."
     )
-  } else if (is.null(spec$errors$trials)) {
+  } else if (is.null(spec$response$trials)) {
     "Give each row an effect of its own, or check that `D` holds variances."
   } else {
     paste(
@@ -163,7 +163,7 @@ warn_of_precision <- function(spec, rows) {
 # An area-level model takes its areas' errors as independent. A little correlation spoils only their
 # sums, and a published benchmark allows for it. Returns whether it warned.
 warn_of_shared_errors <- function(spec, targets) {
-  overall <- spec$errors$overall
+  overall <- spec$sampling$overall
   ratio <- overall$survey / overall$model
   p_value <- stats::pchisq(ratio * overall$df, overall$df %||% 1, lower.tail = FALSE)
   is_sum <- !is.null(targets$arguments[["by"]])

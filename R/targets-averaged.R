@@ -2,9 +2,10 @@
 # effects vary among the units that a row stands for.
 
 # Makes implicit each intercept whose columns `newdata` lacks, if its rows stand for units.
-without_lacking_terms <- function(spec, request, is_of_census) {
-  has_units <- !is.null(request$pop_size) || (is_of_census && !is.null(request$by))
-  if (!is.data.frame(request$newdata) || !has_units || identical(request$target, "fixed")) {
+without_lacking_terms <- function(spec, request) {
+  stands_for_units <- !is.null(request$pop_size) ||
+    (is_of_census(spec, request) && !is.null(request$by))
+  if (!is.data.frame(request$newdata) || !stands_for_units || identical(request$target, "fixed")) {
     return(spec)
   }
   lacking <- vapply(spec$random, is_lacking, TRUE, spec, request$newdata)

@@ -65,7 +65,7 @@ as_figures <- function(request, model) {
   kept <- model$boot$targets
   if (inherits(benchmark, "svyby") && length(svyby_layout(benchmark)$errors) > 0) {
     has_indicators <- !is.null(request$indicator) || isTRUE(kept$groups$shows_indicator)
-    benchmark <- svyby_figures(benchmark, model$spec$response_name, has_indicators)
+    benchmark <- svyby_figures(benchmark, model$spec$response$name, has_indicators)
   }
   attr(benchmark, "are_totals") <- attr(benchmark, "are_totals") %||% wants_total(request, kept)
   benchmark
@@ -134,7 +134,7 @@ read_figures <- function(benchmark, groups, base, spec) {
   }
   value <- as_numbers(table$columns[["value"]], "`value` of `benchmark`")
   variance <- as_numbers(table$columns[["variance"]] %||% (0 * value), "`variance` of `benchmark`")
-  range <- transforms[[kind_of(spec)$link(spec)]]$range
+  range <- transforms[[link_of(spec)]]$range
   refuse_groups(labels[duplicated(labels)], "has more than one figure for")
   refuse_groups(setdiff(groups$labels, labels), "is missing the figure for")
   refuse_groups(setdiff(labels, groups$labels), "has nothing to adjust: no area is in")
@@ -193,8 +193,8 @@ benchmark_rows <- function(benchmark, weights, has_direct) {
 
 # The survey weights of the sample that each of the rows stands for, or NULL with no design.
 survey_totals <- function(spec, base, benchmark) {
-  errors <- spec$errors
-  weights <- errors$totals %||% (errors$sizes[["survey"]] * errors$trials %||% 1)
+  errors <- spec$sampling
+  weights <- errors$totals %||% (errors$survey * spec$response$trials %||% 1)
   if (length(weights) == 0) {
     return(NULL)
   }

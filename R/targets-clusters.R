@@ -24,16 +24,16 @@ cluster_sizes <- function(spec, clusters, across = NULL) {
   index <- spec$random[[clusters]]$index[rows]
   in_cluster <- function(values, own = index) sum_by(values, own, max(own))[own]
   groups_of <- function(terms) joint_index(lapply(spec$random[terms], `[[`, "index"))[rows]
-  taken <- spec$errors$trials[rows] %||% rep(1, length(rows))
-  weighted <- taken * spec$errors$sizes[["survey"]][rows] %||% 1
-  stage <- if (clusters %in% spec$errors$weighting$clusters) {
-    psu_stage(spec$errors$design, spec$errors$sizes$row[rows], list(index = index))
+  taken <- spec$response$trials[rows] %||% rep(1, length(rows))
+  weighted <- taken * spec$sampling$survey[rows] %||% 1
+  stage <- if (clusters %in% spec$sampling$weighting$clusters) {
+    psu_stage(spec$sampling$design, spec$sampling$row[rows], list(index = index))
   }
   weights <- in_cluster(weighted) / in_cluster(taken) / stage$weight %||% 1
   usual <- stats::quantile(weights[!duplicated(index)], 0.1, names = FALSE)
   if (is.null(stage$weight)) {
     # Weights may differ by design between areas and strata. Too large a share is the worse error.
-    area <- groups_of(spec$errors$weighting$areas %||% clusters)
+    area <- groups_of(spec$sampling$weighting$areas %||% clusters)
     peers <- distinct_rows(list(area, stage$stratum %||% area))$index
     sorted <- order(weights)
     own <- pmax(usual, weights[sorted][match(peers, peers[sorted])])
@@ -67,8 +67,8 @@ clusters_of_cells <- function(spec, clusters, areas, sizes) {
 # For the rows of `base`, each of which has an `area`, as do the sampled units in `of_sample`. Only
 # the `units` of a finite population have sampled clusters among them.
 clusters_of_rows <- function(spec, base, clusters, units) {
-  areas <- Filter(function(at) !is_implicit(spec$random[[at]]), spec$errors$weighting$areas)
-  if (!identical(clusters, spec$errors$weighting$clusters) || length(areas) == 0) {
+  areas <- Filter(function(at) !is_implicit(spec$random[[at]]), spec$sampling$weighting$areas)
+  if (!identical(clusters, spec$sampling$weighting$clusters) || length(areas) == 0) {
     return(list(area = rep(1L, length(base$offset)), rests = 0))
   }
   sampled <- function(at) fitted_groups(spec$random[[at]]$index, spec)

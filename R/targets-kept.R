@@ -9,7 +9,7 @@ resolve_targets <- function(model, request) {
     targets$rows$contrast <- written_out(targets$rows$contrast)
   }
   check_independent_noise(model$spec, targets)
-  kind_of(model$spec)$doubt_targets(model$spec, request, targets)
+  hint_of_areas(model$spec, request, targets)
   targets
 }
 
@@ -18,10 +18,7 @@ kept_or_new_targets <- function(model, request) {
   if (is.null(kept)) {
     return(make_targets(model$spec, request))
   }
-  # Formats 1 and 2 kept no sizes.
-  has_sizes <- !is.null(kept$sizes) || is.null(c(kept$groups, kept$arguments$pop_size$code))
-  is_same <- length(given_among(request, setdiff(target_arguments, "contrast"))) == 0
-  if (is_same && (has_sizes || !is_overall(request$contrast))) {
+  if (length(given_among(request, setdiff(target_arguments, "contrast"))) == 0) {
     return(with_contrast(kept, request$contrast))
   }
   kind_of(model$spec, kept)$retarget(model$spec, kept, request)

@@ -41,7 +41,7 @@ read_pop_size <- function(quosure, base) {
 
 # Sampled units stand for the population by their survey weights.
 row_weights <- function(spec, base, size) {
-  survey <- if (isTRUE(base$is_data)) spec$errors$sizes[["survey"]]
+  survey <- if (isTRUE(base$is_data)) spec$sampling$survey
   size$values %||% survey %||% rep(1, length(base$offset))
 }
 
@@ -84,7 +84,11 @@ weighted_direct <- function(spec, base, means, used = !is.na(base$sample)) {
 }
 
 direct_rows <- function(spec, direct, count) {
-  offset <- sum_by(direct$weight * spec$offset[spec$observed][direct$unit], direct$target, count)
+  offset <- sum_by(
+    direct$weight * spec$response$offset[spec$observed][direct$unit],
+    direct$target,
+    count
+  )
   offset[tabulate(direct$target, count) == 0] <- NA
   list(
     direct = sparse_rows(direct$target, direct$unit, direct$weight, count, length(spec$observed)),

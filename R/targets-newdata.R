@@ -53,7 +53,7 @@ new_rows <- function(spec, request) {
     offset = recipe_offset(spec$recipe, values, length(rows$kept)),
     random = lapply(extended, `[[`, "term"),
     loadings = lapply(extended, `[[`, "rows"),
-    sample = kind_of(spec)$matching_sample(spec, keys, length(rows$kept))
+    sample = matching_sample(spec, if (!has_units(spec)) keys, length(rows$kept))
   )
 }
 
@@ -128,8 +128,8 @@ target_variables <- function(spec, table) {
   lacking <- setdiff(intersect(inputs, names(spec$table$columns)), names(table$columns))
   if (length(lacking) > 0) {
     is_random <- !any(lacking %in% all.vars(spec$recipe$terms)) &&
-      !kind_of(spec)$is_curved(spec) &&
-      spec$transform == "none"
+      !is_curved(spec) &&
+      spec$response$transform == "none"
     stop_pbsae(
       "data",
       "{.arg newdata} lacks the column{?s} {.var {lacking}}.",

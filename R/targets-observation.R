@@ -13,7 +13,7 @@ check_target <- function(spec, request, kind) {
     "`pop_size`, whose finite population already has its units' errors" = target == "observation" &&
       !is.null(request$pop_size) &&
       supports(spec$kind, "populations"),
-    "several matrices in `R`" = target == "observation" && NCOL(spec$errors$diagonals) > 1
+    "several matrices in `R`" = target == "observation" && NCOL(spec$sampling$diagonals) > 1
   )
   if (any(obstacles)) {
     refuse_feature(target, names(which(obstacles))[1])
@@ -39,8 +39,8 @@ target_loadings <- function(spec, base) {
 
 # Each target's new errors have this variance, over the residual one if that is estimated.
 observation_noise <- function(spec, base, average) {
-  variances <- if (isTRUE(base$is_data)) spec$errors$variances else new_variances(spec, base)
-  what <- backtick(names(kind_of(spec)$variance_power))
+  variances <- if (isTRUE(base$is_data)) spec$sampling$variances else extend_variances(spec, base)
+  what <- if (has_units(spec)) "`weights`" else "`D`"
   refuse_rows(
     !is.finite(variances) | variances < 0,
     base$places,
@@ -54,29 +54,11 @@ observation_noise <- function(spec, base, average) {
   times(average, variances, 2)
 }
 
-# From the columns of `newdata` that gave the data theirs, or else as the data have them.
-new_variances <- function(spec, base) {
-  known <- spec$errors$variances
-  from_columns <- function(table) {
-    code <- tryCatch(str2lang(spec$errors$code), error = function(error) NULL)
-    inputs <- intersect(all.vars(code), names(spec$table$columns))
-    if (length(inputs) > 0 && all(inputs %in% names(table$columns))) {
-      values <- eval_variables(list(` ` = code), table, environment(spec$formula))[[1]]
-      as_numbers(values, backtick(spec$errors$code))^kind_of(spec)$variance_power[[1]]
-    }
-  }
-  # Transformed or smoothed variances are no longer their column's.
-  is_as_given <- same_values(from_columns(spec$table)[spec$observed], known[spec$observed])
-  own <- if (is_as_given) from_columns(base$table)
-  known <- known[spec$observed]
-  own %||% if (all(known == known[1])) rep(known[1], length(base$offset)) else known[base$sample]
-}
-
 # New errors are drawn independently, which is wrong for a sum if the model correlates them.
 check_independent_noise <- function(spec, targets) {
   is_sum <- !is.null(c(targets$rows$average, targets$rows$sums, targets$contrast))
   is_observation <- identical(targets$arguments$target$value, "observation")
-  if (is_observation && is_sum && !is.null(c(spec$errors$links, spec$errors$parts))) {
+  if (is_observation && is_sum && !is.null(c(spec$sampling$links, spec$sampling$parts))) {
     refuse_feature("observation", "means or contrasts of correlated errors")
   }
 }

@@ -3,20 +3,21 @@
 # areas, which meet the `benchmark`, and their `average`s are the targets.
 
 summed_targets <- function(spec, base, by, size, benchmark) {
-  kind <- kind_of(spec)
   # The groups of rows that a benchmark moves as one. With none, those of `by` are all that matter.
   areas <- if (is.null(benchmark) || is.null(by)) {
     by
-  } else {
-    kind$benchmark_areas(spec, base, by, benchmark)
+  } else if (!has_estimates(spec) && !has_only_own_effects(spec)) {
+    areas_of_units(spec, base, by, benchmark)
   }
-  is_summed <- !is.null(benchmark) || (!is.null(by) && kind$is_curved(spec))
-  cells <- kind$cells(spec, base, by, size, areas, is_summed)
+  is_summed <- !is.null(benchmark) || (!is.null(by) && is_curved(spec))
+  cells <- kind_of(spec)$cells(spec, base, by, size, areas, is_summed)
   if (!is_summed) {
     return(cells)
   }
   weights <- row_weights(spec, base, size)
-  kind$doubt_sums(spec, base, size, (benchmark %||% by)$group)
+  if (spec$response$family == "poisson") {
+    warn_of_unweighted_rates(spec, base, size, (benchmark %||% by)$group)
+  }
   area <- areas$group %||% seq_along(weights)
   first <- first_rows(area, max(area))
   # Cells that are already averages are the areas.
@@ -74,9 +75,8 @@ mean_rows <- function(by, weights, size) {
 # The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.
 engine_sums <- function(spec, targets) {
   rows <- targets$rows
-  kind <- kind_of(spec, targets)
-  is_counted <- kind$is_drawn && !is.null(rows$populations)
-  is_joint <- !is.null(rows$contrast) && (kind$is_curved(spec) || !is.null(rows$contrast$means))
+  is_counted <- kind_of(spec, targets)$is_drawn && !is.null(rows$populations)
+  is_joint <- !is.null(rows$contrast) && (is_curved(spec, targets) || !is.null(rows$contrast$means))
   if (is.null(rows$sums) && !is_counted && !is_joint) {
     return(NULL)
   }

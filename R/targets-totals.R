@@ -23,7 +23,7 @@ with_total <- function(targets, total) {
   if (is.null(targets$sizes)) {
     refuse_without_sizes("`total = TRUE`")
   }
-  kinds <- indicator_kinds(targets$rows$indicators[targets$groups$shown])
+  kinds <- indicator_kinds(targets$census$indicators[targets$groups$shown])
   others <- names(kinds)[!kinds %in% additive_indicators]
   if (length(others) > 0) {
     stop_pbsae(

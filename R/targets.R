@@ -1,11 +1,9 @@
 # What to predict. The fields of `targets` are listed in model-records.R.
 
 make_targets <- function(spec, request = new_request()) {
-  is_of_census <- !is.null(request$indicator) ||
-    (spec$transform != "none" && !is.null(spec[["scale"]]))
-  kind <- if (is_of_census) kinds$census else kind_of(spec)
+  kind <- if (is_of_census(spec, request)) kinds$census else kind_of(spec)
   check_target(spec, request, kind)
-  reduced <- without_lacking_terms(spec, request, is_of_census)
+  reduced <- without_lacking_terms(spec, request)
   targets <- kind$targets(reduced, request)
   # The engine need not refit for a term that is only left out.
   for (at in seq_along(targets$random)) {
@@ -21,7 +19,6 @@ make_targets <- function(spec, request = new_request()) {
 
 targets_of_rows <- function(spec, request) {
   refuse_given(request, census_arguments, "no `indicator`")
-  kind <- kind_of(spec)
   target <- request$target %||% "signal"
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
@@ -54,7 +51,11 @@ targets_of_rows <- function(spec, request) {
   targets$row_names <- if (is.null(by)) base$table$row_names
   targets$arguments <- kept_arguments(request, base, lengths(list(by, size)) > 0, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
-    kind$doubt_newdata(spec, base, size)
+    is_of_means <- has_units(spec) && !is.null(size)
+    warn_of_renamed_areas(spec, base, is_of_means || has_only_own_effects(spec), is_census = FALSE)
+    if (is_of_means) {
+      warn_of_curved_covariates(spec, base, size)
+    }
     targets$doubt <- newdata_doubt(spec, base, by, size)
   }
   targets
@@ -88,12 +89,12 @@ target_base <- function(spec, request, target) {
 
 # `sample` is each row's place among the observed rows, if it is one of them.
 data_rows <- function(spec) {
-  sample <- rep(NA_integer_, length(spec$offset))
+  sample <- rep(NA_integer_, length(spec$response$offset))
   sample[spec$observed] <- seq_along(spec$observed)
-  own <- spec[c("table", "places", "ids", "x", "offset", "random")]
   c(
-    own,
+    spec[c("table", "places", "ids", "x", "random")],
     list(
+      offset = spec$response$offset,
       loadings = spec$random,
       sample = sample,
       keys = term_keys(spec),
@@ -119,7 +120,7 @@ row_targets <- function(spec, base) {
     length(spec$observed)
   )
   list(
-    rows = list(direct = direct, direct_offset = spec$offset[spec$observed][base$sample]),
+    rows = list(direct = direct, direct_offset = spec$response$offset[spec$observed][base$sample]),
     ids = base$ids,
     geometry = base$table$geometry
   )

@@ -6,7 +6,7 @@ population_ratios <- c(1.05, 2)
 
 # `newdata` finds its rows by the other terms' columns, or else by `area`.
 sized_term <- function(spec, area) {
-  N <- spec$errors$estimated[["N"]]
+  N <- spec$sampling$estimated[["N"]]
   if (is.null(N)) {
     return(NULL)
   }
@@ -27,7 +27,7 @@ with_presence <- function(term, observed) {
 extend_sized <- function(term, values, base, spec) {
   extended <- extend_areas(term, values, base, spec)
   loadings <- term$values[match(extended$rows$index, term$index)]
-  code <- spec$errors$estimated$N_code
+  code <- spec$sampling$estimated$N_code
   if (anyNA(loadings) && applies_to(code, base$table$columns)) {
     N <- numeric_column(thaw_argument(code), base$table, "N")$values
     loadings[is.na(loadings)] <- 1 / sqrt(replace(N, N <= 0, NA)[is.na(loadings)])

@@ -75,9 +75,12 @@ test_that("estimates are the mean of censuses that plain R simulates", {
     s <- seq_len(nrow(made$survey))
     signal <- drop(model.matrix(~ x + sex, both) %*% coef(fit))
     gain <- V[-s, s] %*% solve(V[s, s])
-    centre <- drop(signal[-s] + gain %*% (fit$spec$y - signal[s]))
+    centre <- drop(signal[-s] + gain %*% (fit$spec$response$y - signal[s]))
     noise <- withr::with_seed(1, matrix(rnorm(200 * 20000), 200))
-    y <- back_transform(fit$spec, centre + crossprod(chol(V[-s, -s] - gain %*% V[s, -s]), noise))
+    y <- back_transform(
+      fit$spec$response,
+      centre + crossprod(chol(V[-s, -s] - gain %*% V[s, -s]), noise)
+    )
     w <- made$census$people / ave(made$census$people, made$census$area, FUN = sum)
     gap <- pmax(1 - y / made$census$line, 0)
     draws <- do.call(

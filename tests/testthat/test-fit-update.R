@@ -47,7 +47,7 @@ test_that("a fit with no call is refitted to the data that it holds", {
     own <- change(without_call(fit))
     fresh <- change(fit)
     expect_equal(coef(own), coef(fresh), tolerance = 1e-4)
-    expect_equal(own$spec$errors$estimated, fresh$spec$errors$estimated, tolerance = 1e-6)
+    expect_equal(own$spec$sampling$estimated, fresh$spec$sampling$estimated, tolerance = 1e-6)
     rows <- list2DF(fit$spec$table$raw)[1:3, ]
     expect_equal(predict(own, rows), predict(fresh, rows), tolerance = 1e-4)
   }

@@ -287,7 +287,7 @@ test_that("a design's rates get effective sample sizes", {
   units$hit <- sequence(areas$n) <= rep(areas$k, areas$n)
   sizes <- function(data, ids) {
     design <- survey::svydesign(ids, weights = rep(5, nrow(data)), data = data)
-    pb_fit(hit ~ x, design, family = binomial, area = id)$spec$errors$trials
+    pb_fit(hit ~ x, design, family = binomial, area = id)$spec$response$trials
   }
   expect_close(sizes(units, ~1), areas$n, 0.002)
   # Three copies of each unit tell no more than one.

@@ -141,7 +141,7 @@ test_that("the bootstrap is that of plain R, drawing each replicate's true varia
   few <- made_estimates(12, n = 3)
   fit <- pb_fit(y ~ x, few, D = estimated(v, n), method = "pr", beta = "ols", floor = 0.3)
   D <- smoothed(fit)
-  uncertainty <- fit$spec$errors$estimated$uncertainty
+  uncertainty <- fit$spec$sampling$estimated$uncertainty
   X <- cbind(1, few$x)
   hat <- X %*% solve(crossprod(X), t(X))
   withr::local_seed(1)

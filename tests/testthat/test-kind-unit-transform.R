@@ -73,7 +73,7 @@ test_that("the parameter's uncertainty is in the interval", {
     do.call(pb_interval, c(list(fit), arguments))
   }
   fit <- known <- pb_fit(y ~ x + (1 | area), made_census(n = 5)$survey, transform = "box_cox")
-  known$spec$scale[c("scores", "values")] <- list(numeric())
+  known$spec$response$scale[c("scores", "values")] <- list(numeric())
   expect_gt(half_width(quietly(boot(fit))) / half_width(quietly(boot(known))), 1.15)
 })
 

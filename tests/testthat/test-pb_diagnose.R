@@ -65,7 +65,7 @@ test_that("every kind of model gets every check", {
   for (fit in fits_of_each_kind()) {
     W <- unname(line_neighbours(24))
     checks <- quietly(pb_diagnose(fit, by = region, pop_size = size, W = W, B = 24, seed = 1))
-    expect_equal(nrow(checks), if (kind_of(fit$spec)$estimates_scale) 13 else 10)
+    expect_equal(nrow(checks), if (has_units(fit$spec)) 13 else 10)
     expect_between(checks$p.value, 1 / 25, 1)
     expect_match(checks$verdict, "^(Passed|Doubtful): .*\\.$")
   }

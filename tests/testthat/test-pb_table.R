@@ -21,7 +21,7 @@ test_that("the table has both standard errors and CVs, whatever its rows", {
 })
 
 test_that("area-level and count errors are those of the engine's direct interval", {
-  fits <- Filter(function(fit) !kind_of(fit$spec)$estimates_scale, fits_of_each_kind())
+  fits <- Filter(function(fit) !has_units(fit$spec), fits_of_each_kind())
   for (name in names(fits)) {
     same_error <- function(...) {
       table <- pb_table(quietly(pb_compare(fits[[name]], intervals = c("cox", "direct"), ...)))

@@ -11,7 +11,7 @@ on_cells <- function(formula, ..., by = "area") {
 # Whether a model's clusters are just these groups of the rows.
 expect_clusters <- function(model, groups) {
   spec <- (model[["fit"]] %||% model)$spec
-  index <- spec$random[[spec$errors$weighting$clusters]]$index
+  index <- spec$random[[spec$sampling$weighting$clusters]]$index
   expect_identical(match(index, index), match(groups, groups))
 }
 

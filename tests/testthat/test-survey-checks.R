@@ -69,8 +69,8 @@ test_that("amounts that are mostly zero take the log, and an exploded mean is no
   expect_match(boot$text, "The log is used")
   boot <- boot$result
   expect_close(mean(pb_interval(boot)$estimate), mean(census$y), 0.2)
-  boot$targets$rows$kept$estimates <- 18 * boot$targets$rows$kept$estimates
-  boot$targets$rows$kept$evidence <- NULL
+  boot$targets$census$kept$estimates <- 18 * boot$targets$census$kept$estimates
+  boot$targets$census$kept$evidence <- NULL
   expect_doubt(pb_interval(boot), "level", "overall level")
   expect_match(verdict_of(boot, "level"), "^Doubtful")
   expect_false(any(quietly(pb_diagnose(boot, B = 19))$effect == "allowed for"))

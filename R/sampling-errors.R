@@ -1,6 +1,5 @@
-# The errors' covariance: `variances` for each row, times a scale in a unit-level model, and perhaps
-# the inverse correlations of its blocks (`parts`) or the `links` of an AR(1) series. Until the spec
-# takes it over, they also say the model's `kind`.
+# Reads the errors' covariance from `D`, the weights or `n_eff`. Until a spec takes them over as its
+# `sampling`, these `errors` also say the model's `kind`.
 
 # The general equations need R^-1, so a singular D gets this share of its diagonal added.
 error_jitter <- 1e-7
@@ -8,6 +7,11 @@ error_jitter <- 1e-7
 # Reads D, which may be a matrix, or the weights, or n_eff, for all rows of the table.
 # `sizes` are what a survey design gives estimated().
 read_errors <- function(request, table, area, sizes = list()) {
+  if (family_name(request) != "gaussian") {
+    # Until the response is read, a rate's trials follow their rows as `weights`.
+    trials <- numeric_column(request$n_eff, table, "n_eff", area)$values
+    return(list(kind = request$family, weights = trials))
+  }
   sampling <- if (is_estimated(request$D)) request$D else eval_column(request$D, table, "D")
   weights <- numeric_column(request$weights, table, "weights", area)
   n_eff <- numeric_column(request$n_eff, table, "n_eff", area)
@@ -62,13 +66,9 @@ errors_from_matrix <- function(covariance, table, what, area = NULL) {
 }
 
 subset_errors <- function(errors, rows) {
-  errors$variances <- errors$variances[rows]
-  errors$weights <- errors$weights[rows]
-  errors$totals <- errors$totals[rows]
+  errors <- subset_fields(errors, c("variances", "weights", "totals", "survey", "row"), rows)
   errors$sizes <- if (!is.null(errors$sizes)) lapply(errors$sizes, `[`, rows)
-  if (!is.null(errors$covariance)) {
-    errors$covariance <- errors$covariance[rows, rows, drop = FALSE]
-  }
+  errors$covariance <- errors$covariance[rows, rows, drop = FALSE]
   errors
 }
 
@@ -147,7 +147,7 @@ inverse_correlation <- function(covariance, jitter = 0) {
 }
 
 add_error_series <- function(spec, term) {
-  if (!is.null(spec$errors$parts)) {
+  if (!is.null(spec$sampling$parts)) {
     stop_pbsae(
       "argument",
       "{.arg residual} cannot be given when {.arg D} is a full covariance matrix."
@@ -163,7 +163,11 @@ add_error_series <- function(spec, term) {
   )
   check_repeated(term, spec)
   level <- term$index[spec$observed]
-  spec$errors$links <- series_links(term$series[level], term$steps[level], unit_innovation = FALSE)
-  spec$errors$time <- describe_series(term)
+  spec$sampling$links <- series_links(
+    term$series[level],
+    term$steps[level],
+    unit_innovation = FALSE
+  )
+  spec$sampling$time <- describe_series(term)
   spec
 }
