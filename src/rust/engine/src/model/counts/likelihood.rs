@@ -85,10 +85,7 @@ impl<'a> Likelihood<'a> {
 
                 self.value += (mass * posterior.sd).ln() - mode * mode * precision * 0.5;
                 for ((i, &count), &odds) in rows.clone().zip(counts).zip(posterior.odds) {
-                    let cumulant = match model.family {
-                        Family::Binomial => (odds + 1.0).ln(),
-                        Family::Poisson => odds,
-                    };
+                    let cumulant = model.family.cumulant(odds);
                     self.value +=
                         count * (model.predictor(i, beta) + mode) - cumulant * model.trials[i];
                 }

@@ -1,11 +1,13 @@
 //! Binomial or Poisson counts, whose logit or log is x'β + offset + v, for a normal v in each group.
 
+mod family;
 mod finite;
 mod fit;
 mod likelihood;
 mod posterior;
 mod table;
 
+pub use family::Family;
 pub use finite::Remainder;
 pub use fit::{Ending, Search, Solution, MOST_VARIANCE};
 pub use likelihood::Likelihood;
@@ -16,88 +18,8 @@ use crate::control::Control;
 use crate::design::Basis;
 use crate::error::Result;
 use crate::math::lanes::{weighted_sum, Lanes};
-use crate::math::random::Stream;
-use crate::transform::Transform;
 use nalgebra::DMatrix;
-use rand::Rng;
-use rand_distr::{Binomial, Poisson};
-use statrs::function::gamma::ln_gamma;
 use std::ops::Range;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Family {
-    Binomial,
-    Poisson,
-}
-
-impl Family {
-    pub fn link(self) -> Transform {
-        match self {
-            Family::Binomial => Transform::Logit,
-            Family::Poisson => Transform::Log,
-        }
-    }
-
-    /// The mean and variance of one trial, or of one unit of exposure. The `odds` are the
-    /// exponential of the linear predictor.
-    #[inline(always)]
-    pub fn moments(self, odds: Lanes) -> (Lanes, Lanes) {
-        match self {
-            Family::Binomial => {
-                let failure = (odds + 1.0).recip();
-                (odds * failure, odds * failure * failure)
-            }
-            Family::Poisson => (odds, odds),
-        }
-    }
-
-    /// The mean rate for a normal linear predictor, by three-point quadrature.
-    pub fn mean_rate(self, mean: Lanes, variance: Lanes) -> Lanes {
-        let (step, at) = ((variance * 3.0).sqrt(), |eta: Lanes| self.moments(eta.exp()).0);
-        (at(mean - step) + at(mean) * 4.0 + at(mean + step)) / 6.0
-    }
-
-    pub fn mean(self, odds: f64) -> f64 {
-        match self {
-            Family::Binomial => 1.0 / (1.0 + 1.0 / odds),
-            Family::Poisson => odds,
-        }
-    }
-
-    pub fn variance(self, mean: f64) -> f64 {
-        match self {
-            Family::Binomial => mean * (1.0 - mean),
-            Family::Poisson => mean,
-        }
-    }
-
-    /// A count from `trials` at this mean for each. A fraction of a trial is met by scaling a draw
-    /// from the whole number above or below, chosen so that the variance is right.
-    pub fn draw(self, trials: f64, mean: f64, stream: &mut Stream) -> f64 {
-        if self == Family::Poisson {
-            return Poisson::new(trials * mean).map_or(trials * mean, |law| stream.sample(law));
-        }
-        let fewer = trials.floor().max(1.0);
-        let rounds_up =
-            trials > fewer && stream.random::<f64>() < (trials - fewer) * (fewer + 1.0) / trials;
-        let whole = fewer + f64::from(rounds_up);
-        let count = match whole == 1.0 {
-            true => f64::from(stream.random::<f64>() < mean),
-            false => Binomial::new(whole as u64, mean).map_or(0.0, |law| stream.sample(law) as f64),
-        };
-        count * (trials / whole)
-    }
-
-    /// The log likelihood's part that no parameter enters.
-    pub fn constant(self, count: f64, trials: f64) -> f64 {
-        match self {
-            Family::Binomial => {
-                ln_gamma(trials + 1.0) - ln_gamma(count + 1.0) - ln_gamma(trials - count + 1.0)
-            }
-            Family::Poisson => count * trials.ln() - ln_gamma(count + 1.0),
-        }
-    }
-}
 
 /// The model without its counts. Each group's rows are together.
 pub struct CountRows {

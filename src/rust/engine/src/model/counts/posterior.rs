@@ -72,10 +72,7 @@ impl Posterior<'_> {
     pub fn log_ratio(&self, distance: Lanes, factor: Lanes) -> Lanes {
         let mut sum = distance * (self.total - (self.mode + distance * 0.5) * self.precision);
         for (&odds, &trials) in self.odds.iter().zip(self.trials) {
-            sum -= match self.family {
-                Family::Binomial => ((odds * factor + 1.0) / (odds + 1.0)).ln(),
-                Family::Poisson => odds * (factor - 1.0),
-            } * trials;
+            sum -= self.family.cumulant_rise(odds, factor) * trials;
         }
         sum
     }
@@ -86,10 +83,7 @@ impl Posterior<'_> {
         let mut sum = Lanes::ZERO;
         for (&odds, &trials) in self.odds.iter().zip(self.trials) {
             let (mean, variance) = self.family.moments(odds);
-            sum += match self.family {
-                Family::Binomial => variance * (Lanes::ONE - mean * 2.0),
-                Family::Poisson => variance,
-            } * trials;
+            sum += variance * self.family.skew(mean) * trials;
         }
         sum * self.sd * self.sd * self.sd
     }

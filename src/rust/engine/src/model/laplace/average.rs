@@ -12,11 +12,11 @@ use crate::model::counts::Family;
 const PAIRS: usize = 6;
 
 /// Takes a linear predictor to that of its mean rate.
-struct Average {
-    /// For a binomial, each node's factor on the odds and its weight.
-    nodes: Vec<(Lanes, f64)>,
-    /// For a Poisson, half the variance.
-    shift: Lanes,
+enum Average {
+    /// Under a log link it rises by half the variance.
+    Shift(Lanes),
+    /// Each node's factor on the odds, and its weight.
+    Logit(Vec<(Lanes, f64)>),
 }
 
 /// One for all the targets, or one for each composite. The default leaves a predictor as it is.
@@ -34,7 +34,7 @@ impl Laplace {
         let total = self.averaged.iter().fold(Lanes::ZERO, |sum, &term| sum + of_term(term));
         let Composites { of_rows, sums, term, rests } = &self.composites;
         if rests.is_empty() {
-            let each = self.averaged.iter().take(1).map(|_| Average::new(self.family, total));
+            let each = self.averaged.iter().take(1).map(|_| self.family.average(total));
             return Averages { each: each.collect(), of_rows: None };
         }
         let variance = of_term(*term);
@@ -48,7 +48,7 @@ impl Laplace {
                     sums.row(area).fold(-mean * mean, add)
                 }
             };
-            Average::new(self.family, (total + excess - variance * rest).max(Lanes::ZERO))
+            self.family.average((total + excess - variance * rest).max(Lanes::ZERO))
         };
         Averages { each: rests.iter().enumerate().map(of_area).collect(), of_rows: Some(of_rows) }
     }
@@ -61,39 +61,40 @@ impl Averages<'_> {
         let area = self.of_rows.and_then(|rows| rows.row(t).next()).map_or(0, |entry| entry.0);
         match self.each.get(area) {
             None => (eta, Lanes::ONE),
-            Some(own) if own.nodes.is_empty() => (eta + own.shift, Lanes::ONE),
-            Some(own) => own.of_logit(eta),
+            Some(Average::Shift(shift)) => (eta + *shift, Lanes::ONE),
+            Some(Average::Logit(nodes)) => mean_logit(nodes, eta),
         }
     }
 }
 
-impl Average {
-    fn new(family: Family, variance: Lanes) -> Self {
-        if family == Family::Poisson {
-            return Average { nodes: Vec::new(), shift: variance * 0.5 };
-        }
-        let hermite::Rule { centre, pairs } = hermite::rule(PAIRS);
-        let pair = |&(z, weight): &(f64, f64)| {
-            [z, -z].map(|z| ((variance.sqrt() * z).exp(), weight * density(z) / density(0.0)))
-        };
-        Average {
-            nodes: pairs.iter().flat_map(pair).chain([(Lanes::ONE, *centre)]).collect(),
-            shift: Lanes::ZERO,
+impl Family {
+    fn average(self, variance: Lanes) -> Average {
+        match self {
+            Family::Binomial => Average::Logit(nodes(variance)),
+            Family::Poisson => Average::Shift(variance * 0.5),
         }
     }
+}
 
-    #[inline(never)]
-    fn of_logit(&self, eta: Lanes) -> (Lanes, Lanes) {
-        vectorised!({
-            let (odds, [mut successes, mut failures, mut slope]) = (eta.exp(), [Lanes::ZERO; 3]);
-            for &(factor, weight) in &self.nodes {
-                let failure = (odds * factor + 1.0).recip();
-                let success = odds * factor * failure * weight;
-                successes += success;
-                failures += failure * weight;
-                slope += success * failure;
-            }
-            ((successes / failures).ln(), slope / (successes * failures))
-        })
-    }
+fn nodes(variance: Lanes) -> Vec<(Lanes, f64)> {
+    let hermite::Rule { centre, pairs } = hermite::rule(PAIRS);
+    let pair = |&(z, weight): &(f64, f64)| {
+        [z, -z].map(|z| ((variance.sqrt() * z).exp(), weight * density(z) / density(0.0)))
+    };
+    pairs.iter().flat_map(pair).chain([(Lanes::ONE, *centre)]).collect()
+}
+
+#[inline(never)]
+fn mean_logit(nodes: &[(Lanes, f64)], eta: Lanes) -> (Lanes, Lanes) {
+    vectorised!({
+        let (odds, [mut successes, mut failures, mut slope]) = (eta.exp(), [Lanes::ZERO; 3]);
+        for &(factor, weight) in nodes {
+            let failure = (odds * factor + 1.0).recip();
+            let success = odds * factor * failure * weight;
+            successes += success;
+            failures += failure * weight;
+            slope += success * failure;
+        }
+        ((successes / failures).ln(), slope / (successes * failures))
+    })
 }

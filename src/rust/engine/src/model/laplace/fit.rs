@@ -9,7 +9,7 @@ use crate::estimate::{Estimator, Fit, Status};
 use crate::math::columns::column;
 use crate::math::lanes::{lane_of, splat_all, weighted_sum, Lanes, Mask, LANES};
 use crate::math::small::{lower_triangle, packed};
-use crate::model::counts::{Family, MOST_VARIANCE};
+use crate::model::counts::MOST_VARIANCE;
 use crate::model::sparse::deviance::Deviance;
 use crate::model::sparse::fit::{explore_and_polish, starts};
 use crate::model::sparse::rules::Rules;
@@ -105,8 +105,7 @@ impl Mode<'_> {
     pub(super) fn start_beta(&mut self, data: &Data, control: Control) -> Result<()> {
         let (family, events) = (self.model.family, lane_of(&data.events, 0));
         let rate = events.iter().sum::<f64>() / data.trials.iter().sum::<f64>();
-        let extra =
-            if family == Family::Binomial { 1.0 } else { 0.0 } + 0.5 / family.variance(rate);
+        let extra = family.added_trials() + 0.5 / family.variance(rate);
         let shrunk = events.iter().zip(&data.trials).map(|(k, n)| (k + extra * rate) / (n + extra));
         self.start_at(shrunk.map(|rate| Lanes::splat(family.link().forward(rate))));
         self.tolerance = ROUGH;

@@ -9,7 +9,6 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::math::columns::column;
 use crate::math::lanes::Lanes;
-use crate::model::counts::Family;
 use crate::model::sparse::deviance::Kernel;
 use crate::model::sparse::layout::Point;
 use crate::model::sparse::System;
@@ -49,8 +48,7 @@ impl Mode<'_> {
             let mut value = Lanes::ZERO;
             self.beta_slopes.fill(Lanes::ZERO);
             for (i, row) in self.rows.iter().enumerate() {
-                let odds = row.eta.exp();
-                let cumulant = if family == Family::Binomial { (odds + 1.0).ln() } else { odds };
+                let cumulant = family.cumulant(row.eta.exp());
                 value += (cumulant * data.trials[i] - data.events[i] * row.eta) * 2.0
                     + row.skew * row.step;
                 let slope = row.skew

@@ -197,12 +197,11 @@ impl Laplace {
     /// by leverage as in Firth's (1993). Then no coefficient is infinite.
     pub fn weigh(&self, counts: &[Lanes], is_adjusted: bool, data: &mut Data) {
         let extra = |i: usize| if is_adjusted { self.leverages[i] } else { 0.0 };
-        let (rows, has_failures) = (0..counts.len(), f64::from(self.family == Family::Binomial));
+        let (rows, added) = (0..counts.len(), self.family.added_trials());
         data.events.clear();
         data.events.extend(rows.clone().map(|i| counts[i] * self.weights[i] + 0.5 * extra(i)));
         data.trials.clear();
-        data.trials
-            .extend(rows.map(|i| self.trials[i] * self.weights[i] + has_failures * extra(i)));
+        data.trials.extend(rows.map(|i| self.trials[i] * self.weights[i] + added * extra(i)));
     }
 }
 

@@ -10,7 +10,6 @@ use crate::math::columns::column;
 use crate::math::lanes::{dot, Lanes, Mask};
 use crate::math::ldl::Ldl;
 use crate::math::small::{cholesky, packed, packed_len, solve_factor, solve_transpose};
-use crate::model::counts::Family;
 use crate::model::sparse::layout::Point;
 use crate::model::sparse::{Solution, System};
 
@@ -151,8 +150,7 @@ impl<'a> Mode<'a> {
                 let (mean, variance) = family.moments(row.eta.exp());
                 row.weight = variance * data.trials[i];
                 row.residual = data.events[i] - mean * data.trials[i];
-                row.skew =
-                    if *family == Family::Binomial { Lanes::ONE - mean * 2.0 } else { Lanes::ONE };
+                row.skew = family.skew(mean);
                 rows.pairs.scatter(i, row.weight, &mut self.sums);
             }
         })

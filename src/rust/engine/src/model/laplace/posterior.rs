@@ -230,12 +230,8 @@ impl Laplace {
         effects.iter_mut().for_each(|effect| *effect *= self.linear.layout.unit.sqrt());
         self.linear.layout.effects_for_user(self.design(), &mut effects);
         let score = |(row, leverage): (&Row, &f64)| {
-            let failures = if self.family == Family::Binomial {
-                self.family.mean(row.eta.0[0].exp())
-            } else {
-                0.0
-            };
-            f64::from(is_adjusted) * leverage * (0.5 - failures)
+            let expected = self.family.added_trials() * self.family.mean(row.eta.0[0].exp());
+            f64::from(is_adjusted) * leverage * (0.5 - expected)
         };
         let mut pull = &self.rows.x
             * DVector::from_vec(mode.rows.iter().zip(&self.leverages).map(score).collect());
