@@ -10,7 +10,7 @@ use pbsae_engine::design::Design;
 use pbsae_engine::error::Result;
 use pbsae_engine::math::curve::Curve;
 use pbsae_engine::model::census::{Categories, Census, Indicator, Numbers, PerRow, Units};
-use pbsae_engine::model::nested::{Clusters, Family, Nested, Nesting, Transformation};
+use pbsae_engine::model::nested::{Clusters, Nested, Nesting, TransformFamily, Transformation};
 use pbsae_engine::model::Path;
 use pbsae_engine::scheme::census::{
     CensusWorld, Estimates, Evidence, Incomes, Indicators, Members, Setting, Source,
@@ -20,12 +20,12 @@ use std::sync::Arc;
 
 pub const READERS: Readers = Readers { scheme, world, always_draws_rows: true };
 
-fn family(fields: &Fields) -> Outcome<Family> {
+fn family(fields: &Fields) -> Outcome<TransformFamily> {
     let families = [
-        ("none", Family::Identity),
-        ("log", Family::Log),
-        ("log_shift", Family::LogShift),
-        ("box_cox", Family::BoxCox),
+        ("none", TransformFamily::Identity),
+        ("log", TransformFamily::Log),
+        ("log_shift", TransformFamily::LogShift),
+        ("box_cox", TransformFamily::BoxCox),
     ];
     fields.choice("transform", &families)
 }

@@ -12,7 +12,7 @@ mod scale;
 pub use clusters::{Clustered, Clusters};
 pub use errors::Empirical;
 pub use refit::Refitter;
-pub use scale::{Family, Scale, Transformation, REACH};
+pub use scale::{Scale, TransformFamily, Transformation, REACH};
 
 use super::oneway::{Pseudo, Weighting};
 use super::sparse::Sparse;

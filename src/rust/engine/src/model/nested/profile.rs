@@ -3,7 +3,7 @@
 //! Likelihoods on different scales compare once each z is divided by the geometric mean of its
 //! slopes (Gurka and others 2006).
 
-use super::scale::{Family, Transformation};
+use super::scale::{TransformFamily, Transformation};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::estimate::{Estimator, Floor, Method};
@@ -26,7 +26,7 @@ const REML: Estimator = Estimator { method: Method::Reml, floor: Floor::Given(0.
 struct Profile<'a> {
     model: &'a dyn Model,
     y: &'a [f64],
-    family: Family,
+    family: TransformFamily,
     least: f64,
     shift: f64,
 }
@@ -35,9 +35,9 @@ impl Profile<'_> {
     /// The search is over the power, or over the log of the least y + shift.
     fn at(&self, place: f64) -> Transformation {
         let (power, shift) = match self.family {
-            Family::BoxCox => (place, self.shift),
-            Family::LogShift => (0.0, place.exp() - self.least),
-            Family::Identity | Family::Log => (0.0, self.shift),
+            TransformFamily::BoxCox => (place, self.shift),
+            TransformFamily::LogShift => (0.0, place.exp() - self.least),
+            TransformFamily::Identity | TransformFamily::Log => (0.0, self.shift),
         };
         Transformation { family: self.family, power, shift, law: Curve::default() }
     }
@@ -124,19 +124,20 @@ fn fixed_shift(y: &[f64], least: f64, unit: f64) -> f64 {
 impl Transformation {
     /// `y` must vary.
     pub fn estimate(
-        family: Family,
+        family: TransformFamily,
         model: &dyn Model,
         y: &[f64],
         control: Control,
     ) -> Result<Self> {
         let least = y.iter().copied().fold(f64::INFINITY, f64::min);
         let unit = y.iter().sum::<f64>() / y.len() as f64 - least;
-        let shift = if family == Family::Identity { 0.0 } else { fixed_shift(y, least, unit) };
+        let shift =
+            if family == TransformFamily::Identity { 0.0 } else { fixed_shift(y, least, unit) };
         let profile = Profile { model, y, family, least, shift };
         let range = match family {
-            Family::Identity | Family::Log => return Ok(profile.at(0.0)),
-            Family::BoxCox => POWERS,
-            Family::LogShift => {
+            TransformFamily::Identity | TransformFamily::Log => return Ok(profile.at(0.0)),
+            TransformFamily::BoxCox => POWERS,
+            TransformFamily::LogShift => {
                 let [low, high] = SOUGHT_LEAST.map(|share| share * unit);
                 [low.min(least + shift).ln(), high.max(least + shift).ln()]
             }
@@ -147,7 +148,7 @@ impl Transformation {
         knots.push((0.0, best.0));
         knots.extend(profile.trace(best, range[1], control)?);
         let parameter = |place: f64| match family {
-            Family::BoxCox => place,
+            TransformFamily::BoxCox => place,
             _ => profile.at(place).shift,
         };
         let law = Curve::new(knots.into_iter().map(|(score, place)| (score, parameter(place))));

@@ -11,7 +11,7 @@ pub const REACH: f64 = 100.0;
 const LEAST_POWER: f64 = 1e-6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Family {
+pub enum TransformFamily {
     Identity,
     Log,
     /// The shift is estimated.
@@ -22,7 +22,7 @@ pub enum Family {
 
 #[derive(Clone)]
 pub struct Transformation {
-    pub family: Family,
+    pub family: TransformFamily,
     pub power: f64,
     pub shift: f64,
     /// The estimated parameter at each normal score of its profile likelihood. Empty if it has none.
@@ -32,7 +32,7 @@ pub struct Transformation {
 impl Transformation {
     pub fn forward(&self, y: f64) -> f64 {
         match self.family {
-            Family::Identity => y,
+            TransformFamily::Identity => y,
             _ if self.power == 0.0 => (y + self.shift).ln(),
             _ => (self.power * (y + self.shift).ln()).exp_m1() / self.power,
         }
@@ -46,14 +46,16 @@ impl Transformation {
     /// greatest]` are of the sample. All lanes agree in value and slope at the typical income, so
     /// their variances and floors are in the same units.
     pub fn at(&self, scores: Option<Lanes>, [least, typical, greatest]: [f64; 3]) -> Scale {
-        let drawn = |family: Family, estimate: f64| match (scores, &self.law.scores[..]) {
+        let drawn = |family: TransformFamily, estimate: f64| match (scores, &self.law.scores[..]) {
             (Some(scores), &[first, .., last]) if self.family == family => {
                 Lanes::from_fn(|lane| self.law.value(scores.0[lane].clamp(first, last)))
             }
             _ => Lanes::splat(estimate),
         };
-        let (power, shift) =
-            (drawn(Family::BoxCox, self.power), drawn(Family::LogShift, self.shift));
+        let (power, shift) = (
+            drawn(TransformFamily::BoxCox, self.power),
+            drawn(TransformFamily::LogShift, self.shift),
+        );
         let (origin, small) = (shift + typical, Lanes::splat(LEAST_POWER));
         // Incomes that stop at 0, or very near it, have a floor there.
         let lowest = ((shift + least) / REACH).max(shift - REACH * least.abs());
@@ -74,7 +76,7 @@ impl Transformation {
 /// Eight transformations: z = centre + slope × u, where u is the transform of (y + shift) / origin.
 #[derive(Clone)]
 pub struct Scale {
-    family: Family,
+    family: TransformFamily,
     power: Lanes,
     shift: Lanes,
     origin: Lanes,
@@ -88,14 +90,14 @@ impl Scale {
     #[inline(always)]
     fn standard(&self, ratio: Lanes) -> Lanes {
         match self.family {
-            Family::BoxCox => ((ratio.ln() * self.power).exp() - 1.0) / self.power,
+            TransformFamily::BoxCox => ((ratio.ln() * self.power).exp() - 1.0) / self.power,
             _ => ratio.ln(),
         }
     }
 
     #[inline(always)]
     pub fn forward(&self, y: f64) -> Lanes {
-        if self.family == Family::Identity {
+        if self.family == TransformFamily::Identity {
             return Lanes::splat(y);
         }
         let ratio = ((self.shift + y) / self.origin).max(Lanes::splat(1e-100));
@@ -105,7 +107,7 @@ impl Scale {
     /// The greatest z that is not cut off.
     pub fn ceiling(&self) -> Lanes {
         match self.family {
-            Family::Identity => Lanes::splat(f64::INFINITY),
+            TransformFamily::Identity => Lanes::splat(f64::INFINITY),
             _ => self.bounds[1] * self.slope + self.centre,
         }
     }
@@ -113,7 +115,7 @@ impl Scale {
     /// To a relative error of about 1e-8.
     pub fn back(&self, values: &mut [Lanes]) {
         const K: usize = 4;
-        if self.family == Family::Identity {
+        if self.family == TransformFamily::Identity {
             return;
         }
         vectorised!({
@@ -122,7 +124,7 @@ impl Scale {
                 let z = each!(|k| group[k.min(group.len() - 1)]);
                 let [low, high] = self.bounds;
                 let mut u = each!(|k| ((z[k] - self.centre) * per_slope).max(low).min(high));
-                if self.family == Family::BoxCox {
+                if self.family == TransformFamily::BoxCox {
                     let base = each!(|k| (u[k] * self.power + 1.0).max(Lanes::splat(1e-100)));
                     let log = ln(base, &LN_QUICK);
                     u = each!(|k| log[k] * per_power);
@@ -139,7 +141,7 @@ impl Scale {
 mod tests {
     use super::*;
 
-    fn transformation(family: Family, power: f64, law: [f64; 2]) -> Transformation {
+    fn transformation(family: TransformFamily, power: f64, law: [f64; 2]) -> Transformation {
         let law = Curve::new([(-3.0, law[0]), (3.0, law[1])].into_iter());
         Transformation { family, power, shift: 4.0, law }
     }
@@ -147,7 +149,10 @@ mod tests {
     #[test]
     fn back_undoes_forward_in_every_lane_and_is_bounded() {
         let scores = Lanes([-9.0, -3.0, -1.0, 0.0, 0.5, 1.0, 2.0, 9.0]);
-        let cases = [(Family::BoxCox, 0.5, [-1.0, 2.0]), (Family::LogShift, 0.0, [3.5, 50.0])];
+        let cases = [
+            (TransformFamily::BoxCox, 0.5, [-1.0, 2.0]),
+            (TransformFamily::LogShift, 0.0, [3.5, 50.0]),
+        ];
         for (family, power, law) in cases {
             let transformation = transformation(family, power, law);
             let scale = transformation.at(Some(scores), [-3.0, 20.0, 500.0]);

@@ -28,7 +28,7 @@ use crate::estimate::{Estimator, Fit};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::model::census::{Census, Indicator, Summariser};
-use crate::model::nested::{Family, Nested, Transformation};
+use crate::model::nested::{Nested, TransformFamily, Transformation};
 use crate::replicate::{Layout, Replicates};
 use crate::transform::Transform;
 use checked::Checked;
@@ -46,7 +46,7 @@ const GAPS: usize = 40;
 pub struct Setting {
     pub model: Nested,
     pub offset: Vec<f64>,
-    pub family: Family,
+    pub family: TransformFamily,
     pub is_empirical: bool,
     /// Whether a unit's value is its mean income given its effect, and not a drawn income.
     pub is_averaged: bool,
@@ -184,8 +184,9 @@ impl Predictions for (&Indicators, &Checked, Key) {
 impl Summable for Indicators {
     fn link(&self, t: usize) -> Transform {
         let Transformation { family, shift, .. } = self.transformation;
-        let is_positive = family != Family::Identity && (shift <= 0.0 || self.range[0] == 0.0);
-        let is_positive = is_positive && family != Family::LogShift;
+        let is_positive =
+            family != TransformFamily::Identity && (shift <= 0.0 || self.range[0] == 0.0);
+        let is_positive = is_positive && family != TransformFamily::LogShift;
         match self.setting.indicators[t / self.setting.members.group_count()] {
             Indicator::Poverty(0) => Transform::Logit,
             Indicator::Poverty(_) | Indicator::Gini if is_positive => Transform::Logit,
