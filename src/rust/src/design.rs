@@ -1,18 +1,12 @@
 //! A mixed model's design and targets, from R's lists.
 
 use crate::input::Fields;
-use crate::output::{Outcome, Value};
-use crate::schemes::readers;
-use pbsae_engine::control::Control;
+use crate::job::Deferred;
+use crate::output::Outcome;
 use pbsae_engine::design::{
-    Composites, DesignRows, Map, Outline, Precision, Role, Shape, Structure, TargetRows, TermRows,
-    Working,
+    Composites, DesignRows, Map, Precision, Shape, Structure, TargetRows, TermRows, Working,
 };
-use pbsae_engine::error::Result;
 use std::sync::Arc;
-
-/// Work that is read on R's thread, and done on the task's.
-pub type Deferred<T> = Box<dyn FnOnce(Control) -> Result<T> + Send>;
 
 type Read<T> = fn(&Fields) -> Outcome<T>;
 
@@ -109,37 +103,10 @@ impl Fields {
     }
 
     /// Needs only each structure's name, and the number of `blocks`.
-    fn shape(&self) -> Outcome<Shape> {
+    pub fn shape(&self) -> Outcome<Shape> {
         let blocks = Shape::Blocks(self.optional("blocks", Fields::count)?.unwrap_or(1));
         let correlated = ["sar", "ar1", "bym2"].map(|name| (name, Shape::Correlation));
         let others = [("identity", Shape::Identity), ("blocks", blocks)];
         self.choice("structure", &[&correlated[..], &others].concat())
     }
-}
-
-/// What R needs to know of a model before it has sorted its rows. Indices start at 1, and the
-/// errors are term 0.
-pub fn outline(fields: &Fields) -> Outcome<Value> {
-    let outline = Outline {
-        terms: fields.each("terms", |term| Ok((term.count("dim")?, term.shape()?)))?,
-        errors: fields.list("residual")?.shape()?,
-        estimate_scale: fields.flag("estimate_scale")?,
-    };
-    let parameters = outline.parameters();
-    let entry = |role: Role| match role {
-        Role::Covariance { row, column } => [row + 1, column + 1],
-        Role::ErrorVariance { block } => [block + 1; 2],
-        Role::Correlation => [0; 2],
-    };
-    let index = |which: usize| Value::counts(parameters.iter().map(|one| entry(one.role)[which]));
-    Ok(Value::List(vec![
-        ("term", Value::counts(parameters.iter().map(|one| one.term.map_or(0, |term| term + 1)))),
-        (
-            "is_correlation",
-            Value::flags(parameters.iter().map(|one| one.role == Role::Correlation)),
-        ),
-        ("row", index(0)),
-        ("column", index(1)),
-        ("draws_rows", Value::flags([outline.draws_rows() || readers(fields)?.always_draws_rows])),
-    ]))
 }

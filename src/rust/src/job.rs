@@ -1,14 +1,16 @@
 //! A task on its own thread.
 
-use crate::design::Deferred;
 use crate::output::{Failure, Outcome, Value};
 use pbsae_engine::control::{Control, Monitor};
-use pbsae_engine::error::Error;
+use pbsae_engine::error::{Error, Result};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::sync::mpsc::{channel, Receiver};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
+
+/// Work that is read on R's thread, and done on the task's.
+pub type Deferred<T> = Box<dyn FnOnce(Control) -> Result<T> + Send>;
 
 /// Owns its inputs, so that no other thread can reach R's memory.
 pub type Task = Deferred<Value>;

@@ -7,6 +7,7 @@
 mod design;
 mod input;
 mod job;
+mod outline;
 mod output;
 mod schemes;
 mod tasks;

@@ -2,6 +2,7 @@
 
 use crate::input::Fields;
 use crate::job::Task;
+use crate::outline::outline;
 use crate::output::{Failure, Handle, Outcome, Value};
 use crate::schemes::{census, estimated, sums};
 use pbsae_engine::control::Control;
@@ -288,7 +289,7 @@ fn coverage(fields: &Fields) -> Outcome<Task> {
 /// The engine's decisions that R must know beforehand. These are answered at once.
 pub fn answer(question: &str, fields: &Fields) -> Outcome<Value> {
     match question {
-        "outline" => crate::design::outline(fields),
+        "outline" => outline(fields),
         "needs_replicates" => {
             let (rounds, has_mspe) = (fields.count("calibrate")?, fields.flag("has_mspe")?);
             Ok(Value::flags(

@@ -1,9 +1,8 @@
 //! Indicators of a census, and the tasks that only they have.
 
 use super::{linear, Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
-use crate::job::Task;
+use crate::job::{Deferred, Task};
 use crate::output::{Failure, Handle, Outcome, Value};
 use pbsae_engine::control::Control;
 use pbsae_engine::design::Design;

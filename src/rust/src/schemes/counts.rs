@@ -1,8 +1,8 @@
 //! Binomial and Poisson counts.
 
 use super::{linear, Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::model::counts::{CountRows, Family};
 use pbsae_engine::scheme::counts::pools::PoolRows;

@@ -1,9 +1,8 @@
 //! An area-level model with estimated sampling variances.
 
 use super::{linear, Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
-use crate::job::Task;
+use crate::job::{Deferred, Task};
 use crate::output::{Outcome, Value};
 use pbsae_engine::model::smoothing::{Smoother, Uncertainty};
 use pbsae_engine::scheme::estimated::{self, EstimatedWorld};

@@ -1,8 +1,8 @@
 //! Counts with any random terms.
 
 use super::{counts, linear, Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::model::laplace::Predictors;
 use pbsae_engine::scheme::laplace::{LaplaceScheme, LaplaceWorld, Setting, Stated};

@@ -1,8 +1,8 @@
 //! The linear mixed model.
 
 use super::{Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::design::TargetRows;
 use pbsae_engine::scheme::linear::{Assumptions, DataScale, Effects, Linear, LinearWorld};

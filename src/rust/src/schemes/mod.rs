@@ -1,4 +1,4 @@
-//! The schemes that R can name.
+//! Reading each scheme from R's lists.
 
 pub mod census;
 mod counts;
@@ -6,10 +6,11 @@ pub mod estimated;
 mod laplace;
 mod linear;
 pub mod sums;
+pub mod table;
 mod weighted;
 
-use crate::design::Deferred;
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::control::Control;
 use pbsae_engine::error::Result;
@@ -27,17 +28,4 @@ pub struct Readers {
     pub world: fn(&Fields, Visit) -> Outcome<Deferred<Value>>,
     /// Whether its random numbers go with the rows, whatever the model.
     pub always_draws_rows: bool,
-}
-
-const SCHEMES: &[(&str, Readers)] = &[
-    ("linear", linear::READERS),
-    ("estimated", estimated::READERS),
-    ("weighted", weighted::READERS),
-    ("census", census::READERS),
-    ("counts", counts::READERS),
-    ("laplace", laplace::READERS),
-];
-
-pub fn readers(fields: &Fields) -> Outcome<Readers> {
-    fields.choice("scheme", SCHEMES)
 }

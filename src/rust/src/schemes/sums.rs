@@ -1,8 +1,9 @@
 //! Any scheme, with its targets summed or benchmarked if R asks for that.
 
-use super::{readers, Load, Visit};
-use crate::design::Deferred;
+use super::table::readers;
+use super::{Load, Visit};
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::scheme::sums::{Benchmark, Figures, Plan, Sums, SumsWorld};
 use std::sync::Arc;

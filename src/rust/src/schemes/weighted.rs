@@ -1,8 +1,8 @@
 //! Survey weights: in a nested-error model, or through a working model for any other terms.
 
 use super::{linear, Load, Readers, Visit};
-use crate::design::Deferred;
 use crate::input::Fields;
+use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::scheme::linear::Linear;
 use pbsae_engine::scheme::weighted::{Weighted, WeightedTerms, WeightedTermsWorld, WeightedWorld};
