@@ -8,11 +8,13 @@ pub mod laplace;
 mod laws;
 pub mod linear;
 mod normal;
+mod ranked;
 pub mod sums;
 pub mod weighted;
 
 pub(crate) use laws::Laws;
 use normal::Normal;
+use ranked::RankedBlock;
 
 use crate::control::Control;
 use crate::error::{Error, Result};

@@ -1,18 +1,17 @@
 //! One census for each replicate, and the laws of its indicators.
 
-use super::checked::{Checked, MissDrawer};
 use super::populations::Populations;
 use super::{Indicators, INDICATORS};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::Status;
-use crate::law::{Knots, Law, Ranked, Scaling};
+use crate::law::{Knots, Ranked, Scaling};
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::random::Key;
 use crate::model::census::{Drawer, Summariser};
 use crate::model::nested::Refitter;
 use crate::replicate::{Layout, Record, Replicates, Replicator, Resampler};
-use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, Scheme, View};
+use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, Scheme, View};
 
 /// The streams of a bootstrap, as children of its key.
 const CHUNKS: usize = 0;
@@ -108,39 +107,15 @@ impl Bootstrap for CensusBootstrap<'_> {
         let estimates = self.scheme.estimates(&self.fitted.parameters, control)?;
         let knots = Knots::new(replicates.usable());
         let misses = estimates.drawer(self.fitted.key, replicates.usable());
-        visit(order, &Draws { scheme: self.scheme, estimates, misses, replicates, knots, order })
-    }
-}
-
-struct Draws<'a> {
-    scheme: &'a Indicators,
-    estimates: &'a Checked,
-    misses: MissDrawer<'a>,
-    replicates: &'a Replicates,
-    knots: Knots,
-    order: &'a [usize],
-}
-
-impl Block for Draws<'_> {
-    fn reader(&self) -> Box<dyn Reader + '_> {
-        Box::new((self, None))
-    }
-}
-
-impl<'a> Reader for (&'a Draws<'_>, Option<Ranked<'a>>) {
-    fn law(&mut self, i: usize) -> Option<&dyn Law> {
-        let (Draws { scheme, estimates, misses, replicates, knots, .. }, t) =
-            (self.0, self.0.order[i]);
-        let (estimate, unit) = (estimates.estimates[t], estimates.variances[t].sqrt());
-        self.1 = (unit > 0.0).then(|| {
-            let mut pivots = misses.draws(scheme, replicates, t);
-            pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
-            Ranked::new(
-                pivots,
-                Scaling { unit, correction: 1.0, step: scheme.setting.steps[t] },
-                knots,
-            )
-        });
-        Some(self.1.as_ref()?)
+        let law = |t: usize| {
+            let (estimate, unit) = (estimates.estimates[t], estimates.variances[t].sqrt());
+            (unit > 0.0).then(|| {
+                let mut pivots = misses.draws(self.scheme, replicates, t);
+                pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
+                let step = self.scheme.setting.steps[t];
+                Ranked::new(pivots, Scaling { unit, correction: 1.0, step }, &knots)
+            })
+        };
+        visit(order, &RankedBlock(&|i| law(order[i])))
     }
 }

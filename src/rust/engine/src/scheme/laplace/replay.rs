@@ -5,12 +5,12 @@ use super::replicate::{Drawn, Shared, Simulator};
 use super::{LaplaceScheme, BETA};
 use crate::control::Control;
 use crate::error::Result;
-use crate::law::{Knots, Law, Ranked, Scaling};
+use crate::law::{Knots, Ranked, Scaling};
 use crate::math::hinges::Hinges;
 use crate::math::lanes::{splat_all, Lanes, LANES, LANE_BYTES};
 use crate::model::laplace::{Data, Mode, Total};
 use crate::replicate::{Layout, Replicates, Resampler};
-use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, View};
+use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, View};
 
 /// The most memory for the pivots of one block of targets.
 const BLOCK_BYTES: f64 = 5e8;
@@ -80,7 +80,8 @@ impl Bootstrap for LaplaceBootstrap<'_> {
                 let shortfall = |total: &Total| total.shortfall(mode, data, &drawn.sample.eta);
                 (pivots, total.as_ref().map_or(Lanes::ZERO, shortfall))
             })?;
-            visit(targets, &Pivots { solved, replicates, knots: &knots, targets, pivots })?;
+            let block = Pivots { solved, replicates, knots: &knots, targets, pivots };
+            visit(targets, &RankedBlock(&|i| block.law(i)))?;
         }
         Ok(())
     }
@@ -95,17 +96,11 @@ struct Pivots<'a> {
     pivots: Vec<(Vec<Lanes>, Lanes)>,
 }
 
-impl Block for Pivots<'_> {
-    fn reader(&self) -> Box<dyn Reader + '_> {
-        Box::new((self, None))
-    }
-}
-
-impl<'a> Reader for (&'a Pivots<'_>, Option<Ranked<'a>>) {
-    fn law(&mut self, i: usize) -> Option<&dyn Law> {
-        let Pivots { solved, replicates, knots, targets, pivots } = self.0;
+impl Pivots<'_> {
+    fn law(&self, i: usize) -> Option<Ranked<'_>> {
+        let Pivots { solved, replicates, knots, targets, pivots } = self;
         let (t, unit) = (targets[i], solved.unit(targets[i]));
-        self.1 = (unit > 0.0).then(|| {
+        (unit > 0.0).then(|| {
             let (quantiles, gain) = (solved.quantiles(t, false), solved.posterior.follows_level(t));
             let (etas, scores) =
                 (quantiles.hinges(), Hinges::new(&quantiles.values, &quantiles.scores));
@@ -117,7 +112,6 @@ impl<'a> Reader for (&'a Pivots<'_>, Option<Ranked<'a>>) {
             own.truncate(replicates.usable());
             Ranked::new(own, Scaling { unit, correction: 1.0, step: 0.0 }, knots)
                 .with_errors(|pivots| solved.errors_at(t, &quantiles, pivots))
-        });
-        Some(self.1.as_ref()?)
+        })
     }
 }

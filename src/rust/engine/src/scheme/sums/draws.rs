@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::law::{Drawn, Knots, Law, Ranked, Scaling};
 use crate::math::rows::Rows;
 use crate::replicate::{Replicates, Resampler};
-use crate::scheme::{Block, BlockVisitor, Bootstrap, Centre, Fitted, Laws, Reader, View, PIVOT};
+use crate::scheme::{BlockVisitor, Bootstrap, Centre, Fitted, Laws, RankedBlock, View, PIVOT};
 
 /// Replicates are benchmarked this many at a time.
 const BATCH: usize = 64;
@@ -201,7 +201,8 @@ impl Bootstrap for SumsBootstrap<'_> {
             (0..means.weights.height()).map(|group| Column::sum(&means.weights, group, &columns))
         });
         let means = means.collect();
-        visit(order, &Drawing { scheme: self.scheme, areas, columns, means, knots, order })
+        let drawing = Drawing { scheme: self.scheme, areas, columns, means, knots };
+        visit(order, &RankedBlock(&|i| drawing.law(order[i])))
     }
 }
 
@@ -211,7 +212,6 @@ struct Drawing<'a> {
     columns: Vec<Column>,
     means: Vec<Column>,
     knots: Knots,
-    order: &'a [usize],
 }
 
 impl Drawing<'_> {
@@ -232,18 +232,5 @@ impl Drawing<'_> {
         let pivots = sum.draws.iter().map(|draw| (draw - estimate) / unit).collect();
         let correction = if sum.squares[0] > 0.0 { sum.squares[1] / sum.squares[0] } else { 1.0 };
         Some(Ranked::new(pivots, Scaling { unit, correction, step: sum.step }, &self.knots))
-    }
-}
-
-impl Block for Drawing<'_> {
-    fn reader(&self) -> Box<dyn Reader + '_> {
-        Box::new((self, None))
-    }
-}
-
-impl<'a> Reader for (&'a Drawing<'_>, Option<Ranked<'a>>) {
-    fn law(&mut self, i: usize) -> Option<&dyn Law> {
-        self.1 = self.0.law(self.0.order[i]);
-        Some(self.1.as_ref()?)
     }
 }
