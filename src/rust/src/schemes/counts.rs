@@ -5,8 +5,8 @@ use crate::input::Fields;
 use crate::job::Deferred;
 use crate::output::{Outcome, Value};
 use pbsae_engine::model::counts::{CountRows, Family};
-use pbsae_engine::scheme::counts::pools::PoolRows;
 use pbsae_engine::scheme::counts::{CellRows, CountScheme, CountWorld};
+use pbsae_engine::scheme::rates::PoolRows;
 use std::sync::Arc;
 
 pub const READERS: Readers = Readers { scheme, world, always_draws_rows: true };

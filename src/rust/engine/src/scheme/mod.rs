@@ -9,6 +9,7 @@ mod laws;
 pub mod linear;
 mod normal;
 mod ranked;
+pub mod rates;
 pub mod sums;
 pub mod weighted;
 

@@ -1,11 +1,12 @@
 //! A count model's targets: each is one rate, or the share of a finite population with that rate.
 
-use super::pools::{PoolRows, Pools};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::lanes::{weighted_sum, Lanes};
-use crate::model::counts::Counts;
+use crate::model::counts::{Counts, Likelihood};
+use crate::scheme::rates::{PoolRows, Pools};
 use nalgebra::DMatrix;
+use std::sync::Arc;
 
 pub struct CellRows {
     pub x: DMatrix<f64>,
@@ -22,7 +23,7 @@ pub struct Cells {
     /// Each cell's place among those with its effect.
     pub ranks: Vec<usize>,
     pub per_effect: Vec<usize>,
-    pub pools: Pools,
+    pub pools: Arc<Pools>,
 }
 
 impl Cells {
@@ -58,5 +59,23 @@ impl Cells {
     #[inline(always)]
     pub fn level(&self, t: usize, beta: &[Lanes]) -> Lanes {
         weighted_sum(self.x(t), beta) + self.offset[t]
+    }
+
+    /// At `theta`, which is β and log σ², with the effects taken as normal. `prior` is σ².
+    pub fn mean_rates(
+        &self,
+        likelihood: &mut Likelihood,
+        counts: &[Lanes],
+        theta: &[Lanes],
+        prior: Lanes,
+    ) -> Vec<Lanes> {
+        let (model, mut effects) = (likelihood.model, Vec::new());
+        likelihood.evaluate(counts, theta, &mut |own| effects.push((own.mean, own.variance)));
+        let rate = |t: usize| {
+            let group = model.of_effect[self.effects[t]];
+            let (mean, variance) = group.map_or((Lanes::ZERO, prior), |group| effects[group]);
+            model.family.mean_rate(self.level(t, &theta[..model.p()]) + mean, variance)
+        };
+        (0..self.count()).map(rate).collect()
     }
 }

@@ -4,7 +4,6 @@
 //! on β, so replicates are drawn at the β that the data give with the fitted variance.
 
 mod cells;
-pub mod pools;
 mod predictions;
 mod replay;
 mod replicate;
@@ -14,28 +13,21 @@ mod world;
 pub use cells::CellRows;
 pub use world::CountWorld;
 
+use super::rates::{self, Pooled, BETA};
 use super::{Bootstrap, Fitted, Predictions, Ratio, Refitted, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
-use crate::math::lanes::LANES;
 use crate::model::counts::{CountRows, Counts, Solution};
 use crate::replicate::Layout;
 use cells::Cells;
 use std::sync::{Arc, Mutex};
 
-/// β* in the engine's basis.
-const BETA: &str = "beta";
-
 pub struct CountScheme {
     model: Arc<Counts>,
     cells: Arc<Cells>,
     counts: Vec<f64>,
-    /// Each cell's direct estimate, and the rate in its own sample.
-    direct: Vec<f64>,
-    sampled: Vec<f64>,
-    /// Whether cells with a population are its shares, or else their probabilities.
-    is_finite: bool,
+    pooled: Pooled,
     /// Most tasks of a call need the same one.
     latest: Mutex<Option<Arc<Solution>>>,
 }
@@ -53,12 +45,8 @@ impl CountScheme {
     }
 
     fn of_parts(model: Arc<Counts>, cells: Arc<Cells>, counts: Vec<f64>) -> Self {
-        let ([direct, sampled], latest) = (cells.pools.rates(&counts), Mutex::new(None));
-        CountScheme { model, cells, counts, direct, sampled, is_finite: true, latest }
-    }
-
-    fn with_counts(&self, counts: Vec<f64>) -> Self {
-        CountScheme::of_parts(self.model.clone(), self.cells.clone(), counts)
+        let pooled = Pooled::new(&cells.pools, &counts);
+        CountScheme { model, cells, counts, pooled, latest: Mutex::new(None) }
     }
 
     fn latest(&self) -> Option<Arc<Solution>> {
@@ -74,11 +62,6 @@ impl CountScheme {
             *latest = Some(solution.clone());
         }
         Ok(solution)
-    }
-
-    /// The number of a cell's units that were not sampled, if its target is their share.
-    fn unsampled(&self, t: usize) -> Option<f64> {
-        self.cells.pools.unsampled(t).filter(|_| self.is_finite)
     }
 }
 
@@ -136,7 +119,6 @@ impl Scheme for CountScheme {
         control: Control,
     ) -> Result<Vec<Refitted>> {
         let refits = replicate::Refits::new(self, fitted, control)?;
-        let chunks: Vec<_> = surveys.chunks(LANES).collect();
-        control.map(chunks.len(), || (), |(), at| refits.of_surveys(self, chunks[at], control))
+        rates::refit_surveys(surveys, control, &|eight| refits.of_surveys(self, eight, control))
     }
 }

@@ -1,6 +1,5 @@
 //! Each cell's distribution given the counts, at the fitted parameters.
 
-use super::pools::blend;
 use super::CountScheme;
 use crate::control::Control;
 use crate::error::Result;
@@ -38,10 +37,9 @@ impl<'a> Conditional<'a> {
         let (solution, family) = (scheme.solution(parameters, control)?, scheme.model.family);
         let mut conditional = Conditional { scheme, solution, cells: Vec::new() };
         let cell = |(): &mut (), t: usize| {
-            let (level, unsampled) =
-                (scheme.cells.level(t, &conditional.solution.beta).0[0], scheme.unsampled(t));
+            let level = scheme.cells.level(t, &conditional.solution.beta).0[0];
             let (rate, variance) = conditional.table(t).rate_moments(family, level);
-            let (part, noise) = scheme.cells.pools.counted_part(t, unsampled, (rate, variance));
+            let (part, noise) = (scheme.pooled.part(t), scheme.pooled.noise(t, rate, variance));
             Ok(Cell {
                 level,
                 rate,
@@ -68,7 +66,7 @@ impl<'a> Conditional<'a> {
     }
 
     fn remainder(&self, t: usize) -> Option<&Remainder> {
-        let (units, cell) = (self.scheme.unsampled(t)?.round().max(1.0), &self.cells[t]);
+        let (units, cell) = (self.scheme.pooled.unsampled(t)?.round().max(1.0), &self.cells[t]);
         Some(
             cell.remainder
                 .get_or_init(|| Remainder::new(units, cell.level, &self.table(t).quantiles)),
@@ -92,9 +90,7 @@ impl<'a> Conditional<'a> {
     pub fn sum_variances(&self, rule: Rule, weights: &Rows) -> Vec<f64> {
         let (cells, model) = (&self.scheme.cells, &self.scheme.model);
         if rule.is_direct() {
-            return cells
-                .pools
-                .direct_variances(weights, &self.scheme.direct, |t| self.cells[t].part);
+            return self.scheme.pooled.direct_variances(weights);
         }
         // Cells with one effect rise and fall together.
         let moved = |t: usize, weight: f64| weight * self.cells[t].part * self.cells[t].sd;
@@ -121,14 +117,14 @@ impl Predictions for Conditional<'_> {
         let estimates = match rule {
             Rule::Pivot(_) | Rule::PlugIn(_) => return Ok(Box::new(self)),
             Rule::Mspe => (0..self.cells.len()).map(|t| self.estimate(t)).collect(),
-            Rule::Direct | Rule::Sampling => self.scheme.direct.clone(),
+            Rule::Direct | Rule::Sampling => self.scheme.pooled.direct.clone(),
         };
         let variances = self.sum_variances(rule, &Rows::identity(self.cells.len()));
         Ok(Box::new(Normal::new(estimates, variances, |_| self.link())))
     }
 
     fn direct(&self, t: usize) -> f64 {
-        self.scheme.direct[t]
+        self.scheme.pooled.direct[t]
     }
 
     fn bagged(&self, replicates: &Replicates, control: Control) -> Result<Vec<f64>> {
@@ -153,11 +149,11 @@ impl Predictions for Conditional<'_> {
 
 impl Predictor for &Conditional<'_> {
     fn estimate(&self, t: usize) -> f64 {
-        blend(self.scheme.sampled[t], self.cells[t].part, self.cells[t].rate)
+        self.scheme.pooled.with_sample(t, self.cells[t].rate)
     }
 
     fn value(&self, t: usize, pivot: f64) -> f64 {
-        let Cell { level, part, .. } = self.cells[t];
+        let level = self.cells[t].level;
         let outside = match self.remainder(t) {
             Some(remainder) => remainder.share(pivot),
             None => self.link().back(level + self.table(t).quantiles.value(pivot)),
@@ -166,13 +162,13 @@ impl Predictor for &Conditional<'_> {
         if pivot.is_nan() {
             pivot
         } else {
-            blend(self.scheme.sampled[t], part, outside)
+            self.scheme.pooled.with_sample(t, outside)
         }
     }
 
     fn pivot(&self, t: usize, value: f64) -> f64 {
         let Cell { level, part, .. } = self.cells[t];
-        let excess = value - blend(self.scheme.sampled[t], part, 0.0);
+        let excess = value - self.scheme.pooled.with_sample(t, 0.0);
         match self.remainder(t) {
             _ if part == 0.0 && excess.abs() < 1e-12 => 0.0,
             Some(remainder) => remainder.score(excess / part),

@@ -4,14 +4,15 @@
 //! the true ones. The second is very nearly a line in the first, and is taken through the two
 //! points where the pivot is about ±2.
 
-use super::replicate::{Refits, Simulator, SCORES, UNSAMPLED};
-use super::{CountScheme, BETA};
+use super::replicate::{Refits, Simulator, SCORES};
+use super::CountScheme;
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Law, Skewed};
 use crate::math::lanes::{weighted_sum, Lanes, LANES, LANE_BYTES};
 use crate::model::counts::EXACT_MODE;
 use crate::replicate::{Layout, Replicates, Resampler};
+use crate::scheme::rates::BETA;
 use crate::scheme::{Block, BlockVisitor, Bootstrap, Fitted, Reader, View};
 use std::borrow::Cow;
 use std::sync::OnceLock;
@@ -122,11 +123,11 @@ impl Replay<'_> {
         if let Some(group) = model.of_effect[effect] {
             apart.iter_mut().zip(model.centre(group)).for_each(|(x, centre)| *x -= centre);
         }
-        let (level, unsampled) = (cells.level(t, &solution.beta), self.scheme.unsampled(t));
+        let (level, unsampled) = (cells.level(t, &solution.beta), self.scheme.pooled.unsampled(t));
         let [mut own, mut counted] =
             [(); 2].map(|()| vec![Lanes::ZERO; usize::from(self.is_joint) * lines.len()]);
         key.child(SCORES).child(effect).fill(&mut own);
-        key.child(UNSAMPLED).child(effect).child(cells.ranks[t]).fill(&mut counted);
+        cells.unsampled_key(t, *key).fill(&mut counted);
         vectorised!(for (chunk, line) in lines.iter().enumerate() {
             let shift =
                 weighted_sum(&apart, self.refits[chunk].0) - weighted_sum(&apart, &solution.beta);
@@ -162,7 +163,7 @@ impl Block for Replay<'_> {
 impl Reader for (&Replay<'_>, Skewed) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
         let (replay, law) = self;
-        if replay.scheme.unsampled(replay.order[i]) == Some(0.0) {
+        if replay.scheme.pooled.unsampled(replay.order[i]) == Some(0.0) {
             return None;
         }
         replay.fill(replay.order[i], law);

@@ -1,6 +1,6 @@
 //! Drawing counts from the fitted model, and refitting them.
 
-use super::{CountScheme, BETA};
+use super::{Cells, CountScheme};
 use crate::control::Control;
 use crate::error::Result;
 use crate::estimate::Status;
@@ -9,6 +9,7 @@ use crate::math::lanes::{interleave, weighted_sum, Lanes, LANES};
 use crate::math::random::{fill_normals, Key};
 use crate::model::counts::{Counts, Ending, Likelihood, Search, Solution};
 use crate::replicate::{Layout, Record, Replicator, Resampler};
+use crate::scheme::rates::BETA;
 use crate::scheme::{times_lanes, Fitted, Refitted, Scheme};
 use std::sync::Arc;
 
@@ -16,11 +17,18 @@ use std::sync::Arc;
 const EFFECTS: usize = 0;
 const COUNTS: usize = 1;
 pub const SCORES: usize = 2;
-pub const UNSAMPLED: usize = 3;
+const UNSAMPLED: usize = 3;
 
 /// A replicate's modes and its search stop within this squared distance, in standard errors.
 const MODE_TOLERANCE: f64 = 0.02;
 const TOLERANCE: f64 = 0.02;
+
+impl Cells {
+    /// The stream of a cell's unsampled units.
+    pub fn unsampled_key(&self, t: usize, key: Key) -> Key {
+        key.child(UNSAMPLED).child(self.effects[t]).child(self.ranks[t])
+    }
+}
 
 /// The fitted model, as a source of counts.
 pub struct Simulator<'a> {
@@ -93,7 +101,7 @@ impl<'a> Refits<'a> {
         Chunk { parent: self, likelihood: self.simulator.likelihood(), counts, theta: Vec::new() }
     }
 
-    /// Fits up to eight surveys as replicates are fitted. Their effects are taken as normal.
+    /// Fits up to eight surveys as replicates are fitted.
     pub fn of_surveys(
         &self,
         scheme: &CountScheme,
@@ -105,19 +113,13 @@ impl<'a> Refits<'a> {
         for (group, start) in chunk.likelihood.starts.iter_mut().enumerate() {
             *start = weighted_sum(model.centre(group), &solution.beta);
         }
-        let (statuses, mut effects) = (chunk.refit(control)?, Vec::new());
+        let statuses = chunk.refit(control)?;
         let Chunk { mut likelihood, counts, theta, .. } = chunk;
-        likelihood.evaluate(&counts, &theta, &mut |own| effects.push((own.mean, own.variance)));
         let (beta, prior) = (&theta[..model.p()], theta[model.p()].exp());
-        let estimate = |t: usize| {
-            let group = model.of_effect[scheme.cells.effects[t]];
-            let (mean, variance) = group.map_or((Lanes::ZERO, prior), |group| effects[group]);
-            model.family.mean_rate(scheme.cells.level(t, beta) + mean, variance)
-        };
         Ok(Refitted {
             statuses,
             beta: times_lanes(&model.basis.r_inverse, beta),
-            estimates: (0..scheme.cells.count()).map(estimate).collect(),
+            estimates: scheme.cells.mean_rates(&mut likelihood, &counts, &theta, prior),
             priors: vec![prior; scheme.cells.count()],
         })
     }

@@ -1,15 +1,15 @@
 //! Sums of a count model's cells.
 
-use super::pools::blend;
 use super::predictions::Conditional;
-use super::replicate::{Simulator, UNSAMPLED};
-use super::{CountScheme, BETA};
+use super::replicate::Simulator;
+use super::CountScheme;
 use crate::control::Control;
 use crate::error::Result;
-use crate::math::lanes::{lane_of, Lanes, LANES};
+use crate::math::lanes::{lane_of, Lanes};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::replicate::{Layout, Replicates};
+use crate::scheme::rates::{self, BETA};
 use crate::scheme::{Fitted, Rule, Scheme, Summable};
 use crate::transform::Transform;
 use std::sync::Mutex;
@@ -41,48 +41,26 @@ impl Summable for CountScheme {
             records.by_chunk(BETA).zip(records.by_chunk(Layout::PARAMETERS)).collect();
         let scratch = || (simulator.likelihood(), vec![Lanes::ZERO; self.counts.len()]);
         let chunks = control.map(refits.len(), scratch, |(likelihood, counts), chunk| {
-            let ((beta, variance), mut effects) = (refits[chunk], Vec::new());
+            let (beta, variance) = refits[chunk];
             simulator.draw_all(chunk, counts, likelihood);
-            likelihood.evaluate(counts, &[beta, &[variance[0].ln()]].concat(), &mut |effect| {
-                effects.push((effect.mean, effect.variance));
-            });
-            // By three-point quadrature on the effect's mean and variance.
-            let rate = |t: usize| {
-                let group = self.model.of_effect[self.cells.effects[t]];
-                let (mean, variance) = group.map_or((Lanes::ZERO, variance[0]), |g| effects[g]);
-                let (centre, step) = (self.cells.level(t, beta) + mean, (variance * 3.0).sqrt());
-                let at = |predictor: Lanes| self.model.family.moments(predictor.exp()).0;
-                (at(centre - step) + at(centre) * 4.0 + at(centre + step)) / 6.0
-            };
-            let rates: Vec<Lanes> = (0..self.cells.count()).map(rate).collect();
-            let gaps_of = |lane: usize| {
-                let [mut gaps, sampled] = self.cells.pools.rates(&lane_of(counts, lane));
-                for (t, gap) in gaps.iter_mut().enumerate() {
-                    let part = self.cells.pools.unsampled_part(t, self.unsampled(t));
-                    *gap -= blend(sampled[t], part, rates[t].0[lane]);
-                }
-                weights.times(&gaps)
-            };
-            Ok((0..LANES).map(gaps_of).collect::<Vec<_>>())
+            let theta = [beta, &[variance[0].ln()]].concat();
+            let rates = self.cells.mean_rates(likelihood, counts, &theta, variance[0]);
+            Ok(self.pooled.gaps(|lane| lane_of(counts, lane), &rates, weights))
         })?;
-        let all = chunks.into_iter().flatten().zip(records.statuses());
-        Ok(all.filter(|(_, status)| status.is_usable()).map(|(gaps, _)| gaps).collect())
+        Ok(rates::usable(chunks, replicates))
     }
 
     fn step(&self, t: usize) -> f64 {
-        self.cells.pools.step(t, self.unsampled(t))
+        self.pooled.step(t)
     }
 
     fn uncounted(&self) -> Option<Box<dyn Scheme>> {
-        self.cells.pools.rows.populations.as_ref()?;
-        let (latest, counts) = (Mutex::new(self.latest()), self.counts.clone());
-        Some(Box::new(CountScheme { is_finite: false, latest, ..self.with_counts(counts) }))
+        let (model, cells, counts) = (self.model.clone(), self.cells.clone(), self.counts.clone());
+        let (pooled, latest) = (self.pooled.uncounted()?, Mutex::new(self.latest()));
+        Some(Box::new(CountScheme { model, cells, counts, pooled, latest }))
     }
 
     fn count(&self, t: usize, rate: f64, key: Key, draws: &mut [f64]) {
-        if self.is_finite {
-            let key = key.child(UNSAMPLED).child(self.cells.effects[t]).child(self.cells.ranks[t]);
-            self.cells.pools.count(t, (rate, self.sampled[t]), key, draws);
-        }
+        self.pooled.count(t, rate, self.cells.unsampled_key(t, key), draws);
     }
 }

@@ -11,22 +11,19 @@ mod world;
 
 pub use world::LaplaceWorld;
 
-use super::counts::pools::{PoolRows, Pools};
+use super::rates::{self, PoolRows, Pooled, Pools, BETA};
 use super::{Bootstrap, Fitted, Predictions, Ratio, Refitted, Scheme, Summable, Summary};
 use crate::control::Control;
 use crate::design::{Composites, TermRows, Working};
 use crate::error::Result;
 use crate::estimate::{Estimator, Fit};
-use crate::math::{lanes::LANES, rows::Rows};
+use crate::math::rows::Rows;
 use crate::model::counts::Family;
 use crate::model::laplace::{Laplace, Merged, Predictors};
 use crate::replicate::Layout;
 use nalgebra::{DMatrix, DVector};
 use predictions::{Conditional, Solved};
 use std::sync::{Arc, Mutex};
-
-/// β* in the engine's basis.
-const BETA: &str = "beta";
 
 /// The model and its targets as the user states them, without the counts.
 pub struct Stated {
@@ -49,7 +46,7 @@ pub struct Setting {
     merged: Merged,
     targets: Predictors,
     composites: Composites,
-    pools: Pools,
+    pools: Arc<Pools>,
     /// Each target's place in an order that ignores the user's.
     ranks: Vec<usize>,
 }
@@ -88,19 +85,14 @@ struct Sampled {
     counts: Vec<f64>,
     /// The log likelihood's part that no parameter enters.
     constant: f64,
-    /// Each target's direct estimate, and the rate in its own sample.
-    direct: Vec<f64>,
-    sampled: Vec<f64>,
     /// Most tasks of a call need the same one.
     latest: Mutex<Option<Arc<Solved>>>,
 }
 
-#[derive(Clone)]
 pub struct LaplaceScheme {
     setting: Arc<Setting>,
     data: Arc<Sampled>,
-    /// Whether targets with a population are its shares, or else their probabilities.
-    is_finite: bool,
+    pooled: Pooled,
 }
 
 impl LaplaceScheme {
@@ -117,11 +109,11 @@ impl LaplaceScheme {
             stated.family.constant(counts[i], stated.trials[i])
                 * stated.working.as_ref().map_or(1.0, |own| own.weights[i])
         };
-        let ([direct, sampled], constant) =
-            (pools.rates(counts), (0..counts.len()).map(constant).sum());
+        let (pooled, constant) =
+            (Pooled::new(pools, counts), (0..counts.len()).map(constant).sum());
         let (counts, latest) = (merged.members.times(counts), Mutex::new(None));
-        let data = Arc::new(Sampled { model, counts, constant, direct, sampled, latest });
-        Ok(LaplaceScheme { setting, data, is_finite: true })
+        let data = Arc::new(Sampled { model, counts, constant, latest });
+        Ok(LaplaceScheme { setting, data, pooled })
     }
 
     fn solved(&self, psi: &[f64], is_adjusted: bool, control: Control) -> Result<Arc<Solved>> {
@@ -158,11 +150,6 @@ impl LaplaceScheme {
             deviance: posterior.deviance - 2.0 * self.data.constant,
             log_det_information: f64::NAN,
         })
-    }
-
-    /// The number of a target's units that were not sampled, if it is their share.
-    fn unsampled(&self, t: usize) -> Option<f64> {
-        self.setting.pools.unsampled(t).filter(|_| self.is_finite)
     }
 }
 
@@ -214,7 +201,6 @@ impl Scheme for LaplaceScheme {
         control: Control,
     ) -> Result<Vec<Refitted>> {
         let refits = replicate::Shared::new(self, fitted, control)?;
-        let chunks: Vec<_> = surveys.chunks(LANES).collect();
-        control.map(chunks.len(), || (), |(), at| refits.of_surveys(self, chunks[at], control))
+        rates::refit_surveys(surveys, control, &|eight| refits.of_surveys(self, eight, control))
     }
 }

@@ -10,7 +10,7 @@ use crate::math::rows::Rows;
 use crate::model::counts::Family;
 use crate::model::laplace::Posterior;
 use crate::replicate::Replicates;
-use crate::scheme::counts::pools::blend;
+use crate::scheme::rates::Pooled;
 use crate::scheme::{Fitted, Normal, Predictions, Predictor, Rule};
 use crate::transform::Transform;
 use nalgebra::DVector;
@@ -73,48 +73,42 @@ impl Solved {
 
 pub struct Conditional<'a> {
     scheme: &'a LaplaceScheme,
+    pooled: &'a Pooled,
     fitted: &'a Fitted,
     solved: Arc<Solved>,
 }
 
 impl<'a> Conditional<'a> {
     pub fn new(scheme: &'a LaplaceScheme, fitted: &'a Fitted, control: Control) -> Result<Self> {
-        Ok(Conditional { scheme, fitted, solved: scheme.solved_at(fitted, control)? })
+        let solved = scheme.solved_at(fitted, control)?;
+        Ok(Conditional { scheme, pooled: &scheme.pooled, fitted, solved })
     }
 
     fn link(&self) -> Transform {
         self.scheme.data.model.family.link()
     }
 
-    /// The part of a target's population that has its rate, and the variance from counting that.
-    fn counted(&self, t: usize) -> (f64, f64) {
+    /// The variance from counting a target's unsampled units.
+    fn noise(&self, t: usize) -> f64 {
         let (rate, sd) = self.solved.rates[t];
-        self.scheme.setting.pools.counted_part(t, self.scheme.unsampled(t), (rate, sd * sd))
-    }
-
-    fn with_sample(&self, t: usize, rate: f64) -> f64 {
-        let part = self.scheme.setting.pools.unsampled_part(t, self.scheme.unsampled(t));
-        blend(self.scheme.data.sampled[t], part, rate)
+        self.pooled.noise(t, rate, sd * sd)
     }
 
     fn estimate(&self, t: usize) -> f64 {
-        self.with_sample(t, self.solved.rates[t].0)
+        self.pooled.with_sample(t, self.solved.rates[t].0)
     }
 
     /// The squared unit of each sum of targets, by the delta method.
     pub fn sum_variances(&self, rule: Rule, weights: &Rows, control: Control) -> Result<Vec<f64>> {
-        let (LaplaceScheme { setting, data, .. }, posterior) =
-            (self.scheme, &self.solved.posterior);
+        let (pooled, data, posterior) = (self.pooled, &self.scheme.data, &self.solved.posterior);
         if rule.is_direct() {
-            return Ok(setting
-                .pools
-                .direct_variances(weights, &data.direct, |t| self.counted(t).0));
+            return Ok(pooled.direct_variances(weights));
         }
         let slope = |t: usize| match (self.solved.rates[t], posterior.variances[t]) {
             ((_, sd), variance) if variance > 1e-12 => sd / variance.sqrt(),
             ((rate, _), _) => self.link().slope_at(rate),
         };
-        let slopes = Rows::diagonal((0..data.direct.len()).map(|t| self.counted(t).0 * slope(t)));
+        let slopes = Rows::diagonal((0..pooled.direct.len()).map(|t| pooled.part(t) * slope(t)));
         let of_predictors = weights.checked_product(&slopes, control)?;
         let all_errors = (rule == Rule::Mspe)
             .then(|| posterior.parameter_errors(&data.model, &self.fitted.estimator, control))
@@ -122,7 +116,7 @@ impl<'a> Conditional<'a> {
         let errors = all_errors.as_ref().unwrap_or(&posterior.errors);
         let mut variances = posterior.sum_variances(&data.model, &of_predictors, control)?;
         for (sum, variance) in variances.iter_mut().enumerate() {
-            *variance += weights.row(sum).map(|(t, w)| w * w * self.counted(t).1).sum::<f64>();
+            *variance += weights.row(sum).map(|(t, w)| w * w * self.noise(t)).sum::<f64>();
             if !matches!(rule, Rule::PlugIn(_)) {
                 let mut total = DVector::zeros(errors.nrows());
                 of_predictors.row(sum).for_each(|(t, w)| total.axpy(w, &errors.column(t), 1.0));
@@ -141,21 +135,21 @@ impl Predictions for Conditional<'_> {
                 return Ok(Box::new(OnLink { of: self, is_beta_known }));
             }
             Rule::Mspe => (0..self.solved.rates.len()).map(|t| self.estimate(t)).collect(),
-            Rule::Direct | Rule::Sampling => self.scheme.data.direct.clone(),
+            Rule::Direct | Rule::Sampling => self.pooled.direct.clone(),
         };
         let variances = self.sum_variances(rule, &Rows::identity(estimates.len()), control)?;
         Ok(Box::new(Normal::new(estimates, variances, |_| self.link())))
     }
 
     fn direct(&self, t: usize) -> f64 {
-        self.scheme.data.direct[t]
+        self.pooled.direct[t]
     }
 
     fn bagged(&self, replicates: &Replicates, control: Control) -> Result<Vec<f64>> {
         let (data, mut estimates) = (&self.scheme.data, replicates.parameters());
         estimates.truncate(BAGGED);
         let (mut means, mut errors) =
-            (vec![0.0; data.direct.len()], splat_all(&self.solved.posterior.beta));
+            (vec![0.0; self.solved.rates.len()], splat_all(&self.solved.posterior.beta));
         for chunk in estimates.chunks(LANES) {
             let psi = (&interleave(chunk)[..], self.solved.posterior.is_adjusted);
             let mode = data.model.profile(&data.counts, psi, control)?.0;
@@ -164,7 +158,11 @@ impl Predictions for Conditional<'_> {
                 *mean += rates.0[..chunk.len()].iter().sum::<f64>() / estimates.len() as f64;
             }
         }
-        Ok(means.into_iter().enumerate().map(|(t, rate)| self.with_sample(t, rate)).collect())
+        Ok(means
+            .into_iter()
+            .enumerate()
+            .map(|(t, rate)| self.pooled.with_sample(t, rate))
+            .collect())
     }
 
     fn variances(&self, t: usize) -> [f64; 3] {
@@ -186,22 +184,22 @@ impl Predictor for OnLink<'_> {
 
     fn value(&self, t: usize, pivot: f64) -> f64 {
         let eta = self.of.solved.quantiles(t, self.is_beta_known).value(pivot);
-        self.of.with_sample(t, self.of.link().back(eta))
+        self.of.pooled.with_sample(t, self.of.link().back(eta))
     }
 
     fn values(&self, t: usize, pivots: &mut [f64]) {
         self.of.solved.rates_at(&self.of.solved.quantiles(t, self.is_beta_known), pivots);
-        let (sampled, part) = (self.of.with_sample(t, 0.0), self.of.counted(t).0);
+        let (sampled, part) = (self.of.pooled.with_sample(t, 0.0), self.of.pooled.part(t));
         pivots.iter_mut().for_each(|rate| *rate = sampled + part * *rate);
     }
 
     fn pivot(&self, t: usize, value: f64) -> f64 {
-        let rate = (value - self.of.with_sample(t, 0.0)) / self.of.counted(t).0;
+        let rate = (value - self.of.pooled.with_sample(t, 0.0)) / self.of.pooled.part(t);
         self.of.solved.quantiles(t, self.is_beta_known).score(self.of.link().forward(rate))
     }
 
     fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
-        let (part, noise) = self.of.counted(t);
+        let (part, noise) = (self.of.pooled.part(t), self.of.noise(t));
         (part * part * mean_square.unwrap_or(self.of.solved.rates[t].1.powi(2)) + noise).sqrt()
     }
 }

@@ -2,7 +2,7 @@
 
 use super::predictions::Solved;
 use super::replicate::{Drawn, Shared, Simulator};
-use super::{LaplaceScheme, BETA};
+use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Knots, Ranked, Scaling};
@@ -10,6 +10,7 @@ use crate::math::hinges::Hinges;
 use crate::math::lanes::{splat_all, Lanes, LANES, LANE_BYTES};
 use crate::model::laplace::{Data, Mode, Total};
 use crate::replicate::{Layout, Replicates, Resampler};
+use crate::scheme::rates::BETA;
 use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, View};
 
 /// The most memory for the pivots of one block of targets.

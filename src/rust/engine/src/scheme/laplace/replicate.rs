@@ -1,7 +1,7 @@
 //! Drawing counts from the fitted model, and refitting them.
 
 use super::predictions::Solved;
-use super::{LaplaceScheme, BETA};
+use super::LaplaceScheme;
 use crate::control::Control;
 use crate::design::Process;
 use crate::error::Result;
@@ -10,6 +10,7 @@ use crate::math::lanes::{interleave, splat_all, Lanes, LANES};
 use crate::math::random::Key;
 use crate::model::laplace::{Data, Laplace, Mode, Refits, Sample, Search};
 use crate::replicate::{Layout, Record, Replicator, Resampler};
+use crate::scheme::rates::BETA;
 use crate::scheme::{times_lanes, Fitted, Refitted, Scheme};
 use std::sync::Arc;
 

@@ -5,12 +5,11 @@ use super::replicate::{Simulator, UNSAMPLED};
 use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
-use crate::math::lanes::{lane_of, Lanes, LANES};
+use crate::math::lanes::lane_of;
 use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::replicate::Replicates;
-use crate::scheme::counts::pools::blend;
-use crate::scheme::{Fitted, Rule, Scheme, Summable};
+use crate::scheme::{rates, Fitted, Rule, Scheme, Summable};
 use crate::transform::Transform;
 
 impl Summable for LaplaceScheme {
@@ -43,39 +42,30 @@ impl Summable for LaplaceScheme {
             .triplets()
             .map(|(cell, i, _)| (i, cell, setting.stated.trials[i] / model.trials[cell]));
         let shares = Rows::from_triplets(setting.stated.trials.len(), model.trials.len(), shares);
-        let chunks = Simulator::new(self, fitted, control)?.replay(
-            replicates,
-            control,
-            &|drawn, _, mode| {
-                let mut errors = drawn.sample.beta.clone();
-                let rate = |t: usize| mode.moments(t, &mut errors).rate(model.family);
-                let rates: Vec<Lanes> = (0..self.target_count()).map(rate).collect();
-                let gaps_of = |lane: usize| {
-                    let [mut gaps, sampled] =
-                        setting.pools.rates(&shares.times(&lane_of(&drawn.sample.counts, lane)));
-                    for (t, gap) in gaps.iter_mut().enumerate() {
-                        let part = setting.pools.unsampled_part(t, self.unsampled(t));
-                        *gap -= blend(sampled[t], part, rates[t].0[lane]);
-                    }
-                    weights.times(&gaps)
-                };
-                (0..LANES).map(gaps_of).collect::<Vec<_>>()
-            },
-        )?;
-        let all = chunks.into_iter().flatten().zip(replicates.records.statuses());
-        Ok(all.filter(|(_, status)| status.is_usable()).map(|(gaps, _)| gaps).collect())
+        let simulator = Simulator::new(self, fitted, control)?;
+        let chunks = simulator.replay(replicates, control, &|drawn, _, mode| {
+            let mut errors = drawn.sample.beta.clone();
+            let rate = |t: usize| mode.moments(t, &mut errors).rate(model.family);
+            let rates: Vec<_> = (0..self.target_count()).map(rate).collect();
+            self.pooled.gaps(
+                |lane| shares.times(&lane_of(&drawn.sample.counts, lane)),
+                &rates,
+                weights,
+            )
+        })?;
+        Ok(rates::usable(chunks, replicates))
     }
 
     fn step(&self, t: usize) -> f64 {
-        self.setting.pools.step(t, self.unsampled(t))
+        self.pooled.step(t)
     }
 
     fn uncounted(&self) -> Option<Box<dyn Scheme>> {
-        Some(Box::new(LaplaceScheme { is_finite: false, ..self.clone() }))
+        let (setting, data) = (self.setting.clone(), self.data.clone());
+        Some(Box::new(LaplaceScheme { setting, data, pooled: self.pooled.uncounted()? }))
     }
 
     fn count(&self, t: usize, rate: f64, key: Key, draws: &mut [f64]) {
-        let key = key.child(UNSAMPLED).child(self.setting.ranks[t]);
-        self.setting.pools.count(t, (rate, self.data.sampled[t]), key, draws);
+        self.pooled.count(t, rate, key.child(UNSAMPLED).child(self.setting.ranks[t]), draws);
     }
 }
