@@ -9,7 +9,7 @@ use rand::Rng;
 use rand_distr::{Binomial, Poisson};
 use statrs::function::gamma::ln_gamma;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum Family {
     Binomial,
     Poisson,

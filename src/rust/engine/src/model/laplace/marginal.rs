@@ -69,13 +69,14 @@ impl Marginal {
     fn bend(&self, x: Lanes) -> (Lanes, Lanes) {
         let (d, p, one) = (x * self.sd, self.p, Lanes::ONE);
         let (rise, per_d) = (d.exp() - 1.0, d.recip());
-        let (rho, slope) = if self.family == Family::Poisson {
-            (rise - d, rise)
-        } else {
-            // Dividing by the rounded u − 1 keeps the digits of log(1 + a tiny number).
-            let u = p * rise + 1.0;
-            let log = Lanes::ZERO.below((u - 1.0).abs()).select(u.ln() / (u - 1.0), one);
-            ((rise * log - d) / (one - p), rise / u)
+        let (rho, slope) = match self.family {
+            Family::Poisson => (rise - d, rise),
+            Family::Binomial => {
+                // Dividing by the rounded u − 1 keeps the digits of log(1 + a tiny number).
+                let u = p * rise + 1.0;
+                let log = Lanes::ZERO.below((u - 1.0).abs()).select(u.ln() / (u - 1.0), one);
+                ((rise * log - d) / (one - p), rise / u)
+            }
         };
         let (third, fourth) = ((one - p * 2.0) * d, (one - p * (one - p) * 6.0) * d * d);
         let is_near = d.abs().below(Lanes::splat(NEAR));
@@ -166,7 +167,10 @@ mod tests {
     /// by `slack`.
     fn check(family: Family, (count, trials): (f64, f64), (centre, sd, slack): (f64, f64, f64)) {
         let log_density = |eta: f64| {
-            let cumulant = if family == Family::Poisson { eta.exp() } else { eta.exp().ln_1p() };
+            let cumulant = match family {
+                Family::Binomial => eta.exp().ln_1p(),
+                Family::Poisson => eta.exp(),
+            };
             count * eta - trials * cumulant - 0.5 * ((eta - centre) / sd).powi(2)
         };
         let grid: Vec<f64> = (-600_000..200_000).map(|node| f64::from(node) * 1e-4).collect();
@@ -179,7 +183,10 @@ mod tests {
         let rate = family.mean(mode.exp());
         let weight = trials * family.variance(rate);
         let variance = 1.0 / (weight + sd.powi(-2));
-        let skew = if family == Family::Poisson { 1.0 } else { 1.0 - 2.0 * rate };
+        let skew = match family {
+            Family::Binomial => 1.0 - 2.0 * rate,
+            Family::Poisson => 1.0,
+        };
         let mean = mode - 0.5 * weight * skew * variance * variance;
         let law =
             Marginal::new(family, [mode, mean, variance, weight * variance].map(Lanes::splat));
