@@ -16,8 +16,9 @@ spec_fields <- list(
   area_is_optional = function(x, spec) rlang::is_bool(x),
   area_is_extra = function(x, spec) rlang::is_bool(x),
   x = function(x, spec) is.double(x) && identical(nrow(x), row_count(spec)),
-  response = function(x, spec) is_record(x, response_fields, "response", row_count(spec)),
-  sampling = function(x, spec) is_record(x, sampling_fields, "sampling", row_count(spec)),
+  # See response.R and sampling.R.
+  response = function(x, spec) is.list(x),
+  sampling = function(x, spec) is.list(x),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
   # See model-terms.R and model-parameters.R.
@@ -39,7 +40,7 @@ target_fields <- list(
     is.list(x) && (is.list(targets$census) || length(x$z$starts) == nrow(x$x) + 1)
   },
   # What the engine needs of a census, and what R needs of its groups: see census-targets.R.
-  census = function(x, targets) is.null(x) || is.list(x$indicators),
+  census = function(x, targets) is.null(x) || (is.list(x) && is.list(x$indicators)),
   groups = function(x, targets) is.list(x) == is.list(targets$census) && !is.function(x),
   # The spec's random terms, with any levels that `newdata` adds.
   random = function(x, targets) is.list(x),
@@ -69,23 +70,24 @@ target_fields <- list(
 )
 
 new_spec <- function(fields) {
-  is_record(fields, spec_fields, "spec")
-  # The same model is then identical, however it was built.
-  in_order <- function(part, known) {
-    part[names(known)[names(known) %in% names(part)[lengths(part) > 0]]]
-  }
-  fields$response <- in_order(fields$response, response_fields)
-  fields$sampling <- in_order(fields$sampling, sampling_fields)
+  new_record(fields, spec_fields, "spec")
+  fields$response <- new_part(fields$response, response_fields, "response", row_count(fields))
+  fields$sampling <- new_part(fields$sampling, sampling_fields, "sampling", row_count(fields))
   fields
+}
+
+# Its fields are put in order, so that the same part is identical however it was built.
+new_part <- function(fields, checks, name, count) {
+  fields <- new_record(fields[lengths(fields) > 0], checks, name, count)
+  fields[names(checks)[names(checks) %in% names(fields)]]
 }
 
 new_targets <- function(fields) {
-  is_record(fields, target_fields, "set of targets")
-  fields
+  new_record(fields, target_fields, "set of targets")
 }
 
-# Stops, or returns TRUE. Each check is given its field and `context`.
-is_record <- function(fields, checks, name, context = fields) {
+# Each check is given its field and `context`.
+new_record <- function(fields, checks, name, context = fields) {
   bad <- names(fields)[is.na(match(names(fields), names(checks)))]
   for (field in names(checks)) {
     if (!identical(checks[[field]](fields[[field]], context), TRUE)) {
@@ -99,7 +101,7 @@ is_record <- function(fields, checks, name, context = fields) {
       i = "This is a bug in pbsae."
     )
   }
-  TRUE
+  fields
 }
 
 row_count <- function(spec) {

@@ -170,7 +170,7 @@ fit_from_format_3 <- function(fit) {
   moved <- c("y", "offset", "transform", "scale")
   response <- c(own, spec[moved], errors[c("trials", "is_effective")])
   spec[c(moved, "response_name", "errors")] <- NULL
-  spec$response <- response[!is.na(names(response))]
+  spec$response <- response
   spec$sampling <- errors[names(errors) %in% names(sampling_fields)]
   replace(fit, "spec", list(spec))
 }

@@ -31,11 +31,7 @@ inherited_targets <- function(spec, kept, request, values = list(newdata = kept$
   is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
   is_needed <- is_weight || needs_sizes(request, kept)
   values$weighs <- is_needed || isTRUE(request$weighs) || is.null(request$pop_size)
-  if (!supports(spec$kind, "populations") && !is_needed) {
-    # These targets are the same without it, so to lose it needs no warning.
-    usable <- usable[usable | names(usable) != "pop_size"]
-    arguments <- arguments[names(usable)]
-  }
+  has_effect <- names(arguments) != "pop_size" | is_needed | supports(spec$kind, "populations")
   thaw <- function(frozen) if (is.null(frozen$code)) frozen[["value"]] else thaw_argument(frozen)
   # Any rows that the kept `newdata` has with missing values were left out before.
   values$na.action <- if (is.null(request$newdata)) stats::na.omit else request$na.action
@@ -43,7 +39,12 @@ inherited_targets <- function(spec, kept, request, values = list(newdata = kept$
   all <- c(own, lapply(arguments[usable], thaw), values)
   all <- all[!duplicated(names(all)) & names(all) != "contrast"]
   targets <- make_targets(spec, do.call(new_request, all, quote = TRUE))
-  with_kept_contrast(targets, request$contrast, arguments$contrast, names(which(!usable)))
+  with_kept_contrast(
+    targets,
+    request$contrast,
+    arguments$contrast,
+    names(which(!usable & has_effect))
+  )
 }
 
 # A kept contrast carries over if it fits the new targets. `lost` names the arguments that did not.

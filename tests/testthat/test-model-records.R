@@ -14,3 +14,15 @@ test_that("the constructors refuse a fault in any field, and a field that they d
     }
   }
 })
+
+test_that("a spec's constructor checks each field of its response and its sampling", {
+  spec <- pb_fit(y ~ x, made_areas(), D = v)$spec
+  parts <- list(response = response_fields, sampling = sampling_fields)
+  for (part in names(parts)) {
+    for (field in c(names(parts[[part]]), "other")) {
+      spoilt <- spec
+      spoilt[[part]][[field]] <- 1:2
+      expect_refusal(new_spec(spoilt), "internal", field)
+    }
+  }
+})
