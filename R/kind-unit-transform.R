@@ -50,8 +50,8 @@ transform_units <- function(spec) {
     # The likelihood would only pull the ties together, by a power whose back-transform explodes.
     inform_pbsae(
       "shift",
-      "Most values of {.var {spec$response$name}} are {min(incomes)}, so no power makes it normal. \\
-      The log is used."
+      "Most values of {.var {spec$response$name}} are {min(incomes)}, so no power makes it \\
+      normal. The log is used."
     )
     spec$response$transform <- "log"
   }

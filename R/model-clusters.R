@@ -5,7 +5,7 @@
 # With fewer clusters than this beyond the first of each area, their variance is in doubt.
 least_cluster_df <- 5
 
-# Adds that term, and the sampling's `weighting`: the terms of the `areas`, and that of the `clusters`.
+# Adds that term, and the sampling's `weighting`: the terms of the `areas` and of the `clusters`.
 with_clusters <- function(spec, request) {
   if (is.null(spec$sampling$design)) {
     return(spec)

@@ -88,7 +88,7 @@ start_spec <- function(inputs, response, transform) {
     table = inputs$table,
     places = places,
     observed = which(sampled),
-    response = c(response, family = "gaussian", transform = transform %||% "none"),
+    response = c(response, list(family = "gaussian", transform = transform %||% "none")),
     sampling = kinds[[kind]]$check_errors(errors, sampled, places),
     beta = "gls",
     area_name = names(inputs$area$columns),

@@ -97,17 +97,18 @@ gives_sample_sizes <- function(D) {
   !is.null(D) && (!is_estimated(D) || "n" %in% names(estimated_arguments(D)))
 }
 
-warn_of_unclear_units <- function(is_rate) {
+warn_of_unclear_units <- function(hint) {
   warn_pbsae(
     "data",
     "The replicate weights do not show clearly which units share a PSU. If an area has fewer \\
     PSUs than it seems to, its interval is too short.",
-    i = if (is_rate) {
-      "Give a table of the areas' rates in place of the design, with their effective sample sizes \\
-      as {.arg n_eff}."
-    } else {
-      "Give each area's number of PSUs as {.code D = estimated(n = )}, from a column of \\
-      {.arg covariates}."
-    }
+    i = hint
   )
 }
+
+size_hints <- list(
+  gaussian = "Give each area's number of PSUs as {.code D = estimated(n = )}, from a column of \\
+    {.arg covariates}.",
+  binomial = "Give a table of the areas' rates in place of the design, with their effective \\
+    sample sizes as {.arg n_eff}."
+)

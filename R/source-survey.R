@@ -77,11 +77,10 @@ areas_from_design <- function(request, formula) {
   units$weights <- survey$weights[answered]
   units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
   sizes <- domain_sizes(survey$design, units, direct)
-  is_rate <- family_name(request) == "binomial"
   if (isTRUE(sizes$is_unclear) && !gives_sample_sizes(request$D)) {
-    warn_of_unclear_units(is_rate)
+    warn_of_unclear_units(size_hints[[family_name(request)]])
   }
-  read <- if (is_rate) {
+  read <- if (family_name(request) == "binomial") {
     rates_from_design(units, direct$estimate, sizes, paste("The response", backtick(response$name)))
   } else {
     list(estimate = direct$estimate, sizes = sizes)

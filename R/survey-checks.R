@@ -6,17 +6,18 @@
 #'
 #' @section The doubts:
 #' * `"level"`: over the targets that have a sample, the mean of the estimates is far from the mean
-#'   of the direct estimates. Both are weighted by `pop_size`. The gap is over 5 standard errors, and
-#'   over 25% of the smaller mean. An unweighted sample need not be like its population, so with
+#'   of the direct estimates. Both are weighted by `pop_size`. The gap is over 5 standard errors,
+#'   and over 25% of the smaller mean. An unweighted sample need not be like its population, so with
 #'   `newdata` or a census its gap must be over 100%. Benchmarked estimates are not compared, nor
 #'   are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
-#'   many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times the
-#'   greatest response in the sample, as an unsampled area's can be when most counts are 0.
+#'   many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times
+#'   the greatest response in the sample, as an unsampled area's can be when most counts are 0.
 #' * `"precision"`: the variance of the mean residual, from the design's PSUs or else from the rows,
 #'   is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
-#'   lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if the
-#'   areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean square
-#'   about the regression is under half their sampling variance. Each test has a p-value under 0.001.
+#'   lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if
+#'   the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
+#'   square about the regression is under half their sampling variance. Each test has a p-value
+#'   under 0.001.
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 #'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
@@ -26,8 +27,8 @@
 #' * `"benchmark"`: an outside figure is over 5 standard errors from the model's own, or is of
 #'   another variable or scale.
 #' * `"outlier"`: this area is further from the regression than 3 samples in 1,000 would put any
-#'   area, and it is shrunk by more than its standard error. A message names it, and the term that gives
-#'   it its own mean.
+#'   area, and it is shrunk by more than its standard error. A message names it, and the term that
+#'   gives it its own mean.
 #'
 #' The first three warnings have the class `pbsae_warning_survey`. Errors that are correlated, and
 #' a [pb_model()], are checked for their level alone. A call with no doubt can still be wrong: see
@@ -180,8 +181,8 @@ warn_of_levels <- function(gaps) {
       "survey",
       "The model's overall level{of} is far from the survey's own.",
       x = "Where there is a sample, {describe_level(gaps[[at]])}.",
-      i = "Check the scale or the family, the variances, and that {.arg newdata} is the population \\
-      that was sampled."
+      i = "Check the scale or the family, the variances, and that {.arg newdata} is the \\
+      population that was sampled."
     )
   }
   is_far
@@ -208,8 +209,8 @@ warn_of_extremes <- function(spec, targets, estimates) {
   is_beyond
 }
 
-# The predictor counts a large cluster for less than its share. Where sizes go with the response, all
-# areas are then off alike, which spoils the sums of many. Returns whether it warned.
+# The predictor counts a large cluster for less than its share. Where sizes go with the response,
+# all areas are then off alike, which spoils the sums of many. Returns whether it warned.
 warn_of_cluster_sizes <- function(spec, targets, rows) {
   weighting <- spec$sampling$weighting
   is_free <- is.null(targets$rows$sums$benchmark) && !isTRUE(targets$census$is_checked)

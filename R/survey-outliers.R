@@ -158,7 +158,7 @@ report_outliers <- function(spec, at, rows, scores) {
   inform_plainly(
     "outlier",
     sprintf(
-      "The model does not fit %s, %s%s standard deviations out. Shrinkage makes such an interval %s",
+      "The model does not fit %s, %s%s standard deviations out. Shrinkage makes its interval %s",
       name_rows(places, TRUE),
       if (length(rows) > 1) "up to " else "",
       signif(abs(scores[1]), 2),

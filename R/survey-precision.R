@@ -119,7 +119,7 @@ closeness_remedy <- paste(
 precision_remedy <- function(spec, gap) {
   if (gap$is_clustered) {
     paste(
-      "If PSUs cross the areas, leave out `indicator` and `transform`, which cut them up. Otherwise",
+      "If PSUs cross the areas, leave out `indicator` and `transform`, which cut them up. Or else",
       "add a term for the design's first stage, or for covariates that vary between its PSUs."
     )
   } else if (is.null(spec$response$trials)) {

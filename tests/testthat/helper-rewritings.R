@@ -237,7 +237,7 @@ applies_to_case <- function(rewriting, case) {
     all(vapply(rewriting$needs, requireNamespace, TRUE, quietly = TRUE))
 }
 
-# NULL if a rewritten case agrees with the `plain` result, or pbsae names the cause. Or else why not.
+# NULL if a rewritten case agrees with the `plain` result, or pbsae names the cause. Else why not.
 disagreement <- function(rewriting, case, plain) {
   said <- ""
   note <- function(condition) said <<- paste(said, conditionMessage(condition))
