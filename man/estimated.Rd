@@ -33,6 +33,8 @@ A survey design supplies \code{variance}, \code{n} and \code{df}, and a \code{sv
 A trend is fitted to the variances over \eqn{1/n - 1/N}. The part of each variance that goes with
 its own area's residual is taken out, because in a skewed sample a low mean comes with a low
 variance. What is left is shrunk towards the trend, by as much as the areas' variances agree.
+An outlier, whose variance is further from the others' than its degrees of freedom explain, has
+no say in that link and is hardly shrunk. With under about ten units, it can seldom be told.
 Under a \code{transform} all this is on the model's scale, so give raw variances, not smoothed ones.
 
 In a Fay-Herriot model each replicate draws the true variances, trend and all, from what the data

@@ -175,7 +175,7 @@ number, which leaves R's generator alone.}
 \item{probs}{Probabilities: a numeric vector strictly between 0 and 1.}
 
 \item{what}{A string: \code{"pivot"} for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or \code{"error"} for its
-numerator, on the model's scale. For counts with one intercept the pivot is a normal score of
+numerator, on the model's scale. For counts the pivot is a normal score of
 the refitted law. For sums under a transform or a family, and benchmarks, errors are on the
 original scale.}
 }

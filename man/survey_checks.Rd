@@ -12,14 +12,18 @@ cause, and \code{\link[=pb_table]{pb_table()}} flags such a row \code{"use with 
 
 \itemize{
 \item \code{"level"}: over the targets that have a sample, the mean of the estimates is far from the mean
-of the direct estimates. Both are weighted by \code{pop_size}. The gap is over 5 standard errors, and
-over 25\% of the smaller mean. An unweighted sample need not be like its population, so with
+of the direct estimates. Both are weighted by \code{pop_size}. The gap is over 5 standard errors,
+and over 25\% of the smaller mean. An unweighted sample need not be like its population, so with
 \code{newdata} or a census its gap must be over 100\%. Benchmarked estimates are not compared, nor
-are Ginis and percentiles.
+are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
+many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times
+the greatest response in the sample, as an unsampled area's can be when most counts are 0.
 \item \code{"precision"}: the variance of the mean residual, from the design's PSUs or else from the rows,
 is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
-lacks. Or direct estimates fit too well: their mean square about the regression is under half
-their sampling variance. Each test has a p-value under 0.001.
+lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if
+the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
+square about the regression is under half their sampling variance. Each test has a p-value
+under 0.001.
 \item \code{"newdata"}: \code{newdata} is unlike the sample. Over 5\% of its population is in unsampled
 categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
@@ -29,8 +33,8 @@ allows. The warning names the term to add.
 \item \code{"benchmark"}: an outside figure is over 5 standard errors from the model's own, or is of
 another variable or scale.
 \item \code{"outlier"}: this area is further from the regression than 3 samples in 1,000 would put any
-area, and it is shrunk by more than its standard error. A message names it, and the term that gives
-it its own mean.
+area, and it is shrunk by more than its standard error. A message names it, and the term that
+gives it its own mean.
 }
 
 The first three warnings have the class \code{pbsae_warning_survey}. Errors that are correlated, and

@@ -194,7 +194,9 @@ impl Misses {
 /// The posterior of τ: no miss at all, with these log `odds` against it, and then a grid of equal
 /// prior probabilities. The law of μ is normal, from two rounds of reweighting.
 fn nodes(domains: &[Domain], odds: f64) -> Vec<Node> {
-    let known: Vec<&Domain> = domains.iter().filter(|domain| domain.noise.is_finite()).collect();
+    let mut known: Vec<&Domain> = domains.iter().filter(|own| own.noise.is_finite()).collect();
+    // Sums in a fixed order round alike, however the census is sorted.
+    known.sort_by(|a, b| a.residual.total_cmp(&b.residual).then(a.noise.total_cmp(&b.noise)));
     let fit =
         |tau2: f64, common: f64| known.iter().map(|own| own.tails(tau2, common).1).sum::<f64>();
     let node = |at: usize| {
