@@ -46,7 +46,8 @@ new_boot <- function(fit, targets, plan, earlier = NULL) {
 }
 
 # How a call draws its replicates. With B = "auto", the limit of memory lowers the `most`.
-new_plan <- function(request, model, targets) {
+# A verb may `check` more before a seed is drawn.
+new_plan <- function(request, model, targets, check = function(spec, targets) NULL) {
   plan <- model$settings[c("B", "seed", "quantiles")]
   bytes <- bytes_per_replicate(model$spec, targets)
   plan$most <- plan$B
@@ -54,6 +55,7 @@ new_plan <- function(request, model, targets) {
     plan$most <- min(request$B_max, max(200, floor(0.9 * memory_limit() / bytes)))
   }
   check_replicates(plan$most, bytes)
+  check(model$spec, targets)
   plan$tolerance <- if ("mc_tolerance" %in% request$given) request$mc_tolerance
   replace(plan, "seed", resolve_seed(plan$seed))
 }

@@ -96,8 +96,7 @@ make_boot <- function(request, check = function(spec, targets) NULL) {
   model <- resolve_model(request)
   check_plan(request, model$settings$B)
   targets <- resolve_targets(model, request)
-  check(model$spec, targets)
-  plan <- new_plan(request, model, targets)
+  plan <- new_plan(request, model, targets, check)
   fit <- fit_model(engine, model, model$settings$method, resamples = TRUE, targets)
   if (is.null(model$boot)) {
     report_fit(fit, resamples = TRUE)
