@@ -53,6 +53,9 @@ warn_of_wider_groups <- function(fit, targets, rows) {
     weight <- 1 / (term_variance(fit, at) + effects$variance)
     own <- list(residual = effects$value, weight = weight, fourth = 0)
     keys <- if (is.null(term$time)) term$keys else term$keys[code_text(term$time)]
+    # A column that has a term of its own needs no other.
+    written <- lapply(Filter(is_intercept, spec$random), function(term) names(term$keys))
+    keys <- keys[!names(keys) %in% written[lengths(written) == 1]]
     first <- level_rows(spec, at, effects$level)
     groups <- lapply(keys, function(key) distinct_values(key[first])$index)
     spreads <- lapply(groups, function(group) cell_spread(own, 0 * group, group, TRUE))

@@ -11,13 +11,15 @@
 #'   `newdata` or a census its gap must be over 100%. Benchmarked estimates are not compared, nor
 #'   are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
 #'   many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times
-#'   the greatest response in the sample, as an unsampled area's can be when most counts are 0.
+#'   the greatest response in the sample. Or it holds unsampled rows of counts, and the sample's own
+#'   rows would be over twice their count if they were predicted as those are.
 #' * `"precision"`: the variance of the mean residual, from the design's PSUs or else from the rows,
 #'   is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
 #'   lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if
 #'   the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
 #'   square about the regression is under half their sampling variance. Each test has a p-value
-#'   under 0.001.
+#'   under 0.001. Or some `estimated()` variances of a unit are over 30 times the median one, and
+#'   add up to more than all the others.
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 #'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
@@ -57,6 +59,10 @@ gross <- list(
   unweighted_share = 1,
   # An estimate over the greatest response in the sample.
   beyond = 10,
+  # The sample's count as unsampled rows are predicted, over its real count.
+  inflation = 2,
+  # One area's estimated variance of a unit, over the median area's.
+  variance = 30,
   # The survey's variance over the model's, and the direct estimates' spread over their errors'.
   excess = 1.5,
   shortfall = 0.5,
@@ -80,10 +86,14 @@ survey_doubts <- function(fit, targets, request, levels) {
     if (warn_of_splits(fit, targets, request, rows)) "terms",
     targets$doubt,
     if (warn_of_cluster_sizes(fit$spec, targets, rows)) "level",
+    if (warn_of_pulled_trend(fit$spec)) "precision",
     if (warn_of_precision(fit$spec, rows) || warn_of_shared_errors(fit$spec, targets)) "precision"
   )
   doubts[seq_along(doubts)[length(found) > 0]] <- found[1]
-  is_beyond <- warn_of_extremes(fit$spec, targets, levels$estimate)
+  is_beyond <- warn_of_inflation(fit, targets, levels$direct)
+  if (!any(is_beyond)) {
+    is_beyond <- warn_of_extremes(fit$spec, targets, levels$estimate)
+  }
   doubts[if (is.null(targets$contrast)) is_beyond else any(is_beyond)] <- "level"
   is_far <- warn_of_levels(level_gaps(fit$spec, targets, levels))
   replace(doubts, rep(is_far, each = length(doubts) / length(is_far)), "level")
@@ -98,7 +108,7 @@ warn_of_fit <- function(fit) {
     gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
     warn_of_levels(list(gap))
   }
-  warn_of_precision(spec, rows) || warn_of_shared_errors(spec, NULL)
+  warn_of_pulled_trend(spec) || warn_of_precision(spec, rows) || warn_of_shared_errors(spec, NULL)
 }
 
 # The levels of the targets before any contrast. A verb may have a `table` of them already.
@@ -186,27 +196,6 @@ warn_of_levels <- function(gaps) {
     )
   }
   is_far
-}
-
-# An unsampled area's mean on a log scale is exp(x'beta + sigma^2 / 2), which rests on the far tail
-# of a normal law if sigma is large. Returns which `estimates` are grossly beyond all the sample.
-warn_of_extremes <- function(spec, targets, estimates) {
-  if (link_of(spec) != "log") {
-    return(FALSE)
-  }
-  greatest <- max(spec$response$values[spec$observed])
-  is_beyond <- !is.na(estimates) & estimates > gross$beyond * greatest
-  if (any(is_beyond)) {
-    warn_pbsae(
-      "survey",
-      "{sum(is_beyond)} estimate{?s} {?is/are} far above anything in the sample.",
-      x = "The greatest estimate is {signif(max(estimates), 3)}, and the greatest sampled rate or \\
-      mean is {signif(greatest, 3)}.",
-      i = "The sample says too little of such areas. Check their covariates, or leave them out of \\
-      sums. If most counts are 0, try {.code (1 | area)} alone."
-    )
-  }
-  is_beyond
 }
 
 # The predictor counts a large cluster for less than its share. Where sizes go with the response,

@@ -17,13 +17,15 @@ and over 25\% of the smaller mean. An unweighted sample need not be like its pop
 \code{newdata} or a census its gap must be over 100\%. Benchmarked estimates are not compared, nor
 are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
 many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times
-the greatest response in the sample, as an unsampled area's can be when most counts are 0.
+the greatest response in the sample. Or it holds unsampled rows of counts, and the sample's own
+rows would be over twice their count if they were predicted as those are.
 \item \code{"precision"}: the variance of the mean residual, from the design's PSUs or else from the rows,
 is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
 lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if
 the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
 square about the regression is under half their sampling variance. Each test has a p-value
-under 0.001.
+under 0.001. Or some \code{estimated()} variances of a unit are over 30 times the median one, and
+add up to more than all the others.
 \item \code{"newdata"}: \code{newdata} is unlike the sample. Over 5\% of its population is in unsampled
 categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a

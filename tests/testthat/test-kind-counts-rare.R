@@ -94,9 +94,16 @@ test_that("an unsampled area far above all the sample is doubted, with sums that
   fit <- quietly(pb_fit(k ~ (0 + one | area), rows, family = poisson))
   expect_gt(predict(fit)[100], 10 * 120)
   doubted <- function(...) {
-    expect_warning(mspe_interval(fit, ...), "far above", class = "pbsae_warning_survey")
+    expect_warning(mspe_interval(fit, ...), "far too high", class = "pbsae_warning_survey")
     despite_survey(mspe_interval(fit, ...))$doubt == "level"
   }
   expect_identical(which(doubted(type = "cox")), 100L)
   expect_true(doubted(by = 1, seed = 1))
+})
+
+test_that("so is one whose covariate is far outside the sample's, on a log scale", {
+  rows <- transform(made_counts(), k = replace(k, 1, NA), x = replace(x, 1, 30))
+  run <- function() mspe_interval(count_formulas$poisson, rows, family = poisson, type = "cox")
+  expect_warning(run(), "far above", class = "pbsae_warning_survey")
+  expect_identical(which(despite_survey(run())$doubt == "level"), 1L)
 })

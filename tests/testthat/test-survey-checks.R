@@ -243,3 +243,14 @@ test_that("a sum is doubted if large clusters differ from small ones, until it i
   expect_doubt(on_areas(units), "level", "Large clusters")
   expect_no_doubt(on_areas(units, benchmark = survey::svymean(~y, as_design(units))))
 })
+
+test_that("a variance that distorts the trend is named, and the advice mends the others", {
+  areas <- transform(made_estimates(40), df = n - 1)
+  run <- function(areas) mspe_interval(y ~ x, areas, D = estimated(v, n, df = df))
+  plain <- expect_silent(run(areas))
+  areas$v[5] <- 1000 * areas$v[5]
+  expect_warning(run(areas), "row 5", class = "pbsae_warning_survey")
+  expect_setequal(despite_survey(run(areas))$doubt, "precision")
+  areas[5, c("n", "df")] <- list(NA, Inf)
+  expect_close(expect_silent(run(areas))$direct_se[-5], plain$direct_se[-5], 0.2)
+})
