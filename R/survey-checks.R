@@ -19,7 +19,8 @@
 #'   the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
 #'   square about the regression is under half their sampling variance. Each test has a p-value
 #'   under 0.001. Or some `estimated()` variances of a unit are over 30 times the median one, and
-#'   add up to more than all the others.
+#'   add up to more than all the others, though their estimates are within half a standard error of
+#'   the regression.
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 #'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
@@ -86,7 +87,7 @@ survey_doubts <- function(fit, targets, request, levels) {
     if (warn_of_splits(fit, targets, request, rows)) "terms",
     targets$doubt,
     if (warn_of_cluster_sizes(fit$spec, targets, rows)) "level",
-    if (warn_of_pulled_trend(fit$spec)) "precision",
+    if (warn_of_pulled_trend(fit)) "precision",
     if (warn_of_precision(fit$spec, rows) || warn_of_shared_errors(fit$spec, targets)) "precision"
   )
   doubts[seq_along(doubts)[length(found) > 0]] <- found[1]
@@ -108,7 +109,7 @@ warn_of_fit <- function(fit) {
     gap <- level_gap(direct, direct - rows$residual, 1, gross$share, sqrt(1 / rows$weight))
     warn_of_levels(list(gap))
   }
-  warn_of_pulled_trend(spec) || warn_of_precision(spec, rows) || warn_of_shared_errors(spec, NULL)
+  warn_of_pulled_trend(fit) || warn_of_precision(spec, rows) || warn_of_shared_errors(spec, NULL)
 }
 
 # The levels of the targets before any contrast. A verb may have a `table` of them already.

@@ -51,13 +51,19 @@ warn_of_inflation <- function(fit, targets, direct) {
   is.na(direct) | !is.null(c(targets$newdata, targets$rows$sums))
 }
 
-# The trend of estimated variances is a mean, so a few huge ones move every area's. Returns whether
-# it warned.
-warn_of_pulled_trend <- function(spec) {
+# The trend of estimated variances is a mean, so a few huge ones move every area's. That is right
+# if they come from huge units, which also move their areas' estimates by about a standard error.
+# Returns whether it warned.
+warn_of_pulled_trend <- function(fit) {
+  spec <- fit$spec
   own <- spec$sampling$estimated
+  if (is.null(own)) {
+    return(FALSE)
+  }
   rows <- intersect(spec$observed, which(own$raw > 0 & own$factors > 0 & own$df > 0))
   units <- own$raw[rows] / own$factors[rows]
-  is_huge <- units > gross$variance * stats::median(units)
+  residuals <- spec$response$y[rows] - fitted_line(fit)[match(rows, spec$observed)]
+  is_huge <- units > gross$variance * stats::median(units) & residuals^2 < own$raw[rows] / 4
   is_pulled <- sum(units[is_huge]) > sum(units[!is_huge])
   if (is_pulled) {
     warn_pbsae(
