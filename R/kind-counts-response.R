@@ -14,6 +14,11 @@ sum_of_terms <- function(terms, more = NULL) {
   Reduce(function(a, b) call("+", a, b), c(parts, more))
 }
 
+# As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
+read_trials <- function(request, table, area) {
+  list(kind = request$family, weights = numeric_column(request$n_eff, table, "n_eff", area)$values)
+}
+
 # As start_spec(). The response's `values` are rates, and its `y` the counts.
 start_count_spec <- function(inputs, response, request, exposure, env) {
   family <- request$family

@@ -42,15 +42,8 @@ are_shares <- function(size, by, keys) {
     return(FALSE)
   }
   is_whole <- all(size$values == round(size$values))
-  adds_up <- function(group) {
-    sums <- rowsum(cbind(size$values, 1), distinct_values(group)$index)
-    if (!is_whole) {
-      return(all(abs(sums[, 1] - 1) < 0.01) || all(abs(sums[, 1] - 100) < 1))
-    }
-    # Each is rounded, with a variance of 1 / 12.
-    any(sums[, 2] > 1) && all(abs(sums[, 1] - 100) <= 3 * sqrt(sums[, 2] / 12))
-  }
-  may_be <- !is_whole || (!size$is_for_totals && any(size$values > 1) && anyDuplicated(by$group))
+  adds_up <- function(group) adds_to_whole(size$values, group, is_whole)
+  may_be <- !is_whole || all(!size$is_for_totals, any(size$values > 1), anyDuplicated(by$group) > 0)
   found <- may_be && !is.null(Find(adds_up, c(list(0L * by$group, by$group), keys)))
   if (found && is_whole) {
     inform_pbsae(
@@ -60,6 +53,15 @@ are_shares <- function(size, by, keys) {
     )
   }
   found
+}
+
+adds_to_whole <- function(values, group, is_rounded) {
+  sums <- rowsum(cbind(values, 1), distinct_values(group)$index)
+  if (!is_rounded) {
+    return(all(abs(sums[, 1] - 1) < 0.01) || all(abs(sums[, 1] - 100) < 1))
+  }
+  # Each rounding has a variance of 1 / 12.
+  any(sums[, 2] > 1) && all(abs(sums[, 1] - 100) <= 3 * sqrt(sums[, 2] / 12))
 }
 
 # The sizes of finite populations, or NULL if they are only weights.
@@ -77,20 +79,24 @@ count_pools <- function(spec, base, by, size, may_be_short = FALSE, areas = NULL
     return(matched_pools(spec, base, by, size, may_be_short))
   }
   if (!is.null(size) && !may_be_short) {
-    short <- size$values * (1 + 1e-9) < spec$response$trials[spec$observed][base$sample]
-    hint <- if (spec$response$is_effective) {
-      "Give `n_eff` without a finite-population correction, which `pop_size` makes."
-    }
-    refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
+    check_populations(spec, base, size)
   }
   own <- list(of_sample = seq_along(spec$observed), of_row = base$sample)
   direct <- own
-  if (isTRUE(base$is_data) && !is.null(areas) && has_binary_rows(spec)) {
+  if (all(isTRUE(base$is_data), !is.null(areas)) && has_binary_rows(spec)) {
     # One answer has no variance of its own, so each area's are taken together.
     direct$of_sample <- areas$group[spec$observed]
     direct$of_row <- replace(areas$group, !areas$group %in% direct$of_sample, NA)
   }
   list(direct = direct, drawn = own)
+}
+
+check_populations <- function(spec, base, size) {
+  short <- size$values * (1 + 1e-9) < spec$response$trials[spec$observed][base$sample]
+  hint <- if (spec$response$is_effective) {
+    "Give `n_eff` without a finite-population correction, which `pop_size` makes."
+  }
+  refuse_rows(short, base$places, size$what, "is smaller than the sample", hint)
 }
 
 has_binary_rows <- function(spec) {

@@ -23,8 +23,9 @@
 #' @section Estimates and intervals:
 #' `method` is `"adj_ml"`, which is never 0, or `"ml"`; defaults that name REML mean these. The
 #' estimate is the target's conditional mean. [pb_interval()] reads the conditional distribution at
-#' the levels that the bootstrap finds, so its tails are unequal and its limits are within range. A
-#' finite population's limits are whole numbers of units, which makes a small one's conservative.
+#' the levels that the bootstrap finds, so its tails are unequal and its limits are within range.
+#' With one intercept, a finite population's limits are whole numbers of units, which makes a small
+#' one's conservative.
 #'
 #' [mspe_interval()] gives the conditional distribution's own quantiles (`"cox"`), or a normal
 #' interval that allows for the parameters' errors (`"mspe"`), or Wald's (`"direct"`). There is no

@@ -88,27 +88,35 @@ cluster_stage <- function(spec, terms, stages) {
     if (!groups_units(units, stage, spec)) {
       break
     }
-    is_inside <- vapply(terms, function(own) own$has_intercept && lies_within(units, own), TRUE)
-    is_held <- any(vapply(terms[!is_inside], holds, TRUE, units))
-    same <- Position(function(own) lies_within(own, units), terms[is_inside])
-    same <- which(is_inside)[same]
-    term <- terms[same][[1]]
-    if (is.null(term)) {
-      is_passed <- any(vapply(terms[is_inside & !lacks(terms)], is_area, TRUE, is_held))
-    } else {
-      # Areas with one PSU each look like PSUs, until the design names them as that.
-      is_passed <- are_psus(term, stage$ids) || (is_held && !term$is_listed && !term$is_target)
-      written <- same[is_held && is_passed]
-      if (term$is_lacking || (spec$response$transform != "none" && length(terms) > 2)) {
-        return(list(written = same[is_held]))
-      }
+    met <- meet_stage(spec, terms, stage, units)
+    written <- met$written %||% written
+    if (isTRUE(met$is_last)) {
+      break
     }
-    if (!is_passed) {
+    if (!met$is_passed) {
       is_needed <- groups_units(fitted_groups(stage$psu, spec), stage, spec)
       return(list(psu = if (is_needed) stage$psu, written = written))
     }
   }
   list(written = written)
+}
+
+# Whether the terms stand for a stage's `units`, so that it `is_passed`, and which of them is
+# `written` for these as clusters. A term that the targets cannot have `is_last`.
+meet_stage <- function(spec, terms, stage, units) {
+  is_inside <- vapply(terms, function(own) own$has_intercept && lies_within(units, own), TRUE)
+  is_held <- any(vapply(terms[!is_inside], holds, TRUE, units))
+  same <- which(is_inside)[Position(function(own) lies_within(own, units), terms[is_inside])]
+  term <- terms[same][[1]]
+  if (is.null(term)) {
+    return(list(is_passed = any(vapply(terms[is_inside & !lacks(terms)], is_area, TRUE, is_held))))
+  }
+  if (term$is_lacking || (spec$response$transform != "none" && length(terms) > 2)) {
+    return(list(written = same[is_held], is_last = TRUE))
+  }
+  # Areas with one PSU each look like PSUs, until the design names them as that.
+  is_passed <- are_psus(term, stage$ids) || all(is_held, !term$is_listed, !term$is_target)
+  list(written = same[is_held & is_passed], is_passed = is_passed)
 }
 
 # Groups within a stage's units are areas if the user says so, or if nothing else could be.

@@ -62,11 +62,12 @@ inputs_from_table <- function(request, parts) {
     request <- with_svyby_defaults(request, layout, parts$response)
   }
   area <- read_area(request$area, table)
+  read <- if (family_name(request) == "gaussian") read_errors else read_trials
   list(
     table = table,
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
-    errors = read_errors(request, table, area),
+    errors = read(request, table, area),
     reserved = c(names(area$columns), layout$errors)
   )
 }

@@ -7,11 +7,6 @@ error_jitter <- 1e-7
 # Reads D, which may be a matrix, or the weights, or n_eff, for all rows of the table.
 # `sizes` are what a survey design gives estimated().
 read_errors <- function(request, table, area, sizes = list()) {
-  if (family_name(request) != "gaussian") {
-    # Until the response is read, a rate's trials follow their rows as `weights`.
-    trials <- numeric_column(request$n_eff, table, "n_eff", area)$values
-    return(list(kind = request$family, weights = trials))
-  }
   sampling <- if (is_estimated(request$D)) request$D else eval_column(request$D, table, "D")
   weights <- numeric_column(request$weights, table, "weights", area)
   n_eff <- numeric_column(request$n_eff, table, "n_eff", area)

@@ -131,11 +131,8 @@ level_gaps <- function(spec, targets, levels) {
   if (!is.null(targets$rows$sums$benchmark) || (is_reweighted && is.null(targets$sizes))) {
     return(list(NULL))
   }
-  share <- if (is_reweighted && is.null(spec$sampling$design)) {
-    gross$unweighted_share
-  } else {
-    gross$share
-  }
+  is_unweighted <- is_reweighted & is.null(spec$sampling$design)
+  share <- if (is_unweighted) gross$unweighted_share else gross$share
   count <- length(levels$direct)
   sizes <- targets$sizes %||% spec$response$trials
   sizes <- if (length(sizes) == count) sizes else rep(1, count)

@@ -30,36 +30,38 @@ warn_of_unseen_levels <- function(spec, rows) {
   own <- term_keys(spec)
   areas <- intersect(names(rows$by$columns), names(own))
   crossing <- if (!is.null(rows$by) && length(own) > 1) setdiff(names(rows$keys), areas)
-  for (name in crossing) {
-    sample <- group_codes(list(own[[name]][spec$observed]))
-    theirs <- group_codes(rows$keys[name])
-    is_unseen <- !theirs$labels %in% sample$labels
-    others <- rows$keys[if (length(areas) > 0) areas else names(rows$keys) != name]
-    if (!any(is_unseen) || !crosses(theirs, others, rows$by$group)) {
-      next
-    }
-    units <- sum_by(spec$response$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
-    is_lost <- !sample$labels %in% theirs$labels
-    unseen <- stats::weighted.mean(is_unseen[theirs$index], rows$sizes)
-    lost <- sum(units[is_lost]) / sum(units)
-    # Good and Turing's share of what a sample has not seen.
-    expected <- mean(tabulate(sample$index)[sample$index] == 1)
-    is_renamed <- min(unseen, lost) > most_unseen && sum(is_unseen) <= 2 * sum(is_lost)
-    if (is_renamed || (length(areas) > 0 && unseen > most_unseen + 2 * expected)) {
-      warn_pbsae(
-        c("codes", "survey"),
-        "In {.var {name}}, {percent(unseen)} of the population is in categories that the sample \\
-        lacks: {some(theirs$labels[is_unseen])}.",
-        x = if (any(is_lost)) {
-          "{percent(lost)} of the sample is in categories that {.arg newdata} lacks: \\
-          {some(sample$labels[is_lost])}."
-        },
-        i = "If they are the same categories, spell them the same way in both tables."
-      )
-      return(TRUE)
-    }
+  !is.null(Find(function(name) warn_of_unseen_in(name, spec, rows, areas), crossing))
+}
+
+warn_of_unseen_in <- function(name, spec, rows, areas) {
+  sample <- group_codes(list(term_keys(spec)[[name]][spec$observed]))
+  theirs <- group_codes(rows$keys[name])
+  is_unseen <- !theirs$labels %in% sample$labels
+  others <- rows$keys[if (length(areas) > 0) areas else names(rows$keys) != name]
+  if (!any(is_unseen) || !crosses(theirs, others, rows$by$group)) {
+    return(FALSE)
   }
-  FALSE
+  units <- sum_by(spec$response$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
+  is_lost <- !sample$labels %in% theirs$labels
+  unseen <- stats::weighted.mean(is_unseen[theirs$index], rows$sizes)
+  lost <- sum(units[is_lost]) / sum(units)
+  # Good and Turing's share of what a sample has not seen.
+  expected <- mean(tabulate(sample$index)[sample$index] == 1)
+  is_renamed <- min(unseen, lost) > most_unseen && sum(is_unseen) <= 2 * sum(is_lost)
+  is_gross <- is_renamed || (length(areas) > 0 && unseen > most_unseen + 2 * expected)
+  if (is_gross) {
+    warn_pbsae(
+      c("codes", "survey"),
+      "In {.var {name}}, {percent(unseen)} of the population is in categories that the sample \\
+      lacks: {some(theirs$labels[is_unseen])}.",
+      x = if (any(is_lost)) {
+        "{percent(lost)} of the sample is in categories that {.arg newdata} lacks: \\
+        {some(sample$labels[is_lost])}."
+      },
+      i = "If they are the same categories, spell them the same way in both tables."
+    )
+  }
+  is_gross
 }
 
 # Whether a column varies within the targets, and its values recur in each of the `others`' groups.

@@ -70,16 +70,7 @@ precision_gap <- function(spec, rows) {
     return(NULL)
   }
   sums <- residual_sums(rows, if (is_clustered) match(psu, unique(psu)))
-  squares <- sums$sum^2
-  strata <- spec$sampling$design$strata
-  if (!is.null(strata)) {
-    stratum <- strata[[1]][spec$sampling$row[spec$observed][!duplicated(psu)]]
-    stratum <- match(stratum, unique(stratum))
-    count <- tabulate(stratum)[stratum]
-    squares <- (sums$sum - rowsum(sums$sum, stratum)[stratum] / count)^2 *
-      count /
-      pmax(count - 1, 1)
-  }
+  squares <- squares_in_strata(spec, sums$sum, !duplicated(psu))
   # Satterthwaite's degrees of freedom, under the model or in the sample, whichever are fewer.
   fourth <- sum(rows$fourth * rows$survey^4)
   df <- min(
@@ -99,6 +90,18 @@ precision_gap <- function(spec, rows) {
       is_gross = min(ratio, typical) > gross$excess && p_value < gross$chance
     )
   }
+}
+
+# Each PSU's part of the design's variance of the `sums`. `is_first` marks a row of each.
+squares_in_strata <- function(spec, sums, is_first) {
+  strata <- spec$sampling$design$strata
+  if (is.null(strata)) {
+    return(sums^2)
+  }
+  stratum <- strata[[1]][spec$sampling$row[spec$observed][is_first]]
+  stratum <- match(stratum, unique(stratum))
+  count <- tabulate(stratum)[stratum]
+  (sums - rowsum(sums, stratum)[stratum] / count)^2 * count / pmax(count - 1, 1)
 }
 
 # Direct estimates must stray from the regression by their sampling errors at least.

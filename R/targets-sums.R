@@ -3,12 +3,7 @@
 # areas, which meet the `benchmark`, and their `average`s are the targets.
 
 summed_targets <- function(spec, base, by, size, benchmark) {
-  # The groups of rows that a benchmark moves as one. With none, those of `by` are all that matter.
-  areas <- if (is.null(benchmark) || is.null(by)) {
-    by
-  } else if (!has_estimates(spec) && !has_only_own_effects(spec)) {
-    areas_of_units(spec, base, by, benchmark)
-  }
+  areas <- moved_groups(spec, base, by, benchmark)
   is_summed <- !is.null(benchmark) || (!is.null(by) && is_curved(spec))
   cells <- kind_of(spec)$cells(spec, base, by, size, areas, is_summed)
   if (!is_summed) {
@@ -38,6 +33,15 @@ summed_targets <- function(spec, base, by, size, benchmark) {
     cells$geometry <- merge_geometry(base$table$geometry, by$group)
   }
   cells
+}
+
+# The groups of rows that a benchmark moves as one. With none, those of `by` are all that matter.
+moved_groups <- function(spec, base, by, benchmark) {
+  if (is.null(benchmark) || is.null(by)) {
+    by
+  } else if (!has_estimates(spec) && !has_only_own_effects(spec)) {
+    areas_of_units(spec, base, by, benchmark)
+  }
 }
 
 # `weights`, `has_direct`, and the groups of `benchmark` and `by` have a value for each area.

@@ -25,7 +25,7 @@ targets_of_rows <- function(spec, request) {
   size <- read_pop_size(request$pop_size, base)
   size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
-  is_alone <- !is.null(size) && is.null(c(by, benchmark))
+  is_alone <- !is.null(size) & is.null(c(by, benchmark))
   check_support(spec$kind, "populations"[is_alone && !(request$weighs %||% needs_sizes(request))])
   is_used <- !is_alone || supports(spec$kind, "populations")
   targets <- summed_targets(spec, base, by, if (is_used) size, benchmark)
@@ -51,14 +51,18 @@ targets_of_rows <- function(spec, request) {
   targets$row_names <- if (is.null(by)) base$table$row_names
   targets$arguments <- kept_arguments(request, base, lengths(list(by, size)) > 0, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
-    is_of_means <- has_units(spec) && !is.null(size)
-    warn_of_renamed_areas(spec, base, is_of_means || has_only_own_effects(spec), is_census = FALSE)
-    if (is_of_means) {
-      warn_of_curved_covariates(spec, base, size)
-    }
+    warn_of_newdata(spec, base, size)
     targets$doubt <- newdata_doubt(spec, base, by, size)
   }
   targets
+}
+
+warn_of_newdata <- function(spec, base, size) {
+  is_of_means <- has_units(spec) && !is.null(size)
+  warn_of_renamed_areas(spec, base, is_of_means || has_only_own_effects(spec), is_census = FALSE)
+  if (is_of_means) {
+    warn_of_curved_covariates(spec, base, size)
+  }
 }
 
 # What a `pb_boot` keeps. `used` says whether `by` and `pop_size` had values.

@@ -32,8 +32,9 @@ A row with no trials is unsampled. Areas with no events are ordinary data.
 
 \code{method} is \code{"adj_ml"}, which is never 0, or \code{"ml"}; defaults that name REML mean these. The
 estimate is the target's conditional mean. \code{\link[=pb_interval]{pb_interval()}} reads the conditional distribution at
-the levels that the bootstrap finds, so its tails are unequal and its limits are within range. A
-finite population's limits are whole numbers of units, which makes a small one's conservative.
+the levels that the bootstrap finds, so its tails are unequal and its limits are within range.
+With one intercept, a finite population's limits are whole numbers of units, which makes a small
+one's conservative.
 
 \code{\link[=mspe_interval]{mspe_interval()}} gives the conditional distribution's own quantiles (\code{"cox"}), or a normal
 interval that allows for the parameters' errors (\code{"mspe"}), or Wald's (\code{"direct"}). There is no
