@@ -38,8 +38,8 @@ make_intervals <- function(request, type = NULL) {
       tables[group$at] <- interval_tables(engine, fitted, group$types, options)
     }
     if (1 %in% group$at) {
-      has_estimates <- !intervals$type[1] %in% c("direct", "synthetic", "level2")
-      levels <- target_levels(engine, fit, fitted$targets, if (has_estimates) tables[[1]])
+      is_predicted <- !intervals$type[1] %in% c("direct", "synthetic", "level2")
+      levels <- target_levels(engine, fit, fitted$targets, if (is_predicted) tables[[1]])
       doubts <- survey_doubts(fit, fitted$targets, request, levels)
     }
   }
