@@ -131,11 +131,8 @@ survey_functions <- function(engine, arguments) {
   pairs
 }
 
-estimate_functions <- function(engine, arguments, kept) {
-  targets <- engine$targets
-  if (length(function_places(targets)) == 0) {
-    return(kept)
-  }
+# The functions' `estimates`, `variances` and `direct` estimates, and which targets they are `at`.
+estimate_functions <- function(engine, arguments) {
   draws <- list()
   bar <- cli::cli_progress_bar("Estimating the R indicators")
   repeat {
@@ -149,13 +146,12 @@ estimate_functions <- function(engine, arguments, kept) {
   cli::cli_progress_done(bar)
   target <- unlist(lapply(draws, function(drawn) rep(drawn$targets, 8)))
   values <- split(unlist(lapply(draws, `[[`, "values")), target)
-  at <- sort(unique(target))
-  kept$estimates[at] <- vapply(values, mean, 0)
-  # The engine has left a tiny variance wherever the data do not fix the target.
-  kept$variances[at] <- pmax(kept$variances[at], vapply(values, stats::var, 0))
-  kept$direct[at] <- direct_functions(engine$spec, targets)
-  kept$direct_variances[at] <- NaN
-  kept
+  list(
+    at = sort(unique(target)),
+    estimates = vapply(values, mean, 0),
+    variances = vapply(values, stats::var, 0),
+    direct = direct_functions(engine$spec, engine$targets)
+  )
 }
 
 # A sample may be too small for a function, which then has no direct estimate.
@@ -183,9 +179,6 @@ direct_functions <- function(spec, targets) {
 
 # Fills in the `records` of the replicates after the first `from`.
 replicate_functions <- function(engine, arguments, records, from) {
-  if (length(function_places(engine$targets)) == 0) {
-    return(records)
-  }
   draws <- matrix(records$indicators, ncol = length(records$failed))
   wanted <- which(seq_len(ncol(draws)) > from & !records$failed)
   chunks <- split(wanted, (wanted - 1) %/% 8)

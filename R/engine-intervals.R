@@ -6,7 +6,7 @@ analytic_types <- c("mspe", "cox", "direct", "synthetic")
 # With no `type`, the request names its intervals.
 make_intervals <- function(request, type = NULL) {
   engine <- new_engine(request$threads)
-  model <- resolve_model(request)
+  model <- resolve_model(with_values(request, engine = engine))
   intervals <- type %||% model$settings$intervals
   if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
     # Other estimators would need the census.

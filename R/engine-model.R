@@ -8,17 +8,19 @@ engine_model <- function(spec, targets = NULL) {
   if (!is.null(sums)) {
     targets$rows$contrast <- NULL
   }
-  # What is kept of a census stands in for its units.
-  census <- targets$census
-  census$census <- if (is.null(census$kept)) census$units
-  census$units <- NULL
+  # A handle is of no use to a worker.
+  census <- targets$census[names(targets$census) != "held"]
   c(own, list(scheme = kind$scheme, targets = c(targets$rows, census), sums = sums))
 }
 
-linear_design <- function(spec) {
+# A design that the engine has `held` stands in for its rows.
+linear_design <- function(spec, y = if (!is.null(spec$response$y)) engine_response(spec)) {
+  if (!is.null(spec$held)) {
+    return(list(y = y, design = spec$held, transform = link_of(spec)))
+  }
   errors <- spec$sampling
   list(
-    y = if (!is.null(spec$response$y)) engine_response(spec),
+    y = y,
     x = spec$x[spec$observed, , drop = FALSE],
     z = random_rows(spec$random, spec$random, spec$observed),
     terms = lapply(spec$random, engine_term),

@@ -1,34 +1,43 @@
-# One call's link to the Rust engine. Its handle lasts only as long as the call.
+# One call's link to the Rust engine. Its handles last only as long as the call.
 
 new_engine <- function(threads, frame = parent.frame()) {
   engine <- new.env(parent = emptyenv())
   engine$threads <- resolve_threads(threads)
   engine$memory_limit <- memory_limit()
-  close <- function() lapply(c(engine, engine$census), close_engine)
+  close <- function() release(engine, c("handle", "design", "estimates"))
   do.call(on.exit, list(as.call(list(close)), add = TRUE), envir = frame)
   engine
 }
 
-close_engine <- function(engine) {
-  if (!is.null(engine$handle)) {
-    handle_release(engine$handle)
-    engine$handle <- NULL
+release <- function(engine, names) {
+  for (name in intersect(names, names(engine))) {
+    handle_release(engine[[name]])
+    rm(list = name, envir = engine)
   }
 }
 
 # Gives the engine `spec` and its `targets`, unless it has them. With no `targets`, any will do.
-load_engine <- function(engine, spec, targets = NULL, task = "load") {
+load_engine <- function(engine, spec, targets = NULL) {
   spec$random <- targets$random %||% spec$random
   sent <- c("rows", "census")
   has_targets <- is.null(targets) || identical(targets[sent], engine$targets[sent])
   if (is.null(engine$handle) || !has_targets || !identical(spec, engine$spec)) {
-    close_engine(engine)
+    release(engine, "handle")
     engine$spec <- spec
     engine$targets <- targets
     engine$is_small <- is_small(spec, targets$rows)
-    engine$handle <- run_task(engine, task, engine_model(spec, targets))
+    model <- if (is.null(targets$census$held)) {
+      engine_model(c(spec, held = engine$design), targets)
+    } else {
+      list(held = targets$census$held, sums = engine_sums(spec, targets))
+    }
+    engine$handle <- run_task(engine, if (is.null(targets$census)) "load" else "load_census", model)
   }
-  invisible(engine)
+}
+
+# A census's transform, fit and indicators all have the same design, so it is sent once.
+hold_design <- function(engine, spec) {
+  engine$design <- engine$design %||% run_task(engine, "design", linear_design(spec, NULL), 1)
 }
 
 # Whether a fit and its analytic intervals take a millisecond or so, too little to interrupt.
@@ -47,7 +56,9 @@ ask_engine <- function(question, arguments) {
 
 task_labels <- c(
   smooth = "Smoothing the variances",
+  design = "Preparing the model",
   transformation = "Estimating the transform",
+  bounded = "Estimating the indicators",
   estimates = "Estimating the indicators",
   load = "Preparing the model",
   load_census = "Preparing the census",

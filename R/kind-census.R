@@ -1,5 +1,5 @@
-# Indicators. Estimates and replicates are made once from a census, which has an engine of its own.
-# Every other task gets only what is `kept` of it.
+# Indicators. Estimates and replicates are made once from a census. During a call the engine has the
+# estimates `held`, and a `pb_boot` has them `kept` in place of the census.
 
 census_methods <- function() {
   list(
@@ -20,11 +20,14 @@ is_of_census <- function(spec, request) {
 
 census_model <- function(spec, targets) {
   census <- targets$census
+  order <- if (!identical(census$sample, spec$observed)) match(census$sample, spec$observed)
   spec$observed <- census$sample
   members <- census$members
   count <- length(targets$groups$sizes)
   shares <- members$weight / sum_by(members$weight, members$group, count)[members$group]
   own <- list(
+    y = NULL,
+    order = order,
     transform = spec$response$transform,
     incomes = spec$response$values[census$sample],
     offset = spec$response$offset[census$sample],
@@ -32,7 +35,7 @@ census_model <- function(spec, targets) {
     scale = spec$response$scale %||% untransformed,
     members = sparse_rows(members$group, members$unit, shares, count, length(census$sample)),
     thresholds = members$thresholds,
-    steps = indicator_steps(targets),
+    group_units = targets$groups$units,
     psus = if (anyDuplicated(spec$sampling$psu)) {
       distinct_values(spec$sampling$psu[census$sample])$index
     }
@@ -56,57 +59,42 @@ census_model <- function(spec, targets) {
   replace(kind_of(spec)$engine_fields(spec), names(own), own)
 }
 
-# What one unit adds to each target that counts units. A poor unit is typically a quarter below the
-# line. A function may count units too, on the scale of its estimates.
-indicator_steps <- function(targets) {
-  units <- targets$groups$units
-  kinds <- indicator_kinds(targets$census$indicators)
-  estimates <- matrix(targets$census$kept$estimates %||% 0, length(units), length(kinds))
-  sizes <- c(headcount = 1, gap = 1 / 4, severity = 1 / 16)[kinds]
-  sizes[kinds == "function"] <- apply(estimates, 2, function(x) diff(range(x)))[kinds == "function"]
-  c(outer(1 / units, replace(sizes, is.na(sizes), 0))) * !targets$census$is_averaged
-}
-
 census_records <- function(engine, boot, arguments, B, hold) {
   if (is.null(boot$targets$census$units)) {
     refuse_without_census("other replicates")
   }
-  census <- load_census(engine, boot$fit$spec, boot$targets)
-  records <- join_records(c(list(boot$records), refit_range(census, arguments, boot$B, B)))
-  replicate_functions(census, arguments, records, boot$B)
-}
-
-load_census <- function(engine, spec, targets) {
-  engine$census <- engine$census %||% list2env(mget(c("threads", "memory_limit"), engine))
-  targets$census$kept <- NULL
-  targets$rows <- list()
-  load_engine(engine$census, spec, targets, "load_census")
+  has_functions <- length(function_places(boot$targets)) > 0
+  records <- more_records(engine, boot, arguments, B, hold && !has_functions)
+  if (has_functions) replicate_functions(engine, arguments, records, boot$B) else records
 }
 
 with_estimates <- function(engine, fit, targets) {
-  if (is.null(targets$census) || !is.null(targets$census$kept)) {
+  if (is.null(targets$census$units) || !is.null(targets$census$held)) {
     return(targets)
   }
-  census <- load_census(engine, fit$spec, targets)
+  # The estimates of the call's previous fit have the census with them.
+  targets$census$held <- engine$estimates
+  load_engine(engine, fit$spec, replace(targets, "rows", list(list())))
+  release(engine, c("design", "estimates"))
   arguments <- analysis_arguments(list(fit = fit))
-  kept <- run_task(
-    census,
-    "estimates",
-    c(arguments, list(external = survey_functions(census, arguments)))
-  )
+  own <- list(external = survey_functions(engine, arguments))
+  own$designed <- designed_variances(fit$spec, targets)
+  warn_of_bound(run_task(engine, "bounded", arguments), fit$spec)
+  own$functions <- if (length(function_places(targets)) > 0) estimate_functions(engine, arguments)
+  own$unsampled <- in_finite_groups(rep(1, length(targets$groups$units)), targets$groups)
+  targets$census$held <- engine$estimates <- run_task(engine, "estimates", c(arguments, own))
+  targets
+}
+
+# The direct `variances` that a survey design gives, and the targets that they are `at`.
+designed_variances <- function(spec, targets) {
   indicators <- targets$census$indicators
   is_mean <- indicator_kinds(indicators) %in% additive_indicators
-  if (any(is_mean) && !is.null(fit$spec$sampling$design)) {
+  if (any(is_mean) && !is.null(spec$sampling$design)) {
     count <- length(targets$groups$sizes)
-    own <- pooled_directs(fit$spec, targets$census, indicators[is_mean], seq_len(count))
-    kept$direct_variances[rep(is_mean, each = count)] <- own$variances
+    own <- pooled_directs(spec, targets$census, indicators[is_mean], seq_len(count))
+    list(at = which(rep(is_mean, each = count)), variances = own$variances)
   }
-  warn_of_bound(kept$bounded, fit$spec)
-  kept$bounded <- NULL
-  kept <- estimate_functions(census, arguments, kept)
-  kept$direct_variances <- in_finite_groups(kept$direct_variances, targets$groups)
-  targets$census$kept <- kept
-  targets
 }
 
 warn_of_bound <- function(share, spec) {
@@ -136,7 +124,8 @@ forget_census <- function(boot) {
     targets$random <- spec$random
   }
   targets$groups$table <- group_table(targets)
-  targets$census$units <- NULL
+  targets$census$kept <- ask_engine("kept", targets$census["held"])
+  targets$census[c("units", "held")] <- NULL
   targets$census$indicators <- lapply(targets$census$indicators, function(own) {
     own[names(own) != "fun"]
   })

@@ -36,7 +36,7 @@ cell_regions <- function(cells, regions) {
 
 # Adds `scale`: the power and the shift, and the estimated one's `values` at the normal `scores` of
 # its profile likelihood. The rest of the fit is that of a linear model of `y`.
-transform_units <- function(spec) {
+transform_units <- function(spec, engine = NULL) {
   what <- paste0("`transform = \"", spec$response$transform, "\"`")
   check_nested_errors(spec, may_lack = TRUE)
   incomes <- spec$response$values[spec$observed]
@@ -56,11 +56,10 @@ transform_units <- function(spec) {
     spec$response$transform <- "log"
   }
   spec$observed <- canonical_order(spec, spec$observed, NULL)
-  engine <- new_engine(1)
+  engine <- engine %||% new_engine(1, environment())
   engine$spec <- spec
-  model <- replace(linear_design(spec), "transform", spec$response$transform)
-  model$y <- spec$response$values[spec$observed]
-  found <- run_task(engine, "transformation", model)
+  model <- list(design = hold_design(engine, spec), y = spec$response$values[spec$observed])
+  found <- run_task(engine, "transformation", c(model, spec$response["transform"]), threads = 1)
   check_finite(found$y)
   spec$response$y[spec$observed] <- found$y
   spec$response$scale <- found[c("power", "shift", "scores", "values")]

@@ -39,12 +39,12 @@ spec_from_formula <- function(formula, request, known = list()) {
   }
   spec <- set_random(spec, parts, values, inputs$area, request)
   spec$ids <- row_ids(spec, inputs$area, values, spec$table)
-  finish_spec(spec)
+  finish_spec(spec, request$engine)
 }
 
 # A transform of units is estimated last, as it needs the whole model.
-finish_spec <- function(spec) {
-  new_spec(if (is_of_census(spec, NULL)) transform_units(spec) else spec)
+finish_spec <- function(spec, engine = NULL) {
+  new_spec(if (is_of_census(spec, NULL)) transform_units(spec, engine) else spec)
 }
 
 slope_variables <- function(term) {

@@ -93,7 +93,7 @@ checked_boot <- function(check) {
 make_boot <- function(request, check = function(spec, targets) NULL) {
   refuse_redrawing(request)
   engine <- new_engine(request$threads)
-  model <- resolve_model(request)
+  model <- resolve_model(with_values(request, engine = engine))
   check_plan(request, model$settings$B)
   targets <- resolve_targets(model, request)
   plan <- new_plan(request, model, targets, check)

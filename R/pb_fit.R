@@ -210,11 +210,11 @@ fit_model <- function(engine, model, method, resamples, targets = NULL) {
     model$fit$estimator <- estimator
     return(model$fit)
   }
-  load_engine(
-    engine,
-    spec,
-    if (identical(targets$random, spec$random) && is.null(targets$census)) targets
-  )
+  is_census <- !is.null(targets$census)
+  if (is_census && is.null(engine$handle)) {
+    hold_design(engine, spec)
+  }
+  load_engine(engine, spec, if (identical(targets$random, spec$random) && !is_census) targets)
   fit <- run_task(engine, "fit", list(estimator = estimator), threads = 1)
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
   names <- colnames(spec$x)

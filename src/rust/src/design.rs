@@ -2,16 +2,40 @@
 
 use crate::input::Fields;
 use crate::job::Deferred;
-use crate::output::Outcome;
+use crate::output::{Handle, Outcome};
+use pbsae_engine::control::try_memory;
 use pbsae_engine::design::{
     Composites, DesignRows, Map, Precision, Shape, Structure, TargetRows, TermRows, Working,
 };
+use pbsae_engine::math::rows::Rows;
 use std::sync::Arc;
 
 type Read<T> = fn(&Fields) -> Outcome<T>;
 
+/// For a design whose errors are independent.
+fn reordered(design: &DesignRows, order: &[usize]) -> DesignRows {
+    let mut z = Rows::new(design.z.width());
+    order.iter().for_each(|&i| z.push(design.z.row(i)));
+    DesignRows {
+        x: design.x.select_rows(order),
+        z,
+        terms: design.terms.clone(),
+        variances: order.iter().map(|&i| design.variances[i]).collect(),
+        errors: design.errors.clone(),
+        ..*design
+    }
+}
+
 impl Fields {
+    /// The one that the task "design" held, perhaps with its rows in another `order`, or else R's.
     pub fn design(&self) -> Outcome<Deferred<DesignRows>> {
+        if let Some(Handle::Design(held)) = self.handle("design") {
+            let order = self.optional("order", Fields::indices)?;
+            try_memory("model", 8.0 * (held.x.len() + 4 * held.z.entry_count()) as f64)?;
+            return Ok(Box::new(move |_| {
+                Ok(order.map_or_else(|| (*held).clone(), |order| reordered(&held, &order)))
+            }));
+        }
         let (x, z, variances) = (self.matrix("x")?, self.rows("z")?, self.numbers("variances")?);
         let terms = self.terms()?;
         let errors = self.list("residual")?.structure()?;

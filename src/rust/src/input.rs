@@ -7,7 +7,7 @@ use pbsae_engine::estimate::{Estimator, Floor, Method, Status};
 use pbsae_engine::inference::{Kind, Options};
 use pbsae_engine::math::{random::Key, rows::Rows};
 use pbsae_engine::replicate::{Layout, Records, Replicates};
-use pbsae_engine::scheme::{Fitted, Scheme};
+use pbsae_engine::scheme::{census::Indicators, Fitted, Scheme};
 use pbsae_engine::transform::Transform;
 use pbsae_engine::DMatrix;
 use std::sync::Arc;
@@ -121,23 +121,30 @@ impl Fields {
         self.list(name)?.as_rows()
     }
 
-    pub fn handle(&self) -> Option<Handle> {
-        let pointer = ExternalPtr::<Handle>::try_from(self.get("handle").ok()?.clone()).ok()?;
+    pub fn handle(&self, name: &str) -> Option<Handle> {
+        let pointer = ExternalPtr::<Handle>::try_from(self.get(name).ok()?.clone()).ok()?;
         pointer.try_addr().ok().cloned()
     }
 
     /// The scheme that the task "load" made.
     pub fn scheme(&self) -> Outcome<Arc<dyn Scheme>> {
-        match self.handle() {
-            Some(Handle::Scheme(scheme)) => Ok(scheme),
-            Some(Handle::Census(scheme)) => Ok(scheme),
+        match self.handle("handle") {
+            Some(Handle::Scheme(scheme) | Handle::Census(scheme, _)) => Ok(scheme),
             _ => Err(malformed("handle")),
+        }
+    }
+
+    /// The indicators of a census that is loaded, or whose estimates are held.
+    pub fn indicators(&self, name: &str) -> Outcome<Arc<Indicators>> {
+        match self.handle(name) {
+            Some(Handle::Census(_, indicators)) => Ok(indicators),
+            _ => Err(malformed(name)),
         }
     }
 
     /// Those that the task "refit" held back, or else R's records of them.
     pub fn replicates(&self, layout: Layout) -> Outcome<Arc<Replicates>> {
-        match self.handle() {
+        match self.handle("handle") {
             Some(Handle::Replicates(replicates)) => Ok(replicates),
             _ => Ok(Arc::new(Replicates::new(self.records(layout)?)?)),
         }

@@ -2,6 +2,7 @@
 
 use extendr_api::prelude::*;
 use pbsae_engine::control::try_memory;
+use pbsae_engine::design::DesignRows;
 use pbsae_engine::error::Error as EngineError;
 use pbsae_engine::replicate::Replicates;
 use pbsae_engine::scheme::{census::Indicators, Scheme};
@@ -13,8 +14,10 @@ pub type Outcome<T> = std::result::Result<T, Failure>;
 /// What R holds between the tasks of one call. It is never saved.
 #[derive(Clone)]
 pub enum Handle {
+    Design(Arc<DesignRows>),
     Scheme(Arc<dyn Scheme>),
-    Census(Arc<Indicators>),
+    /// The scheme of the targets, and the indicators that they are made of.
+    Census(Arc<dyn Scheme>, Arc<Indicators>),
     Replicates(Arc<Replicates>),
     Released,
 }

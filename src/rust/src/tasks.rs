@@ -18,7 +18,9 @@ use pbsae_engine::scheme::{Refitted, Rule, Summary, World};
 pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
     match task {
         "smooth" => estimated::smooth(fields),
+        "design" => design(fields),
         "transformation" => census::transformation(fields),
+        "bounded" => census::bounded(fields),
         "estimates" => census::estimates(fields),
         "incomes" => census::incomes(fields),
         "surveys" => census::surveys(fields),
@@ -38,6 +40,12 @@ pub fn prepare(task: &str, fields: &Fields) -> Outcome<Task> {
         "coverage" => coverage(fields),
         _ => Err(Failure::Internal(format!("no task `{task}`"))),
     }
+}
+
+/// Holds a design that several tasks will need.
+fn design(fields: &Fields) -> Outcome<Task> {
+    let design = fields.design()?;
+    Ok(Box::new(move |control| Ok(Value::Handle(Handle::Design(design(control)?.into())))))
 }
 
 fn load(fields: &Fields) -> Outcome<Task> {
@@ -286,9 +294,10 @@ fn coverage(fields: &Fields) -> Outcome<Task> {
     })
 }
 
-/// The engine's decisions that R must know beforehand. These are answered at once.
+/// The engine's decisions that R must know beforehand, and estimates to save. These are answered at once.
 pub fn answer(question: &str, fields: &Fields) -> Outcome<Value> {
     match question {
+        "kept" => census::kept(fields),
         "outline" => outline(fields),
         "needs_replicates" => {
             let (rounds, has_mspe) = (fields.count("calibrate")?, fields.flag("has_mspe")?);

@@ -1,6 +1,6 @@
 //! Indicators of a census, and the tasks that only they have.
 
-use super::{linear, Load, Readers, Visit};
+use super::{linear, sums, Load, Readers, Visit};
 use crate::input::Fields;
 use crate::job::{Deferred, Task};
 use crate::output::{Failure, Handle, Outcome, Value};
@@ -12,7 +12,7 @@ use pbsae_engine::model::census::{Categories, Census, Indicator, Numbers, PerRow
 use pbsae_engine::model::nested::{Clusters, Nested, Nesting, TransformFamily, Transformation};
 use pbsae_engine::model::Path;
 use pbsae_engine::scheme::census::{
-    CensusWorld, Estimates, Evidence, Incomes, Indicators, Members, Setting, Source,
+    CensusWorld, Estimates, Evidence, Incomes, Indicators, Members, Setting,
 };
 use pbsae_engine::scheme::Fitted;
 use std::sync::Arc;
@@ -103,9 +103,8 @@ fn evidence(fields: &Fields) -> Outcome<Evidence> {
     })
 }
 
-fn evidence_value(
-    Evidence { residuals, noises, spreads, levels, loadings, places, odds }: Evidence,
-) -> Value {
+fn evidence_value(evidence: Evidence) -> Value {
+    let Evidence { residuals, noises, spreads, levels, loadings, places, odds } = evidence;
     Value::List(vec![
         ("residuals", Value::Numbers(residuals)),
         ("places", Value::Numbers(places.into_iter().map(|place| place as f64).collect())),
@@ -126,24 +125,35 @@ fn clusters(fields: &Fields) -> Outcome<Clusters> {
     Ok(Clusters { term, of_unit, shares, sampled, rests: fields.numbers("rests")? })
 }
 
-fn source(fields: &Fields) -> Outcome<Deferred<Source>> {
-    if let Some(kept) = fields.optional("kept", Fields::list)? {
-        let estimates = Estimates {
-            estimates: kept.numbers("estimates")?,
-            variances: kept.numbers("variances")?,
-            direct: kept.numbers("direct")?,
-            direct_variances: kept.numbers("direct_variances")?,
-            evidence: kept.optional("evidence", |kept, name| evidence(&kept.list(name)?))?,
-        };
-        return Ok(Box::new(move |_| Ok(Source::Kept(estimates.into()))));
-    }
-    let census = fields.list("census")?;
-    let (units, run_of) = (units(&census)?, census.converted("run", |run| run as u32 - 1)?);
+fn saved_estimates(kept: &Fields) -> Outcome<Estimates> {
+    Ok(Estimates {
+        estimates: kept.numbers("estimates")?,
+        variances: kept.numbers("variances")?,
+        direct: kept.numbers("direct")?,
+        direct_variances: kept.numbers("direct_variances")?,
+        evidence: kept.optional("evidence", |kept, name| evidence(&kept.list(name)?))?,
+    })
+}
+
+/// The estimates that are held, for a `pb_boot` to be saved with.
+pub fn kept(fields: &Fields) -> Outcome<Value> {
+    let found = fields.indicators("held")?.kept().cloned();
+    let found = found.ok_or_else(|| Failure::Internal("no estimates are held".into()))?;
+    let mut kept = vec![
+        ("estimates", Value::Numbers(found.estimates)),
+        ("variances", Value::Numbers(found.variances)),
+        ("direct", Value::Numbers(found.direct)),
+        ("direct_variances", Value::Numbers(found.direct_variances)),
+    ];
+    kept.extend(found.evidence.map(|evidence| ("evidence", evidence_value(evidence))));
+    Ok(Value::List(kept))
+}
+
+fn census(fields: &Fields) -> Outcome<Deferred<Census>> {
+    let (units, run_of) = (units(fields)?, fields.converted("run", |run| run as u32 - 1)?);
     let runs: Vec<_> =
-        census.indices("groups")?.into_iter().zip(census.indices("cells")?).collect();
-    Ok(Box::new(move |control| {
-        Census::new(units, &run_of, &runs, control).map(|census| Source::Census(census.into()))
-    }))
+        fields.indices("groups")?.into_iter().zip(fields.indices("cells")?).collect();
+    Ok(Box::new(move |control| Census::new(units, &run_of, &runs, control)))
 }
 
 fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
@@ -171,12 +181,14 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
         law: Curve { scores: scale.numbers("scores")?, values: scale.numbers("values")? },
     };
     let (incomes, offset) = (fields.numbers("incomes")?, fields.numbers("offset")?);
-    let steps = fields.numbers("steps")?;
+    let units = fields.numbers("group_units")?;
     let (is_empirical, is_averaged) = (targets.flag("is_empirical")?, targets.flag("is_averaged")?);
-    let (indicators, source) = (targets.each("indicators", indicator)?, source(&targets)?);
+    let indicators = targets.each("indicators", indicator)?;
+    let census = targets.optional("units", |targets, name| census(&targets.list(name)?))?;
+    let kept = targets.optional("kept", |targets, name| saved_estimates(&targets.list(name)?))?;
     Ok(Box::new(move |control| {
         let model = Nested::new(design(control)?, nesting, control)?;
-        let source = source(control)?;
+        let census = census.map(|census| census(control)).transpose()?;
         let setting = Setting {
             model,
             offset,
@@ -184,12 +196,16 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
             is_empirical,
             is_averaged,
             indicators,
-            steps,
+            units,
             members,
             cell_members,
-            source,
+            census,
         };
-        Ok(Indicators::new(Arc::new(setting), incomes, transformation))
+        let scheme = Indicators::new(Arc::new(setting), incomes, transformation);
+        Ok(match kept {
+            Some(estimates) => scheme.with_estimates(estimates),
+            None => scheme,
+        })
     }))
 }
 
@@ -203,37 +219,74 @@ fn world(fields: &Fields, visit: Visit) -> Outcome<Deferred<Value>> {
     Ok(Box::new(move |control| visit(&CensusWorld { data: model(control)?, assumed }, control)))
 }
 
-/// The task that loads a census for the two below.
+/// The task that loads a census for those below. With estimates `held`, only their sums are new.
 pub fn load(fields: &Fields) -> Outcome<Task> {
-    let model = model(fields)?;
-    Ok(Box::new(move |control| Ok(Value::Handle(Handle::Census(Arc::new(model(control)?))))))
+    let indicators: Deferred<_> = match fields.optional("held", Fields::indicators)? {
+        Some(held) => Box::new(|_| Ok(held)),
+        None => {
+            let model = model(fields)?;
+            Box::new(|control| model(control).map(Arc::new))
+        }
+    };
+    let summed = sums::summed(fields)?;
+    Ok(Box::new(move |control| {
+        let indicators = indicators(control)?;
+        Ok(Value::Handle(Handle::Census(summed(indicators.clone(), control)?, indicators)))
+    }))
 }
 
 fn with_census(
     fields: &Fields,
     work: impl FnOnce(&Indicators, &Fitted, Control) -> Result<Value> + Send + 'static,
 ) -> Outcome<Task> {
-    let Some(Handle::Census(scheme)) = fields.handle() else {
-        return Err(Failure::Internal("no census is loaded".into()));
-    };
-    let fitted = fields.fitted()?;
+    let (scheme, fitted) = (fields.indicators("handle")?, fields.fitted()?);
     Ok(Box::new(move |control| work(&scheme, &fitted, control)))
 }
 
-/// What is to be `kept` of a census. `external` has R's own indicators in the surveys that check it.
+pub fn bounded(fields: &Fields) -> Outcome<Task> {
+    with_census(fields, |scheme, fitted, control| {
+        Ok(Value::numbers([scheme.bounded_share(&fitted.parameters, control)?]))
+    })
+}
+
+/// Some targets, each with its value of the field `name`, if R has made any of this `part`.
+fn own_values(fields: &Fields, part: &str, name: &str) -> Outcome<Vec<(usize, f64)>> {
+    let values = fields.optional(part, |fields, part| {
+        let own = fields.list(part)?;
+        Ok(own.indices("at")?.into_iter().zip(own.numbers(name)?).collect())
+    })?;
+    Ok(values.unwrap_or_default())
+}
+
+/// Makes the estimates and holds them. R gives its own indicators' values as `functions`, and as
+/// `external` in the surveys that check the model. It gives a design's direct variances as
+/// `designed`, and each group's finite-population correction as `unsampled`.
 pub fn estimates(fields: &Fields) -> Outcome<Task> {
     let external = fields.each("external", |pair| pair.numbers("values"))?;
+    let own = |name| own_values(fields, "functions", name);
+    let (estimates, variances, direct) = (own("estimates")?, own("variances")?, own("direct")?);
+    let designed = own_values(fields, "designed", "variances")?;
+    let unsampled = fields.numbers("unsampled")?;
     with_census(fields, move |scheme, fitted, control| {
-        let found = Estimates::new(scheme, (&fitted.parameters, &external), control)?;
-        let mut kept = vec![
-            ("estimates", Value::Numbers(found.estimates)),
-            ("variances", Value::Numbers(found.variances)),
-            ("direct", Value::Numbers(found.direct)),
-            ("direct_variances", Value::Numbers(found.direct_variances)),
-            ("bounded", Value::numbers([scheme.bounded_share(&fitted.parameters, control)?])),
-        ];
-        kept.extend(found.evidence.map(|evidence| ("evidence", evidence_value(evidence))));
-        Ok(Value::List(kept))
+        let mut found = Estimates::new(scheme, (&fitted.parameters, &external), control)?;
+        for (t, estimate) in estimates {
+            found.estimates[t] = estimate;
+        }
+        // There is a tiny variance already, wherever the data do not fix the target.
+        for (t, variance) in variances {
+            found.variances[t] = found.variances[t].max(variance);
+        }
+        for (t, direct) in direct {
+            (found.direct[t], found.direct_variances[t]) = (direct, f64::NAN);
+        }
+        for (t, variance) in designed {
+            found.direct_variances[t] = variance;
+        }
+        for (variance, &share) in found.direct_variances.iter_mut().zip(unsampled.iter().cycle()) {
+            *variance = if share == 0.0 { 0.0 } else { share * *variance };
+        }
+        let scheme = Arc::new(scheme.with_estimates(found));
+        Ok(Value::Handle(Handle::Census(scheme.clone(), scheme)))
     })
 }
 

@@ -5,8 +5,13 @@ use super::{Load, Visit};
 use crate::input::Fields;
 use crate::job::Deferred;
 use crate::output::{Outcome, Value};
+use pbsae_engine::control::Control;
+use pbsae_engine::error::Result;
 use pbsae_engine::scheme::sums::{Benchmark, Figures, Plan, Sums, SumsWorld};
+use pbsae_engine::scheme::Scheme;
 use std::sync::Arc;
+
+type Summed = Result<Arc<dyn Scheme>>;
 
 fn benchmark(fields: &Fields) -> Outcome<Benchmark> {
     let figures = |fields: &Fields, name: &str| {
@@ -36,10 +41,18 @@ fn plan(fields: &Fields) -> Outcome<Option<Deferred<Arc<Plan>>>> {
     })
 }
 
+/// What takes the scheme of the cells to that of the targets.
+pub fn summed(fields: &Fields) -> Outcome<impl FnOnce(Arc<dyn Scheme>, Control) -> Summed> {
+    let plan = plan(fields)?;
+    Ok(move |cells, control: Control| -> Summed {
+        let Some(plan) = plan else { return Ok(cells) };
+        Ok(Arc::new(Sums::new(cells, plan(control)?)))
+    })
+}
+
 pub fn scheme(fields: &Fields) -> Outcome<Load> {
-    let cells = (readers(fields)?.scheme)(fields)?;
-    let Some(plan) = plan(fields)? else { return Ok(cells) };
-    Ok(Box::new(move |control| Ok(Arc::new(Sums::new(cells(control)?, plan(control)?)))))
+    let (cells, summed) = ((readers(fields)?.scheme)(fields)?, summed(fields)?);
+    Ok(Box::new(move |control| summed(cells(control)?, control)))
 }
 
 pub fn world(fields: &Fields, visit: Visit) -> Outcome<Deferred<Value>> {

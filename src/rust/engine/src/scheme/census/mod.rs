@@ -51,18 +51,35 @@ pub struct Setting {
     /// Whether a unit's value is its mean income given its effect, and not a drawn income.
     pub is_averaged: bool,
     pub indicators: Vec<Indicator>,
-    /// What one unit adds to each target, or 0 if that is continuous.
-    pub steps: Vec<f64>,
+    /// The number of units in each group.
+    pub units: Vec<f64>,
     pub members: Members,
     /// Each cell's sampled units, if the survey is to check the model.
     pub cell_members: Option<Members>,
-    pub source: Source,
+    /// Without it, the scheme must be given its estimates, and cannot draw replicates.
+    pub census: Option<Census>,
 }
 
-pub enum Source {
-    Census(Box<Census>),
-    /// What was made from a census, at the parameters in use.
-    Kept(Box<Estimates>),
+impl Setting {
+    /// A poor unit is typically a quarter below the line. An external indicator may count units too,
+    /// on the scale of its `estimates`.
+    fn steps(&self, estimates: &[f64]) -> Vec<f64> {
+        let of_indicator = |(k, indicator): (usize, &Indicator)| {
+            let size = match *indicator {
+                _ if self.is_averaged => 0.0,
+                Indicator::Poverty(power) => 0.25_f64.powi(power as i32),
+                Indicator::External => {
+                    let own = estimates.chunks(self.units.len()).nth(k).unwrap_or(&[0.0]);
+                    let [least, most] =
+                        [f64::min, f64::max].map(|end| own.iter().copied().fold(own[0], end));
+                    most - least
+                }
+                _ => 0.0,
+            };
+            self.units.iter().map(move |units| units.recip() * size)
+        };
+        self.indicators.iter().enumerate().flat_map(of_indicator).collect()
+    }
 }
 
 pub struct Indicators {
@@ -73,6 +90,8 @@ pub struct Indicators {
     z: Vec<f64>,
     /// The least, the median and the greatest income.
     range: [f64; 3],
+    /// What one unit adds to each target, or 0 if that is continuous.
+    steps: Vec<f64>,
     /// A scheme is used at one value of the parameters.
     checked: OnceLock<Checked>,
 }
@@ -85,6 +104,7 @@ impl Indicators {
         let range = [0, sorted.len() / 2, sorted.len() - 1].map(|at| sorted[at]);
         Indicators {
             z: z.collect(),
+            steps: setting.steps(&[]),
             setting,
             incomes,
             transformation,
@@ -93,11 +113,25 @@ impl Indicators {
         }
     }
 
+    /// The same sample and census, with the `estimates` that were made at the parameters in use.
+    pub fn with_estimates(&self, estimates: Estimates) -> Self {
+        let mut scheme = Indicators::new(
+            self.setting.clone(),
+            self.incomes.clone(),
+            self.transformation.clone(),
+        );
+        scheme.steps = self.setting.steps(&estimates.estimates);
+        scheme.checked = Checked::new(&scheme, estimates).into();
+        scheme
+    }
+
+    /// The estimates that it has been given, or has made.
+    pub fn kept(&self) -> Option<&Estimates> {
+        self.checked.get().map(|checked| &checked.model)
+    }
+
     fn census(&self) -> &Census {
-        match &self.setting.source {
-            Source::Census(census) => census,
-            Source::Kept(_) => panic!("the caller keeps the census while it draws"),
-        }
+        self.setting.census.as_ref().expect("the caller keeps the census while it draws")
     }
 
     fn summariser(&self) -> Summariser<'_> {
@@ -110,10 +144,7 @@ impl Indicators {
         if let Some(checked) = self.checked.get() {
             return Ok(checked);
         }
-        let model = match &self.setting.source {
-            Source::Census(_) => Estimates::new(self, (psi, &[]), control)?,
-            Source::Kept(estimates) => Estimates::clone(estimates),
-        };
+        let model = Estimates::new(self, (psi, &[]), control)?;
         Ok(self.checked.get_or_init(|| Checked::new(self, model)))
     }
 }
@@ -198,7 +229,7 @@ impl Summable for Indicators {
     }
 
     fn step(&self, t: usize) -> f64 {
-        self.setting.steps[t]
+        self.steps[t]
     }
 
     /// As if the groups were independent. A bootstrap interval uses this only as a unit.

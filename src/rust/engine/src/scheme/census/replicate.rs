@@ -112,7 +112,7 @@ impl Bootstrap for CensusBootstrap<'_> {
             (unit > 0.0).then(|| {
                 let mut pivots = misses.draws(self.scheme, replicates, t);
                 pivots.iter_mut().for_each(|draw| *draw = (*draw - estimate) / unit);
-                let step = self.scheme.setting.steps[t];
+                let step = self.scheme.steps[t];
                 Ranked::new(pivots, Scaling { unit, correction: 1.0, step }, &knots)
             })
         };
