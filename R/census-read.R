@@ -110,7 +110,7 @@ census_covariates <- function(spec, census) {
     intercept = if (0 %in% assign) which(assign == 0),
     numbers = numbers,
     categories = categories,
-    offsets = if (has_offset) recipe_offset(recipe, census$values, length(census$kept))
+    offsets = if (has_offset) extend_response(spec, census$values, length(census$kept))$offset
   )
 }
 

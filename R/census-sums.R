@@ -252,6 +252,7 @@ with_census_again <- function(spec, kept, request) {
   }
   kept$arguments$by <- kept$groups[["by"]] %||% kept$arguments[["by"]]
   values <- list(errors = if (kept$census$is_empirical) "empirical" else "normal")
+  values$newdata <- kept$newdata
   values$indicator <- if (kept$groups$shows_indicator) indicators
   inherited_targets(spec, kept, request, values)
 }

@@ -131,9 +131,8 @@ forget_census <- function(boot) {
   spec <- boot$fit$spec
   if (length(targets$census$units$sampled) > 0) {
     rows <- sort(spec$observed)
-    targets$census$sample <- match(targets$census$sample, rows)
     spec <- subset_spec(spec, rows)
-    targets$random <- spec$random
+    targets <- subset_targets(targets, spec, rows)
   }
   targets$groups$table <- group_table(targets)
   targets$census$units <- NULL

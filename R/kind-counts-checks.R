@@ -94,7 +94,7 @@ count_working_residuals <- function(fit) {
   family <- family_of(spec)
   rate <- transforms[[link_of(spec)]]$back(fitted_signal(fit))
   slope <- pmax(family$variance(rate), 1e-300)
-  weight <- spec$response$trials[spec$observed] * slope
+  weight <- sampled_trials(spec) * slope
   residual <- (spec$response$values[spec$observed] - rate) / slope
   list(residual = residual, weight = weight, fourth = weight * family$kurtosis(slope))
 }

@@ -92,7 +92,7 @@ count_pools <- function(spec, base, by, size, may_be_short = FALSE, areas = NULL
 }
 
 check_populations <- function(spec, base, size) {
-  short <- size$values * (1 + 1e-9) < spec$response$trials[spec$observed][base$sample]
+  short <- size$values * (1 + 1e-9) < base$trials
   hint <- if (spec$response$is_effective) {
     "Give `n_eff` without a finite-population correction, which `pop_size` makes."
   }
@@ -100,13 +100,13 @@ check_populations <- function(spec, base, size) {
 }
 
 has_binary_rows <- function(spec) {
-  identical(family_of(spec)$extremes, 0:1) && all(spec$response$trials[spec$observed] <= 1)
+  identical(family_of(spec)$extremes, 0:1) && all(sampled_trials(spec) <= 1)
 }
 
 # Rows of `newdata` meet the sample by their groups, and by their covariates too if that places
 # every sampled unit. Otherwise a group's sample is spread over its rows.
 matched_pools <- function(spec, base, by, size, may_be_short) {
-  trials <- spec$response$trials[spec$observed]
+  trials <- sampled_trials(spec)
   pools_by <- function(own = NULL, theirs = NULL) {
     met <- meet_sample(spec, base, by, own, theirs)
     count <- length(met$cells$labels)

@@ -8,7 +8,7 @@ term_methods <- function(name) {
 
 check_count_terms <- function(spec) {
   for (term in spec$random) {
-    trials <- rowsum(spec$response$trials[spec$observed], term$index[spec$observed])
+    trials <- rowsum(sampled_trials(spec), term$index[spec$observed])
     if (spec$response$family == "binomial" && is_grouping(term) && all(trials <= 1)) {
       stop_pbsae(
         "unidentifiable",
@@ -33,7 +33,7 @@ poststratified_cells <- function(spec, base, by, size, areas, ...) {
     sampled_units(spec, base, by, by$group, required = FALSE)
   }
   count <- max(by$group)
-  trials <- sum_by(spec$response$trials[spec$observed][units$unit], units$target, count)
+  trials <- sum_by(sampled_trials(spec, units$unit), units$target, count)
   if (are_too_small(size, by, trials)) {
     size <- NULL
   }

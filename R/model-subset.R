@@ -24,6 +24,40 @@ subset_spec <- function(spec, rows) {
   finish_spec(smooth_again(spec))
 }
 
+# The same targets for a `spec` that subset_spec() has cut to these `rows`. Those of `newdata` stay,
+# and those of the data follow its rows. A census's estimates stand if its whole sample does.
+subset_targets <- function(targets, spec, rows) {
+  census <- targets$census
+  if (!is.null(census$kept) && all(census$sample %in% rows)) {
+    targets$census$sample <- match(census$sample, rows)
+    return(replace(targets, "random", list(spec$random)))
+  }
+  table <- targets$groups$table
+  if (identical(table$name, "newdata")) {
+    targets$newdata <- tibble::new_tibble(table$raw, nrow = length(table$row))
+  } else if (is.null(targets$newdata)) {
+    count <- nrow(targets$rows$x) %||% length(table$row)
+    targets$arguments <- lapply(targets$arguments, subset_argument, rows, count)
+  }
+  if (is.null(census)) {
+    return(inherited_targets(spec, targets, new_request()))
+  }
+  if (is.null(census$units)) {
+    refuse_without_census("the targets of another sample")
+  }
+  indicators <- if (targets$groups$shows_indicator) census$indicators[targets$groups$shown]
+  with_census_again(spec, targets, new_request(indicator = indicators))
+}
+
+# A vector from outside the table follows its `count` rows. See freeze_argument().
+subset_argument <- function(frozen, rows, count) {
+  own <- function(x) if (!is.language(x) && NROW(x) == count) take_rows(x, rows) else x
+  if (isTRUE(frozen$is_for_these_rows)) {
+    frozen[c("code", "variables")] <- list(own(frozen$code), lapply(frozen$variables, own))
+  }
+  frozen
+}
+
 subset_fields <- function(record, names, rows) {
   names <- intersect(names, names(Filter(length, record)))
   replace(record, names, lapply(record[names], take_rows, rows))

@@ -20,6 +20,16 @@ subset_response <- function(response, rows) {
   subset_fields(response, c("values", "y", "offset", "trials"), rows)
 }
 
+# What `count` new rows need of it. Their offsets come from the `values` of their variables. A rate
+# is for one trial or unit of exposure, so their only `trials` are those of their `sample`.
+extend_response <- function(spec, values, count, sample = NULL) {
+  list(offset = recipe_offset(spec$recipe, values, count), trials = sampled_trials(spec, sample))
+}
+
+sampled_trials <- function(spec, sample = TRUE) {
+  spec$response$trials[spec$observed][sample]
+}
+
 # Simulated `y`, as the user wrote the response.
 as_responses <- function(response, y) {
   if (response$family == "gaussian") {

@@ -1,10 +1,13 @@
 # A `pb_boot` keeps its target arguments, and a later call replaces only those that it gives.
 
 resolve_targets <- function(model, request) {
-  targets <- kept_or_new_targets(
-    model,
-    with_values(request, benchmark = as_figures(request, model))
-  )
+  kept <- model$boot$targets
+  request <- with_values(request, benchmark = as_figures(request, model))
+  targets <- if (is.null(kept)) {
+    make_targets(model$spec, request)
+  } else {
+    extend_targets(kept, model$spec, request)
+  }
   if (needs_written_weights(request)) {
     targets$rows$contrast <- written_out(targets$rows$contrast)
   }
@@ -13,15 +16,12 @@ resolve_targets <- function(model, request) {
   targets
 }
 
-kept_or_new_targets <- function(model, request) {
-  kept <- model$boot$targets
-  if (is.null(kept)) {
-    return(make_targets(model$spec, request))
-  }
+# The arguments that made `targets`, applied to the request's rows or groups.
+extend_targets <- function(targets, spec, request) {
   if (length(given_among(request, setdiff(target_arguments, "contrast"))) == 0) {
-    return(with_contrast(kept, request$contrast))
+    return(with_contrast(targets, request$contrast))
   }
-  kind_of(model$spec, kept)$retarget(model$spec, kept, request)
+  kind_of(spec, targets)$retarget(spec, targets, request)
 }
 
 # New targets, from the request's arguments, or else from those `kept`, or else from `values`.

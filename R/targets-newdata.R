@@ -34,27 +34,21 @@ new_values <- function(spec, request) {
   )
 }
 
+# Extends the response and the terms to those rows. See data_rows().
 new_rows <- function(spec, request) {
   rows <- new_values(spec, request)
-  table <- rows$table
-  places <- rows$places
   values <- rows$values
+  count <- length(rows$kept)
   extended <- lapply(spec$random, extend_term, values, rows, spec)
-  keys <- values[intersect(names(term_keys(spec)), names(values))]
-  list(
-    table = table,
-    whole = rows$whole,
-    kept = rows$kept,
-    places = places,
-    ids = row_ids(spec, rows$area, values, table),
-    area = if (length(rows$kept) == length(rows$whole$row)) rows$area,
-    keys = keys,
-    x = estimable_columns(recipe_matrix(spec$recipe, values, places), spec$columns, places),
-    offset = recipe_offset(spec$recipe, values, length(rows$kept)),
-    random = lapply(extended, `[[`, "term"),
-    loadings = lapply(extended, `[[`, "rows"),
-    sample = matching_sample(spec, if (!has_units(spec)) keys, length(rows$kept))
-  )
+  rows$random <- lapply(extended, `[[`, "term")
+  rows$loadings <- lapply(extended, `[[`, "rows")
+  rows$keys <- values[intersect(names(term_keys(spec)), names(values))]
+  rows$ids <- row_ids(spec, rows$area, values, rows$table)
+  rows$area <- if (count == length(rows$whole$row)) rows$area
+  x <- recipe_matrix(spec$recipe, values, rows$places)
+  rows$x <- estimable_columns(x, spec$columns, rows$places)
+  rows$sample <- matching_sample(spec, if (!has_units(spec)) rows$keys, count)
+  c(rows, extend_response(spec, values, count, rows$sample))
 }
 
 # A Fay-Herriot model needs its areas' names to tell the sampled from the rest.

@@ -93,20 +93,12 @@ target_base <- function(spec, request, target) {
 
 # `sample` is each row's place among the observed rows, if it is one of them.
 data_rows <- function(spec) {
-  sample <- rep(NA_integer_, length(spec$response$offset))
-  sample[spec$observed] <- seq_along(spec$observed)
-  c(
-    spec[c("table", "places", "ids", "x", "random")],
-    list(
-      offset = spec$response$offset,
-      loadings = spec$random,
-      sample = sample,
-      keys = term_keys(spec),
-      kept = seq_along(sample),
-      area = if (!is.null(spec$places$area)) list(values = spec$places$area),
-      is_data = TRUE
-    )
-  )
+  rows <- spec[c("table", "places", "ids", "x", "random")]
+  rows$kept <- seq_len(row_count(spec))
+  rows$sample <- replace(NA * rows$kept, spec$observed, seq_along(spec$observed))
+  rows$area <- if (!is.null(spec$places$area)) list(values = spec$places$area)
+  response <- list(offset = spec$response$offset, trials = sampled_trials(spec, rows$sample))
+  c(rows, response, list(loadings = spec$random, keys = term_keys(spec), is_data = TRUE))
 }
 
 term_keys <- function(spec) {

@@ -8,6 +8,13 @@ dimnames(W) <- list(1:40, 1:40)
 banded <- function(count) 0.4^abs(outer(1:count, 1:count, "-"))
 design_of <- function(rows) survey::svydesign(~g, weights = ~w, data = units)[rows, ]
 
+# What part of a fit predicts for the targets that the whole has with these arguments.
+subset_predictions <- function(whole, rows, ...) {
+  fit <- fit_spec(subset_spec(whole$spec, rows), whole$method)
+  targets <- subset_targets(make_targets(whole$spec, new_request(...)), fit$spec, rows)
+  setNames(predictions(fit, targets)$estimate, id_labels(targets$ids))
+}
+
 # Each is a table, and a function that fits some of its rows.
 cases <- list(
   known = list(areas, function(d, ...) pb_fit(y ~ x, d, D = v, area = g)),
@@ -57,8 +64,66 @@ for (name in names(cases)) {
       tolerance = 1e-5
     )
     expect_gt(max(abs(coef(found) - coef(whole))), 1e-3)
+
+    part <- function(...) quietly(subset_predictions(whole, rows, ...))
+    expect_equal(part(), quietly(predict(expected)), tolerance = 1e-5, ignore_attr = TRUE)
+    # Vectors from outside the table must follow its rows.
+    third <- seq_len(nrow(table)) %% 3
+    expect_equal(
+      part(by = rlang::quo(third), contrast = "pairwise"),
+      quietly(predict(expected, by = third[rows], contrast = "pairwise")),
+      tolerance = 1e-5
+    )
+    if (name != "matrices") {
+      wanted <- quietly(predict(expected, table))
+      expect_equal(part(newdata = table), wanted, tolerance = 1e-5)
+    }
   })
 }
+
+test_that("subsetted indicators are those of the subsetted survey, in the same census", {
+  fit_of <- function(d) pb_fit(income ~ x + (1 | g), d, transform = "log")
+  whole <- fit_of(panel)
+  rows <- which(seq_len(nrow(panel)) %% 5 != 0)
+  indicator <- list("headcount", top = function(y, weights) max(y))
+  line <- median(panel$income) * panel$w
+  found <- quietly(subset_predictions(
+    whole,
+    rows,
+    newdata = panel,
+    by = rlang::quo(g),
+    indicator = check_indicator(indicator),
+    threshold = rlang::quo(line)
+  ))
+  predict_from <- function(fit) {
+    quietly(predict(fit, panel, by = g, indicator = indicator, threshold = line))
+  }
+  expect_equal(found, predict_from(fit_of(panel[rows, ])), tolerance = 1e-5)
+  expect_gt(max(abs(found - predict_from(whole))), 1e-3)
+
+  boot <- quietly(pb_boot(whole, newdata = panel, by = g, B = 20, seed = 1))
+  part <- subset_spec(whole$spec, rows)
+  expect_refusal(subset_targets(boot$targets, part, rows), "argument", "another sample")
+})
+
+test_that("subsetted targets keep their sizes, totals and benchmark", {
+  fit_of <- function(d) pb_fit(y ~ x, d, D = true_v, area = g)
+  targets_of <- function(spec, sizes) {
+    own <- list(pop_size = rlang::quo(!!sizes), total = TRUE, benchmark = check_benchmark(~1))
+    make_targets(spec, do.call(new_request, own, quote = TRUE))
+  }
+  whole <- fit_of(areas)$spec
+  found <- subset_targets(targets_of(whole, areas$N), subset_spec(whole, 11:40), 11:40)
+  expected <- targets_of(fit_of(areas[11:40, ])$spec, areas$N[11:40])
+  expect_equal(found[c("ids", "sizes", "arguments")], expected[c("ids", "sizes", "arguments")])
+  expect_equal(found$rows$sums, expected$rows$sums)
+})
+
+test_that("new rows get their own offsets, and the trials of the row that they name", {
+  fit <- pb_fit(cbind(k, n - k) ~ offset(x), counts, family = binomial, area = place)
+  rows <- new_rows(fit$spec, new_request(newdata = data.frame(place = c(7, 99), x = c(2, 3))))
+  expect_equal(rows[c("offset", "trials")], list(offset = c(2, 3), trials = c(counts$n[7], NA)))
+})
 
 test_that("those cases have every kind of model", {
   skip_if_not_installed("survey")
