@@ -19,6 +19,14 @@ warn_pbsae <- function(kind, ..., envir = parent.frame()) {
   )
 }
 
+# Returns whether it warned. The message is made only if it does.
+warn_if <- function(condition, kind, ..., envir = parent.frame()) {
+  if (condition) {
+    warn_pbsae(kind, ..., envir = envir)
+  }
+  condition
+}
+
 inform_pbsae <- function(kind, ..., envir = parent.frame()) {
   classes <- c(paste0("pbsae_message_", kind), "pbsae_message")
   cli::cli_inform(c(...), class = classes, .envir = envir)

@@ -69,10 +69,8 @@ area_links <- function(spec, layout, W, code) {
   naming <- naming_code(W, code, as.name(names(keys)[key]))
   table <- if (!layout$is_grouped) spec$table
   term <- bind_neighbours(list(keys = keys[key], neighbours = W, naming = naming), table)
-  weights <- term$weights
-  i <- entry_rows(weights)
-  links <- lapply(list(i = i, j = weights$columns, x = weights$values), `[`, i != weights$columns)
-  c(links, list(place = term$index, count = weights$width))
+  links <- row_triplets(term$weights)
+  c(lapply(links, `[`, links$i != links$j), list(place = term$index, count = term$weights$width))
 }
 
 # The areas that have a residual, as the kind's `compare` and with_gaps() give them, with the
@@ -90,12 +88,8 @@ compare_areas <- function(engine, fit, layout) {
   if (has_units(fit$spec)) {
     own <- kind$working_residuals(fit)
     residual <- own$residual * sqrt(own$weight)
-    label <- fit$spec$table$row[fit$spec$observed]
-    areas$units <- list(
-      residual = residual / sqrt(mean(residual^2)),
-      fitted = own$signal,
-      label = label
-    )
+    areas$units <- list(residual = residual / sqrt(mean(residual^2)), fitted = own$signal)
+    areas$units$label <- fit$spec$table$row[fit$spec$observed]
   }
   c(areas, list(layout = layout, coefficients = length(fit$coefficients)))
 }
@@ -115,11 +109,8 @@ miss_rows <- function(boot) {
   }
   added <- medians(sqrt(checked$g1 / kept$variances) - 1)
   moved <- medians(abs(checked$estimate - kept$estimates) / sqrt(checked$g1))
-  verdicts <- sprintf(
-    "Allowed for: the survey typically adds %.0f%% to `se`, and moves an estimate by %.1f `se`.",
-    100 * added,
-    moved
-  )
+  text <- "Allowed for: the survey typically adds %.0f%% to `se`, and moves an estimate by %.1f `se`."
+  verdicts <- sprintf(text, 100 * added, moved)
   rows <- Map(list, statistic = added, p.value = NA_real_, verdict = verdicts)
   stats::setNames(rows, paste0("miss_", names))
 }

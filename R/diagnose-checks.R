@@ -28,9 +28,15 @@ unit_checks <- function() {
 
 least_areas <- 4
 
-# `passed` and `doubtful` are sentences, or functions of the measure and the areas that make them.
+# `passed` and `doubtful` are sentences. Code in their braces sees what the measure has `found`, and
+# the `areas`.
 new_check <- function(measure, passed, doubtful, obstacle = NULL, of = identity, ...) {
-  as_wording <- function(text) if (is.function(text)) text else function(found, areas) text
+  home <- parent.frame()
+  as_wording <- function(text) {
+    function(found, areas) {
+      cli::pluralize(text, .envir = list2env(list(found = found, areas = areas), parent = home))
+    }
+  }
   is_short <- function(areas) length(of(areas)$residual) < least_areas
   list(
     measure = function(areas) if (is_short(areas)) list(pivot = NA_real_) else measure(of(areas)),
@@ -90,16 +96,9 @@ regression_check <- function() {
         pivot = (product - sum(areas$g1)) / sqrt(sum(areas$gap_variance * centred^2))
       )
     },
-    function(found, areas) {
-      sprintf("shrinkage alone gives a slope of about %.2f.", found$expected)
-    },
-    function(found, areas) {
-      sprintf(
-        "shrinkage alone gives a slope of about %.2f. The estimates are spread too %s.",
-        found$expected,
-        if (found$pivot > 0) "little" else "much"
-      )
-    },
+    "shrinkage alone gives a slope of about {sprintf('%.2f', found$expected)}.",
+    "shrinkage alone gives a slope of about {sprintf('%.2f', found$expected)}. The estimates are \\
+    spread too {if (found$pivot > 0) 'little' else 'much'}.",
     function(areas) if (is_flat(areas$estimate)) "the estimates are all the same",
     needs_unequal_variances = TRUE,
     is_two_sided = TRUE
@@ -116,13 +115,8 @@ overlap_check <- function() {
       list(statistic = mean(scores <= 1), pivot = pivot, scores = scores)
     },
     "the direct intervals and the model's overlap as well as they should.",
-    function(found, areas) {
-      sprintf(
-        "the intervals %s in %s. Check the data and the variances there.",
-        if (found$statistic < 1) "do not overlap" else "overlap less than they should",
-        name_extremes(found$scores, 1, areas$label, "area")
-      )
-    }
+    "the intervals {if (found$statistic < 1) 'do not overlap' else 'overlap less than they should'} \\
+    in {name_extremes(found$scores, 1, areas$label, 'area')}. Check the data and the variances there."
   )
 }
 
@@ -153,8 +147,8 @@ calibration_check <- function() {
   }
   new_check(
     measure,
-    function(found, areas) paste0(gap(found), ", which chance explains."),
-    function(found, areas) paste0(gap(found), ". Add a covariate for that, or use `benchmark`."),
+    "{gap(found)}, which chance explains.",
+    "{gap(found)}. Add a covariate for that, or use `benchmark`.",
     if_constant = "the fit makes these means agree. Give other regions as `by`, or `pop_size`"
   )
 }
@@ -180,36 +174,26 @@ linearity_check <- function() {
 }
 
 normality_check <- function(of, noun, remedy) {
+  shape <- function(areas, name) sprintf("%.1f", normality_of(of(areas)$residual, noun)[[name]])
   new_check(
     function(rows) {
       scores <- stats::qnorm(stats::ppoints(length(rows$residual), 3 / 8))
       statistic <- correlation_of(sort.int(rows$residual, method = "quick"), scores)^2
       list(statistic = statistic, pivot = 1 - statistic)
     },
-    sprintf("the %s' residuals have the shape that the model gives them.", noun),
-    function(found, areas) {
-      shape <- normality_of(of(areas)$residual, noun)
-      sprintf(
-        "the %s' residuals have skewness %.1f and excess kurtosis %.1f. Try other covariates%s.",
-        noun,
-        shape$skewness,
-        shape$kurtosis,
-        remedy
-      )
-    },
+    "the {noun}' residuals have the shape that the model gives them.",
+    "the {noun}' residuals have skewness {shape(areas, 'skewness')} and excess kurtosis \\
+    {shape(areas, 'kurtosis')}. Try other covariates{remedy}.",
     of = of
   )
 }
 
 outlier_check <- function(of, noun) {
+  beyond <- function(rows, bound) name_extremes(abs(rows$residual), bound, rows$label, noun)
   new_check(
     function(rows) list(statistic = max(abs(rows$residual)), pivot = max(abs(rows$residual))),
-    sprintf("no %s is further out than chance allows.", noun),
-    function(found, areas) {
-      rows <- of(areas)
-      names <- name_extremes(abs(rows$residual), found$bound, rows$label, noun)
-      paste0("the model does not fit ", names, ". Check the data there.")
-    },
+    "no {noun} is further out than chance allows.",
+    "the model does not fit {beyond(of(areas), found$bound)}. Check the data there.",
     of = of
   )
 }
@@ -223,12 +207,8 @@ size_check <- function() {
   new_check(
     function(areas) spread_against(areas$residual, rank(areas$size)),
     "small and large areas fit equally well.",
-    function(found, areas) {
-      sprintf(
-        "%s areas vary more than the model says, so their intervals may be too short.",
-        if (found$statistic < 0) "small" else "large"
-      )
-    },
+    "{if (found$statistic < 0) 'small' else 'large'} areas vary more than the model says, so their \\
+    intervals may be too short.",
     function(areas) if (is_flat(areas$size)) "the areas have one size. Give `pop_size`",
     is_two_sided = TRUE
   )
@@ -238,12 +218,8 @@ unit_variance_check <- function() {
   new_check(
     function(units) spread_against(units$residual, units$fitted),
     "the units' spread does not depend on their fitted values.",
-    function(found, areas) {
-      sprintf(
-        "the units' spread %s with their fitted values. Try another scale, or `weights`.",
-        if (found$statistic < 0) "falls" else "rises"
-      )
-    },
+    "the units' spread {if (found$statistic < 0) 'falls' else 'rises'} with their fitted values. \\
+    Try another scale, or `weights`.",
     function(areas) if (is_flat(areas$units$fitted)) "the fitted values are all the same",
     of = function(areas) areas$units,
     is_two_sided = TRUE
@@ -258,14 +234,10 @@ influence_check <- function() {
       distances <- areas$residual^2 * areas$g2 / areas$gap_variance / areas$coefficients
       list(statistic = max(distances), pivot = max(distances), distances = distances)
     },
-    function(found, areas) {
-      name <- name_extremes(found$distances, Inf, areas$label, "area")
-      paste(name, "moves the coefficients most, and no more than its covariates explain.")
-    },
-    function(found, areas) {
-      names <- name_extremes(found$distances, found$bound, areas$label, "area")
-      paste0("the coefficients depend heavily on ", names, ". Check the data there.")
-    },
+    "{name_extremes(found$distances, Inf, areas$label, 'area')} moves the coefficients most, and no \\
+    more than its covariates explain.",
+    "the coefficients depend heavily on \\
+    {name_extremes(found$distances, found$bound, areas$label, 'area')}. Check the data there.",
     function(areas) if (areas$coefficients == 0) "the model has no coefficients"
   )
 }

@@ -37,7 +37,7 @@ group_means <- function(fit, targets, weights) {
 # A total and its error are a mean's times the population's size, which is at least this.
 least_population <- 10
 
-# For totals that are taken as means, or the reverse. Returns whether it warned.
+# For totals that are taken as means, or the reverse.
 warn_of_totals <- function(own, benchmark, table) {
   errors <- sum(sqrt(benchmark$variance))
   ratios <- c(
@@ -45,19 +45,16 @@ warn_of_totals <- function(own, benchmark, table) {
     errors / sum(own$se)
   )
   is_total <- !is.null(benchmark$sizes)
-  is_other <- isTRUE(attr(table, "may_be_totals")) &&
-    isTRUE(all((if (is_total) 1 / ratios else ratios) > least_population))
-  if (is_other) {
-    warn_pbsae(
-      "benchmark",
-      "{.arg benchmark} does not say if it holds means or totals, and its figures are far from \\
-      the {if (is_total) 'totals' else 'means'} that this call needs.",
-      x = against_figure(benchmark, own$estimate, 1),
-      i = "{.fn subset} drops that from a {.fn svyby} table. Take its rows with \\
-      {.code table[rows, ]}, or {if (is_total) 'leave out' else 'add'} {.code total = TRUE}."
-    )
-  }
-  is_other
+  is_far <- isTRUE(all((if (is_total) 1 / ratios else ratios) > least_population))
+  warn_if(
+    is_far && isTRUE(attr(table, "may_be_totals")),
+    "benchmark",
+    "{.arg benchmark} does not say if it holds means or totals, and its figures are far from \\
+    the {if (is_total) 'totals' else 'means'} that this call needs.",
+    x = against_figure(benchmark, own$estimate, 1),
+    i = "{.fn subset} drops that from a {.fn svyby} table. Take its rows with \\
+    {.code table[rows, ]}, or {if (is_total) 'leave out' else 'add'} {.code total = TRUE}."
+  )
 }
 
 against_figure <- function(benchmark, means, group) {
@@ -80,61 +77,50 @@ warn_of_other_statistic <- function(fit, targets, table) {
   gaps <- replace(benchmark$value - direct, diff(benchmark$survey$starts) == 0, NA)
   has_weights <- !is.null(errors$totals) || !is.null(errors$design)
   differs <- if (has_weights && !is.null(names) && is.null(benchmark$sizes)) {
-    any(differ_in_print(direct, direct + gaps), na.rm = TRUE)
+    any(relative_gaps(direct, direct + gaps) > printed_gap, na.rm = TRUE)
   } else {
     sum(gaps^2 - benchmark$variance, na.rm = TRUE) > 0
   }
-  if (differs) {
-    warn_pbsae(
-      "benchmark",
-      "{.arg benchmark} holds {if (is.null(names)) 'figures' else toString(backtick(names))}, \\
-      which the direct estimates of {.var {fit$spec$response$name}} do not match.",
-      x = against_figure(benchmark, direct, which.max(abs(gaps))),
-      i = "The estimates are moved to meet it. Is it the mean or the total of the same variable?"
-    )
-  }
-  differs
+  warn_if(
+    differs,
+    "benchmark",
+    "{.arg benchmark} holds {if (is.null(names)) 'figures' else toString(backtick(names))}, \\
+    which the direct estimates of {.var {fit$spec$response$name}} do not match.",
+    x = against_figure(benchmark, direct, which.max(abs(gaps))),
+    i = "The estimates are moved to meet it. Is it the mean or the total of the same variable?"
+  )
 }
 
 warn_of_far_figures <- function(own, benchmark) {
   reach <- far_figure * sqrt(own$se^2 + benchmark$variance)
   far <- which(abs(benchmark$value - own$estimate) > reach & own$se > 0)
-  if (length(far) == 0) {
-    return(FALSE)
-  }
   shown <- function(values) signif((values * benchmark$sizes %||% 1)[far[1]], 4)
   is_great <- benchmark$value[far[1]] > max(1, 10 * abs(own$estimate[far[1]]))
-  warn_pbsae(
+  same <- "Is this one of the same population, and in the same units?"
+  warn_if(
+    length(far) > 0,
     "benchmark",
     "{.arg benchmark} is far outside the model's own interval for {some(benchmark$labels[far])}.",
     x = "It is {shown(benchmark$value)}, against {shown(own$lower)} to {shown(own$upper)}.",
-    i = paste(
-      if (is.null(benchmark$sizes)) {
-        "A figure is a mean, weighted by {.arg pop_size}."
-      } else {
-        "With {.code total = TRUE}, a figure is a total."
-      },
-      if (is_great && is.null(benchmark$sizes)) {
-        "Is this one a total, or a percentage?"
-      } else {
-        "Is this one of the same population, and in the same units?"
-      }
-    )
+    i = if (is.null(benchmark$sizes)) {
+      question <- if (is_great) "Is this one a total, or a percentage?" else same
+      paste("A figure is a mean, weighted by {.arg pop_size}.", question)
+    } else {
+      paste("With {.code total = TRUE}, a figure is a total.", same)
+    }
   )
-  TRUE
 }
 
 # Figures that differ in their first three digits would be published as different.
-differ_in_print <- function(a, b) {
-  relative_gaps(a, b) > 5e-4
-}
+printed_gap <- 5e-4
 
 relative_gaps <- function(a, b) {
   abs(a - b) / (abs(a) + abs(b))
 }
 
+
 report_other_figures <- function(used, survey, labels) {
-  if (any(differ_in_print(used, survey), na.rm = TRUE)) {
+  if (any(relative_gaps(used, survey) > printed_gap, na.rm = TRUE)) {
     worst <- which.max(relative_gaps(used, survey))
     inform_pbsae(
       "benchmark",

@@ -34,25 +34,18 @@ warn_of_other_means <- function(spec, cells, theirs, their_cells) {
   weights <- spec$sampling$survey[units] %||% rep(1, length(units))
   weights <- weights / sum(weights)
   matched <- means[match(cells[cells %in% their_cells], sort(unique(their_cells))), , drop = FALSE]
-  far <- which(differs_grossly(
-    own,
-    theirs,
-    colSums(weights * own),
-    colSums(weights * matched),
-    weights
-  ))
-  if (length(far) > 0) {
-    labels <- unique(attr(spec$recipe$terms, "term.labels")[attr(theirs, "assign")[far]])
-    both <- signif(c(sum(weights * own[, far[1]]), sum(weights * matched[, far[1]])), 3)
-    warn_pbsae(
-      c("census", "survey"),
-      "{.var {labels}} differ{?s/} grossly between the survey and the census.",
-      x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {both[1]} in {.arg data} \\
-      and {both[2]} in {.arg newdata}.",
-      i = "Check that both tables use the same units, codes and definitions."
-    )
-  }
-  length(far) > 0
+  both <- cbind(colSums(weights * own), colSums(weights * matched))
+  far <- which(differs_grossly(own, theirs, both[, 1], both[, 2], weights))
+  labels <- unique(attr(spec$recipe$terms, "term.labels")[attr(theirs, "assign")[far]])
+  shown <- signif(both[far[1], ], 3)
+  warn_if(
+    length(far) > 0,
+    c("census", "survey"),
+    "{.var {labels}} differ{?s/} grossly between the survey and the census.",
+    x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {shown[1]} in {.arg data} \\
+    and {shown[2]} in {.arg newdata}.",
+    i = "Check that both tables use the same units, codes and definitions."
+  )
 }
 
 # By half a standard deviation or a factor of 3, and by 5 standard errors.
@@ -69,10 +62,8 @@ differs_grossly <- function(own, theirs, own_means, their_means, weights) {
 
 warn_of_threshold <- function(threshold, spec) {
   incomes <- range(spec$response$values[spec$observed])
-  side <- c(
-    "below"[max(threshold$values) <= incomes[1]],
-    "above"[min(threshold$values) > incomes[2]]
-  )
+  is_beyond <- c(max(threshold$values) <= incomes[1], min(threshold$values) > incomes[2])
+  side <- c("below", "above")[is_beyond]
   if (length(side) > 0) {
     warn_pbsae(
       "data",

@@ -3,7 +3,8 @@
 
 warn_of_data <- function(spec) {
   warn_of_total(spec$places$area)
-  warn_of_model_codes(spec)
+  columns <- covariate_columns(spec, spec$table)
+  warn_of_codes(replace(columns, spec$response$name, list(spec$response$values)), spec$places)
   warn_of_spellings(spec)
   warn_of_periods(spec)
   for (doubt in kind_of(spec)$doubts) {
@@ -19,11 +20,6 @@ warn_of_total <- function(areas) {
   }
 }
 
-warn_of_model_codes <- function(spec) {
-  columns <- covariate_columns(spec, spec$table)
-  columns[spec$response$name] <- list(spec$response$values)
-  warn_of_codes(columns, spec$places)
-}
 
 covariate_columns <- function(spec, table) {
   inputs <- unique(unlist(lapply(spec$variables, all.vars)))
@@ -149,16 +145,8 @@ doubtful_periods <- function(periods) {
     gaps <- diff(numbers)
     if (all(grepl(coded, id_text(numbers))) && max(gaps) > 5 * min(gaps)) {
       ends <- id_text(numbers[which.max(gaps) + 0:1])
-      steps <- round(max(gaps) / min(gaps))
-      paste(
-        "looks like date codes, but as numbers",
-        ends[1],
-        "and",
-        ends[2],
-        "are",
-        steps,
-        "steps apart"
-      )
+      text <- "looks like date codes, but as numbers %s and %s are %s steps apart"
+      sprintf(text, ends[1], ends[2], round(max(gaps) / min(gaps)))
     }
   }
 }

@@ -17,19 +17,9 @@ is_matrix <- function(x) {
 
 as_sparse <- function(x) {
   if (is.matrix(x)) {
-    at <- which(x != 0 | is.na(x), arr.ind = TRUE)
-    return(Matrix::sparseMatrix(
-      at[, 1],
-      at[, 2],
-      x = as.numeric(x[at]),
-      dims = dim(x),
-      dimnames = dimnames(x)
-    ))
+    return(triplet_matrix(triplets(x), dim(x), dimnames = dimnames(x)))
   }
-  Matrix::drop0(methods::as(
-    methods::as(methods::as(x, "dMatrix"), "generalMatrix"),
-    "CsparseMatrix"
-  ))
+  Matrix::drop0(Reduce(methods::as, c("dMatrix", "generalMatrix", "CsparseMatrix"), x))
 }
 
 # The non-zero entries of any matrix, by column.
@@ -40,6 +30,14 @@ triplets <- function(x) {
   }
   x <- as_sparse(x)
   list(i = x@i + 1L, j = rep(seq_len(ncol(x)), diff(x@p)), x = x@x)
+}
+
+triplet_matrix <- function(entries, dims, ...) {
+  Matrix::sparseMatrix(entries$i, entries$j, x = entries$x, dims = dims, ...)
+}
+
+row_triplets <- function(rows) {
+  list(i = entry_rows(rows), j = rows$columns, x = rows$values)
 }
 
 matrix_rows <- function(x) {
@@ -93,16 +91,16 @@ times <- function(rows, values, power = 1) {
   sum_entries(rows, rows$values^power * values[rows$columns])
 }
 
+absolute_times <- function(rows, values) {
+  times(replace(rows, "values", list(abs(rows$values))), values)
+}
+
 # The matrix product. A row may name a column twice.
 row_product <- function(left, right) {
   counts <- diff(right$starts)[left$columns]
   check_memory(40 * sum(counts + 0), "The targets")
   entries <- sequence(counts, right$starts[left$columns] + 1L)
-  sparse_rows(
-    rep(entry_rows(left), counts),
-    right$columns[entries],
-    rep(left$values, counts) * right$values[entries],
-    length(left$starts) - 1,
-    right$width
-  )
+  row <- rep(entry_rows(left), counts)
+  values <- rep(left$values, counts) * right$values[entries]
+  sparse_rows(row, right$columns[entries], values, length(left$starts) - 1, right$width)
 }

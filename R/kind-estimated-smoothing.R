@@ -61,6 +61,11 @@ usable_estimates <- function(spec, sizes) {
   list(raw = raw, n = n, N = sizes[["N"]], df = df, factors = factors)
 }
 
+# The rows whose own variances say something of the trend.
+informing_rows <- function(estimated) {
+  which(estimated$factors > 0 & estimated$df > 0 & estimated$raw > 0)
+}
+
 # The trend's columns, with zeros for the rows that have no part in it.
 trend_matrix <- function(spec, trend, estimated) {
   trend <- trend %||% if (is.null(estimated[["n"]])) ~1 else ~ log(n)
@@ -75,7 +80,7 @@ trend_matrix <- function(spec, trend, estimated) {
   check_variables(values, places)
   x <- recipe_matrix(matrix_recipe(terms, values), values, places)
 
-  informs <- estimated$df[rows] > 0 & estimated$raw[rows] > 0
+  informs <- rows %in% informing_rows(estimated)
   decomposition <- qr(x[informs, , drop = FALSE])
   check_trend_count(sum(informs), max(1, decomposition$rank))
   x <- x[, sort(decomposition$pivot[seq_len(decomposition$rank)]), drop = FALSE]
@@ -100,17 +105,11 @@ check_trend_count <- function(count, coefficients) {
 # variance is about proportional to 1/n, so the slope in log(n) has a prior SD of a third. Others
 # are all but free.
 smoother_of <- function(spec) {
-  own <- lapply(
-    spec$sampling$estimated[c("df", "factors", "trend", "raw")],
-    take_rows,
-    spec$observed
-  )
+  own <- subset_estimates(spec$sampling$estimated, spec$observed)
   x <- own$trend
-  informs <- which(own$factors > 0 & own$df > 0 & own$raw > 0)
-  x[, -1] <- (x - outer(x[, 1], colMeans(x[informs, , drop = FALSE])))[, -1]
-  penalties <- ifelse(colnames(x) == "log(n)", 8, 0.1 * colMeans(x[informs, , drop = FALSE]^2))
-  c(
-    own[c("df", "factors")],
-    list(trend = x, penalties = c(0, penalties[-1]), x = spec$x[spec$observed, , drop = FALSE])
-  )
+  informing <- function(x) x[informing_rows(own), , drop = FALSE]
+  x[, -1] <- (x - outer(x[, 1], colMeans(informing(x))))[, -1]
+  penalties <- c(0, ifelse(colnames(x) == "log(n)", 8, 0.1 * colMeans(informing(x)^2))[-1])
+  covariates <- spec$x[spec$observed, , drop = FALSE]
+  list(df = own$df, factors = own$factors, trend = x, penalties = penalties, x = covariates)
 }

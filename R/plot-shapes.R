@@ -32,9 +32,7 @@ matched_shapes <- function(ids, map) {
   table <- read_table(map, "map")
   keys <- shape_keys(ids, table$columns)
   own <- lapply(ids[names(keys)], plain_column)
-  for (name in names(keys)) {
-    check_codes(own[[name]], table$columns[[keys[[name]]]], backtick(name), c("x", "map"))
-  }
+  check_key_codes(own, stats::setNames(table$columns[keys], names(keys)), c("x", "map"))
   theirs <- group_codes(table$columns[keys])
   at <- match(row_keys(own), theirs$labels)
   lacking <- unique(id_labels(own)[is.na(at)])

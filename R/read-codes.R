@@ -102,6 +102,13 @@ check_codes <- function(new, known, what, tables, same_type = TRUE) {
   }
 }
 
+# The same for the columns that two tables are matched by.
+check_key_codes <- function(new, known, tables) {
+  for (name in names(new)) {
+    check_codes(new[[name]], known[[name]], backtick(name), tables)
+  }
+}
+
 text_or_number <- function(x) {
   if (is.character(x)) {
     "text"

@@ -24,9 +24,7 @@ join_covariates <- function(inputs, request, needed) {
   what <- paste(toString(backtick(keys)), "of", backtick(name))
   refuse_rows(is_blank(codes), list(row = other$row), what, "is missing")
   refuse_rows(duplicated(codes), list(area = codes), what, "is duplicated")
-  for (key in keys) {
-    check_codes(area$columns[[key]], other$columns[[key]], backtick(key), c("data", name))
-  }
+  check_key_codes(area$columns, other$columns, c("data", name))
   partner <- match(id_text(area$values), id_text(codes))
   refuse_rows(
     is.na(partner),

@@ -2,43 +2,11 @@
 # the verb's own signature. `given` names the ones that the user set; NULL sets nothing. It is
 # locked, and what a call derives from it is kept elsewhere.
 
-column_arguments <- c(
-  "D",
-  "area",
-  "weights",
-  "n_eff",
-  "residual",
-  "by",
-  "pop_size",
-  "threshold",
-  "pop_weights",
-  "true_D"
-)
-model_arguments <- c(
-  "data",
-  "D",
-  "area",
-  "weights",
-  "n_eff",
-  "residual",
-  "family",
-  "transform",
-  "covariates",
-  "na.action"
-)
-target_arguments <- c(
-  "newdata",
-  "by",
-  "pop_size",
-  "contrast",
-  "benchmark",
-  "total",
-  "target",
-  "indicator",
-  "threshold",
-  "pop_weights",
-  "errors"
-)
+model_columns <- c("D", "area", "weights", "n_eff", "residual")
+column_arguments <- c(model_columns, "by", "pop_size", "threshold", "pop_weights", "true_D")
+model_arguments <- c("data", model_columns, "family", "transform", "covariates", "na.action")
+row_arguments <- c("newdata", "by", "pop_size", "contrast", "benchmark", "total", "target")
+target_arguments <- c(row_arguments, census_arguments)
 
 # The arguments that a fitted model has settled. `na.action` may be meant for `newdata`.
 set_by_model <- function(request) {
@@ -110,13 +78,9 @@ missing_calls <- sapply(c(names(argument_checks), column_arguments), function(na
 })
 
 # Reads the calling verb's arguments, but for those in `skip`. A verb may add values of its own.
-read_request <- function(
-  skip = NULL,
-  ...,
-  frame = parent.frame(),
-  verb = sys.function(sys.parent())
-) {
-  defaults <- formals(verb)
+read_request <- function(skip = NULL, ...) {
+  frame <- parent.frame()
+  defaults <- formals(sys.function(sys.parent()))
   names <- names(defaults)[!names(defaults) %in% c("...", skip)]
   is_missing <- eval(as.call(c(c, missing_calls[names])), frame)
   given <- lapply(stats::setNames(nm = names[!is_missing]), given_value, frame)

@@ -59,28 +59,24 @@ with_class_of <- function(result, table) {
   structure(table, class = union(c(intersect(class(table), "sf"), classes), class(table)))
 }
 
-merge_result <- function(x, y, ...) {
+#' @export
+merge.pb_intervals <- function(x, y, ...) {
   with_class_of(x, NextMethod())
 }
 
 #' @export
-merge.pb_intervals <- merge_result
+merge.pb_ranks <- merge.pb_intervals
 
 #' @export
-merge.pb_ranks <- merge_result
+merge.pb_tests <- merge.pb_intervals
 
-#' @export
-merge.pb_tests <- merge_result
-
-drop_na_result <- function(data, ...) {
+#' @exportS3Method tidyr::drop_na
+drop_na.pb_intervals <- function(data, ...) {
   with_class_of(data, NextMethod())
 }
 
 #' @exportS3Method tidyr::drop_na
-drop_na.pb_intervals <- drop_na_result
+drop_na.pb_ranks <- drop_na.pb_intervals
 
 #' @exportS3Method tidyr::drop_na
-drop_na.pb_ranks <- drop_na_result
-
-#' @exportS3Method tidyr::drop_na
-drop_na.pb_tests <- drop_na_result
+drop_na.pb_tests <- drop_na.pb_intervals

@@ -22,10 +22,7 @@ new_result <- function(targets, columns, class = NULL, ...) {
   }
   # plot() would stop at sf's method, which maps every column. See results-classes.R.
   is_map <- inherits(result, "sf")
-  class(result) <- c(
-    if (is_map && !is.null(class)) "pb_map",
-    append(class(result), class, after = is_map)
-  )
+  class(result) <- c(if (is_map && !is.null(class)) "pb_map", append(class(result), class, is_map))
   extras <- list(..., contrasts = if (!is.null(class)) described_contrasts(targets, result))
   for (name in names(extras)) {
     attr(result, name) <- extras[[name]]
@@ -53,43 +50,26 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, judg
   column <- function(name) no_nan(unlist(lapply(tables, `[[`, name), use.names = FALSE))
   each <- function(values) rep(values, each = target_count(targets))
   columns <- lapply(stats::setNames(nm = c("direct", "estimate", "se", "lower", "upper")), column)
-  absent <- each(intervals$type == "direct") & is.na(columns$lower)
-  if (any(absent)) {
-    columns$se[absent] <- NA
-  }
-  do.call(
-    check_finite,
-    lapply(columns[-1], function(values) if (any(absent)) values[!absent] else values)
-  )
+  is_direct <- each(intervals$type == "direct")
+  absent <- is_direct & is.na(columns$lower)
+  columns$se[absent] <- NA
+  do.call(check_finite, if (any(absent)) lapply(columns[-1], `[`, !absent) else columns[-1])
   if (level >= 0.5 && is_curved(spec, targets)) {
     # The mean of a very skewed law lies beyond its limits, as where nearly every census has nobody
     # poor.
     columns$lower <- pmin(columns$lower, columns$estimate)
     columns$upper <- pmax(columns$upper, columns$estimate)
   }
-  errors <- list(
-    mc_se = column("mc_se"),
-    direct_se = rep_len(direct_errors(spec, targets, tables[[1]]$direct_se), length(absent))
-  )
   columns <- in_totals(columns, targets)
-  errors <- in_totals(errors, targets)
-  cv_factor <- pmin(abs(columns$estimate) / judged$base, 1, na.rm = TRUE)
-  columns <- c(
-    columns,
-    list(
-      level = rep(level, length(absent)),
-      type = each(intervals$type),
-      method = each(shown_methods(intervals, spec)),
-      mc_se = errors$mc_se,
-      cv_factor = cv_factor,
-      direct_se = errors$direct_se,
-      doubt = replace(
-        rep_len(judged$doubts, length(absent)),
-        each(intervals$type == "direct"),
-        "none"
-      )
-    )
-  )
+  scales <- total_scales(targets)
+  columns$level <- rep(level, length(absent))
+  columns$type <- each(intervals$type)
+  columns$method <- each(shown_methods(intervals, spec))
+  columns$mc_se <- column("mc_se") * scales
+  columns$cv_factor <- pmin(abs(columns$estimate) / judged$base, 1, na.rm = TRUE)
+  direct_se <- direct_errors(spec, targets, tables[[1]]$direct_se)
+  columns$direct_se <- rep_len(direct_se, length(absent)) * scales
+  columns$doubt <- replace(rep_len(judged$doubts, length(absent)), is_direct, "none")
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
   new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
 }
@@ -112,12 +92,10 @@ least_share <- 1 / 16
 # What `se` is set against where the estimate itself will not do, or else 0. A difference has the
 # mean of the `levels` that it compares, and a rare share has `least_share`.
 cv_bases <- function(spec, targets, levels) {
-  contrast <- targets$rows$contrast
-  if (is.null(contrast)) {
+  if (is.null(targets$rows$contrast)) {
     return(least_share * share_targets(spec, targets) * total_scales(targets))
   }
-  contrast$values <- abs(contrast$values)
-  times(contrast, abs(levels)) / 2
+  absolute_times(targets$rows$contrast, abs(levels)) / 2
 }
 
 # Which targets are proportions.

@@ -91,10 +91,7 @@ survey_doubts <- function(fit, targets, request, levels) {
     if (warn_of_precision(fit$spec, rows) || warn_of_shared_errors(fit$spec, targets)) "precision"
   )
   doubts[seq_along(doubts)[length(found) > 0]] <- found[1]
-  is_beyond <- warn_of_inflation(fit, targets, levels$direct)
-  if (!any(is_beyond)) {
-    is_beyond <- warn_of_extremes(fit$spec, targets, levels$estimate)
-  }
+  is_beyond <- warn_of_extremes(fit, targets, levels)
   doubts[if (is.null(targets$contrast)) is_beyond else any(is_beyond)] <- "level"
   is_far <- warn_of_levels(level_gaps(fit$spec, targets, levels))
   replace(doubts, rep(is_far, each = length(doubts) / length(is_far)), "level")
@@ -209,23 +206,16 @@ warn_of_cluster_sizes <- function(spec, targets, rows) {
   sums <- lapply(residual_sums(rows, cluster), `[`, unique(cluster))
   bias <- sum(sums$sum) / sum(sums$total)
   se <- sqrt(sum(sums$variance) * target_count(without_contrast(targets))) / sum(sums$total)
-  weights <- rowsum(
-    rows$survey * spec$response$trials[spec$observed] %||% 1,
-    cluster,
-    reorder = FALSE
-  )
-  size <- log(c(weights)) - stats::ave(log(c(weights)), area[!duplicated(cluster)])
+  logs <- log(c(rowsum(rows$survey * sampled_trials(spec) %||% 1, cluster, reorder = FALSE)))
+  size <- logs - stats::ave(logs, area[!duplicated(cluster)])
   score <- sum(size * sums$sum / sums$total) / sqrt(sum(size^2 * sums$variance / sums$total^2))
-  is_gross <- isTRUE(abs(bias) > se && 2 * stats::pnorm(-abs(score)) < gross$chance)
-  if (is_gross) {
-    warn_pbsae(
-      "survey",
-      "Large clusters differ from small ones, and the model counts them for too little.",
-      x = "On the model's scale, the sample is {signif(abs(bias), 2)} \\
-      {if (bias > 0) 'above' else 'below'} the model, where a target has an error of about \\
-      {signif(se, 2)}.",
-      i = "Give the survey's own {.fn svymean} or {.fn svyby} figures as {.arg benchmark}."
-    )
-  }
-  is_gross
+  warn_if(
+    isTRUE(abs(bias) > se && 2 * stats::pnorm(-abs(score)) < gross$chance),
+    "survey",
+    "Large clusters differ from small ones, and the model counts them for too little.",
+    x = "On the model's scale, the sample is {signif(abs(bias), 2)} \\
+    {if (bias > 0) 'above' else 'below'} the model, where a target has an error of about \\
+    {signif(se, 2)}.",
+    i = "Give the survey's own {.fn svymean} or {.fn svyby} figures as {.arg benchmark}."
+  )
 }

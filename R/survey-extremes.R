@@ -1,11 +1,15 @@
 # Results that rest on a few extreme values, or on the far tail of a normal law.
 
-# An unsampled area's mean on a log scale is exp(x'beta + sigma^2 / 2). Returns which `estimates`
-# are grossly beyond all the sample.
-warn_of_extremes <- function(spec, targets, estimates) {
-  if (link_of(spec) != "log") {
-    return(FALSE)
+# Returns which of the `levels` are grossly too high. An unsampled area's mean on a log scale is
+# exp(x'beta + sigma^2 / 2), which may be beyond all the sample.
+warn_of_extremes <- function(fit, targets, levels) {
+  spec <- fit$spec
+  is_inflated <- warn_of_inflation(fit, targets) &
+    (is.na(levels$direct) | !is.null(c(targets$newdata, targets$rows$sums)))
+  if (any(is_inflated) || link_of(spec) != "log") {
+    return(is_inflated)
   }
+  estimates <- levels$estimate
   greatest <- max(spec$response$values[spec$observed])
   is_beyond <- !is.na(estimates) & estimates > gross$beyond * greatest
   if (any(is_beyond)) {
@@ -22,8 +26,8 @@ warn_of_extremes <- function(spec, targets, estimates) {
 }
 
 # Predicted as if it were unsampled, the sample should have about its own count. If it would have
-# far more, so have the rows that are unsampled. Returns which targets may hold some.
-warn_of_inflation <- function(fit, targets, direct) {
+# far more, so have the rows that are unsampled. Returns whether it warned.
+warn_of_inflation <- function(fit, targets) {
   spec <- fit$spec
   is_all_sampled <- is.null(targets$newdata) && length(spec$observed) == row_count(spec)
   # Effects of variance 1 raise a rate by 65% at most.
@@ -32,15 +36,13 @@ warn_of_inflation <- function(fit, targets, direct) {
   }
   sd <- sqrt(predictions(fit, make_targets(on_model_scale(spec)))$prior[spec$observed])
   line <- fitted_line(fit)
-  trials <- spec$response$trials[spec$observed]
+  trials <- sampled_trials(spec)
   count_at <- function(z) sum(trials * transforms[[link_of(spec)]]$back(line + sd * z))
   scores <- seq(-4, 12, 0.5)
   expected <- stats::weighted.mean(vapply(scores, count_at, 0), stats::dnorm(scores))
   count <- sum(spec$response$y[spec$observed])
-  if (isTRUE(expected <= gross$inflation * count)) {
-    return(FALSE)
-  }
-  warn_pbsae(
+  warn_if(
+    !isTRUE(expected <= gross$inflation * count),
     "survey",
     "The estimates of rows with no sample of their own are probably far too high.",
     x = "Predicted as such rows are, the sample would have {signif(expected, 3)} events. It has \\
@@ -48,7 +50,6 @@ warn_of_inflation <- function(fit, targets, direct) {
     i = "The effects' variance is too large to be estimated well from so few events. Leave \\
     those rows out of sums, or try {.code (1 | area)} alone."
   )
-  is.na(direct) | !is.null(c(targets$newdata, targets$rows$sums))
 }
 
 # The trend of estimated variances is a mean, so a few huge ones move every area's. That is right
@@ -60,21 +61,18 @@ warn_of_pulled_trend <- function(fit) {
   if (is.null(own)) {
     return(FALSE)
   }
-  rows <- intersect(spec$observed, which(own$raw > 0 & own$factors > 0 & own$df > 0))
+  rows <- intersect(spec$observed, informing_rows(own))
   units <- own$raw[rows] / own$factors[rows]
   residuals <- spec$response$y[rows] - fitted_line(fit)[match(rows, spec$observed)]
   is_huge <- units > gross$variance * stats::median(units) & residuals^2 < own$raw[rows] / 4
-  is_pulled <- sum(units[is_huge]) > sum(units[!is_huge])
-  if (is_pulled) {
-    warn_pbsae(
-      "survey",
-      "The variance in {name_rows(spec$places, sort(rows[is_huge]))} is so large that it distorts \\
-      the smoothed variances of the other areas.",
-      x = "For one unit it is up to {signif(max(units), 3)}, where the median area has \\
-      {signif(stats::median(units), 3)}.",
-      i = "Check it. If it is right, try a {.arg transform}, or keep it out of the trend with \\
-      {.code n = NA} and {.code df = Inf} for that area."
-    )
-  }
-  is_pulled
+  warn_if(
+    sum(units[is_huge]) > sum(units[!is_huge]),
+    "survey",
+    "The variance in {name_rows(spec$places, sort(rows[is_huge]))} is so large that it distorts \\
+    the smoothed variances of the other areas.",
+    x = "For one unit it is up to {signif(max(units), 3)}, where the median area has \\
+    {signif(stats::median(units), 3)}.",
+    i = "Check it. If it is right, try a {.arg transform}, or keep it out of the trend with \\
+    {.code n = NA} and {.code df = Inf} for that area."
+  )
 }

@@ -7,15 +7,12 @@ least_groups <- 10
 # value's `variance`, and its `gap` from the predicted effect.
 direct_effects <- function(fit, rows, at) {
   spec <- fit$spec
-  level <- spec$random[[at]]$index[spec$observed]
+  term <- spec$random[[at]]
+  level <- term$index[spec$observed]
   is_grouped <- max(tabulate(level)) > 1
-  sums <- if (spec$kind == "unit" && is_grouped && is_intercept(spec$random[[at]])) {
+  sums <- if (spec$kind == "unit" && is_grouped && is_intercept(term)) {
     # By the mixed model's equations, with no pass over the residuals.
-    total <- sum_by(
-      1 / spec$sampling$variances[spec$observed],
-      level,
-      term_levels(spec$random[[at]])
-    )
+    total <- sum_by(1 / spec$sampling$variances[spec$observed], level, term_levels(term))
     total <- total / term_variance(fit, 0)
     sum <- term_effects(fit, at) / max(term_variance(fit, at), 1e-300)
     list(sum = sum, variance = total, total = total)
@@ -30,12 +27,8 @@ direct_effects <- function(fit, rows, at) {
   used <- which(sums$total > 0)
   level <- if (is_grouped) used else level[used]
   gap <- (sums$sum / sums$total)[used]
-  list(
-    level = level,
-    gap = gap,
-    value = term_effects(fit, at)[level] + gap,
-    variance = variance[used]
-  )
+  value <- term_effects(fit, at)[level] + gap
+  list(level = level, gap = gap, value = value, variance = variance[used])
 }
 
 # A fitted row of each of a term's `levels`.
@@ -94,9 +87,8 @@ outlying_targets <- function(fit, targets, rows) {
   spec <- fit$spec
   found <- FALSE
   # With empirical errors, the survey has corrected each area of a census.
-  for (at in if (has_plain_errors(spec) && !isTRUE(targets$census$is_checked)) {
-    area_effect_terms(spec)
-  }) {
+  is_exposed <- has_plain_errors(spec) && !isTRUE(targets$census$is_checked)
+  for (at in if (is_exposed) area_effect_terms(spec)) {
     effects <- direct_effects(fit, rows, at)
     df <- length(effects$value) - 1 - if (has_direct_rows(spec)) ncol(spec$x) else 1
     outliers <- outlying_effects(effects, term_variance(fit, at), df, function(levels) {
@@ -132,37 +124,25 @@ targets_in_levels <- function(spec, targets, at, levels) {
   if (is.null(rows$contrast)) {
     return(shares >= 0.5)
   }
-  weights <- rows$contrast
-  weights$values <- abs(weights$values)
-  times(weights, shares >= 0.5) >= times(weights, 0 * shares + 1) / 4
+  absolute_times(rows$contrast, shares >= 0.5) >= absolute_times(rows$contrast, 0 * shares + 1) / 4
 }
 
 report_outliers <- function(spec, at, rows, scores) {
   keys <- lapply(spec$random[[at]]$keys, take_rows, rows)
   places <- list(row = spec$table$row[rows], area = if (length(keys) > 0) id_labels(keys))
-  values <- vapply(keys, function(key) encodeString(id_text(key[1]), quote = "\""), "")
-  is_number <- vapply(keys, is.numeric, TRUE)
-  values[is_number] <- gsub("\"", "", values[is_number], fixed = TRUE)
-  columns <- vapply(
-    names(keys),
-    function(name) {
-      if (name %in% names(spec$table$columns)) deparse(as.name(name), backtick = TRUE) else name
-    },
-    ""
-  )
+  names_level <- function(key, name) {
+    column <- if (name %in% names(spec$table$columns)) deparse(as.name(name), backtick = TRUE)
+    paste(column %||% name, "==", some(id_text(key[1]), if (is.numeric(key)) "" else "\""))
+  }
   remedy <- if (length(keys) > 0) {
-    paste0("`I(", paste(columns, "==", values, collapse = " & "), ")` to the formula")
+    paste0("`I(", paste(Map(names_level, keys, names(keys)), collapse = " & "), ")` to the formula")
   } else {
     "a covariate that is 1 in that row alone"
   }
-  inform_plainly(
-    "outlier",
-    sprintf(
-      "The model does not fit %s, %s%s standard deviations out. Shrinkage makes its interval %s",
-      name_rows(places, TRUE),
-      if (length(rows) > 1) "up to " else "",
-      signif(abs(scores[1]), 2),
-      paste0("miss. If the data are right, give it its own mean: add ", remedy, ".")
-    )
+  distance <- paste0(if (length(rows) > 1) "up to ", signif(abs(scores[1]), 2))
+  text <- paste(
+    "The model does not fit %s, %s standard deviations out. Shrinkage makes its interval miss.",
+    "If the data are right, give it its own mean: add %s."
   )
+  inform_plainly("outlier", sprintf(text, name_rows(places, TRUE), distance, remedy))
 }

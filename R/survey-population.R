@@ -41,27 +41,24 @@ warn_of_unseen_in <- function(name, spec, rows, areas) {
   if (!any(is_unseen) || !crosses(theirs, others, rows$by$group)) {
     return(FALSE)
   }
-  units <- sum_by(spec$response$trials[spec$observed] %||% 1, sample$index, length(sample$labels))
+  units <- sum_by(sampled_trials(spec) %||% 1, sample$index, length(sample$labels))
   is_lost <- !sample$labels %in% theirs$labels
   unseen <- stats::weighted.mean(is_unseen[theirs$index], rows$sizes)
   lost <- sum(units[is_lost]) / sum(units)
   # Good and Turing's share of what a sample has not seen.
   expected <- mean(tabulate(sample$index)[sample$index] == 1)
   is_renamed <- min(unseen, lost) > most_unseen && sum(is_unseen) <= 2 * sum(is_lost)
-  is_gross <- is_renamed || (length(areas) > 0 && unseen > most_unseen + 2 * expected)
-  if (is_gross) {
-    warn_pbsae(
-      c("codes", "survey"),
-      "In {.var {name}}, {percent(unseen)} of the population is in categories that the sample \\
-      lacks: {some(theirs$labels[is_unseen])}.",
-      x = if (any(is_lost)) {
-        "{percent(lost)} of the sample is in categories that {.arg newdata} lacks: \\
-        {some(sample$labels[is_lost])}."
-      },
-      i = "If they are the same categories, spell them the same way in both tables."
-    )
-  }
-  is_gross
+  warn_if(
+    is_renamed || (length(areas) > 0 && unseen > most_unseen + 2 * expected),
+    c("codes", "survey"),
+    "In {.var {name}}, {percent(unseen)} of the population is in categories that the sample \\
+    lacks: {some(theirs$labels[is_unseen])}.",
+    x = if (any(is_lost)) {
+      "{percent(lost)} of the sample is in categories that {.arg newdata} lacks: \\
+      {some(sample$labels[is_lost])}."
+    },
+    i = "If they are the same categories, spell them the same way in both tables."
+  )
 }
 
 # Whether a column varies within the targets, and its values recur in each of the `others`' groups.
@@ -80,10 +77,8 @@ warn_of_other_values <- function(spec, x, sizes, asked) {
   rows <- if (length(spec$observed) < row_count(spec)) spec$observed else TRUE
   for (column in setdiff(colnames(x), "(Intercept)")) {
     difference <- column_difference(spec$x[rows, column], x[, column], sizes)
-    inputs <- if (!is.null(difference)) {
-      tryCatch(all.vars(str2lang(column)), error = function(error) NULL)
-    }
-    if (!is.null(difference) && !any(inputs %in% asked)) {
+    inputs <- function() tryCatch(all.vars(str2lang(column)), error = function(error) NULL)
+    if (!is.null(difference) && !any(inputs() %in% asked)) {
       warn_pbsae(
         c("codes", "survey"),
         "{.var {column}} differs grossly between the sample and {.arg newdata}.",
@@ -106,13 +101,8 @@ column_difference <- function(own, theirs, sizes) {
   outside <- sum(sizes[theirs < ends[1] - margin | theirs > ends[2] + margin]) / sum(sizes)
   is_recoded <- length(theirs) > 4 && any(ends != their_ends) && is_pair(theirs, their_ends)
   if (is_recoded && is_pair(own, ends)) {
-    return(paste0(
-      "The sample has ",
-      shown(ends, " or "),
-      ", and `newdata` ",
-      shown(their_ends, " or "),
-      "."
-    ))
+    pairs <- lapply(list(ends, their_ends), shown, " or ")
+    return(sprintf("The sample has %s, and `newdata` %s.", pairs[[1]], pairs[[2]]))
   }
   is_smaller <- min(ends, their_ends) >= 0 && mean(own) > unit_factor * their_ends[2]
   if (is_smaller && !is_pair(own, ends)) {
@@ -132,15 +122,12 @@ column_difference <- function(own, theirs, sizes) {
 # A table of the areas' means is no census. `cells` and `sampled` count each area's rows.
 warn_of_small_census <- function(cells, sampled) {
   both <- cells > 0 & sampled > 0
-  is_small <- sum(cells[both]) < sum(sampled[both]) / 2
-  if (is_small) {
-    warn_pbsae(
-      c("census", "survey"),
-      "{.arg newdata} has {sum(cells[both])} row{?s} in areas where the survey has \\
-      {format_count(sum(sampled[both]))}, and each row is taken as one unit of a census.",
-      i = "Give a row for each unit of the population. With only the areas' means, use a linear \\
-      model with {.arg pop_size}, or an area-level model."
-    )
-  }
-  is_small
+  warn_if(
+    sum(cells[both]) < sum(sampled[both]) / 2,
+    c("census", "survey"),
+    "{.arg newdata} has {sum(cells[both])} row{?s} in areas where the survey has \\
+    {format_count(sum(sampled[both]))}, and each row is taken as one unit of a census.",
+    i = "Give a row for each unit of the population. With only the areas' means, use a linear \\
+    model with {.arg pop_size}, or an area-level model."
+  )
 }

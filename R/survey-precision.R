@@ -5,7 +5,7 @@ has_plain_errors <- function(spec) {
 }
 
 has_direct_rows <- function(spec) {
-  has_plain_errors(spec) && !has_units(spec) && is.null(spec$response$trials)
+  has_plain_errors(spec) && has_estimates(spec)
 }
 
 # The fitted rows' `residual`s from what the targets predict, and their `weight`s as precisions. A
@@ -115,9 +115,8 @@ closeness_gap <- function(spec, rows) {
   }
 }
 
-closeness_remedy <- paste(
+closeness_remedy <-
   "Look for a covariate that comes from the same survey, or for variances that are too large."
-)
 
 precision_remedy <- function(spec, gap) {
   if (gap$is_clustered) {
@@ -151,16 +150,14 @@ warn_of_precision <- function(spec, rows) {
     return(TRUE)
   }
   gap <- closeness_gap(spec, rows)
-  if (isTRUE(gap$is_gross)) {
-    warn_pbsae(
-      "survey",
-      "The covariates fit the direct estimates better than their sampling errors allow.",
-      x = "The residuals' mean square is {signif(gap$ratio, 2)} sampling variances, and should be \\
-      1 or more.",
-      i = closeness_remedy
-    )
-  }
-  isTRUE(gap$is_gross)
+  warn_if(
+    isTRUE(gap$is_gross),
+    "survey",
+    "The covariates fit the direct estimates better than their sampling errors allow.",
+    x = "The residuals' mean square is {signif(gap$ratio, 2)} sampling variances, and should be \\
+    1 or more.",
+    i = closeness_remedy
+  )
 }
 
 # An area-level model takes its areas' errors as independent. A little correlation spoils only their
@@ -171,19 +168,15 @@ warn_of_shared_errors <- function(spec, targets) {
   p_value <- stats::pchisq(ratio * overall$df, overall$df %||% 1, lower.tail = FALSE)
   is_sum <- !is.null(targets$arguments[["by"]])
   correlation <- (ratio - 1) / (length(spec$observed) - 1)
-  is_gross <- isTRUE(ratio > gross$excess & p_value < gross$chance) &&
-    (is_sum || correlation > gross$correlation) &&
-    !isTRUE(attr(targets$arguments$benchmark$value, "is_published"))
-  if (is_gross) {
-    errors <- signif(sqrt(c(overall$survey, overall$model)), 2)
-    warn_pbsae(
-      "survey",
-      "The design's PSUs cross the areas, whose errors an area-level model takes as independent. \\
-      So the intervals are too short, above all for sums, and so is a sum's {.var direct_se}.",
-      x = "The overall mean has a standard error of {errors[1]} by the design, and {errors[2]} \\
-      from independent areas.",
-      i = "Leave out {.arg area}, and write a unit-level model with a term such as (1 | area)."
-    )
-  }
-  is_gross
+  is_published <- isTRUE(attr(targets$arguments$benchmark$value, "is_published"))
+  is_gross <- isTRUE(ratio > gross$excess & p_value < gross$chance)
+  warn_if(
+    is_gross && (is_sum || correlation > gross$correlation) && !is_published,
+    "survey",
+    "The design's PSUs cross the areas, whose errors an area-level model takes as independent. \\
+    So the intervals are too short, above all for sums, and so is a sum's {.var direct_se}.",
+    x = "The overall mean has a standard error of {signif(sqrt(overall$survey), 2)} by the \\
+    design, and {signif(sqrt(overall$model), 2)} from independent areas.",
+    i = "Leave out {.arg area}, and write a unit-level model with a term such as (1 | area)."
+  )
 }

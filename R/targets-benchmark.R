@@ -119,14 +119,7 @@ read_figures <- function(benchmark, groups, base, spec) {
     stop_pbsae("argument", "{.arg benchmark} needs a column {.var value}, with each group's mean.")
   }
   keys <- table$columns[names(groups$columns)]
-  for (name in names(keys)) {
-    check_codes(
-      keys[[name]],
-      groups$columns[[name]],
-      backtick(name),
-      c("benchmark", base$table$name)
-    )
-  }
+  check_key_codes(keys, groups$columns, c("benchmark", base$table$name))
   labels <- if (length(keys) > 0) {
     show_keys(row_keys(keys))
   } else {

@@ -109,9 +109,7 @@ meet_sample <- function(spec, base, by, own = NULL, theirs = NULL) {
       "Sampled units are matched to a population by grouping columns, and this model has none."
     )
   }
-  for (name in shared) {
-    check_codes(theirs[[name]], own[[name]], backtick(name), c(base$table$name, "data"))
-  }
+  check_key_codes(theirs[shared], own, c(base$table$name, "data"))
   cells <- group_codes(theirs)
   sample <- group_codes(own)
   cell <- match(sample$labels, cells$labels)[sample$index[spec$observed]]
