@@ -109,8 +109,11 @@ miss_rows <- function(boot) {
   }
   added <- medians(sqrt(checked$g1 / kept$variances) - 1)
   moved <- medians(abs(checked$estimate - kept$estimates) / sqrt(checked$g1))
-  text <- "Allowed for: the survey typically adds %.0f%% to `se`, and moves an estimate by %.1f `se`."
-  verdicts <- sprintf(text, 100 * added, moved)
+  verdicts <- sprintf(
+    "Allowed for: the survey typically adds %.0f%% to `se`, and moves an estimate by %.1f `se`.",
+    100 * added,
+    moved
+  )
   rows <- Map(list, statistic = added, p.value = NA_real_, verdict = verdicts)
   stats::setNames(rows, paste0("miss_", names))
 }

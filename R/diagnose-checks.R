@@ -115,8 +115,9 @@ overlap_check <- function() {
       list(statistic = mean(scores <= 1), pivot = pivot, scores = scores)
     },
     "the direct intervals and the model's overlap as well as they should.",
-    "the intervals {if (found$statistic < 1) 'do not overlap' else 'overlap less than they should'} \\
-    in {name_extremes(found$scores, 1, areas$label, 'area')}. Check the data and the variances there."
+    "the intervals \\
+    {if (found$statistic < 1) 'do not overlap' else 'overlap less than they should'} in \\
+    {name_extremes(found$scores, 1, areas$label, 'area')}. Check the data and the variances there."
   )
 }
 
@@ -207,8 +208,8 @@ size_check <- function() {
   new_check(
     function(areas) spread_against(areas$residual, rank(areas$size)),
     "small and large areas fit equally well.",
-    "{if (found$statistic < 0) 'small' else 'large'} areas vary more than the model says, so their \\
-    intervals may be too short.",
+    "{if (found$statistic < 0) 'small' else 'large'} areas vary more than the model says, so \\
+    their intervals may be too short.",
     function(areas) if (is_flat(areas$size)) "the areas have one size. Give `pop_size`",
     is_two_sided = TRUE
   )
@@ -234,8 +235,8 @@ influence_check <- function() {
       distances <- areas$residual^2 * areas$g2 / areas$gap_variance / areas$coefficients
       list(statistic = max(distances), pivot = max(distances), distances = distances)
     },
-    "{name_extremes(found$distances, Inf, areas$label, 'area')} moves the coefficients most, and no \\
-    more than its covariates explain.",
+    "{name_extremes(found$distances, Inf, areas$label, 'area')} moves the coefficients most, and \\
+    no more than its covariates explain.",
     "the coefficients depend heavily on \\
     {name_extremes(found$distances, found$bound, areas$label, 'area')}. Check the data there.",
     function(areas) if (areas$coefficients == 0) "the model has no coefficients"

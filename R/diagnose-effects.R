@@ -37,19 +37,15 @@ check_effects <- c(
 allowances <- function(spec, targets) {
   is_default <- is.null(targets) && !is.null(spec$response$scale)
   each <- function(checks, text) stats::setNames(rep(text, length(checks)), checks)
-  of_units <- startsWith(names(check_effects), "unit_")
+  of_units <- grep("^unit_", names(check_effects), value = TRUE)
+  left <- c(of_units, "moran", "influence", "dispersion", "closeness")
+  corrected <- "With a census, the survey corrects each area for what the model misses."
   c(
     if (is_default || isTRUE(targets$census$is_empirical)) {
-      each(names(check_effects)[of_units], "Empirical errors follow the survey's own.")
+      each(of_units, "Empirical errors follow the survey's own.")
     },
     if (is_default || isTRUE(targets$census$is_checked)) {
-      each(
-        setdiff(
-          names(check_effects)[!of_units],
-          c("moran", "influence", "dispersion", "closeness")
-        ),
-        "With a census, the survey corrects each area for what the model misses."
-      )
+      each(setdiff(names(check_effects), left), corrected)
     }
   )
 }
@@ -98,17 +94,11 @@ print.pb_diagnosis <- function(x, ...) {
     numbers("p.value", sprintf("%.3f", shown$p.value))
   )
   indent <- nchar(left[1])
-  verdicts <- strwrap(
-    c("verdict", shown$verdict),
-    max(30, getOption("width") - indent - 2),
-    simplify = FALSE
-  )
+  width <- max(30, getOption("width") - indent - 2)
+  verdicts <- strwrap(c("verdict", shown$verdict), width, simplify = FALSE)
   lines <- vapply(verdicts, paste, "", collapse = paste0("\n", strrep(" ", indent + 2)))
-  headings <- ifelse(
-    duplicated(shown$effect),
-    "",
-    paste0("\n", effect_headings[shown$effect], "\n")
-  )
+  headings <- paste0("\n", effect_headings[shown$effect], "\n")
+  headings[duplicated(shown$effect)] <- ""
   writeLines(paste0(c("", headings), left, "  ", lines))
   writeLines(c("", strwrap(paste("Advice:", advice_for(shown)), getOption("width"))))
   invisible(x)

@@ -19,7 +19,10 @@ as_sparse <- function(x) {
   if (is.matrix(x)) {
     return(triplet_matrix(triplets(x), dim(x), dimnames = dimnames(x)))
   }
-  Matrix::drop0(Reduce(methods::as, c("dMatrix", "generalMatrix", "CsparseMatrix"), x))
+  Matrix::drop0(methods::as(
+    methods::as(methods::as(x, "dMatrix"), "generalMatrix"),
+    "CsparseMatrix"
+  ))
 }
 
 # The non-zero entries of any matrix, by column.

@@ -41,11 +41,8 @@ confint.pb_fit <- function(object, parm, level = 0.95, ...) {
 confint.pb_boot <- confint.pb_fit
 
 check_parameters <- function(parm, coefficients, spec) {
-  names <- c(
-    coefficients,
-    spec$parameters$name[!is_covariance(spec$parameters)],
-    scale_parameter(spec)$name
-  )
+  variances <- spec$parameters$name[!is_covariance(spec$parameters)]
+  names <- c(coefficients, variances, scale_parameter(spec)$name)
   if (is.numeric(parm) && all(parm %in% seq_along(coefficients))) {
     return(coefficients[parm])
   }
@@ -67,12 +64,8 @@ to_sdcor <- function(psi, parameters) {
 }
 
 from_sdcor <- function(values, parameters) {
-  products <- sd_products(values, parameters)
-  ifelse(
-    parameters$is_correlation,
-    values,
-    ifelse(is_covariance(parameters), values * products, values^2)
-  )
+  factors <- ifelse(is_covariance(parameters), sd_products(values, parameters), values)
+  ifelse(parameters$is_correlation, values, values * factors)
 }
 
 # For each covariance, the product of its two effects' standard deviations.

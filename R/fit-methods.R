@@ -89,17 +89,15 @@ predict.pb_fit <- function(
 ) {
   check_dots(...)
   request <- read_request(skip = "object")
-  object <- fit_for(upgrade(object), request)
+  object <- upgrade(object)
+  # The targets may show other clusters.
+  model <- with_stated_areas(saved_model(object), request)
+  object <- model$fit %||% fit_spec(model$spec, object$method, object$spec$beta, object$floor)
   targets <- make_targets(object$spec, request)
   warn_of_figures(object, targets)
   stats::setNames(predictions(object, targets)$estimate, id_labels(targets$ids))
 }
 
-# The fit, or another if the request's targets show other clusters.
-fit_for <- function(fit, request) {
-  model <- with_stated_areas(saved_model(fit), request)
-  model$fit %||% fit_spec(model$spec, fit$method, fit$spec$beta, fit$floor)
-}
 
 predictions <- function(fit, targets) {
   engine <- new_engine(1)
@@ -188,30 +186,19 @@ method_labels <- c(
 
 print_heading <- function(fit, digits) {
   spec <- fit$spec
-  unsampled <- length(spec$response$offset) - nobs(fit)
-  groups <- Filter(is_grouping, spec$random)
-  groups <- unique(vapply(
-    groups,
-    function(term) {
-      paste(format_count(length(unique(term$index[spec$observed]))), "groups of", term$name)
-    },
-    ""
-  ))
+  unsampled <- row_count(spec) - nobs(fit)
+  groups_of <- function(term) {
+    paste(format_count(group_count(fitted_groups(term$index, spec))), "groups of", term$name)
+  }
+  rows <- if (has_only_own_effects(spec)) "sampled areas" else "observations"
   sizes <- c(
-    paste(
-      format_count(nobs(fit)),
-      if (has_only_own_effects(spec)) "sampled areas" else "observations"
-    ),
+    paste(format_count(nobs(fit)), rows),
     if (unsampled > 0) paste(format_count(unsampled), "unsampled"),
-    groups
+    unique(vapply(Filter(is_grouping, spec$random), groups_of, ""))
   )
+  method <- paste0(method_labels[[fit$method]], if (spec$beta == "ols") " and OLS")
   writeLines(c(
-    paste0(
-      model_title(spec),
-      ", fitted by ",
-      method_labels[[fit$method]],
-      if (spec$beta == "ols") " and OLS"
-    ),
+    paste0(model_title(spec), ", fitted by ", method),
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$response$transform != "none") paste("Scale:", describe_scale(spec, digits)),
     paste("Data:", toString(sizes)),

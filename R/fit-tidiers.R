@@ -112,19 +112,11 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
   check_dots(...)
   x <- upgrade(x)
   spec <- x$spec
-  columns <- list(
-    .fitted = predictions(x, make_targets(spec, new_request(newdata = newdata)))$estimate
-  )
+  targets <- make_targets(spec, new_request(newdata = newdata))
+  columns <- list(.fitted = predictions(x, targets)$estimate)
   if (is.null(newdata)) {
-    rows <- kind_of(spec)$residuals(x)
-    columns <- c(
-      columns,
-      list(
-        .resid = spec$response$values - columns$.fitted,
-        .std.resid = rows$residual,
-        .shrinkage = rows$shrinkage
-      )
-    )
+    columns$.resid <- spec$response$values - columns$.fitted
+    columns[c(".std.resid", ".shrinkage")] <- kind_of(spec)$residuals(x)[c("residual", "shrinkage")]
     columns$.raw_variance <- spec$sampling$estimated$raw
     columns$.smoothed_variance <- if (!is.null(columns$.raw_variance)) spec$sampling$variances
     table <- spec$table
@@ -132,8 +124,6 @@ augment.pb_fit <- function(x, newdata = NULL, ...) {
     table <- read_table(newdata, "newdata")
     table <- subset_table(table, suppressMessages(filled_rows(table)))
   }
-  new_result(
-    list(ids = table$raw[!names(table$raw) %in% names(columns)], geometry = table$geometry),
-    columns
-  )
+  ids <- table$raw[!names(table$raw) %in% names(columns)]
+  new_result(list(ids = ids, geometry = table$geometry), columns)
 }

@@ -55,20 +55,16 @@ terms.pb_fit <- function(x, ...) {
 
 #' @export
 update.pb_boot <- function(object, ...) {
-  refuse_changing_boot()
-}
-
-#' @export
-terms.pb_boot <- function(x, ...) {
-  refuse_changing_boot()
-}
-
-refuse_changing_boot <- function() {
   stop_pbsae(
     "unsupported",
     "A {.cls pb_boot} has the replicates of one model, which cannot be changed.",
     i = "Change its fit, {.code pb_fit(boot)}, and call {.fn pb_boot} on the result."
   )
+}
+
+#' @export
+terms.pb_boot <- function(x, ...) {
+  update.pb_boot(x)
 }
 
 # Gives a fit pb_fit()'s `call`, if that is only code. do.call() puts the data themselves in a call,
@@ -176,7 +172,7 @@ full_formula <- function(spec) {
   if ("." %in% all.vars(fixed)) {
     fixed <- sum_of_terms(spec$recipe$terms, unname(offsets_of(fixed)))
   }
-  formula[[3]] <- Reduce(function(a, b) call("+", a, b), parts$random, fixed)
+  formula[[3]] <- add_up(c(fixed, parts$random))
   formula
 }
 
@@ -249,10 +245,8 @@ fit_spec <- function(spec, method, beta = "gls", floor = NULL) {
 
 # The same rows, errors and random terms, with the fixed effects of `formula`.
 with_fixed_effects <- function(spec, formula) {
-  terms <- split_exposure(
-    one_sided_terms(split_sum(formula[[3]])$fixed %||% 1),
-    spec$response$family
-  )$terms
+  terms <- one_sided_terms(split_sum(formula[[3]])$fixed %||% 1)
+  terms <- split_exposure(terms, spec$response$family)$terms
   variables <- term_variables(terms)
   added <- setdiff(names(variables), names(spec$variables))
   variables[!names(variables) %in% added] <- spec$variables[setdiff(names(variables), added)]

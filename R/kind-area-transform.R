@@ -62,21 +62,10 @@ on_model_scale <- function(spec) {
 }
 
 check_transformable <- function(spec, range) {
-  what <- paste0(
-    "Under the ",
-    spec$response$transform,
-    " transform, ",
-    backtick(spec$response$name)
-  )
+  what <- sprintf("Under the %s transform, `%s`", spec$response$transform, spec$response$name)
   y <- spec$response$values
   if (range[2] == 1) {
-    refuse_rows(
-      y < 0 | y > 1,
-      spec$places,
-      what,
-      "is outside [0, 1]",
-      "Give rates as proportions, not percentages."
-    )
+    check_proportions(y, spec$places, what)
   }
   # The trend gives the arcsine of 0 or 1 its variance.
   has_variances <- !is.null(spec$sampling$on_model_scale) ||

@@ -54,6 +54,10 @@ squared_slopes <- function(spec) {
   transforms[[spec$response$transform]]$slope(spec$response$values[spec$observed])^2
 }
 
+uses_delta_method <- function(spec) {
+  spec$response$transform != "none" && is.null(spec$sampling$on_model_scale)
+}
+
 # `true_D` is given on the data's scale.
 on_model_world <- function(world, spec) {
   if (spec$response$transform != "none" && !is.null(world$true_variances)) {
@@ -67,7 +71,7 @@ on_model_world <- function(world, spec) {
 
 # The model's variances come from D by the delta method, anew in each survey.
 on_data_scale <- function(world, spec, actual) {
-  if (spec$response$transform != "none" && is.null(spec$sampling$on_model_scale)) {
+  if (uses_delta_method(spec)) {
     stated <- spec$sampling$variances[spec$observed] / squared_slopes(spec)
     offset <- spec$response$offset[spec$observed]
     world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
@@ -127,17 +131,12 @@ warn_of_raw_scale <- function(spec) {
 warn_of_linked_variances <- function(spec) {
   rows <- spec$observed[spec$sampling$variances[spec$observed] > 0]
   df <- length(rows) - ncol(spec$x) - 1
-  if (spec$response$transform == "none" || !is.null(spec$sampling$on_model_scale) || df < 5) {
-    return(invisible())
-  }
   d <- spec$sampling$variances[rows]
-  if (!all(is.finite(d))) {
+  if (!uses_delta_method(spec) || df < 5 || !all(is.finite(d))) {
     return(invisible())
   }
-  residuals <- qr.resid(
-    qr(spec$x[rows, , drop = FALSE]),
-    cbind((spec$response$y - spec$response$offset)[rows], log(d))
-  )
+  y <- (spec$response$y - spec$response$offset)[rows]
+  residuals <- qr.resid(qr(spec$x[rows, , drop = FALSE]), cbind(y, log(d)))
   sums <- crossprod(residuals)
   slope <- sums[1, 2] / sums[1, 1]
   is_linked <- slope^2 * sums[1, 1] > 9 * (sums[2, 2] - slope * sums[1, 2]) / df

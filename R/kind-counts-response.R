@@ -10,8 +10,12 @@ split_exposure <- function(terms, family) {
 }
 
 sum_of_terms <- function(terms, more = NULL) {
-  parts <- lapply(c(attr(terms, "intercept"), attr(terms, "term.labels")), str2lang)
-  Reduce(function(a, b) call("+", a, b), c(parts, more))
+  add_up(c(lapply(c(attr(terms, "intercept"), attr(terms, "term.labels")), str2lang), more))
+}
+
+# The code of a sum, from that of its parts.
+add_up <- function(parts) {
+  Reduce(function(a, b) call("+", a, b), parts)
 }
 
 # As read_errors(). Until the response is read, a rate's trials follow their rows as `weights`.
@@ -29,11 +33,10 @@ start_count_spec <- function(inputs, response, request, exposure, env) {
   }
   what <- paste("The response", backtick(response$name))
   read <- families[[family]]$read(response$values, inputs$errors$weights, offsets, what, places)
-  is_effective <- !is.null(inputs$errors$weights)
   refuse_rows(is.infinite(read$counts + read$trials), places, what, "is infinite")
   refuse_rows(read$counts > 1e13, places, what, "is too large to be a count")
   read$counts[read$trials %in% 0] <- NA
-  if (!is_effective) {
+  if (is.null(inputs$errors$weights)) {
     warn_of_fractions(read, what, places)
   }
   rates <- list(name = response$name, values = read$counts / read$trials)
@@ -73,13 +76,8 @@ poisson_counts <- function(counts, n_eff, offsets, what, places) {
   logs <- sum_offsets(offsets, length(counts))
   exposure <- paste0("The exposure in ", toString(backtick(names(offsets))))
   hint <- "To predict such a row's rate without fitting it, make its response missing."
-  refuse_rows(
-    counts > 0 & logs == -Inf,
-    places,
-    exposure,
-    "is zero, though there are events,",
-    hint
-  )
+  has_none <- counts > 0 & logs == -Inf
+  refuse_rows(has_none, places, exposure, "is zero, though there are events,", hint)
   refuse_rows(!is.na(counts) & is.na(logs), places, exposure, "is missing or negative", hint)
   hint <- "The offset is the log of the exposure."
   is_wild <- !is.na(counts) & logs > -Inf & abs(logs) > 100
@@ -147,8 +145,7 @@ binomial_counts <- function(values, n_eff, offsets, what, places) {
     return(list(counts = values, trials = rep(1, length(values))))
   }
   warn_of_unit_weights(values, n_eff, what)
-  hint <- "Give rates as proportions, not percentages."
-  refuse_rows(values < 0 | values > 1, places, what, "is outside [0, 1]", hint)
+  check_proportions(values, places, what)
   is_bad <- !is.na(values) & !(is.finite(n_eff) & n_eff > 0)
   refuse_rows(is_bad, places, "`n_eff`", "is not a positive number")
   list(counts = values * n_eff, trials = n_eff)

@@ -4,40 +4,24 @@
 # is that variable.
 eval_variables <- function(variables, table, env) {
   check_unambiguous(table, unlist(lapply(variables, all.vars)))
-  Map(
-    function(code, name) {
-      values <- table$columns[[name]]
-      evaluate <- function(columns) eval(code, columns, env)
-      if (is.null(values)) {
-        values <- tryCatch(with_labels(code, table, evaluate), error = identity, warning = identity)
-      }
-      if (inherits(values, "condition")) {
-        refuse_text_inputs(code, table)
-        message <- c(
-          "{.var {name}} could not be evaluated in {.arg {table$name}}.",
-          i = list_columns(table)
-        )
-        values <- blaming(suppressWarnings(eval(code, table$columns, env)), "formula", message)
-      }
-      if (
-        !is.atomic(values) ||
-          is.complex(values) ||
-          is.raw(values) ||
-          NROW(values) != length(table$row)
-      ) {
-        stop_pbsae(
-          "formula",
-          "{.var {name}} must be a column of {.arg {table$name}}, with a number or a \\
-          category in each row.",
-          x = "It is {.cls {class(values)[1]}} of length {length(values)}."
-        )
-      }
-      is_column <- name %in% names(table$columns)
-      if (is_column) values else in_table_order(values, table, evaluate, backtick(name))
-    },
-    variables,
-    names(variables)
-  )
+  Map(eval_variable, variables, names(variables), list(table), list(env))
+}
+
+eval_variable <- function(code, name, table, env) {
+  evaluate <- function(columns) eval(code, columns, env)
+  values <- table$columns[[name]] %||%
+    eval_in_table(code, table, evaluate, "formula", "{.var {name}}", suppressWarnings)
+  is_plain <- is.atomic(values) && !is.complex(values) && !is.raw(values)
+  if (!is_plain || NROW(values) != length(table$row)) {
+    stop_pbsae(
+      "formula",
+      "{.var {name}} must be a column of {.arg {table$name}}, with a number or a \\
+      category in each row.",
+      x = "It is {.cls {class(values)[1]}} of length {length(values)}."
+    )
+  }
+  is_column <- name %in% names(table$columns)
+  if (is_column) values else in_table_order(values, table, evaluate, backtick(name))
 }
 
 # For each variable, the rows where it is missing. A function such as poly() fails on
@@ -74,31 +58,19 @@ check_variables <- function(values, places) {
       next
     }
     bad <- if (is.double(value)) !is.finite(value) else is.na(value)
-    refuse_rows(
-      if (is.matrix(bad)) rowSums(bad) > 0 else bad,
-      places,
-      backtick(name),
-      "is not finite"
-    )
+    refuse_rows(rowSums(as.matrix(bad)) > 0, places, backtick(name), "is not finite")
   }
 }
 
 check_covariates <- function(variables, values, table) {
+  hint <- "If it holds categories, wrap it in factor() in the formula."
   for (name in names(Filter(is.name, variables))) {
     if (looks_numeric(values[[name]])) {
-      refuse_text(
-        values[[name]],
-        backtick(name),
-        "If it holds categories, wrap it in factor() in the formula."
-      )
+      refuse_text(values[[name]], backtick(name), hint)
     }
     labels <- attr(table$raw[[name]], "labels")
     if (is.numeric(values[[name]]) && length(labels) > 2 && all(values[[name]] %in% labels)) {
-      inform_pbsae(
-        "labelled",
-        "The labelled column {.var {name}} is used as numbers.",
-        i = "If it holds categories, wrap it in factor() in the formula."
-      )
+      inform_pbsae("labelled", "The labelled column {.var {name}} is used as numbers.", i = hint)
     }
   }
 }
@@ -139,11 +111,7 @@ matrix_recipe <- function(terms, values, contrasts = NULL) {
 }
 
 check_width <- function(terms, values, levels) {
-  widths <- vapply(
-    names(values),
-    function(name) max(NCOL(values[[name]]), length(levels[[name]]) - 1),
-    0
-  )
+  widths <- pmax(vapply(values, NCOL, 0), lengths(levels[names(values)]) - 1)
   factors <- attr(terms, "factors")
   width <- attr(terms, "intercept")
   for (term in seq_along(attr(terms, "order"))) {

@@ -121,21 +121,11 @@ refuse_redrawing <- function(request) {
 print.pb_boot <- function(x, digits = 4, ...) {
   check_dots(...)
   x <- upgrade(x)
-  cat(
-    "Parametric bootstrap: ",
-    format_count(x$B),
-    " replicates, ",
-    format_count(target_count(x$targets)),
-    " targets, seed ",
-    format(x$seed, scientific = FALSE),
-    "\n",
-    "Replicates that failed: ",
-    x$failed,
-    "; with a variance on its bound: ",
-    x$at_bound,
-    "\n\n",
-    sep = ""
-  )
+  title <- "Parametric bootstrap: %s replicates, %s targets, seed %s\n"
+  counts <- format_count(c(x$B, target_count(x$targets)))
+  cat(sprintf(title, counts[1], counts[2], format(x$seed, scientific = FALSE)))
+  lost <- "Replicates that failed: %s; with a variance on its bound: %s\n\n"
+  cat(sprintf(lost, format(x$failed), format(x$at_bound)))
   print(x$fit, digits = digits)
   invisible(x)
 }

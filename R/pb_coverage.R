@@ -118,10 +118,8 @@ pb_coverage <- function(
     check_conditional(spec, request, options)
   }
   analyses <- lapply(groups, function(group) {
-    list(
-      types = group$types,
-      estimator = new_estimator(spec, group$method, model$settings$floor, group$resamples)
-    )
+    estimator <- new_estimator(spec, group$method, model$settings$floor, group$resamples)
+    list(types = group$types, estimator = estimator)
   })
   world <- true_world(engine, model, request, targets)
   engine$spec <- spec
@@ -138,17 +136,8 @@ pb_coverage <- function(
   if (is.null(world$true_variances)) {
     sums$covered[rep(untestable_targets(spec, targets), length(intervals$type))] <- NA
   }
-  place <- order(unlist(lapply(groups, `[[`, "at")))
-  coverage_result(
-    spec,
-    targets,
-    intervals,
-    sums,
-    place,
-    runs - sums$failed_runs,
-    options,
-    world$psi
-  )
+  sums$runs <- runs - sums$failed_runs
+  coverage_result(spec, targets, intervals, groups, sums, options, world$psi)
 }
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
@@ -218,9 +207,11 @@ tally_runs <- function(engine, arguments, runs, cells) {
   })
 }
 
-# `place` is where the engine put each of `intervals`.
-coverage_result <- function(spec, targets, intervals, sums, place, runs, options, truth) {
+# The engine's `sums` are in the order of the `groups`.
+coverage_result <- function(spec, targets, intervals, groups, sums, options, truth) {
   count <- target_count(targets)
+  place <- order(unlist(lapply(groups, `[[`, "at")))
+  runs <- sums[["runs"]]
   mean_of <- function(sum) no_nan(as.vector(matrix(sum, count)[, place]) / runs)
   coverage <- mean_of(sums$covered)
   columns <- list(
@@ -248,12 +239,8 @@ summary.pb_coverage <- function(object, ...) {
   interval <- interval_names(object)
   first <- !duplicated(interval)
   over_targets <- function(values, summarise) {
-    vapply(
-      split(values, interval),
-      function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE),
-      0,
-      USE.NAMES = FALSE
-    )
+    of_interval <- function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE)
+    unname(vapply(split(values, interval), of_interval, 0))
   }
   tibble::tibble(
     type = object$type[first],
@@ -268,6 +255,6 @@ summary.pb_coverage <- function(object, ...) {
 
 # "type:method" for each row, as a factor in order of appearance.
 interval_names <- function(result) {
-  names <- ifelse(is.na(result$method), result$type, paste(result$type, result$method, sep = ":"))
-  factor(names, unique(names))
+  with_method <- paste(result$type, result$method, sep = ":")
+  in_order_seen(ifelse(is.na(result$method), result$type, with_method))
 }

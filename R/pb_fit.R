@@ -210,33 +210,23 @@ fit_model <- function(engine, model, method, resamples, targets = NULL) {
     model$fit$estimator <- estimator
     return(model$fit)
   }
-  load_engine(
-    engine,
-    spec,
-    if (identical(targets$random, spec$random) && is.null(targets$census)) targets
-  )
+  has_same_model <- identical(targets$random, spec$random) && is.null(targets$census)
+  load_engine(engine, spec, if (has_same_model) targets)
   fit <- run_task(engine, "fit", list(estimator = estimator), threads = 1)
   check_finite(fit$psi, fit$beta, fit$covariance, fit$effects)
   names <- colnames(spec$x)
-  structure(
-    class = "pb_fit",
-    list(
-      format = object_format,
-      spec = spec,
-      method = method,
-      floor = floor,
-      estimator = estimator,
-      variances = stats::setNames(fit$psi, spec$parameters$name),
-      coefficients = stats::setNames(fit$beta, names),
-      covariance = matrix(fit$covariance, length(names), dimnames = list(names, names)),
-      effects = fit$effects,
-      deviance = fit$deviance,
-      log_det_information = fit$log_det_information,
-      at_bound = fit$at_bound,
-      adjusted = fit$adjusted,
-      automatic_floor = fit$automatic_floor
-    )
+  own <- list(
+    format = object_format,
+    spec = spec,
+    method = method,
+    floor = floor,
+    estimator = estimator,
+    variances = stats::setNames(fit$psi, spec$parameters$name),
+    coefficients = stats::setNames(fit$beta, names),
+    covariance = matrix(fit$covariance, length(names), dimnames = list(names, names))
   )
+  kept <- c("effects", "deviance", "log_det_information", "at_bound", "adjusted", "automatic_floor")
+  structure(c(own, fit[kept]), class = "pb_fit")
 }
 
 # The automatic floor applies only to terms without an adjustment.
@@ -304,11 +294,8 @@ report_fit <- function(fit, resamples = FALSE) {
 #' pb_variances(pb_fit(api ~ meals + (1 | county), ca_schools))
 #' @export
 pb_variances <- function(fit) {
-  if (inherits(fit, "pb_boot")) {
-    fit <- fit$fit
-  }
-  if (!inherits(fit, "pb_fit")) {
+  if (!inherits(fit, c("pb_fit", "pb_boot"))) {
     refuse_argument("fit", fit, "a pb_fit")
   }
-  upgrade(fit)$variances
+  upgrade(fit[["fit"]] %||% fit)$variances
 }

@@ -42,17 +42,11 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
   ))
   count <- nrow(X)
   check_covariate_count(ncol(X), count)
-  dimnames(X) <- list(
-    NULL,
-    ifelse(nzchar(colnames(X) %||% character(ncol(X))), colnames(X), paste0("X", seq_len(ncol(X))))
-  )
+  dimnames(X) <- list(NULL, with_default_names(colnames(X), "X", ncol(X)))
   Z <- check_matrix(Z %||% Matrix::Diagonal(count), "Z", c(count, NCOL(Z %||% diag(0, 0, count))))
   G <- check_components(G %||% Matrix::Diagonal(ncol(Z)), "G", ncol(Z))
-  random <- Map(
-    function(component, name) matrix_term(Z %*% covariance_root(component, name), name, TRUE),
-    G,
-    names(G)
-  )
+  term_of <- function(own, name) matrix_term(Z %*% covariance_root(own, name), name, TRUE)
+  random <- Map(term_of, G, names(G))
   model <- list(
     format = object_format,
     y = if (!is.null(y)) as_numbers(plain_column(y), "`y`"),
@@ -62,11 +56,8 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
   )
   rows <- list(row = seq_len(count), name = "X", columns = list(names(y))[!is.null(names(y))])
   if (is.null(R) || (is.list(R) && !is.data.frame(R))) {
-    model$components <- check_components(
-      R %||% list(residual = Matrix::Diagonal(count)),
-      "R",
-      count
-    )
+    R <- R %||% list(residual = Matrix::Diagonal(count))
+    model$components <- check_components(R, "R", count)
   } else if (is_matrix(R)) {
     model$errors <- errors_from_matrix(R, rows, "`R`")
   } else {
@@ -83,17 +74,8 @@ pb_model <- function(y, X, Z = NULL, G = NULL, R = NULL) {
 print.pb_model <- function(x, ...) {
   check_dots(...)
   spec <- suppressMessages(spec_from_matrices(upgrade(x), new_request()))
-  cat(
-    "Linear mixed model from matrices: ",
-    format_count(nrow(spec$x)),
-    " rows, ",
-    ncol(spec$x),
-    " coefficients\n",
-    "Variance parameters: ",
-    toString(spec$parameters$name),
-    "\n",
-    sep = ""
-  )
+  title <- "Linear mixed model from matrices: %s rows, %d coefficients\nVariance parameters: %s\n"
+  cat(sprintf(title, format_count(nrow(spec$x)), ncol(spec$x), toString(spec$parameters$name)))
   invisible(x)
 }
 
@@ -122,22 +104,21 @@ check_components <- function(components, name, size) {
   if (length(components) == 0) {
     refuse_argument(name, components, "a list of one matrix or more")
   }
-  own <- rlang::names2(components)
-  names(components) <- ifelse(nzchar(own), own, paste0(name, seq_along(components)))
-  Map(
-    function(component, label) {
-      component <- check_matrix(component, label, c(size, size))
-      dimnames(component) <- list(NULL, NULL)
-      check_symmetric(component, backtick(label))
-      if (
-        any(Matrix::diag(component) <= 0 & Matrix::rowSums(abs(component)) > 0) ||
-          length(component@x) == 0
-      ) {
-        refuse_indefinite(backtick(label))
-      }
-      component
-    },
-    components,
-    names(components)
-  )
+  labels <- with_default_names(rlang::names2(components), name, length(components))
+  Map(check_component, stats::setNames(components, labels), labels, size)
+}
+
+check_component <- function(component, label, size) {
+  component <- check_matrix(component, label, c(size, size))
+  dimnames(component) <- list(NULL, NULL)
+  check_symmetric(component, backtick(label))
+  lacks_variance <- Matrix::diag(component) <= 0 & Matrix::rowSums(abs(component)) > 0
+  if (any(lacks_variance) || length(component@x) == 0) {
+    refuse_indefinite(backtick(label))
+  }
+  component
+}
+
+with_default_names <- function(names, prefix, count) {
+  ifelse(nzchar(names %||% character(count)), names, paste0(prefix, seq_len(count)))
 }

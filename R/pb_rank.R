@@ -50,19 +50,10 @@ pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, fo
   upper <- as.integer(size) - if (decreasing) above else below
   estimates <- matrix(if (decreasing) -areas$estimate else areas$estimate, size)
   rank <- c(apply(estimates, 2, rank, ties.method = "min"))
-  new_result(
-    targets,
-    list(
-      direct = no_nan(areas$direct),
-      estimate = areas$estimate,
-      rank = rank,
-      rank_lower = pmin(lower, rank),
-      rank_upper = pmax(upper, rank),
-      level = rep(options$level, count),
-      method = rep(boot$fit$method, count)
-    ),
-    "pb_ranks"
-  )
+  areas$direct <- no_nan(areas$direct)
+  ranks <- list(rank = rank, rank_lower = pmin(lower, rank), rank_upper = pmax(upper, rank))
+  settings <- list(level = options$level, method = boot$fit$method)
+  new_result(targets, c(areas, ranks, lapply(settings, rep, count)), "pb_ranks")
 }
 
 check_ranked <- function(spec, targets) {

@@ -52,33 +52,16 @@ pb_test <- function(
     warn_of_few_replicates(boot, 0.95)
   }
   engine <- new_engine(threads)
-  tests <- analyse(
-    engine,
-    boot,
-    "test",
-    list(
-      null = null_means(null, boot$targets),
-      alternative = alternative,
-      empirical = boot$quantiles == "empirical" && adjust != "maxT",
-      max_t = adjust == "maxT"
-    )
-  )
+  max_t <- adjust == "maxT"
+  question <- list(null = null_means(null, boot$targets), alternative = alternative, max_t = max_t)
+  question$empirical <- boot$quantiles == "empirical" && !max_t
+  tests <- analyse(engine, boot, "test", question)
   check_finite(tests$estimate, tests$p.value)
-  each <- function(value) rep(value, length(null))
-  new_result(
-    boot$targets,
-    list(
-      direct = no_nan(tests$direct) * total_scales(boot$targets),
-      estimate = tests$estimate * total_scales(boot$targets),
-      null = null,
-      statistic = tests$statistic,
-      p.value = if (adjust == "maxT") tests$p.value else stats::p.adjust(tests$p.value, adjust),
-      alternative = each(alternative),
-      adjust = each(adjust),
-      method = each(boot$fit$method)
-    ),
-    "pb_tests"
-  )
+  columns <- in_totals(list(direct = no_nan(tests$direct), estimate = tests$estimate), boot$targets)
+  p_values <- if (max_t) tests$p.value else stats::p.adjust(tests$p.value, adjust)
+  columns <- c(columns, list(null = null, statistic = tests$statistic, p.value = p_values))
+  settings <- list(alternative = alternative, adjust = adjust, method = boot$fit$method)
+  new_result(boot$targets, c(columns, lapply(settings, rep, length(null))), "pb_tests")
 }
 
 # The model of a verb that takes it as `x` or as `formula`.
@@ -103,13 +86,8 @@ null_for_targets <- function(null, spec, targets) {
     )
   }
   if (length(null) > 1 && !is.null(names(null))) {
-    null <- null[order(match_targets(
-      names(null),
-      targets,
-      id_labels(targets$ids),
-      "null",
-      "argument"
-    ))]
+    labels <- id_labels(targets$ids)
+    null <- null[order(match_targets(names(null), targets, labels, "null", "argument"))]
   }
   link <- if (is.null(targets$contrast)) link_of(spec) else "none"
   if (!all(is.finite(suppressWarnings(transforms[[link]]$forward(null_means(null, targets)))))) {

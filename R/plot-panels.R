@@ -41,11 +41,8 @@ with_panels <- function(data, ids) {
 }
 
 is_time <- function(id, name) {
-  is_named <- grepl(
-    "(^|[._])(year|yr|time|date|period|quarter|month|wave)s?($|[._])",
-    tolower(name)
-  )
-  inherits(id, c("Date", "POSIXt")) || is_named
+  words <- "(^|[._])(year|yr|time|date|period|quarter|month|wave)s?($|[._])"
+  is_date(id) || grepl(words, tolower(name))
 }
 
 # The rows to draw over `time`, with their `panel`. NULL if there is no time, or too many areas.

@@ -83,12 +83,8 @@ autoplot.pb_tests <- function(
   check_plot_columns(object, c("direct", "estimate", "null", "statistic", "p.value", "adjust"))
   check_share(significance, "significance", 0.05)
   data <- plot_rows(object, c("estimate", "null"), verdicts(object, significance))
-  title <- paste0(
-    "Tests at the ",
-    100 * significance,
-    "% level",
-    if (any(object$adjust != "none")) ", adjusted for their number"
-  )
+  adjusted <- if (any(object$adjust != "none")) ", adjusted for their number"
+  title <- paste0("Tests at the ", 100 * significance, "% level", adjusted)
   shapes <- mapped_shapes(object, map)
   if (!is.null(shapes)) {
     values <- list(data$estimate, data$series)
@@ -154,9 +150,9 @@ place_targets <- function(data, value, listed) {
 }
 
 # Maps the columns `value`, and perhaps its `ends`, to the axis that the targets are not on.
-target_aes <- function(listed, value, ends = NULL, place = "place", ...) {
+target_aes <- function(listed, value, ends = NULL, ...) {
   axes <- if (listed) c("y", "x") else c("x", "y")
-  columns <- c(place, value, ends)
+  columns <- c("place", value, ends)
   names(columns) <- c(axes[1], paste0(axes[2], c("", "min", "max")))[seq_along(columns)]
   ggplot2::aes(!!!rlang::data_syms(columns), ...)
 }
@@ -240,17 +236,11 @@ zero_line <- function(object, listed) {
   if ("contrast" %in% names(object)) value_lines(data.frame(zero = 0), "zero", listed)
 }
 
-chosen_names <- function(
-  data,
-  labels,
-  listed,
-  extent,
-  value = data$estimate,
-  panels = "indicator"
-) {
+# Names go at the first of the columns `extent`.
+chosen_names <- function(data, labels, listed, extent, panels = "indicator") {
   if (!listed) {
     data$x <- data$place
-    data$y <- value
+    data$y <- data[[extent[1]]]
     name_points(data, is_asked_for(data, labels), data[panels], lift = 0.2, extent)
   }
 }
@@ -279,7 +269,7 @@ plot_lengths <- function(data, labels, title) {
       data[data$series == first, c("place", "length", "indicator")],
       linewidth = 0.3
     ) +
-    chosen_names(data, labels, FALSE, "length", data$length, c("indicator", "series")) +
+    chosen_names(data, labels, FALSE, "length", c("indicator", "series")) +
     colour_scale(data$series) +
     series_panels(data) +
     ggplot2::expand_limits(y = 0) +

@@ -9,42 +9,33 @@ eval_column <- function(quosure, table, argument) {
   code <- rlang::quo_get_expr(quosure)
   check_unambiguous(table, all.vars(code))
   evaluate <- function(columns) rlang::eval_tidy(quosure, columns)
-  values <- tryCatch(with_labels(code, table, evaluate), error = identity, warning = identity)
-  if (inherits(values, "condition")) {
-    refuse_text_inputs(code, table)
-    values <- blaming(
-      rlang::eval_tidy(quosure, table$columns),
-      "argument",
-      c("{.arg {argument}} could not be evaluated in {.arg {table$name}}.", i = list_columns(table))
-    )
-  }
+  values <- eval_in_table(code, table, evaluate, "argument", "{.arg {argument}}")
   column <- if (is.name(code) && as.character(code) %in% names(table$columns)) as.character(code)
   if (length(column) == 0 && rlang::is_string(values)) {
     column <- check_column_names(values, table, argument)
     values <- table$columns[[column]]
   }
-  label <- if (length(column) == 1) {
-    column
-  } else if (is.language(code)) {
-    strtrim(code_text(code), 60)
-  }
-  what <- argument_text(argument, label)
+  label <- column %||% if (is.language(code)) strtrim(code_text(code), 60)
+  what <- paste0(backtick(argument), if (isTRUE(label != argument)) paste0(" (`", label, "`)"))
   if (length(column) == 0) {
     values <- in_table_order(values, table, evaluate, what)
   }
   if (!is.null(values)) {
-    list(values = values, column = if (length(column) == 1) column, what = what, code = label)
+    list(values = values, column = column, what = what, code = label)
   }
 }
 
-argument_text <- function(argument, label) {
-  is_other <- !is.null(label) && label != argument
-  paste0(backtick(argument), if (is_other) paste0(" (", backtick(label), ")"))
-}
-
-# A file read with the wrong separator or header shows itself here.
-list_columns <- function(table) {
-  escape(paste0("Its columns are ", some(names(table$columns), "`"), "."))
+# The user's `code`. If it warns or fails, it runs again `under` some handler, and an error names it
+# as `what`. A file read with the wrong separator or header shows itself in the list of columns.
+eval_in_table <- function(code, table, evaluate, kind, what, under = identity) {
+  values <- tryCatch(with_labels(code, table, evaluate), error = identity, warning = identity)
+  if (!inherits(values, "condition")) {
+    return(values)
+  }
+  refuse_text_inputs(code, table)
+  columns <- escape(paste0("Its columns are ", some(names(table$columns), "`"), "."))
+  message <- c(paste(what, "could not be evaluated in {.arg {table$name}}."), i = columns)
+  blaming(under(evaluate(table$columns)), kind, message, parent.frame())
 }
 
 check_column_names <- function(names, table, argument) {

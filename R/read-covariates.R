@@ -15,10 +15,8 @@ join_covariates <- function(inputs, request, needed) {
     )
   }
   other <- read_table(request[[name]], name)
-  other <- subset_table(
-    other,
-    if (name == "newdata") suppressMessages(filled_rows(other)) else filled_rows(other)
-  )
+  quietly <- if (name == "newdata") suppressMessages else identity
+  other <- subset_table(other, quietly(filled_rows(other)))
   keys <- check_column_names(names(area$columns), other, "area")
   codes <- new_area(other$columns[keys], other$raw[keys])$values
   what <- paste(toString(backtick(keys)), "of", backtick(name))
@@ -26,12 +24,8 @@ join_covariates <- function(inputs, request, needed) {
   refuse_rows(duplicated(codes), list(area = codes), what, "is duplicated")
   check_key_codes(area$columns, other$columns, c("data", name))
   partner <- match(id_text(area$values), id_text(codes))
-  refuse_rows(
-    is.na(partner),
-    list(area = area$values),
-    backtick(name),
-    "has no row for what `data` holds"
-  )
+  places <- list(area = area$values)
+  refuse_rows(is.na(partner), places, backtick(name), "has no row for what `data` holds")
 
   rows <- c(partner, if (name == "covariates") setdiff(seq_along(codes), partner))
   if (!is.null(inputs$design_response)) {
@@ -77,13 +71,8 @@ pad_errors <- function(errors, rows) {
 merge_tables <- function(table, other, key) {
   shared <- setdiff(intersect(names(table$columns), names(other$columns)), key)
   own <- !is.na(table$row)
-  same <- vapply(
-    shared,
-    function(name) {
-      identical(id_text(table$columns[[name]][own]), id_text(other$columns[[name]][own]))
-    },
-    TRUE
-  )
+  text_of <- function(table) lapply(table$columns[shared], function(x) id_text(x[own]))
+  same <- as.logical(Map(identical, text_of(table), text_of(other)))
   taken <- setdiff(names(other$columns), shared[!same])
   table$columns[taken] <- other$columns[taken]
   table$raw[taken] <- other$raw[taken]

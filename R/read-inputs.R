@@ -81,10 +81,7 @@ inputs_from_design <- function(request, formula) {
   inputs <- list(table = table, area = area, errors = direct$errors)
   inputs$design_response <- direct$response
   inputs <- join_covariates(inputs, request, all.vars(rlang::f_rhs(formula)))
-  inputs$errors <- c(
-    design_errors(inputs, request),
-    inputs$errors[c("totals", "overall")]
-  )
+  inputs$errors <- c(design_errors(inputs, request), inputs$errors[c("totals", "overall")])
   inputs$reserved <- c(direct$area, setdiff(names(direct$data), names(request$covariates)))
   inputs
 }
@@ -96,6 +93,8 @@ design_errors <- function(inputs, request) {
   own <- new_request(D = request$D %||% rlang::new_quosure(call("estimated")))
   read_errors(own, inputs$table, inputs$area, inputs$errors$sizes)
 }
+
+omit_hint <- "To leave such rows out, use na.action = na.omit."
 
 omits_missing <- function(na_action) {
   !is.null(na_action) && !identical(na_action, na.fail)
@@ -141,12 +140,8 @@ complete_inputs <- function(inputs, variables, env, na_action) {
   }
   lost <- Reduce(`|`, blanks)
   if (!omit || all(lost)) {
-    refuse_missing(
-      blanks,
-      places,
-      inputs$table,
-      if (!omit && !is.null(na_action)) "To leave such rows out, use na.action = na.omit."
-    )
+    hint <- if (!omit && !is.null(na_action)) omit_hint
+    refuse_missing(blanks, places, inputs$table, hint)
   }
   of <- if (inputs$table$name == "data") "" else paste(" of", backtick(inputs$table$name))
   if (nzchar(of) && anyDuplicated(places$area)) {
@@ -174,15 +169,11 @@ read_response <- function(code, table, env, request) {
   if (NCOL(values) > 1) {
     stop_pbsae("unsupported", "The response {.var {name}} must be a single column.")
   }
-  values <- as_numbers(values, paste("The response", backtick(name)))
+  what <- paste("The response", backtick(name))
+  values <- as_numbers(values, what)
   if (is.call(code) && any(is.nan(values))) {
     inputs <- lapply(table$columns[intersect(all.vars(code), names(table$columns))], is_blank)
-    refuse_rows(
-      is.nan(values) & !Reduce(`|`, inputs, FALSE),
-      list(row = table$row),
-      paste("The response", backtick(name)),
-      "is undefined"
-    )
+    refuse_rows(is.nan(values) & !Reduce(`|`, inputs, FALSE), table["row"], what, "is undefined")
   }
   list(name = name, values = values)
 }

@@ -23,15 +23,8 @@ graph_areas <- function(graph, areas, table, term) {
     meaning_of_row_names(names, could_be[["areas"]], source, touches$rows, term)
   } else {
     if (may_be_sorted) {
-      doubt_names(
-        warn_pbsae,
-        names,
-        term,
-        paste(
-          "look like the row numbers that a map had before it was sorted.",
-          "They are matched to {.var {column}} by name."
-        )
-      )
+      doubt <- "look like the row numbers that a map had before it was sorted."
+      doubt_names(warn_pbsae, names, term, doubt, "They are matched to {.var {column}} by name.")
     }
     "areas"
   }
@@ -58,29 +51,25 @@ meaning_of_row_names <- function(names, could_be_areas, source, touches, term) {
       if (is_denied) warn_pbsae else inform_pbsae,
       names,
       term,
-      "are not those of {.var {column}}. They are taken as the rows of the data, in order.",
+      "are not those of {.var {column}}.",
+      "They are taken as the rows of the data, in order.",
       x = if (is_denied) "In that order, most neighbours do not touch on the data's map."
     )
     return("rows")
   }
   by_row <- source %in% c("rows", "positions")
-  doubt_names(
-    warn_pbsae,
-    names,
-    term,
-    paste(
-      "could be row numbers or the values of {.var {column}}, and the two are in different orders.",
-      if (by_row) "They are taken as row numbers." else "They are taken as its values."
-    )
-  )
+  doubt <-
+    "could be row numbers or the values of {.var {column}}, and the two are in different orders."
+  taken <- if (by_row) "They are taken as row numbers." else "They are taken as its values."
+  doubt_names(warn_pbsae, names, term, doubt, taken)
   if (by_row) "rows" else "areas"
 }
 
-doubt_names <- function(signal, names, term, doubt, ...) {
+doubt_names <- function(signal, names, term, doubt, taken, ...) {
   column <- names(term$keys)
   signal(
     "codes",
-    paste("The areas of {.arg W} are named {some(names)}, which", doubt),
+    paste("The areas of {.arg W} are named {some(names)}, which", doubt, taken),
     ...,
     i = "To leave no doubt, name them from the map:",
     " " = "{.code {term$naming}}"

@@ -81,3 +81,8 @@ check_family <- function(family) {
   }
   family$family
 }
+
+check_proportions <- function(values, places, what) {
+  hint <- "Give rates as proportions, not percentages."
+  refuse_rows(values < 0 | values > 1, places, what, "is outside [0, 1]", hint)
+}

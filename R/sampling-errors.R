@@ -30,12 +30,8 @@ read_errors <- function(request, table, area, sizes = list()) {
   if (is_matrix(sampling$values) && ncol(sampling$values) > 1) {
     return(errors_from_matrix(sampling$values, table, sampling$what, area))
   }
-  list(
-    kind = "area",
-    variances = as_numbers(plain_column(per_row(sampling, table, area)), sampling$what),
-    what = sampling$what,
-    code = sampling$code
-  )
+  variances <- as_numbers(plain_column(per_row(sampling, table, area)), sampling$what)
+  list(kind = "area", variances = variances, what = sampling$what, code = sampling$code)
 }
 
 errors_from_matrix <- function(covariance, table, what, area = NULL) {
@@ -83,12 +79,8 @@ check_variances <- function(errors, sampled, places) {
 
 # The call that would take a plain `D` as estimated.
 estimated_call <- function(errors) {
-  code <- errors$code %||% "variance"
-  paste0(
-    "`D = estimated(",
-    code,
-    ", n)`, where `n` is each area's number of sampled units or clusters"
-  )
+  text <- "`D = estimated(%s, n)`, where `n` is each area's number of sampled units or clusters"
+  sprintf(text, errors$code %||% "variance")
 }
 
 # Replaces a covariance matrix by the inverse correlations of the observed rows, in their order.
@@ -148,21 +140,12 @@ add_error_series <- function(spec, term) {
       "{.arg residual} cannot be given when {.arg D} is a full covariance matrix."
     )
   }
-  repeated <- logical(length(term$index))
-  repeated[spec$observed] <- duplicated(term$index[spec$observed])
-  refuse_rows(
-    repeated,
-    spec$places,
-    backtick(code_text(term$time)),
-    "repeats within a group of `residual`"
-  )
-  check_repeated(term, spec)
   level <- term$index[spec$observed]
-  spec$sampling$links <- series_links(
-    term$series[level],
-    term$steps[level],
-    unit_innovation = FALSE
-  )
+  repeated <- seq_along(term$index) %in% spec$observed[duplicated(level)]
+  what <- backtick(code_text(term$time))
+  refuse_rows(repeated, spec$places, what, "repeats within a group of `residual`")
+  check_repeated(term, spec)
+  spec$sampling$links <- series_links(term$series[level], term$steps[level], FALSE)
   spec$sampling$time <- describe_series(term)
   spec
 }

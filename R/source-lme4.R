@@ -48,10 +48,8 @@ lmer_formula <- function(object, frame) {
   if ("." %in% all.vars(formula[[3]])) {
     parts <- split_sum(formula[[3]])
     columns <- Filter(is.name, term_variables(attr(frame, "terms")))
-    terms <- stats::terms(
-      rlang::new_formula(formula[[2]], parts$fixed),
-      data = frame[names(columns)]
-    )
+    fixed <- rlang::new_formula(formula[[2]], parts$fixed)
+    terms <- stats::terms(fixed, data = frame[names(columns)])
     offsets <- term_variables(terms)[attr(terms, "offset")]
     formula[[3]] <- sum_of_terms(terms, c(unname(offsets), parts$random))
   }
@@ -119,12 +117,7 @@ check_like_glmer <- function(spec, object) {
   check_imported(ours, theirs, "lme4", lme4_hint)
   for (term in spec$random) {
     if (is.null(lmer_covariance(term, object)) || !has_lmer_steps(term, object)) {
-      stop_pbsae(
-        "unsupported",
-        "This fit from {.pkg lme4} would become a different model.",
-        x = "It has no term that is pbsae's {.code {term$label}}.",
-        i = lme4_hint
-      )
+      refuse_import("lme4", "It has no term that is pbsae's {.code {term$label}}.", lme4_hint)
     }
   }
 }
@@ -147,14 +140,10 @@ log_volume <- function(x) {
 # lme4's estimate for one of our terms, or NULL if it has no such term. For a series, that is the
 # variance of its innovations, with its `rho`.
 lmer_covariance <- function(term, object) {
-  groups <- sort(vapply(term$groups, code_text, ""))
+  bare <- function(names) gsub("[()`]", "", names)
+  theirs <- strsplit(bare(names(lme4::getME(object, "cnms"))), ":")
+  is_same_group <- vapply(theirs, setequal, TRUE, bare(vapply(term$groups, code_text, "")))
   columns <- effect_names(term)
-  names <- gsub("[()`]", "", names(lme4::getME(object, "cnms")))
-  is_same_group <- vapply(
-    strsplit(names, ":"),
-    function(own) setequal(own, gsub("[()`]", "", groups)),
-    TRUE
-  )
   for (covariance in lme4::VarCorr(object)[is_same_group]) {
     if (!is.null(term$time) && all(startsWith(colnames(covariance), code_text(term$time)))) {
       rho <- if (covariance[1] > 0) covariance[2] / covariance[1] else 0

@@ -13,11 +13,8 @@ spec_from_matrices <- function(model, request) {
     area <- new_area(list(area = model$names), list(area = model$names))
   }
   inputs <- list(table = table, area = area, errors = model$errors %||% list(kind = "unit"))
-  spec <- start_spec(
-    inputs,
-    if (!is.null(model$y)) list(name = "y", values = model$y),
-    request$transform
-  )
+  response <- if (!is.null(model$y)) list(name = "y", values = model$y)
+  spec <- start_spec(inputs, response, request$transform)
   spec$response$offset <- numeric(count)
   spec$random <- model$random
   spec <- set_fixed(spec, model$x)
@@ -36,12 +33,8 @@ covariance_root <- function(covariance, name) {
   variances <- Matrix::diag(covariance)
   support <- which(variances > 0)
   inner <- covariance[support, support, drop = FALSE]
-  embed <- Matrix::sparseMatrix(
-    support,
-    seq_along(support),
-    x = sqrt(variances[support]),
-    dims = c(nrow(covariance), length(support))
-  )
+  entries <- list(i = support, j = seq_along(support), x = sqrt(variances[support]))
+  embed <- triplet_matrix(entries, c(nrow(covariance), length(support)))
   root <- correlation_root(inner)
   if (!is.null(root)) {
     return(embed %*% Matrix::t(root))
@@ -63,42 +56,22 @@ set_error_components <- function(spec, components) {
   observed <- spec$observed
   sampled <- lapply(components, function(component) component[observed, observed, drop = FALSE])
   supports <- lapply(sampled, function(component) which(Matrix::diag(component) > 0))
-  inverses <- Map(
-    function(component, rows) {
-      if (length(rows) > 0) inverse_correlation(component[rows, rows, drop = FALSE])
-    },
-    sampled,
-    supports
-  )
+  invert <- function(own, rows) {
+    if (length(rows) > 0) inverse_correlation(own[rows, rows, drop = FALSE])
+  }
+  inverses <- Map(invert, sampled, supports)
   base <- separate_cover(supports, which(!vapply(inverses, is.null, TRUE)), length(observed))
   others <- setdiff(seq_along(components), base)
-  spec$random <- c(
-    spec$random,
-    lapply(others, function(at) {
-      matrix_term(
-        covariance_root(components[[at]], names(components)[at]),
-        names(components)[at],
-        FALSE
-      )
-    })
-  )
-  diagonals <- vapply(
-    components[c(others, base)],
-    Matrix::diag,
-    numeric(length(spec$response$offset))
-  )
+  term_of <- function(own, name) matrix_term(covariance_root(own, name), name, FALSE)
+  spec$random <- c(spec$random, unname(Map(term_of, components[others], names(components)[others])))
+  diagonals <- vapply(components[c(others, base)], Matrix::diag, numeric(row_count(spec)))
   spec$sampling <- list(names = names(components)[base], diagonals = diagonals)
   spec$sampling$variances <- rowSums(diagonals[, length(others) + seq_along(base), drop = FALSE])
   if (length(base) > 1 || !Matrix::isDiagonal(sampled[[base[1]]])) {
     spec$sampling$parts <- lapply(base, function(at) {
       entries <- triplets(inverses[[at]])
-      sparse_rows(
-        supports[[at]][entries$i],
-        supports[[at]][entries$j],
-        entries$x,
-        length(observed),
-        length(observed)
-      )
+      rows <- supports[[at]]
+      sparse_rows(rows[entries$i], rows[entries$j], entries$x, length(observed), length(observed))
     })
   }
   spec
@@ -131,10 +104,7 @@ check_distinct_components <- function(spec, components) {
   images <- lapply(Filter(function(term) term$in_signal, spec$random), function(term) {
     as.vector(term$block %*% as.vector(probe %*% term$block))
   })
-  images <- do.call(
-    cbind,
-    c(images, lapply(components, function(component) as.vector(component %*% probe)))
-  )
+  images <- do.call(cbind, c(images, lapply(components, function(own) as.vector(own %*% probe))))
   if (qr(images[spec$observed, , drop = FALSE])$rank < ncol(images)) {
     stop_pbsae(
       "unidentifiable",

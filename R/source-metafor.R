@@ -27,11 +27,7 @@ model_from_rma <- function(object, request) {
     area <- rlang::quo("slab")
   }
   arguments <- new_request(data = frame, D = rlang::quo("vi"), area = area)
-  terms <- Reduce(
-    function(sum, name) call("+", sum, as.name(name)),
-    colnames(x),
-    as.numeric(object$intercept)
-  )
+  terms <- add_up(c(as.numeric(object$intercept), lapply(colnames(x), as.name)))
   env <- environment(object$formula.mods %||% object$formula.yi) %||% baseenv()
   spec <- spec_from_formula(rlang::new_formula(quote(yi), terms, topenv(env)), arguments, known)
   spec$area_is_optional <- is.null(request$area)
@@ -52,11 +48,8 @@ model_from_rma <- function(object, request) {
 moderator_code <- function(object, x, rows) {
   formula <- object$formula.mods %||% object$formula.yi
   make <- function() {
-    frame <- stats::model.frame(
-      formula[c(1, length(formula))],
-      object$data,
-      na.action = stats::na.pass
-    )
+    moderators <- formula[c(1, length(formula))]
+    frame <- stats::model.frame(moderators, object$data, na.action = stats::na.pass)
     terms <- attr(frame, "terms")
     inputs <- stats::setNames(nm = intersect(all.vars(terms), names(object$data)))
     matrix <- rlang::expr(stats::model.matrix(

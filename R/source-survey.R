@@ -67,12 +67,8 @@ areas_from_design <- function(request, formula) {
   areas <- list(index = codes$index, keys = lapply(area$columns, `[`, rows))
   survey$design <- below_areas(survey$design, rows, areas)
 
-  direct <- direct_estimates(
-    survey$design,
-    response$values,
-    replace(index, -answered, NA),
-    length(first)
-  )
+  of_answered <- replace(index, -answered, NA)
+  direct <- direct_estimates(survey$design, response$values, of_answered, length(first))
   units <- list(rows = answered, index = index[answered], y = response$values[answered])
   units$weights <- survey$weights[answered]
   units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
@@ -134,8 +130,7 @@ named_rows <- function(rows, area, na_action) {
   unnamed <- rows[is_blank(area$values[rows])]
   places <- list(row = unnamed)
   if (!omits_missing(na_action) || length(unnamed) == length(rows)) {
-    hint <- "To leave such rows out, use na.action = na.omit."
-    refuse_rows(unnamed > 0, places, area$what, "is missing", hint)
+    refuse_rows(unnamed > 0, places, area$what, "is missing", omit_hint)
   } else if (length(unnamed) > 0) {
     inform_pbsae("dropped", "Dropping {name_rows(places, TRUE)}, where {area$what} is missing.")
   }

@@ -33,17 +33,12 @@ with_svyby_defaults <- function(request, layout, response) {
     is_extra <- length(domains) > 1 || !layout$is_intact
     request <- with_values(request, area = rlang::quo(!!layout$domains), area_is_extra = is_extra)
   }
+  D <- request$D
   if (length(given_among(request, c("D", "n_eff", "weights"))) == 0) {
     D <- rlang::new_quosure(svyby_variance(layout, response), baseenv())
     warn_of_covariances(data)
-  } else if (is_estimated(request$D) && is.null(estimated_arguments(request$D)[["variance"]])) {
-    call <- rlang::call_modify(
-      rlang::quo_get_expr(request$D),
-      variance = svyby_variance(layout, response)
-    )
-    D <- rlang::quo_set_expr(request$D, call)
-  } else {
-    D <- request$D
+  } else if (is_estimated(D) && is.null(estimated_arguments(D)[["variance"]])) {
+    D <- rlang::call_modify(D, variance = svyby_variance(layout, response))
   }
   with_values(request, D = D)
 }

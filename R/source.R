@@ -11,11 +11,8 @@ resolve_model <- function(request, needs_response = TRUE) {
     read_model(source, request)
   }
   own <- c(model$settings, model$boot[c("B", "seed", "quantiles")])
-  settings <- settings_of(
-    request,
-    own,
-    c(estimator_arguments, "intervals", "B", "seed", "quantiles")
-  )
+  names <- c(estimator_arguments, "intervals", "B", "seed", "quantiles")
+  settings <- settings_of(request, own, names)
   for (name in setdiff(c("method", "intervals"), request$given)) {
     settings[name] <- list(default_method(model$spec, settings[[name]]))
   }
@@ -66,25 +63,19 @@ read_model <- function(source, request) {
 # Another package's fit is read as a formula and a table, which that package may mean differently.
 # Each of `ours` and `theirs` is a count of parameters and the log-likelihood at their estimates.
 check_imported <- function(ours, theirs, package, hint) {
-  differences <- c(
-    if (ours$parameters != theirs$parameters) {
+  if (ours$parameters != theirs$parameters) {
+    text <-
       "It has {theirs$parameters} parameters, and the model read from it has {ours$parameters}."
-    },
-    if (ours$parameters == theirs$parameters && !is_close(ours$log_lik, theirs$log_lik)) {
-      "At its estimates its log-likelihood is {signif(theirs$log_lik, 7)}, and that of the model \\
-      read from it is {signif(ours$log_lik, 7)}."
-    }
-  )
-  if (length(differences) > 0) {
-    stop_pbsae(
-      "unsupported",
-      "This fit from {.pkg {package}} would become a different model.",
-      x = differences,
-      i = hint
-    )
+    refuse_import(package, text, hint)
+  }
+  if (!isTRUE(abs(ours$log_lik - theirs$log_lik) <= 1e-4 + 1e-8 * abs(theirs$log_lik))) {
+    text <- "At its estimates its log-likelihood is {signif(theirs$log_lik, 7)}, and that of the \\
+      model read from it is {signif(ours$log_lik, 7)}."
+    refuse_import(package, text, hint)
   }
 }
 
-is_close <- function(ours, theirs) {
-  isTRUE(abs(ours - theirs) <= 1e-4 + 1e-8 * abs(theirs))
+refuse_import <- function(package, difference, hint) {
+  text <- sprintf("This fit from {.pkg %s} would become a different model.", package)
+  stop_pbsae("unsupported", text, x = difference, i = hint, envir = parent.frame())
 }

@@ -89,24 +89,20 @@ ranks_in_time <- function(text, used, name, is_plain) {
     )
     return(seq_along(text))
   }
-  if (identical(order(ranks)[used], seq_along(text)[used])) {
-    if (length(used) > 2 && !is_plain && !all(matches("(18|19|20)[0-9]{2}", text))) {
-      inform_pbsae(
-        "contrast",
-        "{.var {name}} is taken in alphabetical order: {some(text)}.",
-        i = "For another order, give an ordered factor."
-      )
-    }
-    return(seq_along(text))
-  }
-  if (!is_plain) {
+  is_as_spelt <- identical(order(ranks)[used], seq_along(text)[used])
+  is_evident <- length(used) <= 2 || all(matches("(18|19|20)[0-9]{2}", text))
+  if (!is_plain && !(is_as_spelt && is_evident)) {
     inform_pbsae(
       "contrast",
-      "{.var {name}} is taken in the order {some(text[order(ranks)])}, not in alphabetical order.",
+      if (is_as_spelt) {
+        "{.var {name}} is taken in alphabetical order: {some(text)}."
+      } else {
+        "{.var {name}} is taken in the order {some(text[order(ranks)])}, not in alphabetical order."
+      },
       i = "For another order, give an ordered factor."
     )
   }
-  ranks
+  if (is_as_spelt) seq_along(text) else ranks
 }
 
 shapes_of <- function(targets, rows) {

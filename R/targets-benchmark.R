@@ -177,9 +177,7 @@ benchmark_rows <- function(benchmark, weights, has_direct) {
     sizes = benchmark$sizes,
     survey = if (isTRUE(benchmark$is_published) || (is_inside && !is.null(benchmark$survey))) {
       own <- (benchmark$survey %||% weights) * has_direct * !is.na(benchmark$group)
-      used <- which(own > 0)
-      shares <- own / sum_by(own, group, length(benchmark$labels))[group]
-      sparse_rows(group[used], used, shares[used], length(benchmark$labels), length(own))
+      share_rows(own, group, sum_by(own, group, length(benchmark$labels)))
     }
   )
 }

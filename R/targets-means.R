@@ -29,12 +29,8 @@ read_pop_size <- function(quosure, base) {
   size <- numeric_column(quosure, base$whole %||% base$table, "pop_size", base$area)
   if (!is.null(size)) {
     size$values <- size$values[base$kept]
-    refuse_rows(
-      !is.finite(size$values) | size$values < 0,
-      base$places,
-      size$what,
-      "is not a count of 0 or more"
-    )
+    is_bad <- !is.finite(size$values) | size$values < 0
+    refuse_rows(is_bad, base$places, size$what, "is not a count of 0 or more")
   }
   size
 }
@@ -64,31 +60,21 @@ mean_targets <- function(spec, base, by, size, parts) {
   share <- rows$share %||% (weights / totals[group])
   rows$share <- NULL
   rows$average <- sparse_rows(group, seq_along(group), share, length(totals), length(group))
-  geometry <- base$table$geometry
-  list(
-    rows = rows,
-    ids = ids,
-    geometry = if (is.null(by)) geometry else merge_geometry(geometry, group)
-  )
+  geometry <- if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group)
+  list(rows = rows, ids = ids, geometry = geometry)
 }
 
 # The direct estimates of `means`, from the rows that are `used`.
 weighted_direct <- function(spec, base, means, used = !is.na(base$sample)) {
   group <- means$group[used]
-  share <- means$share[used] / sum_by(means$share[used], group, length(means$totals))[group]
-  direct_rows(
-    spec,
-    list(target = group, unit = base$sample[used], weight = share),
-    length(means$totals)
-  )
+  count <- length(means$totals)
+  share <- means$share[used] / sum_by(means$share[used], group, count)[group]
+  direct_rows(spec, list(target = group, unit = base$sample[used], weight = share), count)
 }
 
 direct_rows <- function(spec, direct, count) {
-  offset <- sum_by(
-    direct$weight * spec$response$offset[spec$observed][direct$unit],
-    direct$target,
-    count
-  )
+  offsets <- spec$response$offset[spec$observed][direct$unit]
+  offset <- sum_by(direct$weight * offsets, direct$target, count)
   offset[tabulate(direct$target, count) == 0] <- NA
   list(
     direct = sparse_rows(direct$target, direct$unit, direct$weight, count, length(spec$observed)),

@@ -65,15 +65,12 @@ areas_of_units <- function(spec, base, by, benchmark) {
 
 # The weighted mean of each group of `by`.
 mean_rows <- function(by, weights, size) {
-  totals <- group_totals(weights, by$group, by$ids, size)
+  share_rows(weights, by$group, group_totals(weights, by$group, by$ids, size))
+}
+
+share_rows <- function(weights, group, totals) {
   used <- which(weights > 0)
-  sparse_rows(
-    by$group[used],
-    used,
-    (weights / totals[by$group])[used],
-    length(totals),
-    length(weights)
-  )
+  sparse_rows(group[used], used, (weights / totals[group])[used], length(totals), length(weights))
 }
 
 # The engine's `sums`, or NULL if the model's own targets will do. They take over the contrast.

@@ -37,10 +37,8 @@ targets_of_rows <- function(spec, request) {
   } else {
     sum_by(size$values, by$group, max(by$group))
   }
-  targets$rows <- c(
-    list(x = base$x, z = target_loadings(spec, base), offset = base$offset),
-    targets$rows
-  )
+  loadings <- target_loadings(spec, base)
+  targets$rows <- c(list(x = base$x, z = loadings, offset = base$offset), targets$rows)
   targets$rows$averaged <- base$averaged
   targets$rows$composites <- cluster_composites(base, targets$rows$z$width)
   if (target == "observation") {
@@ -108,16 +106,7 @@ term_keys <- function(spec) {
 
 row_targets <- function(spec, base) {
   sampled <- which(!is.na(base$sample))
-  direct <- sparse_rows(
-    sampled,
-    base$sample[sampled],
-    1,
-    length(base$sample),
-    length(spec$observed)
-  )
-  list(
-    rows = list(direct = direct, direct_offset = spec$response$offset[spec$observed][base$sample]),
-    ids = base$ids,
-    geometry = base$table$geometry
-  )
+  units <- list(target = sampled, unit = base$sample[sampled], weight = 1)
+  rows <- direct_rows(spec, units, length(base$sample))
+  list(rows = rows, ids = base$ids, geometry = base$table$geometry)
 }
