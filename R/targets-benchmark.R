@@ -119,14 +119,7 @@ read_figures <- function(benchmark, groups, base, spec) {
     stop_pbsae("argument", "{.arg benchmark} needs a column {.var value}, with each group's mean.")
   }
   keys <- table$columns[names(groups$columns)]
-  for (name in names(keys)) {
-    check_codes(
-      keys[[name]],
-      groups$columns[[name]],
-      backtick(name),
-      c("benchmark", base$table$name)
-    )
-  }
+  check_key_codes(keys, groups$columns, c("benchmark", base$table$name))
   labels <- if (length(keys) > 0) {
     show_keys(row_keys(keys))
   } else {
@@ -184,9 +177,7 @@ benchmark_rows <- function(benchmark, weights, has_direct) {
     sizes = benchmark$sizes,
     survey = if (isTRUE(benchmark$is_published) || (is_inside && !is.null(benchmark$survey))) {
       own <- (benchmark$survey %||% weights) * has_direct * !is.na(benchmark$group)
-      used <- which(own > 0)
-      shares <- own / sum_by(own, group, length(benchmark$labels))[group]
-      sparse_rows(group[used], used, shares[used], length(benchmark$labels), length(own))
+      share_rows(own, group, sum_by(own, group, length(benchmark$labels)))
     }
   )
 }

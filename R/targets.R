@@ -37,10 +37,8 @@ targets_of_rows <- function(spec, request) {
   } else {
     sum_by(size$values, by$group, max(by$group))
   }
-  targets$rows <- c(
-    list(x = base$x, z = target_loadings(spec, base), offset = base$offset),
-    targets$rows
-  )
+  loadings <- target_loadings(spec, base)
+  targets$rows <- c(list(x = base$x, z = loadings, offset = base$offset), targets$rows)
   targets$rows$averaged <- base$averaged
   targets$rows$composites <- cluster_composites(base, targets$rows$z$width)
   if (target == "observation") {
@@ -93,20 +91,12 @@ target_base <- function(spec, request, target) {
 
 # `sample` is each row's place among the observed rows, if it is one of them.
 data_rows <- function(spec) {
-  sample <- rep(NA_integer_, length(spec$response$offset))
-  sample[spec$observed] <- seq_along(spec$observed)
-  c(
-    spec[c("table", "places", "ids", "x", "random")],
-    list(
-      offset = spec$response$offset,
-      loadings = spec$random,
-      sample = sample,
-      keys = term_keys(spec),
-      kept = seq_along(sample),
-      area = if (!is.null(spec$places$area)) list(values = spec$places$area),
-      is_data = TRUE
-    )
-  )
+  rows <- spec[c("table", "places", "ids", "x", "random")]
+  rows$kept <- seq_len(row_count(spec))
+  rows$sample <- replace(NA * rows$kept, spec$observed, seq_along(spec$observed))
+  rows$area <- if (!is.null(spec$places$area)) list(values = spec$places$area)
+  response <- list(offset = spec$response$offset, trials = sampled_trials(spec, rows$sample))
+  c(rows, response, list(loadings = spec$random, keys = term_keys(spec), is_data = TRUE))
 }
 
 term_keys <- function(spec) {
@@ -116,16 +106,7 @@ term_keys <- function(spec) {
 
 row_targets <- function(spec, base) {
   sampled <- which(!is.na(base$sample))
-  direct <- sparse_rows(
-    sampled,
-    base$sample[sampled],
-    1,
-    length(base$sample),
-    length(spec$observed)
-  )
-  list(
-    rows = list(direct = direct, direct_offset = spec$response$offset[spec$observed][base$sample]),
-    ids = base$ids,
-    geometry = base$table$geometry
-  )
+  units <- list(target = sampled, unit = base$sample[sampled], weight = 1)
+  rows <- direct_rows(spec, units, length(base$sample))
+  list(rows = rows, ids = base$ids, geometry = base$table$geometry)
 }
