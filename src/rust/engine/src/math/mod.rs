@@ -21,3 +21,4 @@ pub mod pattern;
 pub mod random;
 pub mod rows;
 pub mod small;
+pub mod tall;

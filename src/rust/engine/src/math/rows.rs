@@ -161,6 +161,13 @@ impl Rows {
         })
     }
 
+    /// With only the entries in the columns that are `wanted`.
+    pub fn filter(&self, wanted: impl Fn(usize) -> bool) -> Rows {
+        let mut out = Rows::new(self.width);
+        (0..self.height()).for_each(|i| out.push(self.row(i).filter(|entry| wanted(entry.0))));
+        out
+    }
+
     /// The columns of `self`, and then those of `other`.
     pub fn beside(&self, other: &Rows) -> Rows {
         let mut out = Rows::new(self.width + other.width);

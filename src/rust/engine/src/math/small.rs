@@ -1,6 +1,7 @@
 //! Small dense symmetric matrices, one in each lane, stored as packed lower triangles.
 
 use super::lanes::{dot, Lanes};
+use std::ops::Range;
 
 pub const fn packed_len(size: usize) -> usize {
     size * (size + 1) / 2
@@ -10,6 +11,12 @@ pub const fn packed_len(size: usize) -> usize {
 #[inline(always)]
 pub const fn packed(row: usize, column: usize) -> usize {
     packed_len(row) + column
+}
+
+/// The places of a row's entries.
+#[inline(always)]
+pub const fn packed_row(row: usize) -> Range<usize> {
+    packed_len(row)..packed_len(row + 1)
 }
 
 /// The entries of a lower triangle, in packed order.
@@ -45,6 +52,7 @@ pub fn solve_factor(factor: &[Lanes], x: &mut [Lanes]) {
 }
 
 /// x ← L'⁻¹x.
+#[inline(always)]
 pub fn solve_transpose(factor: &[Lanes], x: &mut [Lanes]) {
     for i in (0..x.len()).rev() {
         let rest = (i + 1..x.len()).fold(x[i], |rest, k| rest - factor[packed(k, i)] * x[k]);
@@ -61,6 +69,21 @@ pub fn square_factor(matrix: &mut [Lanes], size: usize) {
             matrix[row + j] = dot(&matrix[row..=row + j], &matrix[other..=other + j]);
         }
     }
+}
+
+/// L ← L⁻¹, row by row, which suits a large L.
+pub fn invert_triangle(factor: &mut [Lanes], size: usize) {
+    vectorised!(for i in 0..size {
+        let (done, row) = factor[..packed_len(i + 1)].split_at_mut(packed_len(i));
+        let pivot = row[i].recip();
+        for k in 0..i {
+            let scale = -std::mem::take(&mut row[k]) * pivot;
+            for (entry, &known) in row.iter_mut().zip(&done[packed_row(k)]) {
+                *entry += known * scale;
+            }
+        }
+        row[i] = pivot;
+    })
 }
 
 /// Sets the square `inverse` to (LL')⁻¹, overwriting the factor L with L⁻¹.
