@@ -5,7 +5,8 @@ use crate::job::Deferred;
 use crate::output::{Handle, Outcome};
 use pbsae_engine::control::try_memory;
 use pbsae_engine::design::{
-    Composites, DesignRows, Map, Precision, Shape, Structure, TargetRows, TermRows, Working,
+    Composites, DesignRows, Map, Precision, Repeated, Shape, Structure, TargetRows, TermRows,
+    Working,
 };
 use pbsae_engine::math::rows::Rows;
 use std::sync::Arc;
@@ -36,26 +37,50 @@ impl Fields {
                 Ok(order.map_or_else(|| (*held).clone(), |order| reordered(&held, &order)))
             }));
         }
-        let (x, z, variances) = (self.matrix("x")?, self.rows("z")?, self.numbers("variances")?);
+        let (x, z, variances) = (self.matrix("x")?, self.loadings()?, self.numbers("variances")?);
         let terms = self.terms()?;
         let errors = self.list("residual")?.structure()?;
         let (estimate_scale, ols) = (self.flag("estimate_scale")?, self.flag("ols")?);
         Ok(Box::new(move |control| {
             let errors = Arc::new(Precision::new(variances.len(), errors, control)?);
-            let terms = terms(control)?;
+            let (z, terms) = (z(control)?, terms(control)?);
             Ok(DesignRows { x, z, terms, variances, errors, estimate_scale, ols })
+        }))
+    }
+
+    /// Each shrunk term's part of Z, whose width it has: an `index` into the rows of a `block`.
+    fn shrunk(&self, width: usize) -> Outcome<Vec<Repeated>> {
+        let term = |term: &Fields| {
+            let (index, block) = (term.indices("index")?, term.matrix("block")?);
+            let (first, mut distinct) = (term.count("before")?, Rows::new(width));
+            block.row_iter().for_each(|row| distinct.push((first..).zip(row.iter().copied())));
+            let ones = index.iter().enumerate().map(|(i, &at)| (i, at, 1.0));
+            Ok(Repeated {
+                of_rows: Rows::from_triplets(index.len(), block.nrows(), ones),
+                distinct,
+            })
+        };
+        Ok(self.optional("shrunk", |fields, name| fields.each(name, term))?.unwrap_or_default())
+    }
+
+    /// The whole of Z.
+    pub fn loadings(&self) -> Outcome<Deferred<Rows>> {
+        let z = self.rows("z")?;
+        let shrunk = self.shrunk(z.width())?;
+        Ok(Box::new(move |control| {
+            shrunk.iter().try_fold(z, |z, term| term.add_to(&z, None, control))
         }))
     }
 
     pub fn terms(&self) -> Outcome<Deferred<Vec<TermRows>>> {
         let terms = self.each("terms", |term| {
             let (dim, levels) = (term.count("dim")?, term.count("levels")?);
-            Ok((dim, levels, term.structure()?, term.number("presence")?))
+            Ok((dim, levels, term.structure()?, term.number("presence")?, term.flag("is_shrunk")?))
         })?;
         Ok(Box::new(move |control| {
-            let term = |(dim, levels, structure, presence)| {
+            let term = |(dim, levels, structure, presence, is_shrunk)| {
                 let precision = Arc::new(Precision::new(levels, structure, control)?);
-                Ok(TermRows { dim, precision, presence })
+                Ok(TermRows { dim, precision, presence, is_shrunk })
             };
             terms.into_iter().map(term).collect()
         }))
@@ -109,9 +134,11 @@ impl Fields {
     }
 
     pub fn target_rows(&self) -> Outcome<TargetRows> {
+        let z = self.rows("z")?;
         Ok(TargetRows {
             x: self.matrix("x")?,
-            z: self.rows("z")?,
+            shrunk: self.shrunk(z.width())?,
+            z,
             composites: self.composites()?,
             offset: self.numbers("offset")?,
             average: self.optional("average", Fields::rows)?,

@@ -9,7 +9,9 @@ use pbsae_engine::design::Design;
 use pbsae_engine::error::Result;
 use pbsae_engine::math::curve::Curve;
 use pbsae_engine::model::census::{Categories, Census, Indicator, Numbers, PerRow, Units};
-use pbsae_engine::model::nested::{Clusters, Nested, Nesting, TransformFamily, Transformation};
+use pbsae_engine::model::nested::{
+    Clusters, Nested, Nesting, Sizes, TransformFamily, Transformation,
+};
 use pbsae_engine::model::Path;
 use pbsae_engine::scheme::census::{
     CensusWorld, Estimates, Evidence, Incomes, Indicators, Members, Setting,
@@ -125,6 +127,11 @@ fn clusters(fields: &Fields) -> Outcome<Clusters> {
     Ok(Clusters { term, of_unit, shares, sampled, rests: fields.numbers("rests")? })
 }
 
+fn sizes(fields: &Fields, name: &str) -> Outcome<Sizes> {
+    let own = fields.list(name)?;
+    Ok(Sizes { term: own.count("term")? - 1, populations: own.numbers("populations")? })
+}
+
 fn saved_estimates(kept: &Fields) -> Outcome<Estimates> {
     Ok(Estimates {
         estimates: kept.numbers("estimates")?,
@@ -164,6 +171,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
         term: targets.count("term")? - 1,
         region_term: fields.optional("region_term", Fields::count)?.map(|term| term - 1),
         clusters: fields.optional("clusters", |fields, name| clusters(&fields.list(name)?))?,
+        sizes: targets.optional("sized", sizes)?,
         weights: fields.optional("survey_weights", Fields::numbers)?,
         working: fields.working()?,
     };

@@ -10,33 +10,28 @@ use std::sync::Arc;
 
 pub const READERS: Readers = Readers { scheme, world, always_draws_rows: true };
 
-fn predictors(fields: &Fields) -> Outcome<Predictors> {
-    Ok(Predictors {
-        x: fields.matrix("x")?,
-        z: fields.rows("z")?,
-        offset: fields.numbers("offset")?,
-    })
+fn predictors(fields: &Fields) -> Outcome<Deferred<Predictors>> {
+    let (x, z, offset) = (fields.matrix("x")?, fields.loadings()?, fields.numbers("offset")?);
+    Ok(Box::new(move |control| Ok(Predictors { x, z: z(control)?, offset })))
 }
 
 fn model(fields: &Fields) -> Outcome<Deferred<LaplaceScheme>> {
     let targets = |fields: &Fields, name: &str| {
         let targets = fields.list(name)?;
-        Ok((predictors(&targets)?, counts::pools(&targets)?))
+        Ok((predictors(&targets)?, counts::pools(&targets)?, targets.composites()?))
     };
-    let stated = Stated {
-        family: counts::family(fields)?,
-        terms: Vec::new(),
-        rows: predictors(fields)?,
-        trials: fields.numbers("trials")?,
-        working: fields.working()?,
-        averaged: fields.optional("averaged", Fields::indices)?.unwrap_or_default(),
-        targets: fields.optional("targets", targets)?,
-        composites: fields.optional("targets", |own, name| own.list(name)?.composites())?.flatten(),
-    };
-    let (terms, counts) = (fields.terms()?, fields.numbers("y")?);
+    let (family, terms, rows) = (counts::family(fields)?, fields.terms()?, predictors(fields)?);
+    let (counts, trials) = (fields.numbers("y")?, fields.numbers("trials")?);
+    let averaged = fields.optional("averaged", Fields::indices)?.unwrap_or_default();
+    let (working, targets) = (fields.working()?, fields.optional("targets", targets)?);
     Ok(Box::new(move |control| {
-        let setting = Setting::new(Stated { terms: terms(control)?, ..stated }, control)?;
-        LaplaceScheme::new(setting, &counts, control)
+        let (targets, composites) = match targets {
+            Some((rows, pools, composites)) => (Some((rows(control)?, pools)), composites),
+            None => (None, None),
+        };
+        let (terms, rows) = (terms(control)?, rows(control)?);
+        let stated = Stated { family, terms, rows, trials, working, averaged, targets, composites };
+        LaplaceScheme::new(Setting::new(stated, control)?, &counts, control)
     }))
 }
 

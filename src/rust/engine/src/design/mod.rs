@@ -14,7 +14,7 @@ pub use intrinsic::Map;
 pub use outline::{Outline, Parameter, Role, Shape};
 pub use precision::{Precision, Structure, RHO_LIMIT};
 pub use process::Process;
-pub use targets::{Composites, TargetRows, Targets};
+pub use targets::{Composites, Repeated, TargetRows, Targets};
 pub use working::Working;
 
 use crate::control::Control;
@@ -36,6 +36,7 @@ pub struct Term {
     pub shape: Range<usize>,
     /// See [`TermRows`].
     pub presence: f64,
+    pub is_shrunk: bool,
 }
 
 #[derive(Clone)]
@@ -45,11 +46,14 @@ pub struct TermRows {
     /// Under 1 for a term that is all but the same as another. Its adjustment, and the error of its
     /// variance, count by this share, so that at 0 the model is the one without it.
     pub presence: f64,
+    /// Whether its effects are the coefficients of covariates. Such terms come last, and count with β
+    /// in the regression. Their columns are dense, and their variance may be zero.
+    pub is_shrunk: bool,
 }
 
 impl TermRows {
     pub fn new(dim: usize, precision: Arc<Precision>) -> Self {
-        TermRows { dim, precision, presence: 1.0 }
+        TermRows { dim, precision, presence: 1.0, is_shrunk: false }
     }
 }
 
@@ -138,11 +142,21 @@ impl Design {
             (start..middle, middle..start + own().count())
         };
         let (mut terms, mut effect) = (Vec::new(), 0);
-        for (index, TermRows { dim, precision, presence }) in rows.terms.into_iter().enumerate() {
+        for (index, term) in rows.terms.into_iter().enumerate() {
+            let TermRows { dim, precision, presence, is_shrunk } = term;
             let (levels, (covariance, shape)) = (precision.size(), places(Some(index)));
             let effects = effect..effect + dim * levels;
             effect = effects.end;
-            terms.push(Term { levels, dim, precision, effects, covariance, shape, presence });
+            terms.push(Term {
+                levels,
+                dim,
+                precision,
+                effects,
+                covariance,
+                shape,
+                presence,
+                is_shrunk,
+            });
         }
         assert!(effect == z.width() && z.height() == x.height() && variances.len() == x.height());
         let (scale, shape) = places(None);
@@ -175,6 +189,21 @@ impl Design {
 
     pub fn q(&self) -> usize {
         self.z.width()
+    }
+
+    /// The effects of each shrunk term.
+    pub fn shrunk_groups(&self) -> Vec<Range<usize>> {
+        self.terms.iter().filter(|term| term.is_shrunk).map(|term| term.effects.clone()).collect()
+    }
+
+    /// The same of all together.
+    pub fn shrunk(&self) -> Range<usize> {
+        let first = self.terms.iter().find(|term| term.is_shrunk);
+        first.map_or(self.q(), |term| term.effects.start)..self.q()
+    }
+
+    pub fn has_shrunk(&self) -> bool {
+        !self.shrunk().is_empty()
     }
 
     /// The constraints among all the effects.

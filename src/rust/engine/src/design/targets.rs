@@ -18,12 +18,29 @@ pub struct Composites {
     pub rests: Vec<f64>,
 }
 
+/// A shrunk term's part of Z, of which many rows are the same: `of_rows` × `distinct`.
+#[derive(Clone)]
+pub struct Repeated {
+    pub of_rows: Rows,
+    pub distinct: Rows,
+}
+
+impl Repeated {
+    /// Adds it to `z`, whose rows may be an `average` of its own.
+    pub fn add_to(&self, z: &Rows, average: Option<&Rows>, control: Control) -> Result<Rows> {
+        let averaged = average.map(|own| own.product(&self.of_rows));
+        let of_rows = averaged.as_ref().unwrap_or(&self.of_rows);
+        Ok(z.plus(1.0, &of_rows.checked_product(&self.distinct, control)?))
+    }
+}
+
 /// Targets as the user states them: contrast × (average × (offset + Xβ + Zv) + observed × e +
 /// counted × y + noise).
 #[derive(Clone)]
 pub struct TargetRows {
     pub x: DMatrix<f64>,
     pub z: Rows,
+    pub shrunk: Vec<Repeated>,
     pub composites: Option<Composites>,
     pub offset: Vec<f64>,
     pub average: Option<Rows>,
@@ -45,6 +62,7 @@ impl TargetRows {
         TargetRows {
             x: DMatrix::zeros(0, design.p()),
             z: Rows::new(design.q()),
+            shrunk: Vec::new(),
             composites: None,
             offset: Vec::new(),
             average: None,
@@ -90,9 +108,10 @@ impl Targets {
         if let Some(average) = &rows.average {
             targets.combine_signals(average, control)?;
         }
-        if let Some(Composites { of_rows, sums, .. }) = rows.composites {
-            let of_targets = rows.average.map(|own| own.product(&of_rows)).unwrap_or(of_rows);
-            targets.random = targets.random.plus(1.0, &of_targets.checked_product(&sums, control)?);
+        let composites =
+            rows.composites.map(|own| Repeated { of_rows: own.of_rows, distinct: own.sums });
+        for part in rows.shrunk.iter().chain(&composites) {
+            targets.random = part.add_to(&targets.random, rows.average.as_ref(), control)?;
         }
         if targets.observed.entry_count() > 0 {
             // o'e = o'y − o'Xβ − o'Zv.

@@ -27,7 +27,8 @@ pub struct Gls {
     pub log_det_information: f64,
 }
 
-/// The variances of each target's prediction error, with ψ known.
+/// The variances of each target's prediction error, with ψ known. Where some coefficients are
+/// shrunk, their error and β's cannot be told apart. Both are then in `prior` and `g1`, and g2 is 0.
 #[derive(Default)]
 pub struct Variances {
     /// Without the data, β known.

@@ -56,12 +56,16 @@ impl<'a> Blup<'a> {
         Ok(Blup { effects, beta: self.beta.clone(), ..*self })
     }
 
+    /// The regression's part, shrunk coefficients included.
     pub fn synthetic(&self, targets: &Targets, t: usize) -> f64 {
-        targets.synthetic(t, self.y, &self.beta)
+        let first = self.model.design().shrunk().start;
+        let shrunk = targets.random.row(t).filter(|entry| entry.0 >= first);
+        shrunk
+            .fold(targets.synthetic(t, self.y, &self.beta), |sum, (j, k)| sum + k * self.effects[j])
     }
 
     pub fn predict(&self, targets: &Targets, t: usize) -> f64 {
-        self.synthetic(targets, t) + targets.random.dot(t, &self.effects)
+        targets.synthetic(t, self.y, &self.beta) + targets.random.dot(t, &self.effects)
     }
 
     /// NaN where the target has no direct estimate.

@@ -41,7 +41,7 @@ impl Errors {
 /// The laws of eight censuses: z = gain × x'β + level + spread × error, by cell.
 pub struct Population {
     pub scale: Scale,
-    /// For the user's columns of X.
+    /// For the user's columns of X, and then any shrunk ones.
     pub beta: Vec<Lanes>,
     pub levels: Vec<Lanes>,
     pub gains: Vec<Lanes>,

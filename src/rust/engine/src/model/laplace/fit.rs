@@ -143,7 +143,7 @@ impl Laplace {
                 psi: lane_of(&free, 0),
                 at_bound: at_bound.holds(0),
                 adjusted: search.rules.adjusted(),
-                automatic_floor: self.linear.layout.automatic_floor(1.0),
+                automatic_floor: self.linear.layout.automatic_floor(self.design(), 1.0),
             }),
         }
     }

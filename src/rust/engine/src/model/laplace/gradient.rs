@@ -135,11 +135,14 @@ impl Kernel for Mode<'_> {
     ) -> Result<(Lanes, Lanes)> {
         let found = self.find(data, false, control)?;
         self.invert(control)?;
+        self.model.shrunk.iter().for_each(|shrunk| self.slope_shrunk(shrunk));
         self.solve_adjoint();
         let (misfit, sums) = self.sum_rows(data);
         let mut value = misfit
             + self.differentiate(&sums, slopes)
-            + self.ldl.log_det(0..self.ldl.pattern.size());
+            + self.ldl.log_det(0..self.ldl.pattern.size())
+            + self.schur.log_det();
+        slopes.iter_mut().zip(&self.schur.slopes).for_each(|(slope, &own)| *slope += own);
         if restricted {
             value += self.restriction(slopes, control)?;
         }

@@ -13,6 +13,7 @@ mod marginal;
 mod mode;
 mod posterior;
 mod rows;
+mod shrunk;
 
 pub use average::Averages;
 pub use fit::{Refits, Sample, Search};
@@ -34,6 +35,7 @@ use crate::math::lanes::{weighted_sum, Lanes, LANE_BYTES};
 use crate::math::rows::Rows;
 use equations::Equations;
 use nalgebra::DMatrix;
+use shrunk::Shrunk;
 use std::sync::Arc;
 
 /// Added to the linear model's variances, so that huge counts cost its equations few digits.
@@ -95,6 +97,7 @@ pub struct Laplace {
     /// The terms, of one intercept each, that the targets average over.
     averaged: Vec<usize>,
     equations: Equations,
+    shrunk: Option<Shrunk>,
 }
 
 impl Laplace {
@@ -135,7 +138,10 @@ impl Laplace {
         let change = linear.equations.change_of_basis.product(&root);
         let [of_rows, of_targets, sums] = z.map(|z| z.product(&change));
         let z = [of_rows, of_targets.beside(&composites.of_rows)];
-        let (equations, pairs) = Equations::new(&linear, (&z, &sums), control)?;
+        let mut shrunk = Shrunk::new(&linear.design, &z);
+        let sparse = shrunk.as_ref().map_or(&z, |own| &own.sparse);
+        let (mut equations, mut pairs) = Equations::new(&linear, (sparse, &sums), control)?;
+        shrunk.iter_mut().for_each(|own| own.add_pairs(&mut pairs, &mut equations.pair_count));
         let units = units(&linear.design, &z[0]);
         let stated =
             [(predictors, predictors.z.clone()), (targets, targets.z.beside(&composites.of_rows))];
@@ -160,6 +166,7 @@ impl Laplace {
             units,
             averaged: averaged.to_vec(),
             equations,
+            shrunk,
         };
         model.reserve_modes(control)?;
         Ok(model)
@@ -188,6 +195,7 @@ impl Laplace {
         let lanes = 2 * pattern.rows.len()
             + 3 * pair_count
             + 10 * self.rows.count()
+            + self.design().shrunk().len().pow(2)
             + (8 + 2 * self.p()) * pattern.size();
         let bytes = LANE_BYTES * lanes as f64 + System::bytes(&self.linear);
         control.reserve("factor", bytes * (control.threads() + 1) as f64)

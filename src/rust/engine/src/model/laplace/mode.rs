@@ -3,6 +3,7 @@
 //! The search goes on from its last η, which changes little when the parameters do.
 
 use super::composites::append;
+use super::shrunk::Schur;
 use super::{Averages, Data, Laplace};
 use crate::control::Control;
 use crate::error::Result;
@@ -57,6 +58,7 @@ pub struct Mode<'a> {
     pub(super) tolerance: f64,
     pub(super) rows: Vec<Row>,
     pub(super) ldl: Ldl<'a>,
+    pub(super) schur: Schur,
     pub(super) solution: Vector,
     /// For each pair of effects, its entry of Z'WZ, and after `invert` its covariance.
     pub(super) sums: Vec<Lanes>,
@@ -77,8 +79,7 @@ pub struct Mode<'a> {
 impl<'a> Mode<'a> {
     pub fn new(model: &'a Laplace) -> Self {
         let zeros = |length: usize| vec![Lanes::ZERO; length];
-        let (equations, q) = (&model.equations, model.design().q());
-        let solution = Vector { unknowns: zeros(q), effects: zeros(model.targets.z.width()) };
+        let (equations, solution) = (&model.equations, Vector::new(model));
         Mode {
             model,
             point: model.linear.layout.new_point(model.design()),
@@ -88,6 +89,7 @@ impl<'a> Mode<'a> {
             tolerance: EXACT,
             rows: vec![Row::default(); model.rows.count()],
             ldl: Ldl::new(&equations.pattern),
+            schur: Schur::default(),
             adjoint: solution.clone(),
             solution,
             sums: zeros(equations.pair_count),
@@ -173,7 +175,9 @@ impl<'a> Mode<'a> {
                     self.sums[product.pair as usize] * phi[a] * phi[b] * product.share;
             }
         });
-        self.ldl.factor(control)
+        self.ldl.factor(control)?;
+        self.model.shrunk.iter().for_each(|shrunk| self.factor_shrunk(shrunk));
+        Ok(())
     }
 
     /// Sets a vector's unknowns to Λ' times its effects.
@@ -188,7 +192,15 @@ impl<'a> Mode<'a> {
     }
 
     /// From a right-hand side b in its effects, sets a vector to C⁻¹Λ'b.
-    pub(super) fn solve(&self, mut vector: Vector) -> Vector {
+    pub(super) fn solve(&self, vector: Vector) -> Vector {
+        match &self.model.shrunk {
+            Some(shrunk) => self.solve_with(shrunk, vector),
+            None => self.solve_sparse(vector),
+        }
+    }
+
+    /// The same as if no row had a shrunk coefficient.
+    pub(super) fn solve_sparse(&self, mut vector: Vector) -> Vector {
         self.unload(&mut vector);
         let size = vector.unknowns.len();
         self.ldl.forward(0..size, &mut vector.unknowns);
@@ -277,6 +289,12 @@ impl<'a> Mode<'a> {
 }
 
 impl Vector {
+    pub fn new(model: &Laplace) -> Self {
+        let [unknowns, effects] =
+            [model.design().q(), model.targets.z.width()].map(|size| vec![Lanes::ZERO; size]);
+        Vector { unknowns, effects }
+    }
+
     /// Its memory, with the effects at zero.
     pub fn take(&mut self) -> Vector {
         self.effects.fill(Lanes::ZERO);

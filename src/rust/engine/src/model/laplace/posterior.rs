@@ -71,10 +71,12 @@ impl Mode<'_> {
         self.find(data, false, control)?;
         self.invert(control)?;
         self.cover_composites();
+        self.model.shrunk.iter().for_each(|shrunk| self.cover_shrunk(shrunk));
         self.solve_adjoint();
         self.inform();
         std::mem::swap(&mut self.covariances, &mut self.doubled);
         self.cover(2.0, control)?;
+        self.model.shrunk.iter().for_each(|shrunk| self.cover_shrunk(shrunk));
         std::mem::swap(&mut self.covariances, &mut self.doubled);
         Ok(())
     }
@@ -125,7 +127,8 @@ impl Mode<'_> {
         }
     }
 
-    /// The variances of the targets' random parts before the data. It leaves no `moments`.
+    /// The variances of the targets' random parts before the data, with no shrunk coefficients. It
+    /// leaves no `moments`.
     pub fn priors(&mut self, control: Control) -> Result<Vec<Lanes>> {
         self.cover(0.0, control)?;
         let targets = &self.model.targets;
@@ -322,8 +325,7 @@ impl Posterior {
                 for (sum, &weight) in composites.iter().enumerate() {
                     model.sums.scatter(sum, weight, effects);
                 }
-                mode.unload(vector);
-                Ok(mode.ldl.forward(0..vector.unknowns.len(), &mut vector.unknowns).0)
+                Ok(mode.variance_of(vector).0)
             },
         )?;
         several

@@ -49,7 +49,7 @@ impl Nested {
         let Some(Clusters { of_unit, shares, sampled, rests, .. }) = &self.clusters else {
             return vec![Clustered { mean: Lanes::ZERO, spread: Lanes::ONE }; self.cell_count()];
         };
-        let part = self.cluster_variance(psi) / self.variances(psi)[2];
+        let part = self.cluster_variance(psi) / self.error_variance(psi);
         let (own, common) = ((Lanes::ONE - part).sqrt(), part.sqrt() * sd);
         let [mut scores, mut others] =
             [self.groups.len(), rests.len()].map(|count| vec![Lanes::ZERO; count]);

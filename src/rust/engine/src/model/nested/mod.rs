@@ -23,6 +23,7 @@ use crate::error::Result;
 use crate::math::columns::column;
 use crate::math::lanes::{weighted_sum, Lanes, LANE_BYTES};
 use crate::math::rows::Rows;
+use crate::math::tall::Tall;
 use nalgebra::DMatrix;
 use std::sync::Arc;
 
@@ -35,9 +36,16 @@ pub struct Nesting {
     pub term: usize,
     pub region_term: Option<usize>,
     pub clusters: Option<Clusters>,
+    pub sizes: Option<Sizes>,
     pub weights: Option<Vec<f64>>,
     /// For survey weights with several terms.
     pub working: Option<Working>,
+}
+
+/// A term that adds C / N to each cell's variance.
+pub struct Sizes {
+    pub term: usize,
+    pub populations: Vec<f64>,
 }
 
 enum Fitter {
@@ -53,12 +61,15 @@ pub struct Nested {
     term: usize,
     region_term: Option<usize>,
     pub clusters: Option<Clusters>,
+    sizes: Option<Sizes>,
+    /// The columns of the shrunk coefficients, which follow β wherever that stands.
+    shrunk: Tall,
     /// The survey weights, of which the largest is 1.
     weights: Vec<f64>,
     /// Each sampled unit's cluster, or else its cell.
     group_of: Vec<usize>,
     groups: Vec<Group>,
-    /// A column for each cell: its sample's mean of X, or else that of the whole sample.
+    /// A column for each cell: its sample's mean of X and of `shrunk`, or else that of the whole sample.
     x_means: DMatrix<f64>,
 }
 
@@ -89,7 +100,7 @@ impl Effect {
 }
 
 pub struct Solved {
-    /// In the engine's basis.
+    /// In the engine's basis, and then any shrunk coefficients.
     pub beta: Vec<Lanes>,
     /// The response less Xβ.
     pub residuals: Vec<Lanes>,
@@ -115,12 +126,14 @@ impl Group {
 
 impl Nested {
     pub fn new(rows: DesignRows, nesting: Nesting, control: Control) -> Result<Self> {
-        let Nesting { cells, regions, term, region_term, clusters, weights, working } = nesting;
+        let Nesting { cells, regions, term, region_term, clusters, sizes, weights, working } =
+            nesting;
         let working =
             working.map(|own| Sparse::new(Design::new(own.of(&rows), None, control)?, control));
         let (working, design) =
             (working.transpose()?.map(Box::new), Design::new(rows, None, control)?);
-        let (n, p, count) = (design.n(), design.p(), regions.len());
+        let shrunk = Tall::new(&design.z, &design.shrunk_groups());
+        let (n, p, count) = (design.n(), design.p() + shrunk.width(), regions.len());
         control.reserve(
             "model",
             (8 * p * count) as f64 + 12.0 * LANE_BYTES * ((n + count) * control.threads()) as f64,
@@ -138,7 +151,11 @@ impl Nested {
         let groups = Group::all(&group_of, &cells, &weights);
         let mut x_means = DMatrix::zeros(p, count);
         for j in 0..p {
-            let own = sums(&|i| weights[i] * design.x.q[(i, j)]);
+            let x: Vec<f64> = match j.checked_sub(design.p()) {
+                Some(j) => shrunk.column(j).collect(),
+                None => column(&design.x.q, j).to_vec(),
+            };
+            let own = sums(&|i| weights[i] * x[i]);
             let overall = own.iter().sum::<f64>() / totals.iter().sum::<f64>();
             for (cell, &total) in totals.iter().enumerate() {
                 x_means[(j, cell)] = if total > 0.0 { own[cell] / total } else { overall };
@@ -158,6 +175,8 @@ impl Nested {
             term,
             region_term,
             clusters,
+            sizes,
+            shrunk,
             weights,
             group_of,
             groups,
@@ -192,10 +211,40 @@ impl Nested {
         self.regions[cell]
     }
 
-    /// The variances of the regions' effects, the cells', and the errors with their clusters'.
-    pub fn variances(&self, psi: &[Lanes]) -> [Lanes; 3] {
-        let regions = self.region_term.map_or(Lanes::ZERO, |term| psi[term]);
-        [regions, psi[self.term], psi[psi.len() - 1] + self.cluster_variance(psi)]
+    pub fn region_variance(&self, psi: &[Lanes]) -> Lanes {
+        self.region_term.map_or(Lanes::ZERO, |term| psi[term])
+    }
+
+    pub fn cell_variance(&self, psi: &[Lanes], cell: usize) -> Lanes {
+        let of_size = |sizes: &Sizes| psi[sizes.term] / sizes.populations[cell];
+        psi[self.term] + self.sizes.as_ref().map_or(Lanes::ZERO, of_size)
+    }
+
+    /// With their clusters'.
+    pub fn error_variance(&self, psi: &[Lanes]) -> Lanes {
+        psi[psi.len() - 1] + self.cluster_variance(psi)
+    }
+
+    /// Draws the shrunk coefficients from standard `scores`, and adds their part to the sample's `z`.
+    pub fn add_shrunk(
+        &self,
+        psi: &[Lanes],
+        mut scores: impl FnMut(usize) -> Lanes,
+        z: &mut [Lanes],
+    ) -> Vec<Lanes> {
+        let terms = self.design().terms.iter().filter(|term| term.is_shrunk);
+        let sds = terms.flat_map(|term| vec![psi[term.covariance.start].sqrt(); term.levels]);
+        let coefficients: Vec<Lanes> = sds.enumerate().map(|(j, sd)| sd * scores(j)).collect();
+        self.move_by_shrunk(&coefficients, 1.0, z);
+        coefficients
+    }
+
+    fn move_by_shrunk(&self, coefficients: &[Lanes], sign: f64, z: &mut [Lanes]) {
+        if !coefficients.is_empty() {
+            let mut parts = z.to_vec();
+            self.shrunk.times(coefficients, &mut parts);
+            z.iter_mut().zip(parts).for_each(|(z, part)| *z += part * sign);
+        }
     }
 
     fn cluster_variance(&self, psi: &[Lanes]) -> Lanes {
@@ -213,11 +262,13 @@ impl Nested {
                 pseudo.weighting.solve(z, pseudo.model.internal_lanes(psi).0).beta
             }
             Fitter::Sparse(model, working) => {
-                working.as_ref().unwrap_or(model).beta(z, psi, control)?
+                working.as_ref().unwrap_or(model).coefficients(z, psi, control)?
             }
         };
         let mut residuals = z.to_vec();
-        vectorised!(for (j, &beta) in beta.iter().enumerate() {
+        let (fixed, shrunk) = beta.split_at(self.design().p());
+        self.move_by_shrunk(shrunk, -1.0, &mut residuals);
+        vectorised!(for (j, &beta) in fixed.iter().enumerate() {
             for (residual, &x) in residuals.iter_mut().zip(column(&self.design().x.q, j)) {
                 *residual -= beta * x;
             }
@@ -252,10 +303,11 @@ impl Nested {
 
     /// Given its region's effect u, a cell's own is γ(r̄ − u). Each r̄ also measures u.
     fn effects(&self, of_groups: &[Lanes], psi: &[Lanes]) -> Vec<Effect> {
-        let [of_regions, of_cells, _] = self.variances(psi);
+        let (of_regions, of_cell) =
+            (self.region_variance(psi), |cell| self.cell_variance(psi, cell));
         let (means, information): (Vec<_>, Vec<_>) =
             self.cell_means(of_groups, psi).into_iter().map(|[a, b]| (a, b)).unzip();
-        let precision = |cell: usize| information[cell] / (of_cells * information[cell] + 1.0);
+        let precision = |cell: usize| information[cell] / (of_cell(cell) * information[cell] + 1.0);
         let mut sums = vec![[Lanes::ZERO; 2]; self.regions.iter().max().map_or(0, |last| last + 1)];
         for (cell, &region) in self.regions.iter().enumerate() {
             sums[region][0] += precision(cell);
@@ -264,11 +316,11 @@ impl Nested {
         let effect = |cell: usize| {
             let [information, score] = sums[self.regions[cell]];
             let variance = of_regions / (of_regions * information + 1.0);
-            let gamma = of_cells * precision(cell);
+            let gamma = of_cell(cell) * precision(cell);
             let rest = (Lanes::ONE - gamma).max(Lanes::ZERO);
             Effect {
                 mean: gamma * means[cell] + rest * variance * score,
-                own: (rest * of_cells).sqrt(),
+                own: (rest * of_cell(cell)).sqrt(),
                 shared: rest * variance.sqrt(),
                 spread: Lanes::ONE,
             }

@@ -186,14 +186,14 @@ pub fn add_priors(design: &Design, layout: &Layout, sums: &mut Sums) {
     }
 }
 
-/// The factor's pattern, with the effects in a fill-reducing order and β last.
+/// The factor's pattern, with the effects in a fill-reducing order and the coefficients last.
 fn factor_pattern(design: &Design, sums: &Sums, control: Control) -> Result<Pattern> {
-    let q = design.q();
+    let (q, dense) = (design.shrunk().start, design.shrunk().len() + design.p());
     let entries = sums.values().flatten().map(|&(a, b, _)| (a as usize, b as usize));
     let among_effects = entries.filter(|&(a, _)| a < q);
     let edges =
         Rows::from_triplets(q, q, among_effects.flat_map(|(a, b)| [(a, b, 1.0), (b, a, 1.0)]));
-    Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), design.p(), &design.constraints(), control)
+    Pattern::new(&Rows::collect(q, q, |i| edges.row(i)), dense, &design.constraints(), control)
 }
 
 impl Equations {

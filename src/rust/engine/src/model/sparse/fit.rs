@@ -114,6 +114,6 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     if !converged || psi.iter().any(|value| !value.is_finite()) {
         return Err(Error::NotConverged);
     }
-    let automatic_floor = model.layout.automatic_floor(design.residual_scale(&psi));
+    let automatic_floor = model.layout.automatic_floor(design, design.residual_scale(&psi));
     Ok(Fit { psi, at_bound, adjusted: rules.adjusted(), automatic_floor })
 }

@@ -8,7 +8,7 @@ use crate::estimate::standard_error_at_zero;
 use crate::math::lanes::Lanes;
 use crate::math::rows::Rows;
 use crate::math::small::{cholesky, lower_triangle, packed, packed_len, square_factor};
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVectorView};
 use std::ops::Range;
 
 pub struct TermLayout {
@@ -98,9 +98,12 @@ impl Layout {
             });
             // Where the typical level says next to nothing, the unit is the effects' own size.
             let share = design.signal_share.filter(|&share| share < 1e-3).unwrap_or(1.0);
-            let usual: Vec<f64> = (precisions.column_iter())
-                .map(|column| typical(column.iter().copied()) / share)
-                .collect();
+            // Most of a shrunk term's columns may be all but zero.
+            let usual = |column: DVectorView<f64>| match term.is_shrunk {
+                true => column.mean() / share,
+                false => typical(column.iter().copied()) / share,
+            };
+            let usual: Vec<f64> = precisions.column_iter().map(usual).collect();
             (0..dim).for_each(|j| to_user.column_mut(j).unscale_mut(usual[j].sqrt()));
             let lambda = next..next + packed_len(dim);
             next = lambda.end + term.precision.part_count();
@@ -124,10 +127,11 @@ impl Layout {
     }
 
     /// The largest of the terms' automatic floors, in the data's units, at this σ².
-    pub fn automatic_floor(&self, scale: f64) -> f64 {
+    pub fn automatic_floor(&self, design: &Design, scale: f64) -> f64 {
         let s2 = scale * self.unit;
         let floor = |term: &TermLayout| term.automatic_floor * s2 / term.to_engine[(0, 0)].powi(2);
-        self.terms.iter().map(floor).fold(0.0, f64::max)
+        let floored = self.terms.iter().zip(&design.terms).filter(|pair| !pair.1.is_shrunk);
+        floored.map(|pair| floor(pair.0)).fold(0.0, f64::max)
     }
 
     pub fn new_point(&self, design: &Design) -> Point {

@@ -3,6 +3,7 @@
 //! With v = Λu, Var(u) = s²Q⁻¹ and Var(e) = s²S⁻¹, the matrix is
 //! C = [ZΛ X]'S[ZΛ X] + diag(Q, 0). It stays regular when a variance is zero.
 
+mod border;
 pub(super) mod deviance;
 mod diagonal;
 pub(super) mod equations;
@@ -100,13 +101,15 @@ impl Sparse {
         response
     }
 
-    /// The GLS β of eight responses, each at its own ψ.
-    pub fn beta(&self, y: &[Lanes], psi: &[Lanes], control: Control) -> Result<Vec<Lanes>> {
+    /// The GLS β of eight responses, each at its own ψ, and then any shrunk coefficients.
+    pub fn coefficients(&self, y: &[Lanes], psi: &[Lanes], control: Control) -> Result<Vec<Lanes>> {
         let mut system = System::new(self);
         system.factor_at(psi, control)?;
         let mut solution = system.new_solution();
         system.solve(&self.response(y), None, &mut solution);
-        Ok(solution.effects.split_off(self.design.q()))
+        let for_user = |j| self.equations.change_of_basis.dot_lanes(j, &solution.effects);
+        let beta = solution.effects[self.design.q()..].iter().copied();
+        Ok(beta.chain(self.design.shrunk().map(for_user)).collect())
     }
 
     pub fn system_at(&self, psi: &[f64], control: Control) -> Result<System<'_>> {

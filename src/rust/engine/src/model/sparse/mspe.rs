@@ -194,7 +194,7 @@ pub fn correction(
         term.covariance.clone().for_each(|at| information[(at, at)] /= term.presence);
     }
     let directions = independent_directions(&information);
-    let known_beta = vec![Lanes::ZERO; model.design.p()];
+    let known_beta = (!model.design.has_shrunk()).then(|| vec![Lanes::ZERO; model.design.p()]);
     let mut corrections = Vec::new();
     for_plans(model, targets, control, |plan, g1| {
         let mut sums = vec![0.0; g1.len()];
@@ -205,7 +205,7 @@ pub fn correction(
                 control.check()?;
                 let [first, second] = &mut solutions;
                 let betas =
-                    if ols { [probe.ols.as_deref(), None] } else { [Some(&known_beta[..]); 2] };
+                    if ols { [probe.ols.as_deref(), None] } else { [known_beta.as_deref(); 2] };
                 pair[0].solve(probe, betas[0], first);
                 pair[1].solve(probe, betas[1], second);
                 vectorised!({

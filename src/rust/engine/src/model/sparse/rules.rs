@@ -113,10 +113,11 @@ impl<'a> Rules<'a> {
             true => adjustment_powers(&dims, ranks),
             false => (vec![0.0; dims.len()], 0.0),
         };
-        let terms = (powers.into_iter().zip(&model.layout.terms))
-            .map(|(power, layout)| {
+        let terms = (powers.into_iter().zip(&model.layout.terms).zip(&design.terms))
+            .map(|((power, layout), term)| {
                 let (mut relative_floor, mut given_floor) = (0.0, Vec::new());
                 match estimator.floor {
+                    _ if term.is_shrunk => {}
                     Floor::Automatic if power == 0.0 => relative_floor = layout.automatic_floor,
                     Floor::Given(floor) if floor > 0.0 => {
                         let matrix = &layout.to_engine * layout.to_engine.transpose() * floor;
@@ -226,7 +227,7 @@ impl<'a> Rules<'a> {
                 for (j, &unit) in rule.levels_off_at.iter().enumerate() {
                     let ratio = point.phi[layout.lambda.start + packed(j, j)]
                         / (point.innovation_root(term) * unit);
-                    penalty += (ratio * ratio + 1.0).ln() * 2.0;
+                    penalty += (ratio * ratio + 1.0).ln() * (2.0 * term.presence);
                 }
                 if term.precision.map().is_some() {
                     // With this, the factor is the geometric mean of the two parts' variances.
@@ -283,7 +284,7 @@ impl<'a> Rules<'a> {
                     let close =
                         (*free * *free).below(Lanes::splat(closeness * layout.automatic_floor));
                     *free = close.select(Lanes::ZERO, *free);
-                    at_bound = at_bound | close;
+                    at_bound = if term.is_shrunk { at_bound } else { at_bound | close };
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Predictions and conditional variances of a block of targets.
 
+use super::border::Border;
 use super::nearby::Nearby;
 use super::surface::Grid;
 use super::system::{Solution, System};
@@ -34,6 +35,7 @@ pub struct Plan {
     products: Vec<Product>,
     /// The other targets, each with the columns that its forward solve touches.
     solved: Vec<(usize, Vec<u32>)>,
+    border: Option<Border>,
 }
 
 impl Plan {
@@ -81,6 +83,7 @@ impl Plan {
             })
         };
         let (mut reached, mut next_check) = (0, 1 << 20);
+        let (border, q) = (Border::new(&model.design, &loadings), model.design.shrunk().start);
         for t in 0..block.len() {
             let effects: Vec<(usize, f64)> = loadings.row(t).filter(|entry| entry.0 < q).collect();
             let weigh = |(a, b): (usize, usize)| {
@@ -106,20 +109,57 @@ impl Plan {
             over_pairs.push(terms.unwrap_or_default());
         }
         let noise = block.iter().map(|&t| targets.noise_variance(t) / model.layout.unit).collect();
-        Ok(Plan { loadings, noise, over_pairs, pair_count, products, solved })
+        Ok(Plan { loadings, noise, over_pairs, pair_count, products, solved, border })
     }
 
-    /// Sets `out` to σ²_T at the system's point, with β known.
+    /// Sets `out` to σ²_T at the system's point: g1 of [`Variances`].
     pub fn conditional_variances(
         &self,
         system: &mut System,
         out: &mut [Lanes],
         control: Control,
     ) -> Result<()> {
-        if self.pair_count > 0 {
-            system.invert(false, control)?;
+        self.variances(system, self.border.as_ref(), out, control)
+    }
+
+    /// The same for `prior`. The system's factor is spent.
+    pub fn prior_variances(
+        &self,
+        system: &mut System,
+        out: &mut [Lanes],
+        control: Control,
+    ) -> Result<()> {
+        let mut of_regression = Vec::new();
+        if let Some(border) = &self.border {
+            of_regression.resize(out.len(), Lanes::ZERO);
+            system.invert(true, control)?;
+            border.add_variances(system, &mut of_regression);
         }
-        let (phi, s2, q) = (&system.point.phi, system.point.s2, system.size(false));
+        system.factor_prior(control)?;
+        self.variances(system, None, out, control)?;
+        out.iter_mut().zip(of_regression).for_each(|(out, own)| *out += own * system.point.s2);
+        Ok(())
+    }
+
+    /// With no `border`, all coefficients are taken as known.
+    fn variances(
+        &self,
+        system: &mut System,
+        border: Option<&Border>,
+        out: &mut [Lanes],
+        control: Control,
+    ) -> Result<()> {
+        if self.pair_count > 0 || border.is_some() {
+            system.invert(border.is_some(), control)?;
+        }
+        out.fill(Lanes::ZERO);
+        if let Some(border) = border {
+            border.add_variances(system, out);
+            border.add_covariances(system, out);
+        }
+        let (phi, s2, first) =
+            (&system.point.phi, system.point.s2, system.model.design.shrunk().start);
+        let end = if border.is_some() { system.size(true) } else { first };
         let mut covariances = vec![Lanes::ZERO; self.pair_count];
         vectorised!({
             for product in &self.products {
@@ -128,17 +168,18 @@ impl Plan {
                     phi[a as usize] * phi[b as usize] * system.inverse[product.position as usize];
             }
             for (t, (variance, &noise)) in out.iter_mut().zip(&self.noise).enumerate() {
-                *variance =
-                    (self.over_pairs.dot_lanes(t, &covariances).max(Lanes::ZERO) + noise) * s2;
+                let of_effects = *variance + self.over_pairs.dot_lanes(t, &covariances);
+                *variance = (of_effects.max(Lanes::ZERO) + noise) * s2;
             }
         });
         let mut x = vec![Lanes::ZERO; if self.solved.is_empty() { 0 } else { system.size(true) }];
         for (t, reach) in &self.solved {
             control.check()?;
-            let effects = self.loadings.row(*t).filter(|entry| entry.0 < q);
+            let effects = self.loadings.row(*t).filter(|entry| entry.0 < end);
             system.model.equations.loads.scatter(effects, phi, &mut x);
-            out[*t] += system.ldl.forward(reach.iter().map(|&column| column as usize), &mut x) * s2;
-            reach.iter().for_each(|&column| x[column as usize] = Lanes::ZERO);
+            let columns = reach.iter().map(|&column| column as usize).chain(first..end);
+            out[*t] = (system.ldl.forward(columns.clone(), &mut x) + self.noise[*t]) * s2;
+            columns.for_each(|column| x[column] = Lanes::ZERO);
         }
         Ok(())
     }
@@ -169,7 +210,7 @@ impl Plan {
     /// Sets `out` to g2 at the system's point.
     pub fn beta_variances(&self, system: &System, solution: &mut Solution, out: &mut [Lanes]) {
         out.fill(Lanes::ZERO);
-        for j in 0..system.model.design.p() {
+        for j in (0..system.model.design.p()).filter(|_| self.border.is_none()) {
             system.beta_direction(j, solution);
             vectorised!(for (t, variance) in out.iter_mut().enumerate() {
                 let moved = self.loadings.dot_lanes(t, &solution.effects);
@@ -206,8 +247,7 @@ pub fn variances(
         variances.g1.extend(lane_of(buffer, 0));
         plan.beta_variances(&system, &mut system.new_solution(), buffer);
         variances.g2.extend(lane_of(buffer, 0));
-        system.factor_prior(control)?;
-        plan.conditional_variances(&mut system, buffer, control)?;
+        plan.prior_variances(&mut system, buffer, control)?;
         variances.prior.extend(lane_of(buffer, 0));
         Ok(())
     })?;

@@ -28,6 +28,7 @@ const CELLS: usize = 5;
 const SPREADS: usize = 6;
 const CLUSTERS: usize = 7;
 const SLOPES: usize = 8;
+const SHRUNK: usize = 9;
 
 /// The data's fit on eight scales.
 pub struct Analysed {
@@ -91,7 +92,7 @@ impl<'a> Populations<'a> {
         scores: impl Fn(usize, usize) -> Lanes,
     ) -> Noise {
         let model = &self.scheme.setting.model;
-        let (variance, cells) = (model.variances(&fit.psi)[2], 0..model.cell_count());
+        let (variance, cells) = (model.error_variance(&fit.psi), 0..model.cell_count());
         let Some(law) = &self.empirical else {
             let [spreads, slopes] =
                 [variance.sqrt(), Lanes::ZERO].map(|own| vec![own; cells.len()]);
@@ -114,15 +115,16 @@ impl<'a> Populations<'a> {
         key: Key,
     ) -> Population {
         let setting = &self.scheme.setting;
-        let beta: Vec<Lanes> =
-            beta.iter().zip(&self.baseline.0).map(|(&b, &base)| b + base).collect();
+        let (mut beta, p) = (beta.to_vec(), self.baseline.0.len());
+        beta.iter_mut().zip(&self.baseline.0).for_each(|(beta, &base)| *beta = *beta + base);
         for (cell, (level, &slope)) in levels.iter_mut().zip(&slopes).enumerate() {
             *level -= slope * setting.model.mean_signal(cell, &beta);
         }
+        let fixed = (0..p).map(|j| weighted_sum(column(&self.to_user, j), &beta));
         Population {
             scale: scale.clone(),
             gains: slopes.into_iter().map(|slope| slope + 1.0).collect(),
-            beta: (0..beta.len()).map(|j| weighted_sum(column(&self.to_user, j), &beta)).collect(),
+            beta: fixed.chain(beta[p..].iter().copied()).collect(),
             errors: if setting.is_averaged { averaged(errors) } else { errors },
             key: key.child(CENSUS),
             levels,
@@ -155,8 +157,11 @@ impl<'a> Populations<'a> {
     ) -> Vec<Clustered> {
         let model = &self.scheme.setting.model;
         errors.draw(key.child(SAMPLE), 0, z);
-        let sd =
-            if self.empirical.is_some() { model.variances(&fit.psi)[2].sqrt() } else { Lanes::ONE };
+        let sd = if self.empirical.is_some() {
+            model.error_variance(&fit.psi).sqrt()
+        } else {
+            Lanes::ONE
+        };
         let mut cells = model.cluster(z, (&fit.psi, sd), key.child(CLUSTERS));
         z.iter_mut()
             .zip(&model.cells)
@@ -212,18 +217,22 @@ impl<'a> Populations<'a> {
         let normals = |stream: usize, at: usize| key.child(stream).child(at).normals(0);
         let mut noise = self.noise(fit, key, true, normals);
 
-        let [of_regions, of_cells, error_sd] = model.variances(&fit.psi).map(Lanes::sqrt);
         let effect = |cell: usize| {
-            of_cells * normals(CELLS, cell) + of_regions * normals(REGIONS, model.region(cell))
+            model.cell_variance(&fit.psi, cell).sqrt() * normals(CELLS, cell)
+                + model.region_variance(&fit.psi).sqrt() * normals(REGIONS, model.region(cell))
         };
         let effects: Vec<Lanes> = (0..model.cell_count()).map(effect).collect();
         let mut z = vec![Lanes::ZERO; model.cells.len()];
         let cells = self.draw_sample(fit, (&noise.errors, &noise.spreads, &effects), key, &mut z);
+        let shrunk = model.add_shrunk(&fit.psi, |j| normals(SHRUNK, j), &mut z);
         let (psi, mut statuses) = refitter.fit(&z, control)?;
-        let refit = model.solve(&z, &psi, control)?;
+        let mut refit = model.solve(&z, &psi, control)?;
 
-        // The true β is 0. Slopes within cells are studentised by the errors' SD.
-        let within = error_sd / model.variances(&psi)[2].sqrt();
+        // The true β is 0, so with this `refit.beta` holds errors.
+        let estimates = &mut refit.beta[self.baseline.0.len()..];
+        estimates.iter_mut().zip(shrunk).for_each(|(estimate, truth)| *estimate -= truth);
+        // Slopes within cells are studentised by the errors' SD.
+        let within = model.error_variance(&fit.psi).sqrt() / model.error_variance(&psi).sqrt();
         let beta: Vec<Lanes> = fit
             .solved
             .beta

@@ -23,17 +23,21 @@ impl CensusWorld {
     fn draw(&self, key: Key) -> (Vec<f64>, Population) {
         let (setting, Assumptions { psi, beta, effects, .. }) = (&self.data.setting, &self.assumed);
         let (model, mut stream) = (&setting.model, key.child(0).stream());
-        let [of_regions, of_cells, error_sd] = model.variances(&splat_all(psi)).map(Lanes::sqrt);
+        let psi = &splat_all(psi);
+        let [of_regions, error_sd] =
+            [model.region_variance(psi), model.error_variance(psi)].map(Lanes::sqrt);
+        let of_cell = |cell: usize| model.cell_variance(psi, cell).sqrt();
         let mut draw = |law: Effects| law.draw(&mut stream);
         // There are no more regions than cells.
         let regions: Vec<f64> = (0..model.cell_count()).map(|_| draw(*effects)).collect();
         let mut levels: Vec<Lanes> = (0..model.cell_count())
-            .map(|cell| of_regions * regions[model.region(cell)] + of_cells * draw(*effects))
+            .map(|cell| of_regions * regions[model.region(cell)] + of_cell(cell) * draw(*effects))
             .collect();
         let fixed = &model.design().x.q * model.design().x.internal(beta);
         let mut sample: Vec<Lanes> =
             model.cells.iter().map(|_| error_sd * draw(Effects::Normal)).collect();
-        let cells = model.cluster(&mut sample, (&splat_all(psi), error_sd), key.child(3));
+        let cells = model.cluster(&mut sample, (psi, error_sd), key.child(3));
+        let shrunk = model.add_shrunk(psi, |_| Lanes::splat(draw(*effects)), &mut sample);
         for (i, (value, &cell)) in sample.iter_mut().zip(&model.cells).enumerate() {
             *value = levels[cell] + *value + fixed[i] + setting.offset[i];
         }
@@ -42,7 +46,7 @@ impl CensusWorld {
         scale.back(&mut sample);
         let population = Population {
             scale,
-            beta: splat_all(beta),
+            beta: [splat_all(beta), shrunk].concat(),
             spreads: cells.iter().map(|cell| error_sd * cell.spread).collect(),
             gains: vec![Lanes::ONE; levels.len()],
             levels,

@@ -107,8 +107,8 @@ impl Shared<'_> {
         system.factor(control)?;
         system.solve(response, response.ols.as_deref(), refitted);
         if self.replay.view.centre == Centre::Synthetic {
-            refitted.effects[..self.model.design.q()].fill(Lanes::ZERO);
-            system.factor_prior(control)?;
+            refitted.effects[..self.model.design.shrunk().start].fill(Lanes::ZERO);
+            return self.plan.prior_variances(system, variances, control);
         }
         self.plan.conditional_variances(system, variances, control)
     }
