@@ -32,6 +32,7 @@ read_census <- function(spec, request) {
   )
   extended <- lapply(spec$random, extend_term, runs$keys, runs, spec)
   runs$indices <- lapply(extended, function(term) term$rows$index)
+  runs$loadings <- lapply(extended, function(term) term$rows$values)
   runs$by <- group_rows(columns, runs)
   c(census, list(runs = runs))
 }
@@ -44,7 +45,8 @@ own_values <- function(spec) {
     whole = table,
     kept = seq_along(table$row),
     places = spec$places,
-    values = values
+    values = values,
+    shrunk = spec$shrunk
   )
 }
 
@@ -91,7 +93,7 @@ census_covariates <- function(spec, census) {
   assign <- attr(census_matrix(spec, census, 1), "assign")
   factors <- attr(recipe$terms, "factors")
   numbers <- categories <- list()
-  for (term in setdiff(assign, 0)) {
+  for (term in setdiff(assign, c(0, NA))) {
     names <- names(term_variables(recipe$terms))[factors[, term] > 0]
     at <- which(assign == term)
     if (all(names %in% names(recipe$levels))) {
@@ -105,19 +107,54 @@ census_covariates <- function(spec, census) {
   if (!is.null(spec$columns$aliases)) {
     term_columns(spec, census, integer())
   }
+  shrunk <- shrunk_covariates(spec, census)
   has_offset <- !is.null(attr(recipe$terms, "offset"))
   list(
     intercept = if (0 %in% assign) which(assign == 0),
-    numbers = numbers,
-    categories = categories,
+    numbers = c(numbers, shrunk$numbers),
+    categories = c(categories, shrunk$categories),
     offsets = if (has_offset) extend_response(spec, census$values, length(census$kept))$offset
   )
+}
+
+# Shrunk coefficients follow the fixed ones. The points of a written term are its categories, unless
+# there are so many that their table would cost more than their columns.
+shrunk_covariates <- function(spec, census) {
+  widths <- vapply(spec$shrunk, term_width, 0)
+  before <- ncol(spec$x) + cumsum(widths) - widths
+  written <- vapply(spec$shrunk, `[[`, "", "written")
+  out <- list()
+  for (terms in split(seq_along(written), written)) {
+    own <- census$shrunk[terms]
+    fixed <- do.call(cbind, lapply(own, `[[`, "fixed"))
+    is_kept <- colnames(fixed) %in% colnames(spec$x)
+    x <- do.call(cbind, c(list(fixed[, is_kept, drop = FALSE]), lapply(own, `[[`, "block")))
+    at <- c(
+      match(colnames(fixed)[is_kept], colnames(spec$x)),
+      sequence(widths[terms], before[terms] + 1)
+    )
+    index <- own[[1]]$index
+    if (nrow(x) > max(1e4, length(index) / 64)) {
+      check_memory(
+        12 * length(index) * ncol(x),
+        paste("The census's columns of", written[terms[1]])
+      )
+      number <- function(j) list(values = x[index, j], column = at[j], centre = 0, unit = 1)
+      out$numbers <- c(out$numbers, lapply(seq_along(at), number))
+    } else {
+      rows <- matrix(0, max(at), nrow(x))
+      rows[at, ] <- t(x)
+      out$categories <- c(out$categories, list(list(codes = index, rows = rows)))
+    }
+  }
+  out
 }
 
 # The matrix of some rows, with each column's term as `assign`.
 census_matrix <- function(spec, census, rows) {
   places <- lapply(census$places, `[`, rows)
-  x <- recipe_matrix(spec$recipe, lapply(census$values, take_rows, rows), places, has_assign = TRUE)
+  values <- lapply(census$values[names(spec$recipe$widths)], take_rows, rows)
+  x <- fixed_columns(spec, values, places, census$shrunk, rows, has_assign = TRUE)
   structure(
     estimable_columns(x, spec$columns, places),
     assign = attr(x, "assign")[spec$columns$kept]

@@ -32,6 +32,7 @@ indicator_targets <- function(spec, request) {
       list(sampled = sampled_places(spec, role == "linked"))
     )
   )
+  own$sized <- cell_sizes(spec, census, term, length(runs$regions))
   own$is_checked <- own$is_empirical && !own$is_averaged && !is.null(request$by)
   for (at in own$cluster_term) {
     cells <- census$runs$indices[[term]][census$run]
@@ -177,7 +178,10 @@ read_threshold <- function(quosure, indicators, census, spec) {
 # Random numbers go with places, so runs are put in the order of their groups' and cells' names.
 order_runs <- function(spec, census, term) {
   runs <- census$runs
-  outer <- setdiff(which(!vapply(spec$random, is_implicit, TRUE)), term)
+  outer <- setdiff(
+    which(!vapply(spec$random, function(own) is_implicit(own) || is_sized(own), TRUE)),
+    term
+  )
   index <- function(at) c(spec$random[[at]]$index, runs$indices[[at]])
   regions <- cell_regions(
     index(term),
@@ -194,6 +198,16 @@ order_runs <- function(spec, census, term) {
   sorted <- order(runs$by$code %||% census$run, runs$indices[[term]])
   run <- if (is.unsorted(sorted)) order(sorted)[census$run] else census$run
   list(regions = regions, order = sorted, run = run)
+}
+
+# The `term` of sized(), and the `populations` of the `count` cells.
+cell_sizes <- function(spec, census, cells, count) {
+  at <- Position(is_sized, spec$random)
+  if (!is.na(at)) {
+    index <- c(spec$random[[cells]]$index, census$runs$indices[[cells]])
+    loadings <- c(spec$random[[at]]$values, census$runs$loadings[[at]])
+    list(term = at, populations = replace(rep(1, count), index, loadings^-2))
+  }
 }
 
 sampled_places <- function(spec, is_linked) {

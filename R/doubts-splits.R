@@ -89,7 +89,7 @@ report_shared <- function(term, column, count, ratio) {
 split_spread <- function(columns, fit, rows, group) {
   spec <- fit$spec
   cell <- group_codes(c(list(group), lapply(columns, `[`, spec$observed)))$index
-  clusters <- spec$random[[length(spec$random)]]
+  clusters <- Find(is_implicit, spec$random)
   own <- list(index = clusters$index[spec$observed])
   if (is_implicit(clusters) && lies_within(list(index = cell), own)) {
     first <- !duplicated(own$index)
@@ -101,11 +101,11 @@ split_spread <- function(columns, fit, rows, group) {
 # Clusters that lie within the cells would absorb their spread. So their means, with their effects
 # put back, take the place of the rows.
 cluster_means <- function(fit, rows, cluster) {
-  count <- length(fit$spec$random)
-  effects <- term_effects(fit, count)[cluster]
+  at <- Position(is_implicit, fit$spec$random)
+  effects <- term_effects(fit, at)[cluster]
   sums <- rowsum(rows$weight * cbind(rows$residual + effects, 1), cluster, reorder = FALSE)
   variance <- function(term) c(term_parameters(fit$spec, fit$variances, term)$covariance, 1)[1]
-  weight <- 1 / (variance(count) + variance(0) / sums[, 2])
+  weight <- 1 / (variance(at) + variance(0) / sums[, 2])
   list(residual = sums[, 1] / sums[, 2], weight = weight, fourth = 0)
 }
 

@@ -19,17 +19,26 @@ linear_design <- function(spec, y = if (!is.null(spec$response$y)) engine_respon
     return(list(y = y, design = spec$held, transform = link_of(spec)))
   }
   errors <- spec$sampling
-  list(
+  own <- list(
     y = y,
-    x = spec$x[spec$observed, , drop = FALSE],
-    z = random_rows(spec$random, spec$random, spec$observed),
-    terms = lapply(spec$random, engine_term),
     variances = errors$variances[spec$observed],
     residual = c(structure = residual_structure(spec), errors$links, list(parts = errors$parts)),
     estimate_scale = has_units(spec),
     transform = link_of(spec),
     ols = spec$beta == "ols"
   )
+  c(own, engine_columns(spec))
+}
+
+# X and Z at the sampled rows, and Z's terms.
+engine_columns <- function(spec) {
+  rows <- spec$observed
+  own <- list(
+    x = spec$x[rows, , drop = FALSE],
+    z = random_rows(spec$random, spec$random, rows),
+    terms = lapply(all_terms(spec), engine_term)
+  )
+  with_shrunk_columns(own, spec$shrunk, rows)
 }
 
 engine_response <- function(spec) {

@@ -94,11 +94,11 @@ check_truth_values <- function(psi, spec) {
   if (any(psi[is_share(spec)] < 0)) {
     refuse_truth(psi[is_share(spec)])
   }
-  for (term in seq_along(spec$random)) {
+  for (term in seq_along(all_terms(spec))) {
     own <- term_parameters(spec, psi, term)
     eigenvalues <- eigen(own$covariance, symmetric = TRUE, only.values = TRUE)$values
     is_negative <- min(diag(own$covariance)) < 0 || min(eigenvalues) < -1e-10 * max(eigenvalues)
-    if (is_negative || any(abs(own$correlation) * (spec$random[[term]]$radius %||% 1) >= 1)) {
+    if (is_negative || any(abs(own$correlation) * (all_terms(spec)[[term]]$radius %||% 1) >= 1)) {
       refuse_truth(own$values)
     }
   }

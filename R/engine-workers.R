@@ -47,7 +47,7 @@ run_on_workers <- function(engine, task, arguments, pieces) {
     memory_limit = engine$memory_limit,
     version = utils::packageVersion("pbsae"),
     stop_file = tempfile("pbsae-stop-"),
-    labels = list(random = lapply(engine$spec$random, `[`, "label"))
+    labels = list(random = lapply(all_terms(engine$spec), `[`, "label"))
   )
   results <- vector("list", length(pieces))
   waiting <- seq_along(pieces)

@@ -125,7 +125,7 @@ raise_failure <- function(failure, engine) {
     ),
     unidentifiable = stop_pbsae(
       "unidentifiable",
-      "The variance of the term {.code {engine$spec$random[[failure$term]]$label}} cannot be \\
+      "The variance of the term {.code {all_terms(engine$spec)[[failure$term]]$label}} cannot be \\
       estimated.",
       i = "The fixed effects absorb the term, or its own columns are collinear."
     ),

@@ -179,13 +179,13 @@ model_labels <- function(call) {
 }
 
 scope_terms <- function(spec, scope) {
-  parts <- split_sum(changed_formula(spec, scope)[[3]])
+  parts <- split_sum(changed_formula(spec, scope)[[3]], environment(spec$formula))
   check_fixed_scope(spec, parts$random)
   one_sided_terms(parts$fixed %||% 1)
 }
 
 check_fixed_scope <- function(spec, random) {
-  own <- vapply(split_sum(spec$formula[[3]])$random, code_text, "")
+  own <- vapply(split_sum(spec$formula[[3]], environment(spec$formula))$random, code_text, "")
   added <- setdiff(vapply(random, code_text, ""), own)
   if (length(added) > 0) {
     stop_pbsae(
@@ -199,7 +199,7 @@ check_fixed_scope <- function(spec, random) {
 # Aliased columns show as a term with no degrees of freedom, so they need no message.
 changed_spec <- function(spec, change) {
   formula <- changed_formula(spec, change)
-  check_fixed_scope(spec, split_sum(formula[[3]])$random)
+  check_fixed_scope(spec, split_sum(formula[[3]], environment(formula))$random)
   suppressMessages(with_fixed_effects(spec, formula))
 }
 

@@ -119,7 +119,7 @@ search_box <- function(fit) {
   # The adjusted likelihood gives a scale to a variance whose estimate is 0.
   adjusted <- fit_spec(spec, paste0("adj_", fit$method))$variances
   sds <- pmax(best, to_sdcor(unname(adjusted), parameters))
-  radius <- vapply(c(list(NULL), spec$random), function(term) term[["radius"]] %||% 1, 0)
+  radius <- vapply(c(list(NULL), all_terms(spec)), function(term) term[["radius"]] %||% 1, 0)
   unit <- ifelse(is_sd, ifelse(sds > 0, sds, max(sds[is_sd], 1e-8)), 1)
   unit <- unit / ifelse(parameters$is_correlation, radius[parameters$term + 1], 1)
   lower <- ifelse(is_sd, 1e-5, ifelse(is_share(spec), 0, -0.999))

@@ -74,7 +74,7 @@ first_groups <- function(spec) {
 
 # The fitted rows' fixed parts, and those with their random parts.
 fitted_line <- function(fit) {
-  (fit$spec$x %*% fit$coefficients + fit$spec$response$offset)[fit$spec$observed]
+  (fit$spec$x %*% fit$coefficients + shrunk_part(fit) + fit$spec$response$offset)[fit$spec$observed]
 }
 
 fitted_signal <- function(fit) {
@@ -95,7 +95,7 @@ fitted_signal <- function(fit) {
 }
 
 term_effects <- function(fit, at) {
-  terms <- fit$spec$random
+  terms <- all_terms(fit$spec)
   if (length(terms) == 1) {
     return(fit$effects)
   }

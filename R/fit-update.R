@@ -49,7 +49,7 @@ update.pb_fit <- function(object, formula., ..., evaluate = TRUE) {
 terms.pb_fit <- function(x, ...) {
   check_dots(...)
   formula <- full_formula(upgrade(x)$spec)
-  formula[[3]] <- split_sum(formula[[3]])$fixed
+  formula[[3]] <- split_sum(formula[[3]], environment(formula))$fixed
   stats::terms(formula)
 }
 
@@ -167,7 +167,7 @@ full_formula <- function(spec) {
       i = "Fit each model that you want, and compare them with {.fn anova}."
     )
   }
-  parts <- split_sum(formula[[3]])
+  parts <- split_sum(formula[[3]], environment(formula))
   fixed <- parts$fixed %||% 1
   if ("." %in% all.vars(fixed)) {
     fixed <- sum_of_terms(spec$recipe$terms, unname(offsets_of(fixed)))
@@ -217,7 +217,7 @@ refit_own_data <- function(fit, formula, changes) {
   spec <- fit$spec
   if (!identical(formula, spec$formula)) {
     kept <- lapply(list(full_formula(spec), formula), function(formula) {
-      parts <- split_sum(formula[[3]])
+      parts <- split_sum(formula[[3]], environment(formula))
       list(
         "the response" = formula[[2]],
         "the random terms" = sort(vapply(parts$random, code_text, "")),
@@ -245,7 +245,7 @@ fit_spec <- function(spec, method, beta = "gls", floor = NULL) {
 
 # The same rows, errors and random terms, with the fixed effects of `formula`.
 with_fixed_effects <- function(spec, formula) {
-  terms <- one_sided_terms(split_sum(formula[[3]])$fixed %||% 1)
+  terms <- one_sided_terms(split_sum(formula[[3]], environment(formula))$fixed %||% 1)
   terms <- split_exposure(terms, spec$response$family)$terms
   variables <- term_variables(terms)
   added <- setdiff(names(variables), names(spec$variables))
@@ -260,7 +260,7 @@ with_fixed_effects <- function(spec, formula) {
   spec$variables[added] <- Map(stats::makepredictcall, values[added], variables[added])
   spec$recipe <- matrix_recipe(terms, values, spec$recipe$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
-  finish_spec(set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places)))
+  finish_spec(set_fixed(spec, fixed_columns(spec, values, spec$places, spec$shrunk)))
 }
 
 # The fit in a `pb_fit` or a `pb_boot`, or that of a model from elsewhere.

@@ -42,7 +42,7 @@ census_model <- function(spec, targets) {
   )
   own$region_term <- unlist(as.list(setdiff(
     seq_along(spec$random),
-    c(census$term, census$cluster_term)
+    c(census$term, census$cluster_term, census$sized$term)
   )))
   for (at in census$cluster_term) {
     own$clusters <- c(

@@ -123,7 +123,16 @@ matched_pools <- function(spec, base, by, size, may_be_short) {
   }
   columns <- function(x, offset) c(lapply(asplit(x, 2), c), list(offset))
   coarse <- pools_by()
-  fine <- pools_by(columns(spec$x, spec$response$offset), columns(base$x, base$offset))
+  # What is shrunk may differ by rounding between tables, so its variables are matched instead.
+  points <- function(loadings) {
+    own <- lapply(loadings, function(one) lapply(one$points, take_rows, one$index))
+    do.call(c, lapply(do.call(c, own)[shrunk_variables(spec)], single_columns))
+  }
+  plain <- !colnames(spec$x) %in% unlist(lapply(spec$shrunk, function(own) colnames(own$fixed)))
+  fine <- pools_by(
+    c(columns(spec$x[, plain, drop = FALSE], spec$response$offset), points(spec$shrunk)),
+    c(columns(base$x[, plain, drop = FALSE], base$offset), points(base$shrunk))
+  )
   if (identical(is.na(fine$of_sample), is.na(coarse$of_sample)) && !any(fine$is_short)) {
     has_own_directs <- identical(is.na(fine$of_row), is.na(coarse$of_row))
     return(list(direct = if (has_own_directs) fine else coarse, drawn = fine))

@@ -79,18 +79,16 @@ count_kind <- function(spec) {
 
 count_fields <- function(spec, targets) {
   rows <- spec$observed
-  list(
+  own <- list(
     family = spec$response$family,
     # A planned survey's runs draw their own counts, so any that are not separated will do.
     y = spec$response$y[rows] %||% (spec$response$trials[rows] / 2),
     trials = spec$response$trials[rows],
-    x = spec$x[rows, , drop = FALSE],
     offset = spec$response$offset[rows],
-    z = random_rows(spec$random, spec$random, rows),
-    terms = lapply(spec$random, engine_term),
     working = if (!is.null(spec$sampling$design)) working_model(spec, TRUE),
     averaged = targets$rows$averaged
   )
+  c(own, engine_columns(spec))
 }
 
 binomial_methods <- function() {

@@ -12,6 +12,8 @@ check_nested_errors <- function(spec, may_lack = FALSE) {
     ols = spec$beta == "ols"
   )
   check_support("census", names(which(used)))
+  sized <- Filter(is_sized, spec$random)
+  spec$random <- Filter(Negate(is_sized), spec$random)
   sizes <- vapply(spec$random, term_levels, 0)
   is_cluster <- vapply(spec$random, is_implicit, TRUE)
   is_cluster[which.max(sizes)[may_lack && sum(!is_cluster) == 3]] <- TRUE
@@ -24,6 +26,12 @@ check_nested_errors <- function(spec, may_lack = FALSE) {
       kind_labels[["census"]],
       "more than one term of clusters within the areas"
     )
+  }
+  is_of_cells <- function(own) {
+    lies_within(own, spec$random[[term]]) && lies_within(spec$random[[term]], own)
+  }
+  if (length(sized) > 1 || !all(vapply(sized, is_of_cells, TRUE))) {
+    refuse_feature("terms", kind_labels[["census"]], "sized() for any but the smallest areas")
   }
   term
 }

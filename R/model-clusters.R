@@ -7,9 +7,16 @@ least_cluster_df <- 5
 
 # Adds that term, and the sampling's `weighting`: the terms of the `areas` and of the `clusters`.
 with_clusters <- function(spec, request) {
-  if (is.null(spec$sampling$design)) {
-    return(spec)
+  # The effects for N come last, and only repeat another term's groups.
+  sized <- Filter(is_sized, spec$random)
+  spec$random <- Filter(Negate(is_sized), spec$random)
+  if (!is.null(spec$sampling$design)) {
+    spec <- add_clusters(spec, request)
   }
+  replace(spec, "random", list(c(spec$random, sized)))
+}
+
+add_clusters <- function(spec, request) {
   terms <- stated_terms(spec, request)
   stages <- design_stages(spec, terms)
   spec$sampling$psu <- stages$psu
@@ -186,7 +193,7 @@ written_terms <- function(spec) {
 }
 
 warn_of_few_clusters <- function(spec) {
-  if (isTRUE(spec$random[[length(spec$random)]]$doubt > 0)) {
+  if (isTRUE(Find(is_implicit, spec$random)$doubt > 0)) {
     warn_pbsae(
       "model",
       "Few areas or none have a second cluster, so the variance of clusters cannot be told from \\

@@ -1,13 +1,19 @@
 # A formula's fixed part and its random terms, still as code.
 
 split_formula <- function(formula) {
-  parts <- split_sum(rlang::f_rhs(formula))
-  random <- unlist(lapply(parts$random, parse_term, rlang::f_env(formula)), recursive = FALSE)
-  labels <- vapply(random, function(term) term$label, "")
+  env <- rlang::f_env(formula)
+  parts <- split_sum(rlang::f_rhs(formula), env)
+  terms <- without_needless(unlist(lapply(parts$random, parse_term, env), recursive = FALSE))
+  labels <- vapply(terms, function(term) term$written %||% term$label, "")
   if (anyDuplicated(labels)) {
     stop_pbsae("unidentifiable", "The term {.code {labels[duplicated(labels)][1]}} appears twice.")
   }
-  list(response = rlang::f_lhs(formula), fixed = parts$fixed %||% 1, random = random)
+  list(
+    response = rlang::f_lhs(formula),
+    fixed = parts$fixed %||% 1,
+    random = Filter(Negate(is_shrunk), terms),
+    shrunk = Filter(is_shrunk, terms)
+  )
 }
 
 # terms() would take stats::offset(x) for a covariate.
@@ -26,20 +32,39 @@ has_bar <- function(code) {
     (rlang::is_call(code, c("|", "||")) || any(vapply(as.list(code)[-1], has_bar, TRUE)))
 }
 
-split_sum <- function(code) {
-  if (!has_bar(code)) {
+# A function of the user's own, in the formula's `env`, keeps its meaning.
+is_shrunk_call <- function(code, env) {
+  name <- if (rlang::is_call(code, names(term_kinds), ns = c("", "mgcv"))) rlang::call_name(code)
+  own <- if (!is.null(name) && is.name(code[[1]])) get0(name, env, mode = "function")
+  !is.null(name) && !is.null(term_kinds[[name]]$learn) && !is_users(own)
+}
+
+is_users <- function(fun) {
+  !is.null(fun) && !isNamespace(environment(fun) %||% globalenv())
+}
+
+has_term <- function(code, env) {
+  is_operator <- rlang::is_call(code, c("+", "-", "(", "*", ":", "/", "^", "%in%"))
+  has_bar(code) ||
+    is_shrunk_call(code, env) ||
+    (is_operator && any(vapply(as.list(code)[-1], has_term, TRUE, env)))
+}
+
+# The `fixed` part of a sum, and the code of its other terms as `random`.
+split_sum <- function(code, env) {
+  if (!has_term(code, env)) {
     return(list(fixed = code))
   }
   if (rlang::is_call(code, "(") && rlang::is_call(code[[2]], c("+", "-", "("))) {
-    return(split_sum(code[[2]]))
+    return(split_sum(code[[2]], env))
   }
   is_sum <- rlang::is_call(code, "+", n = 2) ||
-    (rlang::is_call(code, "-", n = 2) && !has_bar(code[[3]]))
+    (rlang::is_call(code, "-", n = 2) && !has_term(code[[3]], env))
   if (!is_sum) {
     return(list(random = list(code)))
   }
-  left <- split_sum(code[[2]])
-  right <- split_sum(code[[3]])
+  left <- split_sum(code[[2]], env)
+  right <- split_sum(code[[3]], env)
   fixed <- if (is.null(right$fixed)) {
     left$fixed
   } else {
@@ -53,7 +78,7 @@ refuse_term <- function(code, hint = NULL) {
   stop_pbsae(
     "unsupported",
     "The term {.code {code_text(code)}} is not supported.",
-    i = hint %||% paste0("Random terms are ", toString(usages), ".")
+    i = hint %||% paste0("Each of these is added on its own: ", toString(usages), ".")
   )
 }
 
@@ -87,9 +112,11 @@ is_named_term <- function(code) {
   rlang::is_call(code, names(term_kinds)) && !is.null(term_kinds[[rlang::call_name(code)]]$parse)
 }
 
-# The variables in terms' later arguments, such as W, which are no columns.
+# The variables in terms' arguments that need not be columns, such as W or a vector of names.
 outside_variables <- function(code) {
-  if (is_named_term(code)) {
+  if (rlang::is_call(code, "many")) {
+    all.vars(code)
+  } else if (rlang::is_call(code, c("sar", "bym2"))) {
     all.vars(code[-2])
   } else if (is.call(code)) {
     unlist(lapply(as.list(code), outside_variables))
@@ -162,4 +189,9 @@ term_variables <- function(terms) {
 key_variables <- function(term) {
   variables <- c(term$groups, term$time)
   stats::setNames(as.list(variables), vapply(variables, code_text, ""))
+}
+
+# The columns that the terms' groups are made of.
+group_columns_of <- function(parts) {
+  unique(unlist(lapply(parts$random, function(term) lapply(term$groups, all.vars))))
 }

@@ -4,7 +4,7 @@
 # `draws_rows`. Each parameter has a `name` and its `term` (0 for the errors). It `is_correlation`,
 # or else has a `row` and `column` in its term's covariance, or among the errors' blocks.
 outline_of <- function(spec, residual) {
-  terms <- lapply(spec$random, function(term) {
+  terms <- lapply(all_terms(spec), function(term) {
     list(dim = term_dim(term), structure = methods_of(term)$structure)
   })
   outline <- ask_engine(
@@ -24,7 +24,7 @@ outline_of <- function(spec, residual) {
 
 # Which parameters count as correlations, but cannot be negative.
 is_share <- function(spec) {
-  least <- c(-1, vapply(spec$random, function(term) methods_of(term)$least_correlation, 0))
+  least <- c(-1, vapply(all_terms(spec), function(term) methods_of(term)$least_correlation, 0))
   spec$parameters$is_correlation & least[spec$parameters$term + 1] == 0
 }
 
@@ -32,7 +32,7 @@ parameter_name <- function(spec, term, is_correlation, row, column) {
   if (term == 0) {
     return(if (is_correlation) "residual_rho" else spec$sampling$names[row])
   }
-  term <- spec$random[[term]]
+  term <- all_terms(spec)[[term]]
   if (!is.null(methods_of(term)$parameters)) {
     return(methods_of(term)$parameters[1 + is_correlation])
   }

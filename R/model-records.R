@@ -9,6 +9,8 @@ spec_fields <- list(
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
   # The user's columns, and the rows' names in messages and in results.
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
+  # The table that is joined to `newdata` too. See read-covariates.R.
+  covariates = function(x, spec) is.null(x) || is.character(x$keys),
   places = function(x, spec) length(x$row) == row_count(spec),
   ids = function(x, spec) is_column_list(x, row_count(spec)),
   area_name = function(x, spec) is.null(x) || is.character(x),
@@ -21,9 +23,12 @@ spec_fields <- list(
   sampling = function(x, spec) is.list(x),
   # The rows that are fitted, in an order that ignores the user's.
   observed = function(x, spec) is.integer(x) && length(x) > 0 && max(x) <= row_count(spec),
-  # See model-terms.R and model-parameters.R.
+  # See model-terms.R, model-shrunk.R and model-parameters.R.
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
+  },
+  shrunk = function(x, spec) {
+    all(vapply(x, function(own) is_per_row(own$index, row_count(spec)), TRUE))
   },
   parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),
   # What it takes to make `x` for new rows. A pb_model() has only `columns`.

@@ -10,6 +10,7 @@ subset_spec <- function(spec, rows) {
   spec$response <- subset_response(spec$response, rows)
   spec$sampling <- subset_sampling(spec$sampling, rows, is_kept)
   spec$random <- Filter(length, lapply(spec$random, subset_term, rows, spec$observed))
+  spec$shrunk <- if (!is.null(spec$shrunk)) lapply(spec$shrunk, subset_fields, "index", rows)
   if (all(is_kept)) {
     return(spec)
   }
@@ -18,6 +19,7 @@ subset_spec <- function(spec, rows) {
   ) {
     stop_pbsae("unidentifiable", "These rows are too few to estimate every coefficient.")
   }
+  spec <- relearn_shrunk(spec)
   check_terms(spec)
   spec$parameters <- outline_of(spec, residual_structure(spec))$parameters
   spec$fay_herriot <- is_fay_herriot(spec)

@@ -25,6 +25,13 @@ register_term <- function(type, ...) {
     # The engine's name for its covariance, and what that is made of.
     structure = "identity",
     to_engine = function(term) NULL,
+    # A term of covariates has these in place of `bind`, `extend` and `subset`: the code of its
+    # variables, a list of terms with a `basis` for some points of those, and a basis's columns.
+    select = NULL,
+    learn = NULL,
+    columns = NULL,
+    # Whether a parsed term gives each of its groups an independent intercept.
+    has_independent = function(term) FALSE,
     # Whether its groups have independent effects, or else each row has one.
     is_grouping = FALSE,
     is_own = FALSE,
@@ -49,14 +56,18 @@ is_intercept <- function(term) {
   (is_grouping(term) || is_own(term)) && is.null(term$values)
 }
 
-# A Fay-Herriot model, with or without the effects for `N`.
+# A Fay-Herriot model, with or without shrunk covariates and the effects for `N`.
 has_only_own_effects <- function(spec) {
+  terms <- Filter(Negate(is_sized), spec$random)
+  is_one_each <- function(term) is_intercept(term) && !anyDuplicated(term$index[spec$observed])
   spec$fay_herriot ||
-    is_own(spec$random[1][[1]]) && is.null(c(spec$sampling$parts, spec$sampling$links))
+    is.null(c(spec$sampling$parts, spec$sampling$links)) &&
+      length(terms) == 1 &&
+      (is_own(terms[[1]]) || has_estimates(spec) && is_one_each(terms[[1]]))
 }
 
 has_one_intercept <- function(spec) {
-  length(spec$random) == 1 && is_intercept(spec$random[[1]])
+  length(all_terms(spec)) == 1 && is_intercept(spec$random[[1]])
 }
 
 effect_names <- function(term) {
@@ -111,6 +122,7 @@ engine_term <- function(term) {
   c(
     list(structure = methods$structure, dim = term_dim(term), levels = term_levels(term)),
     presence = term$presence %||% 1,
+    is_shrunk = is_shrunk(term),
     methods$to_engine(term)
   )
 }

@@ -22,7 +22,7 @@ working_model <- function(spec, is_pseudo_likelihood) {
   }
   weights <- scaled(spec$sampling$survey[rows])
   weights <- pmax(if (is_pseudo_likelihood) weights else scaled(weights^2) / weights, 1e-4)
-  scales <- lapply(spec$random, function(term) rep(1, term_width(term)))
+  scales <- lapply(all_terms(spec), function(term) rep(1, term_width(term)))
   for (at in weighting$clusters) {
     if (is_intercept(spec$random[[at]])) {
       scales[[at]][spec$random[[at]]$index[rows]] <- 1 / sqrt(mean_in(weights, at))

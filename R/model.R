@@ -8,10 +8,12 @@ spec_from_formula <- function(formula, request, known = list()) {
   terms <- one_sided_terms(parts$fixed, other_columns(inputs, parts, request))
   fixed <- split_exposure(terms, family_name(request))
   terms <- fixed$terms
-  covariates <- do.call(c, c(list(term_variables(terms)), lapply(parts$random, slope_variables)))
+  env <- rlang::f_env(formula)
+  selected <- select_variables(parts, inputs, env, request)
+  covariates <- c(list(term_variables(terms)), lapply(parts$random, slope_variables), selected)
+  covariates <- do.call(c, covariates)
   keys <- do.call(c, lapply(c(parts$random, list(parts$residual)), key_variables))
   variables <- c(covariates, keys)[!duplicated(c(names(covariates), names(keys)))]
-  env <- rlang::f_env(formula)
 
   inputs <- complete_inputs(inputs, variables, env, request$na.action)
   response <- read_response(parts$response, inputs$table, env, request)
@@ -33,7 +35,9 @@ spec_from_formula <- function(formula, request, known = list()) {
   spec$recipe <- matrix_recipe(terms, values, known$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
   spec$response$offset <- recipe_offset(spec$recipe, values, length(spec$places$row))
-  spec <- set_fixed(spec, recipe_matrix(spec$recipe, values, spec$places))
+  spec <- set_shrunk(spec, parts$shrunk, lapply(selected, function(own) values[names(own)]))
+  spec <- without_absorbed(set_fixed(spec, fixed_columns(spec, values, spec$places, spec$shrunk)))
+  spec$covariates <- inputs$covariates
   if (spec$kind == "estimated") {
     spec <- smooth_variances(spec)
   }
@@ -122,7 +126,9 @@ set_random <- function(spec, parts, values, area, request) {
   if (has_counts(spec)) {
     spec$kind <- count_kind(spec)
   }
-  spec$random <- c(spec$random, Filter(length, list(sized_term(spec, area))))
+  if (!any(vapply(spec$random, is_sized, TRUE))) {
+    spec$random <- c(spec$random, Filter(length, list(sized_term(spec, area))))
+  }
   outline <- outline_of(spec, if (is.null(series)) "identity" else "ar1")
   spec$parameters <- outline$parameters
   if (outline$draws_rows) {
@@ -164,7 +170,8 @@ canonical_order <- function(spec, rows, series) {
       recursive = FALSE
     ),
     list(spec$response$offset[rows]),
-    if (!is.null(spec$response$y)) list(spec$response$y[rows])
+    if (!is.null(spec$response$y)) list(spec$response$y[rows]),
+    lapply(spec$shrunk, function(term) signif(term$block[term$index[rows], 1], 8))
   )
   rows[do.call(order, c(keys, method = "radix"))]
 }

@@ -191,6 +191,9 @@ new_estimator <- function(spec, method, floor, resamples) {
   if (used[["moments"]] && !spec$fay_herriot) {
     refuse_feature("moments", "this random part")
   }
+  if (used[["ols"]] && !is.null(spec$shrunk)) {
+    refuse_feature("ols", backtick(spec$shrunk[[1]]$label))
+  }
   list(method = method, floor = floor %||% if (!resamples) 0)
 }
 
@@ -269,8 +272,8 @@ adjusted_call <- function(fit) {
 }
 
 report_fit <- function(fit, resamples = FALSE) {
-  if (startsWith(fit$method, "adj_") && !all(fit$adjusted)) {
-    terms <- vapply(fit$spec$random[!fit$adjusted], function(term) term$label, "")
+  terms <- vapply(fit$spec$random[!fit$adjusted[seq_along(fit$spec$random)]], `[[`, "", "label")
+  if (startsWith(fit$method, "adj_") && length(terms) > 0) {
     inform_pbsae(
       "adjustment",
       "{.code {terms}} ha{?s/ve} too few groups for the adjusted likelihood, and get{?s/} \\

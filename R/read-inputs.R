@@ -41,7 +41,7 @@ read_inputs <- function(formula, parts, request) {
   inputs$table <- adopt_variables(inputs$table, formula, joined_names(request))
   inputs <- subset_inputs(inputs, rows)
   if (is.null(inputs$design_response)) {
-    inputs <- join_covariates(inputs, request, needed)
+    inputs <- join_covariates(inputs, request, needed, group_columns_of(parts))
   }
   inputs$errors <- read_estimates(inputs$errors, inputs$table, inputs$area)
   warn_of_estimated_covariates(inputs, parts, request)

@@ -46,7 +46,7 @@ model_from_lmer <- function(object, request) {
 lmer_formula <- function(object, frame) {
   formula <- stats::formula(object)
   if ("." %in% all.vars(formula[[3]])) {
-    parts <- split_sum(formula[[3]])
+    parts <- split_sum(formula[[3]], environment(formula))
     columns <- Filter(is.name, term_variables(attr(frame, "terms")))
     fixed <- rlang::new_formula(formula[[2]], parts$fixed)
     terms <- stats::terms(fixed, data = frame[names(columns)])

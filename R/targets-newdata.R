@@ -30,7 +30,8 @@ new_values <- function(spec, request) {
     kept = table$row,
     places = places,
     area = area,
-    values = values
+    values = values,
+    shrunk = extend_shrunk(spec, values, table, places)
   )
 }
 
@@ -45,7 +46,7 @@ new_rows <- function(spec, request) {
   rows$keys <- values[intersect(names(term_keys(spec)), names(values))]
   rows$ids <- row_ids(spec, rows$area, values, rows$table)
   rows$area <- if (count == length(rows$whole$row)) rows$area
-  x <- recipe_matrix(spec$recipe, values, rows$places)
+  x <- fixed_columns(spec, values, rows$places, rows$shrunk)
   rows$x <- estimable_columns(x, spec$columns, rows$places)
   rows$sample <- matching_sample(spec, if (!has_units(spec)) rows$keys, count)
   c(rows, extend_response(spec, values, count, rows$sample))
@@ -110,18 +111,23 @@ stack_columns <- function(new, old) {
   }
 }
 
-# The variables of the signal. Each column that they used in `data` must be in `newdata`.
-target_variables <- function(spec, table) {
+unshrunk_variables <- function(spec) {
   recipes <- c(list(spec$recipe), lapply(spec$random, function(term) term$recipe))
-  used <- c(
-    unlist(lapply(recipes, function(recipe) names(term_variables(recipe$terms)))),
-    names(term_keys(spec))
-  )
+  used <- lapply(recipes, function(recipe) names(term_variables(recipe$terms)))
+  c(unlist(used), names(term_keys(spec)))
+}
+
+# The variables of the signal. Each column that they used in `data` must be in `newdata`, or else be
+# one that extend_shrunk() can join to it.
+target_variables <- function(spec, table) {
+  can_join <- all(spec$covariates$keys %in% names(table$columns))
+  joined <- setdiff(if (can_join) names(spec$covariates$columns), names(table$columns))
+  used <- c(unshrunk_variables(spec), setdiff(shrunk_variables(spec), joined))
   variables <- spec$variables[names(spec$variables) %in% used]
   inputs <- unlist(lapply(variables[!names(variables) %in% names(table$columns)], all.vars))
   lacking <- setdiff(intersect(inputs, names(spec$table$columns)), names(table$columns))
   if (length(lacking) > 0) {
-    is_random <- !any(lacking %in% all.vars(spec$recipe$terms)) &&
+    is_random <- !any(lacking %in% c(all.vars(spec$recipe$terms), shrunk_variables(spec))) &&
       !is_curved(spec) &&
       spec$response$transform == "none"
     stop_pbsae(

@@ -3,6 +3,7 @@
 make_targets <- function(spec, request = new_request()) {
   kind <- if (is_of_census(spec, request)) kinds$census else kind_of(spec)
   check_target(spec, request, kind)
+  request <- with_joined_covariates(request, spec)
   reduced <- without_lacking_terms(spec, request)
   targets <- kind$targets(reduced, request)
   # The engine need not refit for a term that is only left out.
@@ -41,6 +42,7 @@ targets_of_rows <- function(spec, request) {
   targets$rows <- c(list(x = base$x, z = loadings, offset = base$offset), targets$rows)
   targets$rows$averaged <- base$averaged
   targets$rows$composites <- cluster_composites(base, targets$rows$z$width)
+  targets$rows <- with_shrunk_columns(targets$rows, base$shrunk)
   if (target == "observation") {
     targets$rows$noise <- observation_noise(spec, base, targets$rows$average)
   }
@@ -92,6 +94,7 @@ target_base <- function(spec, request, target) {
 # `sample` is each row's place among the observed rows, if it is one of them.
 data_rows <- function(spec) {
   rows <- spec[c("table", "places", "ids", "x", "random")]
+  rows$shrunk <- spec$shrunk
   rows$kept <- seq_len(row_count(spec))
   rows$sample <- replace(NA * rows$kept, spec$observed, seq_along(spec$observed))
   rows$area <- if (!is.null(spec$places$area)) list(values = spec$places$area)

@@ -46,5 +46,6 @@ register_term(
   parameters = c("bym2_variance", "bym2_phi"),
   structure = "bym2",
   to_engine = function(term) term[c("weights", "parts")],
+  has_independent = function(term) TRUE,
   least_correlation = 0
 )

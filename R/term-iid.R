@@ -78,5 +78,6 @@ register_term(
   usage = c("(x | g)", "(x || g)", "diag(x | g)"),
   bind = bind_slopes,
   extend = extend_slopes,
+  has_independent = function(term) attr(one_sided_terms(term$slopes), "intercept") == 1,
   is_grouping = TRUE
 )

@@ -2,7 +2,8 @@
 # Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site|root|current|ports
 set -eu
 
-packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-rlang r-cran-tibble xz-utils"
+packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-mgcv r-cran-rlang
+  r-cran-tibble r-cran-tidyselect xz-utils"
 suggested="r-cran-bit64 r-cran-callr r-cran-data.table r-cran-dplyr r-cran-future
   r-cran-future.batchtools r-cran-ggplot2 r-cran-haven r-cran-knitr r-cran-lme4 r-cran-maps
   r-cran-metafor r-cran-nlme r-cran-patchwork r-cran-readr r-cran-rmarkdown r-cran-sf

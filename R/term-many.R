@@ -1,0 +1,224 @@
+# `many(...)`: covariates whose effects are shrunk, so that none need be chosen. It makes two terms.
+# One is linear in the standardised columns. The other is a Gaussian process in their normal scores,
+# which takes curves and interactions. See model-shrunk.R and vignette("algorithm").
+
+# A value is cut off this many times the width of the middle 90% beyond that: for a normal column,
+# at 4.9 standard deviations.
+wild_widths <- 1
+# The process keeps its leading components. It is built on at most this many of the sampled points.
+kernel_rank <- 40
+most_landmarks <- 400
+
+parse_many <- function(code, env) {
+  if (length(code) < 2 || any(nzchar(names(code)))) {
+    refuse_term(code, "Name its columns as in dplyr::select(), such as many(age:income).")
+  }
+  label <- code_text(code)
+  label <- if (nchar(label) > 60) paste0(strtrim(label, 55), "...)") else label
+  list(list(type = "many", label = label, written = code_text(code), code = code))
+}
+
+# Each column is a variable of its own. They are sorted, so that their order changes nothing.
+select_many <- function(term, inputs, env, taken) {
+  table <- inputs$table
+  selection <- rlang::new_quosure(as.call(c(quote(c), as.list(term$code)[-1])), env)
+  names <- names(blaming(
+    tidyselect::eval_select(selection, table$columns, allow_rename = FALSE),
+    "formula",
+    c("The columns of {.code {term$label}} could not be selected.", i = list_columns(table))
+  ))
+  check_shrunk_count(length(names), length(table$row), term$label)
+  is_unnamed <- !names %in% vapply(as.list(term$code)[-1], code_text, "")
+  is_copy <- vapply(table$columns[names], is_copy_of, TRUE, taken)
+  left_out <- names[names %in% taken$names | (is_unnamed & is_copy)]
+  if (length(left_out) == length(names)) {
+    stop_pbsae(
+      "formula",
+      "{.code {term$label}} selects no covariate.",
+      i = if (length(names) > 0) "It cannot take the response, its variance or the areas' names."
+    )
+  }
+  if (length(left_out) > 0) {
+    inform_pbsae(
+      "covariates",
+      "{.fn many} leaves out {some(left_out, '`')}: the response, the sample's design and the \\
+      areas' names are not covariates."
+    )
+  }
+  rlang::syms(stats::setNames(nm = sort(setdiff(names, left_out), method = "radix")))
+}
+
+# What is no covariate: the `names` of columns, `figures` for each row, and the areas' `groups`.
+taken_columns <- function(parts, inputs, env, request) {
+  table <- inputs$table
+  errors <- inputs$errors
+  quosures <- mget(c("area", "weights", "n_eff", "residual"), request, ifnotfound = list(NULL))
+  own <- if (is_estimated(request$D)) estimated_arguments(request$D) else list(request$D)
+  quosures <- Filter(length, c(quosures, own[!rlang::names2(own) %in% c("N", "trend")]))
+  keys <- c(names(inputs$area$columns), group_columns_of(parts))
+  design <- errors$design
+  names <- c(
+    all.vars(parts$response),
+    unlist(lapply(quosures, function(own) freeze_argument(own, table)$columns)),
+    c(keys, inputs$reserved, names(design$cluster), colnames(design$repweights))
+  )
+  y <- tryCatch(suppressWarnings(eval(parts$response, table$columns, env)), error = identity)
+  y <- if (is.numeric(y) && NCOL(y) == 2) y[, 1] / rowSums(y) else y
+  figures <- c(list(y), errors[c("variances", "weights", "survey")], errors$sizes["variance"])
+  is_figure <- function(x) is.numeric(x) && length(x) == length(table$row)
+  groups <- lapply(table$columns[intersect(keys, names(table$columns))], function(x) match(x, x))
+  list(names = names, figures = Filter(is_figure, figures), groups = groups)
+}
+
+# Whether a column only rises or falls with one of the `taken` figures, or names the rows or groups.
+is_copy_of <- function(column, taken) {
+  if (!is.atomic(column) || is.matrix(column)) {
+    return(FALSE)
+  }
+  if (is.character(column) || is.factor(column)) {
+    groups <- match(column, column)
+    return(!anyDuplicated(column) || any(vapply(taken$groups, identical, TRUE, groups)))
+  }
+  follows <- function(figure) {
+    both <- !is.na(figure + as.numeric(column))
+    ranks <- lapply(list(figure, as.numeric(column)), function(x) rank(signif(x[both], 7)))
+    is_same <- all(ranks[[1]] == ranks[[2]]) || all(ranks[[1]] + ranks[[2]] == sum(both) + 1)
+    is_same && length(unique(ranks[[1]])) > 1 && sum(both) >= 10
+  }
+  any(vapply(taken$figures, follows, TRUE))
+}
+
+learn_many <- function(term, points) {
+  scales <- Filter(length, lapply(points, learn_variable))
+  if (length(scales) == 0) {
+    return(list())
+  }
+  basis <- list(scales = scales)
+  widths <- lapply(scales, function(own) lengths(lapply(own, `[[`, "centre")))
+  check_shrunk_count(sum(unlist(widths)), NROW(points[[1]]), term$label)
+  basis$weights <- repeat_weights(standardised(basis, points))
+  linear <- c(basis, list(axes = principal_axes(standardised(basis, points))))
+  with_basis <- function(part, basis) replace(term, c("name", "basis"), list(part, basis))
+  list(with_basis("many_linear", linear), with_basis("many_curved", learn_kernel(basis, points)))
+}
+
+# How each of a variable's columns is standardised. A constant one is left out.
+learn_variable <- function(x) {
+  learn <- if (is_category(x)) learn_categories else learn_numbers
+  scales <- Map(function(own, at) c(learn(own), at = at), single_columns(x), seq_len(NCOL(x)))
+  Filter(function(scale) length(scale) > 1, scales)
+}
+
+is_category <- function(x) {
+  is.character(x) || is.factor(x)
+}
+
+# A factor weighs as much as one number, so a rare category is shrunk hard. The last column is for
+# categories that the sample lacks.
+learn_categories <- function(x) {
+  levels <- sort(unique(x), method = "radix")
+  shares <- c(tabulate(match(x, levels)) / length(x), 0)
+  if (length(levels) > 1) list(levels = levels, centre = shares, sd = sqrt(1 - sum(shares^2)))
+}
+
+learn_numbers <- function(x) {
+  x <- as.numeric(x)
+  if (diff(range(x)) <= 1e-12 * max(abs(x))) {
+    return(NULL)
+  }
+  middle <- stats::quantile(x, c(0.05, 0.95), names = FALSE)
+  fences <- if (diff(middle) > 0) middle + c(-1, 1) * wild_widths * diff(middle) else range(x)
+  tamed <- pmin(pmax(x, fences[1]), fences[2])
+  scores <- stats::qnorm((rank(x) - 0.5) / length(x))
+  scores <- (scores - mean(scores)) / root_mean_square(scores - mean(scores))
+  # A knot for every 0.02 of a normal score is as good as all.
+  steps <- round(scores / 0.02)
+  list(
+    centre = mean(tamed),
+    sd = root_mean_square(tamed - mean(tamed)),
+    fences = fences,
+    range = range(x),
+    knots = c(tapply(x, steps, mean), use.names = FALSE),
+    scores = c(tapply(scores, steps, mean), use.names = FALSE)
+  )
+}
+
+root_mean_square <- function(x) {
+  sqrt(mean(x^2))
+}
+
+# The points' standardised columns, or their normal scores.
+standardised <- function(basis, points, as_scores = FALSE) {
+  of_column <- function(scale, x, name) {
+    if (!is.null(scale$levels)) {
+      at <- match(as.character(x), scale$levels, nomatch = length(scale$centre))
+      return(sweep(outer(at, seq_along(scale$centre), "=="), 2, scale$centre) / scale$sd)
+    }
+    x <- if (is_category(x)) as_numbers(x, backtick(name)) else as.numeric(x)
+    if (as_scores) {
+      return(stats::approx(scale$knots, scale$scores, x, rule = 2, ties = mean)$y)
+    }
+    (pmin(pmax(x, scale$fences[1]), scale$fences[2]) - scale$centre) / scale$sd
+  }
+  columns <- lapply(names(basis$scales), function(name) {
+    own <- single_columns(points[[name]])
+    lapply(basis$scales[[name]], function(scale) of_column(scale, own[[scale$at]], name))
+  })
+  x <- do.call(cbind, do.call(c, columns))
+  if (is.null(basis$weights)) x else sweep(x, 2, basis$weights, "*")
+}
+
+# A column that is there k times counts once, with a weight of 1 / sqrt(k) for each. A factor's
+# columns have a mean square under 1, and keep their weights.
+repeat_weights <- function(x) {
+  1 / sqrt(pmax(1, colSums(abs(crossprod(x)) > (1 - 1e-9) * nrow(x))))
+}
+
+learn_kernel <- function(basis, points) {
+  scores <- standardised(basis, points, as_scores = TRUE)
+  basis$spread <- getOption("k.spread", 2) * sum(scores^2) / nrow(scores)
+  # Landmarks are spaced evenly along the first principal component, whatever the rows' order.
+  sorted <- order(scores %*% principal_axes(scores)[, 1])
+  count <- min(nrow(scores), most_landmarks)
+  basis$landmarks <- scores[sorted[ceiling((seq_len(count) - 0.5) * nrow(scores) / count)], ]
+  basis$landmarks <- matrix(basis$landmarks, count)
+  kernel <- kernel_at(basis, basis$landmarks)
+  means <- colMeans(kernel)
+  found <- eigen(kernel - outer(means, means, "+") + mean(means), symmetric = TRUE)
+  kept <- utils::head(
+    which(found$values > 1e-8 * found$values[1]),
+    getOption("k.rank", function(m) kernel_rank)(count)
+  )
+  map <- sweep(found$vectors[, kept, drop = FALSE], 2, sqrt(found$values[kept]), "/")
+  basis$axes <- map %*% principal_axes(sweep(kernel, 2, means) %*% map)
+  basis$centre <- drop(means %*% basis$axes)
+  basis
+}
+
+# exp(-|r - r'|^2 / 2p), for each row r of `scores` and each landmark.
+kernel_at <- function(basis, scores) {
+  squares <- outer(rowSums(scores^2), rowSums(basis$landmarks^2), "+")
+  exp((2 * tcrossprod(scores, basis$landmarks) - squares) / basis$spread)
+}
+
+many_columns <- function(basis, points) {
+  count <- NROW(points[[1]])
+  check_memory(16 * count * ncol(basis$axes), "The columns of `many()`")
+  of_rows <- function(rows) {
+    x <- standardised(basis, lapply(points, take_rows, rows), !is.null(basis$landmarks))
+    if (is.null(basis$landmarks)) {
+      return(x %*% basis$axes)
+    }
+    sweep(kernel_at(basis, x) %*% basis$axes, 2, basis$centre)
+  }
+  list(block = in_blocks(count, of_rows))
+}
+
+register_term(
+  "many",
+  usage = "many(...)",
+  parse = parse_many,
+  select = select_many,
+  learn = learn_many,
+  columns = many_columns
+)
