@@ -23,6 +23,13 @@ compare_means <- function(engine, fit, layout) {
   # The engine takes only a part of a pb_model()'s `R` as errors.
   variance <- (if (!layout$is_grouped) error_variances(fit)) %||% table$se^2
   areas$variance <- replace(variance, is.na(areas$direct), NA)
+  if (!is.null(fit$spec$shrunk)) {
+    # The error of all the coefficients goes in `g2`, and `prior` is of the other terms.
+    boot <- list(fit = with_known_shrunk(fit), targets = without_shrunk_columns(layout$targets))
+    known <- analyse(engine, boot, "predict")
+    areas$g2 <- pmax(0, areas$g1 + areas$g2 - known$g1)
+    areas[c("prior", "g1")] <- known[c("prior", "g1")]
+  }
   areas
 }
 
@@ -72,9 +79,17 @@ first_groups <- function(spec) {
   if (!is.null(term$groups)) show_keys(row_keys(term$keys[seq_along(term$groups)]))
 }
 
-# The fitted rows' fixed parts, and those with their random parts.
-fitted_line <- function(fit) {
-  (fit$spec$x %*% fit$coefficients + shrunk_part(fit) + fit$spec$response$offset)[fit$spec$observed]
+# Z at some `rows`, with the entries of some `terms` alone.
+rows_of_terms <- function(spec, terms, rows) {
+  loadings <- spec$random
+  none <- list(index = rep(NA_integer_, row_count(spec)))
+  loadings[setdiff(seq_along(loadings), terms)] <- list(none)
+  random_rows(spec$random, loadings, rows)
+}
+
+# The rows' fixed parts, and those with their random parts.
+fitted_line <- function(fit, rows = fit$spec$observed) {
+  (fit$spec$x %*% fit$coefficients + shrunk_part(fit) + fit$spec$response$offset)[rows]
 }
 
 fitted_signal <- function(fit) {
