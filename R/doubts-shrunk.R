@@ -42,3 +42,54 @@ unlike_sample <- function(new, own, name) {
 escaped <- function(text) {
   gsub("([{}])", "\\1\\1", text)
 }
+
+# The values of the terms' variables at some `rows` of their `loadings`.
+shrunk_values <- function(spec, loadings, rows) {
+  is_first <- !duplicated(lapply(spec$shrunk, `[[`, "variables"))
+  values <- lapply(loadings[is_first], function(own) lapply(own$points, take_rows, own$index[rows]))
+  do.call(c, values)[shrunk_variables(spec)]
+}
+
+# "newdata" if the variables in some `rows` of the new `loadings` fail the checks of fixed
+# covariates. `differs` makes those, from the matrices of the data and of the new rows.
+shrunk_doubt <- function(spec, loadings, rows, differs) {
+  if (is.null(spec$shrunk)) {
+    return(NULL)
+  }
+  own <- shrunk_values(spec, spec$shrunk, TRUE)
+  theirs <- shrunk_values(spec, loadings, rows)
+  is_named <- vapply(own, is_category, TRUE)
+  is_unseen <- function(new, old) mean(!new %in% old) > most_unseen + 2 / length(spec$observed)
+  is_number <- !is_named & !vapply(own, is.matrix, TRUE)
+  numbers <- function(values) do.call(cbind, lapply(values[is_number], as.numeric))
+  # check_points() may have warned already.
+  notes <- Map(
+    function(new, term) Map(unlike_sample, new$points, term$points, term$variables),
+    loadings,
+    spec$shrunk
+  )
+  once <- if (length(unlist(notes)) > 0) suppressWarnings else identity
+  is_doubted <- any(unlist(Map(is_unseen, theirs[is_named], own[is_named]))) ||
+    (any(is_number) && once(differs(numbers(own), numbers(theirs))))
+  if (is_doubted) "newdata"
+}
+
+# A row for a whole area holds means, and these terms are not linear.
+warn_of_shrunk_means <- function(spec, base, size) {
+  is_of_areas <- length(base$keys) > 0 && !anyDuplicated(row_keys(base$keys))
+  if (is.null(spec$shrunk) || !is_of_areas || all(size$values <= 1)) {
+    return(invisible())
+  }
+  rows <- utils::head(spec$observed, 10000)
+  group <- row_keys(lapply(term_keys(spec), take_rows, rows))
+  varies <- function(x) any(x != take_rows(x, match(group, group)))
+  names <- names(Filter(varies, shrunk_values(spec, spec$shrunk, rows)))
+  warn_if(
+    length(names) > 0,
+    "data",
+    "{some(names, '`')} {cli::qty(length(names))}var{?ies/y} within areas, and {.fn many} and \\
+    {.fn s} are not linear. Their value at an area's means is not their mean over its units.",
+    i = "Give {.arg newdata} a row for each unit or cell, with {.arg by}. Or shrink only the \\
+    areas' means, and keep the units' own values as fixed effects."
+  )
+}

@@ -128,7 +128,7 @@ matched_pools <- function(spec, base, by, size, may_be_short) {
     own <- lapply(loadings, function(one) lapply(one$points, take_rows, one$index))
     do.call(c, lapply(do.call(c, own)[shrunk_variables(spec)], single_columns))
   }
-  plain <- !colnames(spec$x) %in% unlist(lapply(spec$shrunk, function(own) colnames(own$fixed)))
+  plain <- !colnames(spec$x) %in% free_columns(spec)
   fine <- pools_by(
     c(columns(spec$x[, plain, drop = FALSE], spec$response$offset), points(spec$shrunk)),
     c(columns(base$x[, plain, drop = FALSE], base$offset), points(base$shrunk))
@@ -148,7 +148,8 @@ matched_pools <- function(spec, base, by, size, may_be_short) {
 warn_of_mean_covariates <- function(spec) {
   rows <- spec$observed
   group <- group_codes(lapply(written_terms(spec), `[[`, "index"))$index[rows]
-  if (any(spec$x[rows, ] != spec$x[rows[match(group, group)], ])) {
+  x <- spec$x[, !colnames(spec$x) %in% free_columns(spec), drop = FALSE]
+  if (any(x[rows, ] != x[rows[match(group, group)], ])) {
     warn_pbsae(
       "data",
       "The covariates vary within areas, and the rate at an area's means is not its mean rate.",

@@ -63,6 +63,9 @@ warn_of_newdata <- function(spec, base, size) {
   if (is_of_means) {
     warn_of_curved_covariates(spec, base, size)
   }
+  if (!is.null(size)) {
+    warn_of_shrunk_means(spec, base, size)
+  }
 }
 
 # What a `pb_boot` keeps. `used` says whether `by` and `pop_size` had values.
