@@ -231,6 +231,7 @@ fit_model <- function(engine, model, method, resamples, targets = NULL) {
     coefficients = stats::setNames(fit$beta, names),
     covariance = matrix(fit$covariance, length(names), dimnames = list(names, names))
   )
+  own$anova <- model$fit[["anova"]]
   kept <- c("effects", "deviance", "log_det_information", "at_bound", "adjusted", "automatic_floor")
   structure(c(own, fit[kept]), class = "pb_fit")
 }
