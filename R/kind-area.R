@@ -130,13 +130,19 @@ warn_of_raw_scale <- function(spec) {
 # variance does, the weights then follow the sampling errors, and bias the fit.
 warn_of_linked_variances <- function(spec) {
   rows <- spec$observed[spec$sampling$variances[spec$observed] > 0]
-  df <- length(rows) - ncol(spec$x) - 1
+  # The leading columns of each shrunk block stand for it, with a quarter of the rows among them.
+  leading <- function(term) {
+    count <- min(ncol(term$block), length(rows) %/% (4 * length(spec$shrunk)))
+    term$block[term$index[rows], seq_len(count), drop = FALSE]
+  }
+  x <- do.call(cbind, c(list(spec$x[rows, , drop = FALSE]), lapply(spec$shrunk, leading)))
+  df <- length(rows) - ncol(x) - 1
   d <- spec$sampling$variances[rows]
   if (!uses_delta_method(spec) || df < 5 || !all(is.finite(d))) {
     return(invisible())
   }
   y <- (spec$response$y - spec$response$offset)[rows]
-  residuals <- qr.resid(qr(spec$x[rows, , drop = FALSE]), cbind(y, log(d)))
+  residuals <- qr.resid(qr(x), cbind(y, log(d)))
   sums <- crossprod(residuals)
   slope <- sums[1, 2] / sums[1, 1]
   is_linked <- slope^2 * sums[1, 1] > 9 * (sums[2, 2] - slope * sums[1, 2]) / df
