@@ -6,15 +6,18 @@
 #' @param ... Must be empty.
 #' @return
 #' * `coef()`, `vcov()`: the fixed effects (a named numeric vector) and their covariance matrix,
-#'   on the model's scale. Aliased columns are left out.
+#'   on the model's scale. Aliased columns are left out, and so are the shrunk coefficients of
+#'   `many()` and `s()`, which [tidy.pb_fit()] has.
 #' * `logLik()`: the log-likelihood at the estimates, as lme4 defines it, with no adjustment factor.
 #'   It is the restricted one for `"reml"` and `"adj_reml"`. Under a unit-level `transform` it is
 #'   that of the original response, so transforms compare. `AIC()` and `BIC()` of one fit use it;
-#'   to compare fits, see [anova.pb_fit()].
+#'   to compare fits, see [anova.pb_fit()]. Shrunk coefficients are integrated out, so each block
+#'   of them counts as one parameter: its variance.
 #' * `fitted()`, `residuals()`: a numeric vector with a value for each row of `data`. An unsampled
 #'   row has a prediction and no residual.
 #' * `predict()`: a numeric vector with the `estimate` of each target.
-#' * `simulate()`: a data frame of `nsim` new responses, with new random effects.
+#' * `simulate()`: a data frame of `nsim` new responses, with new random effects. `many()` and `s()`
+#'   are covariates, and keep their fitted values.
 #' * `nobs()`: the number of rows that were fitted.
 #' * `formula()`: the model's formula, or `NULL` for a [pb_model()].
 #' @examples
@@ -133,7 +136,7 @@ residuals.pb_fit <- function(object, type = "response", ...) {
 #' @export
 simulate.pb_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_dots(...)
-  object <- upgrade(object)
+  object <- with_known_shrunk(upgrade(object))
   spec <- object$spec
   seed <- resolve_seed(seed)
   nsim <- check_whole(nsim, "nsim", 1)
@@ -202,6 +205,7 @@ print_heading <- function(fit, digits) {
     if (!is.null(spec$formula)) paste("Formula:", code_text(spec$formula)),
     if (spec$response$transform != "none") paste("Scale:", describe_scale(spec, digits)),
     paste("Data:", toString(sizes)),
+    describe_shrunk(spec),
     kind_of(spec)$note,
     vapply(time_series(spec), show_series, ""),
     "",

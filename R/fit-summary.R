@@ -17,7 +17,14 @@
 #'   standardised residuals (of 5,000 evenly spaced ones, if there are more);
 #' * `variances`: with [estimated()] variances, a tibble of each sampled `area`'s `n` and `df`, its
 #'   `raw` variance, their `trend` and the `smoothed` one;
-#' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound.
+#' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound;
+#' * `shrunk`: with `many()` or `s()`, a tibble with a row for each block of shrunk coefficients.
+#'   `term` is its name in [pb_variances()], and `columns` its number of coefficients. `edf` is its
+#'   effective degrees of freedom: the sum over those of 1 - (posterior variance) / (prior variance).
+#'   As in mgcv, a smooth's unpenalised columns count 1 each. `share` is the variance of the block's
+#'   fitted values over the sampled rows, divided by a total. That total adds up the same variance
+#'   for every block and for the fixed effects, and the rows' mean variance from the random terms.
+#'   It leaves out the errors, and the covariances between those parts.
 #' @examples
 #' summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))
 #' @export
@@ -39,7 +46,7 @@ summary.pb_fit <- function(object, ...) {
   outlying <- which(abs(areas$residual) > bound)
   outlying <- outlying[order(-abs(areas$residual[outlying]))]
   se <- sqrt(diag(object$covariance))
-  structure(
+  summary <- structure(
     class = "summary.pb_fit",
     list(
       fit = object,
@@ -55,6 +62,8 @@ summary.pb_fit <- function(object, ...) {
       outliers = tibble::tibble(area = areas$label[outlying], residual = areas$residual[outlying])
     )
   )
+  summary$shrunk <- shrunk_table(object)
+  summary
 }
 
 variance_table <- function(spec) {
@@ -109,6 +118,9 @@ print.summary.pb_fit <- function(x, digits = 4, ...) {
   print_heading(upgrade(x$fit), digits)
   cat("\nCoefficients:\n")
   stats::printCoefmat(x$coefficients, digits = digits)
+  if (!is.null(x$shrunk)) {
+    print_shrunk(x$shrunk)
+  }
   if (!is.null(x$variances)) {
     print_variances(x$variances, x$fit$spec$sampling$estimated$prior_df)
   }

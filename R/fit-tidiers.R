@@ -25,10 +25,20 @@ generics::augment
 #' @return A tibble.
 #' * `tidy()`: `term`, `estimate`, `std.error`, `statistic` and `p.value` (from the normal law), on
 #'   the model's scale. If variance parameters are asked for, `effect` says which rows they are.
+#'   The shrunk coefficients of `many()` and `s()` follow the fixed ones: see below.
 #' * `glance()`: one row, with `nobs`, `method`, `logLik`, `AIC`, `BIC` and the variance parameters.
 #' * `augment()`: the data with `.fitted` and, for the fitted rows, `.resid`, `.std.resid` and
 #'   `.shrinkage` (see [summary.pb_fit()]). With [estimated()] variances it also has
 #'   `.raw_variance` and `.smoothed_variance`, on the model's scale.
+#' @section Shrunk coefficients:
+#' These rows name their `block`, as [pb_variances()] does. `std.error` is the posterior standard
+#' deviation at the fitted variances. Shrunk estimates give no test, so `statistic` and `p.value`
+#' are `NA`.
+#' * `many()` has a row for each covariate, with its slope in the linear block. `estimate` is for
+#'   one of the covariate's own units, and `std.estimate` for one standard deviation. A factor has a
+#'   row for each category: its difference from the mean over the sample.
+#'   The curved block has no such slopes: [plot()][plots] shows both blocks together.
+#' * `s()` has a row for each column of its basis. The unpenalised ones are among the fixed effects.
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
 #' tidy(fit, conf.int = TRUE)
@@ -50,20 +60,28 @@ tidy.pb_fit <- function(
   }
   lapply(effects %||% NA, check_choice, c("fixed", "ran_pars"), "effects")
   variances <- scaled_variances(x, effects, scales)
-  estimates <- c(if ("fixed" %in% effects) coef(x), variances)
-  se <- unname(c(numeric(), if ("fixed" %in% effects) sqrt(diag(vcov(x))))[seq_along(estimates)])
+  fixed <- if ("fixed" %in% effects) list(estimate = coef(x), se = sqrt(diag(vcov(x))))
+  shrunk <- if ("fixed" %in% effects) shrunk_coefficients(x)
+  estimates <- c(fixed$estimate, stats::setNames(shrunk$estimate, shrunk$term), variances)
+  se <- unname(c(numeric(), fixed$se, shrunk$se)[seq_along(estimates)])
+  of_shrunk <- length(fixed$se) + seq_along(shrunk$se)
   table <- tibble::tibble(
     effect = if ("ran_pars" %in% effects) ifelse(is.na(se), "ran_pars", "fixed"),
     term = as.character(names(estimates)),
     estimate = unname(estimates),
     std.error = se
   )
-  table$statistic <- table$estimate / se
+  table$statistic <- replace(table$estimate / se, of_shrunk, NA)
   table$p.value <- 2 * stats::pnorm(-abs(table$statistic))
   if (check_flag(conf.int, "conf.int")) {
     z <- stats::qnorm((1 + check_share(conf.level, "conf.level", 0.95)) / 2)
     table$conf.low <- table$estimate - z * se
     table$conf.high <- table$estimate + z * se
+  }
+  if (!is.null(shrunk)) {
+    at <- match(seq_along(se), of_shrunk)
+    table$block <- shrunk$block[at]
+    table$std.estimate <- table$estimate * shrunk$sd[at]
   }
   table
 }

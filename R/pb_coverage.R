@@ -19,6 +19,9 @@
 #' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of
 #' `NA` unless `true_D` is given, since a simulation cannot tell whether its estimate is exact.
 #'
+#' The coefficients of `many()` and `s()` are drawn anew in each survey, with their variances in
+#' `truth`. So the coverage is a mean over such regressions, and is not that of the fitted one.
+#'
 #' With `indicator` or a unit-level `transform`, each run draws a survey and a census with normal
 #' errors, under the data's transform. It then estimates the transform again, and uses `errors`.
 #'

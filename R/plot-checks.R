@@ -10,8 +10,11 @@ autoplot.pb_fit <- function(object, ..., labels = NULL) {
   residual <- rows$residual[used]
   variances <- variance_table(object$spec)
   panels <- c("Against normal quantiles", "Against the regression")
-  if (!is.null(variances)) {
-    panels <- c(paste("Residuals", tolower(panels)), "Sampling variances against n")
+  curves <- shrunk_curves(object)
+  others <- c(if (!is.null(variances)) "Sampling variances against n", unique(curves$panel))
+  is_alone <- length(others) == 0
+  if (!is_alone) {
+    panels <- c(paste("Residuals", tolower(panels)), others)
   }
   panel <- function(at) factor(panels[at], panels)
   data <- data.frame(
@@ -21,7 +24,7 @@ autoplot.pb_fit <- function(object, ..., labels = NULL) {
     label = number_repeats(rows$label, object$spec$table$row)[used],
     x = c(
       stats::qnorm(stats::ppoints(length(residual)))[rank(residual, ties.method = "first")],
-      (object$spec$x %*% object$coefficients + object$spec$response$offset)[used]
+      fitted_line(object, used)
     )
   )
   guides <- data.frame(panel = panel(1:2), slope = 1:0)
@@ -35,13 +38,14 @@ autoplot.pb_fit <- function(object, ..., labels = NULL) {
     ) +
     ggplot2::geom_point(colour = plot_colours[1], size = size, alpha = 0.7) +
     (if (!is.null(variances)) variance_points(variances, panel(3), size)) +
+    (if (!is.null(curves)) curve_layers(curves, panels)) +
     name_points(data, named, data$panel) +
     ggplot2::facet_wrap(
       "panel",
-      scales = if (is.null(variances)) "free_x" else "free",
-      labeller = ggplot2::label_wrap_gen(if (is.null(variances)) 40 else 20)
+      scales = if (is_alone) "free_x" else "free",
+      labeller = ggplot2::label_wrap_gen(if (is_alone) 40 else 20)
     ) +
-    ggplot2::labs(x = NULL, y = if (is.null(variances)) "Standardised residual")
+    ggplot2::labs(x = NULL, y = if (is_alone) "Standardised residual")
 }
 
 # The three largest, and up to eight if they pass Bonferroni's bound, as summary()'s outliers do.

@@ -1,0 +1,107 @@
+# What print(), summary() and tidy() show of many() and s().
+
+describe_shrunk <- function(spec) {
+  of_terms <- function(terms) {
+    first <- terms[[1]]
+    count <- length(if (is_many(first)) first$basis$scales else unlist(lapply(terms, column_names)))
+    noun <- if (is_many(first)) "covariate" else "column"
+    paste0(first$label, " with ", count, " ", noun, if (count > 1) "s")
+  }
+  if (!is.null(spec$shrunk)) {
+    written <- in_order_seen(vapply(spec$shrunk, `[[`, "", "written"))
+    paste("Shrunk:", toString(vapply(split(spec$shrunk, written), of_terms, "")))
+  }
+}
+
+is_many <- function(term) {
+  is.null(term$basis$smooth)
+}
+
+# A smooth's shrunk columns are numbered after its free ones.
+column_names <- function(term) {
+  free <- colnames(term$fixed)
+  list(free = free, shrunk = paste0(term$name, ".", length(free) + seq_len(ncol(term$block))))
+}
+
+shrunk_table <- function(fit) {
+  spec <- fit$spec
+  if (is.null(spec$shrunk)) {
+    return(NULL)
+  }
+  free <- lapply(spec$shrunk, function(term) free_columns(spec, list(term)))
+  of_columns <- function(names) spec$x[, names, drop = FALSE] %*% fit$coefficients[names]
+  spread <- function(part) stats::var(part[spec$observed])
+  own <- vapply(
+    seq_along(free),
+    function(at) spread(shrunk_part(fit, at) + of_columns(free[[at]])),
+    0
+  )
+  known <- with_known_shrunk(fit)
+  known$spec <- on_model_scale(known$spec)
+  others <- spread(of_columns(setdiff(colnames(spec$x), unlist(free)))) +
+    mean(predictions(known, make_targets(known$spec))$prior[spec$observed])
+  tibble::tibble(
+    term = shrunk_names(spec),
+    columns = lengths(free) + as.integer(vapply(spec$shrunk, term_width, 0)),
+    edf = lengths(free) + shrunk_df(fit),
+    share = no_nan(own / (sum(own) + others))
+  )
+}
+
+print_shrunk <- function(table) {
+  cat("\nShrunk terms:\n")
+  print(data.frame(
+    Columns = table$columns,
+    `Effective df` = sprintf("%.2f", table$edf),
+    `Share of variance` = percent(table$share),
+    row.names = table$term,
+    check.names = FALSE
+  ))
+}
+
+# The `term`, `block`, `estimate` and `se` of the coefficients that have a meaning of their own, and
+# the `sd` of their covariates.
+shrunk_coefficients <- function(fit) {
+  spec <- fit$spec
+  of_term <- function(term, at, name) {
+    own <- if (is_many(term)) {
+      covariate_loadings(term$basis)
+    } else {
+      list(term = column_names(term)$shrunk, block = diag(ncol(term$block)), sd = NA_real_)
+    }
+    list(
+      rows = data.frame(term = own$term, block = name, sd = own$sd),
+      loadings = term_loadings(spec, at, own["block"])
+    )
+  }
+  at <- which(vapply(spec$shrunk, `[[`, "", "name") != "many_curved")
+  if (length(at) > 0) {
+    parts <- Map(of_term, spec$shrunk[at], at, shrunk_names(spec)[at])
+    stack <- function(name) do.call(rbind, lapply(parts, `[[`, name))
+    c(stack("rows"), combine_coefficients(fit, stack("loadings")))
+  }
+}
+
+# What a unit of each covariate adds to the linear block's columns, and how far each sampled
+# category is from their mean. The last of a factor's columns is for other categories.
+covariate_loadings <- function(basis) {
+  of_column <- function(scale, label) {
+    if (is.null(scale$levels)) {
+      return(list(term = label, sd = scale$sd, change = matrix(1 / scale$sd)))
+    }
+    shares <- utils::head(scale$centre, -1)
+    list(
+      term = paste0(label, scale$levels),
+      sd = sqrt(shares * (1 - shares)),
+      change = sweep(cbind(diag(length(shares)), 0), 2, scale$centre) / scale$sd
+    )
+  }
+  of_variable <- function(scales, name) {
+    at <- vapply(scales, `[[`, 0, "at")
+    Map(of_column, unname(scales), paste0(name, if (max(at) > 1) at))
+  }
+  columns <- do.call(c, unname(Map(of_variable, basis$scales, names(basis$scales))))
+  part <- function(name) lapply(columns, `[[`, name)
+  block <- as.matrix(Matrix::bdiag(part("change"))) %*% (basis$axes * basis$weights)
+  list(term = unlist(part("term")), sd = unlist(part("sd")), block = block)
+}
