@@ -35,6 +35,14 @@ area_layout <- function(spec, request) {
   c(layout, area_regions(read_by(request$by, base), layout, is_sampled))
 }
 
+# The shrunk terms' `df` in the data's fit. Counts take their leverages from its scaled `columns`.
+shrunk_layout <- function(fit) {
+  if (!is.null(fit$spec$shrunk)) {
+    scaled <- function() sweep(shrunk_matrix(fit$spec), 2, sqrt(shrunk_variances(fit)), "*")
+    list(df = sum(shrunk_df(fit)), columns = if (has_counts(fit$spec)) scaled())
+  }
+}
+
 # For a vector or a matrix with a value for each row.
 area_sums <- function(values, layout) {
   if (!layout$is_grouped) {
@@ -79,6 +87,14 @@ compare_areas <- function(engine, fit, layout) {
   kind <- kind_of(fit$spec)
   areas <- with_gaps(kind$compare(engine, fit, layout))
   areas$synthetic <- drop(layout$x %*% fit$coefficients) + layout$offset
+  # Surveys are drawn with new shrunk coefficients, so `drawn` has their part of g2 too.
+  areas$drawn <- areas$g1
+  df <- length(fit$coefficients) + layout$shrunk$df %||% 0
+  if (!is.null(layout$shrunk)) {
+    part <- fit$shrunk_part %||% shrunk_part(fit)
+    areas$synthetic <- areas$synthetic + area_sums(part * layout$share, layout)
+    areas$drawn <- areas$g1 + areas$g2 * layout$shrunk$df / max(df, 1e-300)
+  }
   areas$mean_gap <- areas$mean_gap %||% areas$gap
   areas$direct_mean <- areas$direct_mean %||% areas$direct
   areas$mean_variance <- areas$gap_variance * (areas$slope %||% 1)^2
@@ -91,7 +107,7 @@ compare_areas <- function(engine, fit, layout) {
     areas$units <- list(residual = residual / sqrt(mean(residual^2)), fitted = own$signal)
     areas$units$label <- fit$spec$table$row[fit$spec$observed]
   }
-  c(areas, list(layout = layout, coefficients = length(fit$coefficients)))
+  c(areas, list(layout = layout, coefficients = df))
 }
 
 # For each indicator of a `pb_boot`, how much the survey's check of the model added.

@@ -92,8 +92,8 @@ regression_check <- function() {
       squares <- sum(centred^2)
       list(
         statistic = 1 + product / squares,
-        expected = 1 + sum(areas$g1) / squares,
-        pivot = (product - sum(areas$g1)) / sqrt(sum(areas$gap_variance * centred^2))
+        expected = 1 + sum(areas$drawn) / squares,
+        pivot = (product - sum(areas$drawn)) / sqrt(sum(areas$gap_variance * centred^2))
       )
     },
     "shrinkage alone gives a slope of about {sprintf('%.2f', found$expected)}.",
@@ -168,7 +168,8 @@ linearity_check <- function() {
     "the residuals curve about the regression. Try a squared term, or another scale.",
     function(areas) {
       x <- areas$layout$x[areas$layout$weight > 0, , drop = FALSE]
-      patterns <- sum(!duplicated(signif(x %*% sin(seq_len(ncol(x))), 10)))
+      line <- if (is.null(areas$layout$shrunk)) x %*% sin(seq_len(ncol(x))) else areas$synthetic
+      patterns <- sum(!duplicated(signif(line, 10)))
       if (patterns <= max(2, ncol(x))) "the covariates leave no room for a curve"
     }
   )

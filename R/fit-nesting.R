@@ -46,10 +46,11 @@ is_nested <- function(specs, rows) {
   small <- parts[[1]]
   large <- parts[[2]]
   has_term <- function(term) any(vapply(large$terms, contains_term, TRUE, term))
+  has_block <- function(block) any(vapply(large$blocks, same_values, TRUE, block))
   spans(large$x, cbind(small$x, small$offset - large$offset)) &&
     isTRUE(all.equal(small$errors, large$errors)) &&
     (is.null(small$series) || identical(small$series, large$series)) &&
-    all(vapply(small$terms, has_term, TRUE))
+    all(vapply(small$terms, has_term, TRUE), vapply(small$blocks, has_block, TRUE))
 }
 
 model_parts <- function(spec, rows) {
@@ -62,6 +63,11 @@ model_parts <- function(spec, rows) {
       values = if (is.null(term$values)) matrix(1, length(rows)) else take_rows(term$values, rows)
     )
   }
+  # A block's prior is U U', which one product stands for.
+  block_parts <- function(term) {
+    block <- term$block[term$index[rows], , drop = FALSE]
+    drop(block %*% crossprod(block, sin(seq_along(rows))))
+  }
   variances <- if (!has_counts(spec)) errors$estimated$raw %||% errors$variances
   list(
     x = spec$x[rows, , drop = FALSE],
@@ -73,7 +79,8 @@ model_parts <- function(spec, rows) {
       sort(errors$parts[[1]]$values)
     ),
     series = errors$time,
-    terms = lapply(spec$random, term_parts)
+    terms = lapply(spec$random, term_parts),
+    blocks = lapply(spec$shrunk, block_parts)
   )
 }
 

@@ -26,6 +26,9 @@
 #' * `influence`: the largest Cook's distance for the coefficients.
 #' * `moran`: the residuals' Moran's I. It finds neighbours that are alike.
 #'
+#' The regression includes `many()` and `s()`. Their coefficients count in the leverages, and by
+#' their effective degrees of freedom in Cook's distance. Each simulated survey draws them anew.
+#'
 #' Linear unit-level models also get `unit_normality` and `unit_outliers` for their units'
 #' residuals, and `unit_variance`, the absolute residuals' correlation with the fitted values.
 #'
@@ -95,6 +98,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   request <- read_request(skip = c("fit", "W", "B"))
   layout <- area_layout(fit$spec, request)
   layout$links <- if (!is.null(W)) area_links(fit$spec, layout, W, substitute(W))
+  layout$shrunk <- shrunk_layout(fit)
   engine <- new_engine(1)
   areas <- compare_areas(engine, fit, layout)
   checks <- c(
