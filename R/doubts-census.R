@@ -13,30 +13,41 @@ census_doubt <- function(spec, census, term, are_units) {
   cells <- spec$random[[term]]$index[spec$observed]
   runs$sizes <- tabulate(census$run)
   listed <- sum_by(runs$sizes, runs$indices[[term]], max(cells, runs$indices[[term]]))
+  their_cells <- runs$indices[[term]][census$run[rows]]
+  labels <- c(NA, attr(spec$recipe$terms, "term.labels"))[attr(theirs, "assign") + 1]
   is_doubted <- (are_units && warn_of_small_census(listed, tabulate(cells, length(listed)))) ||
-    warn_of_other_means(spec, cells, theirs, runs$indices[[term]][census$run[rows]])
-  if (is_doubted) {
+    warn_of_other_means(spec, list(spec$x, theirs), list(cells, their_cells), labels)
+  differs <- function(own, theirs) {
+    warn_of_other_means(spec, list(own, theirs), list(cells, their_cells), colnames(own)) ||
+      (are_units && warn_of_other_values(spec, own, theirs, 0 * rows + 1, runs))
+  }
+  doubt <- if (is_doubted) {
     "newdata"
   } else if (are_units) {
     population_doubt(spec, runs, theirs, 0 * rows + 1)
   }
+  doubt %||% shrunk_doubt(spec, census$shrunk, rows, differs)
 }
 
-warn_of_other_means <- function(spec, cells, theirs, their_cells) {
+# `x` and `areas` have the data's and then the census's. A column with no label is not compared.
+warn_of_other_means <- function(spec, x, areas, labels) {
+  theirs <- x[[2]]
+  cells <- areas[[1]]
+  their_cells <- areas[[2]]
   # A survey may favour some areas, and a census may list only some, so each area is compared with
   # itself where that can be done.
   if (sum(cells %in% their_cells) < least_residuals) {
     return(FALSE)
   }
   units <- spec$observed[cells %in% their_cells]
-  own <- spec$x[units, , drop = FALSE]
+  own <- x[[1]][units, , drop = FALSE]
   means <- rowsum(theirs, their_cells) / c(table(their_cells))
   weights <- spec$sampling$survey[units] %||% rep(1, length(units))
   weights <- weights / sum(weights)
   matched <- means[match(cells[cells %in% their_cells], sort(unique(their_cells))), , drop = FALSE]
   both <- cbind(colSums(weights * own), colSums(weights * matched))
-  far <- which(differs_grossly(own, theirs, both[, 1], both[, 2], weights))
-  labels <- unique(attr(spec$recipe$terms, "term.labels")[attr(theirs, "assign")[far]])
+  far <- which(differs_grossly(own, theirs, both[, 1], both[, 2], weights) & !is.na(labels))
+  labels <- unique(labels[far])
   shown <- signif(both[far[1], ], 3)
   warn_if(
     length(far) > 0,

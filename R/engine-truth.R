@@ -2,6 +2,7 @@
 
 true_world <- function(engine, model, request, targets) {
   spec <- model$spec
+  warn_of_search(model$fit)
   world <- true_parameters(engine, model, request, targets)
   world$effects <- request$effects
   world$seed <- resolve_seed(request$seed)

@@ -19,7 +19,14 @@
 #' P-values come from the chi-squared law, and are given only for a model that contains the one
 #' above it. With few areas they are somewhat too small for fixed effects. For a variance they are
 #' too large, as 0 is on its boundary. `drop1()`, `add1()` and `step()` change only fixed effects.
-#' Intervals do not allow for the choice of a model.
+#' They keep `many()` and `s()` as they are, so compare fits with and without those in `anova()`.
+#' Each block of shrunk coefficients counts as one variance there.
+#'
+#' @section Intervals after a search:
+#' Intervals do not allow for the choice of a model. So the verbs that give intervals, tests or
+#' ranks warn if their fit came from `step()`, with the class `pbsae_warning_search`. `many()` takes
+#' all the covariates and chooses none. The warning stays after `update()`, unless that is given
+#' other `data` or a right-hand side with no dot.
 #'
 #' @param object,fit A `pb_fit`. `anova()`, `drop1()`, `add1()`, `AIC()` and `BIC()` also take a
 #'   `pb_boot`.
@@ -191,7 +198,7 @@ check_fixed_scope <- function(spec, random) {
     stop_pbsae(
       "unsupported",
       "{.arg scope} can change only fixed effects, not {.code {added}}.",
-      i = "Compare random terms with {.fn update} and {.fn anova}."
+      i = "Compare random or shrunk terms with {.fn update} and {.fn anova}."
     )
   }
 }

@@ -37,11 +37,16 @@ update.pb_fit <- function(object, formula., ..., evaluate = TRUE) {
     held <- call("$", list2env(list(fit = fit), parent = emptyenv()), quote(fit))
     return(as.call(c(quote(stats::update), held, if (!missing(formula.)) formula, changes)))
   }
-  if (!is.null(home)) {
-    return(eval(call, home))
+  changed <- if (!is.null(home)) {
+    eval(call, home)
+  } else {
+    refuse_without_call(sprintf("`%s`", setdiff(names(changes), estimator_arguments)))
+    refit_own_data(fit, formula, list(...))
   }
-  refuse_without_call(sprintf("`%s`", setdiff(names(changes), estimator_arguments)))
-  refit_own_data(fit, formula, list(...))
+  changed$anova <- if (keeps_search(changes, if (missing(formula.)) ~. else formula.)) {
+    fit[["anova"]]
+  }
+  changed
 }
 
 #' @rdname update.pb_fit
@@ -148,7 +153,8 @@ gives_fit <- function(fit, frame) {
   call$formula <- fit$spec$formula
   again <- tryCatch(suppressMessages(suppressWarnings(eval(call, frame))), error = identity)
   fields <- c("response", "x", "sampling", "ids")
-  identical(again$spec[fields], fit$spec[fields])
+  parts <- function(spec) c(spec[fields], lapply(spec$shrunk, `[`, c("points", "index")))
+  identical(parts(again$spec), parts(fit$spec))
 }
 
 # A name such as `data` or `df` may find one of R's functions in place of the user's table.

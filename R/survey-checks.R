@@ -33,9 +33,18 @@
 #'   area, and it is shrunk by more than its standard error. A message names it, and the term that
 #'   gives it its own mean.
 #'
+#' The variables of `many()` and `s()` are compared with `newdata` as fixed covariates are, but each
+#' row counts once, whatever its `pop_size`.
+#'
 #' The first three warnings have the class `pbsae_warning_survey`. Errors that are correlated, and
 #' a [pb_model()], are checked for their level alone. A call with no doubt can still be wrong: see
 #' [pb_diagnose()] for finer checks, and `vignette("publishing")` for the rate of false alarms.
+#'
+#' @section Small areas that stray further:
+#' Where the targets are 10 or more areas with their `pop_size`, the areas' effects are tested for a
+#' variance of `A + C / N`. It is the score test of `C = 0`, in which a residual counts for at most
+#' 3 standard deviations. A p-value under 0.001 gives a warning of class `pbsae_warning_sized`, which
+#' names the `sized()` term to add. It sets no `doubt`.
 #' @examples
 #' # Counts that vary far more than a Poisson model allows
 #' set.seed(1)
@@ -73,6 +82,7 @@ gross <- list(
 
 # Each target's `doubt`. `levels` is the engine's table of the targets before any contrast.
 survey_doubts <- function(fit, targets, request, levels) {
+  warn_of_search(fit)
   doubts <- rep("none", target_count(targets))
   if (identical(targets$arguments$target$value, "fixed")) {
     return(doubts)
@@ -80,6 +90,7 @@ survey_doubts <- function(fit, targets, request, levels) {
   # Those of many units take long, and plain units seldom need them.
   delayedAssign("rows", sample_residuals(fit))
   doubts[outlying_targets(fit, targets, rows)] <- "outlier"
+  warn_of_sizes(fit, targets, rows)
   # A `pb_boot` has spoken of its own benchmark already.
   told <- if (is.null(request$benchmark)) function(x) suppressMessages(suppressWarnings(x)) else c
   found <- c(

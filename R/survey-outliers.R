@@ -10,7 +10,8 @@ direct_effects <- function(fit, rows, at) {
   term <- spec$random[[at]]
   level <- term$index[spec$observed]
   is_grouped <- max(tabulate(level)) > 1
-  sums <- if (spec$kind == "unit" && is_grouped && is_intercept(term)) {
+  is_plain <- spec$kind == "unit" && !any(vapply(spec$random, is_sized, TRUE))
+  sums <- if (is_plain && is_grouped && is_intercept(term)) {
     # By the mixed model's equations, with no pass over the residuals.
     total <- sum_by(1 / spec$sampling$variances[spec$observed], level, term_levels(term))
     total <- total / term_variance(fit, 0)
@@ -90,7 +91,7 @@ outlying_targets <- function(fit, targets, rows) {
   is_exposed <- has_plain_errors(spec) && !isTRUE(targets$census$is_checked)
   for (at in if (is_exposed) area_effect_terms(spec)) {
     effects <- direct_effects(fit, rows, at)
-    df <- length(effects$value) - 1 - if (has_direct_rows(spec)) ncol(spec$x) else 1
+    df <- length(effects$value) - 1 - if (has_direct_rows(spec)) rows$coefficients else 1
     outliers <- outlying_effects(effects, term_variance(fit, at), df, function(levels) {
       own_variances(spec, rows, at, levels)
     })

@@ -10,18 +10,21 @@ unit_factor <- 10
 # "newdata" if there was anything to say. `rows` has their `keys`, their `sizes` and their `by`, and
 # `x` has the covariates of rows with `x_sizes`.
 population_doubt <- function(spec, rows, x, x_sizes = rows$sizes) {
-  # Periods and the columns of `by` are asked for, and need not have been sampled.
-  asked <- c(names(rows$keys), names(rows$by$columns))
-  if (any(warn_of_unseen_levels(spec, rows), warn_of_other_values(spec, x, x_sizes, asked))) {
-    "newdata"
-  }
+  x <- x[, !colnames(x) %in% free_columns(spec), drop = FALSE]
+  is_unseen <- warn_of_unseen_levels(spec, rows)
+  if (any(is_unseen, warn_of_other_values(spec, spec$x, x, x_sizes, rows))) "newdata"
 }
 
 # For the rows of `newdata`, if they stand for a population or for sampled areas.
 newdata_doubt <- function(spec, base, by, size) {
   if (!is.null(c(by, size)) || !all(is.na(base$sample))) {
     sizes <- size$values %||% rep(1, length(base$offset))
-    population_doubt(spec, list(keys = base$keys, sizes = sizes, by = by), base$x)
+    rows <- list(keys = base$keys, sizes = sizes, by = by)
+    # Among many covariates, one large area is often far outside the rest. So each row counts once.
+    differs <- function(own, theirs) {
+      nrow(theirs) >= least_groups && warn_of_other_values(spec, own, theirs, 0 * sizes + 1, rows)
+    }
+    population_doubt(spec, rows, base$x) %||% shrunk_doubt(spec, base$shrunk, TRUE, differs)
   }
 }
 
@@ -73,10 +76,13 @@ percent <- function(share) {
   paste0(round(100 * share), "%")
 }
 
-warn_of_other_values <- function(spec, x, sizes, asked) {
+# `own` has the data's covariates, and `x` has new ones with `sizes`.
+warn_of_other_values <- function(spec, own, x, sizes, new) {
+  # Periods and the columns of `by` are asked for, and need not have been sampled.
+  asked <- c(names(new$keys), names(new$by$columns))
   rows <- if (length(spec$observed) < row_count(spec)) spec$observed else TRUE
   for (column in setdiff(colnames(x), "(Intercept)")) {
-    difference <- column_difference(spec$x[rows, column], x[, column], sizes)
+    difference <- column_difference(own[rows, column], x[, column], sizes)
     inputs <- function() tryCatch(all.vars(str2lang(column)), error = function(error) NULL)
     if (!is.null(difference) && !any(inputs() %in% asked)) {
       warn_pbsae(

@@ -10,7 +10,8 @@ has_direct_rows <- function(spec) {
 
 # The fitted rows' `residual`s from what the targets predict, and their `weight`s as precisions. A
 # mean counts each by its `pull`. The residuals keep the effects of some `shared` terms, which no
-# area's mean averages out. Direct estimates also have residuals from the `fixed` part alone.
+# area's mean averages out. Direct estimates also have residuals from the `fixed` part alone,
+# which has about so many `coefficients`.
 sample_residuals <- function(fit) {
   spec <- fit$spec
   errors <- spec$sampling
@@ -21,6 +22,7 @@ sample_residuals <- function(fit) {
     rows$weight <- rows$weight / term_variance(fit, 0)
   } else if (has_direct_rows(spec)) {
     rows$fixed <- spec$response$y[spec$observed] - fitted_line(fit)
+    rows$coefficients <- ncol(spec$x) + rough_shrunk_df(fit)
   }
   rows$survey <- errors$survey[spec$observed] %||% 1
   rows$pull <- rows$weight * rows$survey
@@ -106,7 +108,7 @@ squares_in_strata <- function(spec, sums, is_first) {
 
 # Direct estimates must stray from the regression by their sampling errors at least.
 closeness_gap <- function(spec, rows) {
-  df <- if (has_direct_rows(spec)) sum(rows$weight > 0) - ncol(spec$x) else 0
+  df <- if (has_direct_rows(spec)) sum(rows$weight > 0) - rows$coefficients else 0
   if (df > 0) {
     ratio <- sum(rows$weight * rows$fixed^2) / df
     p_value <- stats::pchisq(ratio * df, df)
