@@ -25,7 +25,7 @@ select_many <- function(term, inputs, env, taken) {
   names <- names(blaming(
     tidyselect::eval_select(selection, table$columns, allow_rename = FALSE),
     "formula",
-    c("The columns of {.code {term$label}} could not be selected.", i = list_columns(table))
+    "The columns of {.code {term$label}} could not be selected in {.arg data}."
   ))
   check_shrunk_count(length(names), length(table$row), term$label)
   is_unnamed <- !names %in% vapply(as.list(term$code)[-1], code_text, "")
@@ -98,8 +98,8 @@ learn_many <- function(term, points) {
   check_shrunk_count(sum(unlist(widths)), NROW(points[[1]]), term$label)
   basis$weights <- repeat_weights(standardised(basis, points))
   linear <- c(basis, list(axes = principal_axes(standardised(basis, points))))
-  with_basis <- function(part, basis) replace(term, c("name", "basis"), list(part, basis))
-  list(with_basis("many_linear", linear), with_basis("many_curved", learn_kernel(basis, points)))
+  bases <- Filter(length, list(many_linear = linear, many_curved = learn_kernel(basis, points)))
+  lapply(names(bases), function(name) replace(term, c("name", "basis"), list(name, bases[[name]])))
 }
 
 # How each of a variable's columns is standardised. A constant one is left out.
@@ -174,25 +174,28 @@ repeat_weights <- function(x) {
   1 / sqrt(pmax(1, colSums(abs(crossprod(x)) > (1 - 1e-9) * nrow(x))))
 }
 
+# A component with an eigenvalue under 1 says less than one point does alone. It would pass for the
+# sampled areas' own effects, and leave too little variance for the others'. So each eigenvalue
+# loses 1, and only what is left counts.
 learn_kernel <- function(basis, points) {
   scores <- standardised(basis, points, as_scores = TRUE)
-  basis$spread <- getOption("k.spread", 2) * sum(scores^2) / nrow(scores)
+  basis$spread <- 2 * sum(scores^2) / nrow(scores)
   # Landmarks are spaced evenly along the first principal component, whatever the rows' order.
   sorted <- order(scores %*% principal_axes(scores)[, 1])
   count <- min(nrow(scores), most_landmarks)
-  basis$landmarks <- scores[sorted[ceiling((seq_len(count) - 0.5) * nrow(scores) / count)], ]
-  basis$landmarks <- matrix(basis$landmarks, count)
+  spaced <- ceiling((seq_len(count) - 0.5) * nrow(scores) / count)
+  basis$landmarks <- scores[sorted[spaced], , drop = FALSE]
   kernel <- kernel_at(basis, basis$landmarks)
   means <- colMeans(kernel)
   found <- eigen(kernel - outer(means, means, "+") + mean(means), symmetric = TRUE)
-  kept <- utils::head(
-    which(found$values > 1e-8 * found$values[1]),
-    getOption("k.rank", function(m) kernel_rank)(count)
-  )
-  map <- sweep(found$vectors[, kept, drop = FALSE], 2, sqrt(found$values[kept]), "/")
+  excess <- found$values - count / nrow(scores)
+  kept <- utils::head(which(excess > 0), kernel_rank)
+  if (length(kept) == 0) {
+    return(NULL)
+  }
+  map <- sweep(found$vectors[, kept, drop = FALSE], 2, sqrt(excess[kept]) / found$values[kept], "*")
   basis$axes <- map %*% principal_axes(sweep(kernel, 2, means) %*% map)
-  basis$centre <- drop(means %*% basis$axes)
-  basis
+  replace(basis, "centre", list(drop(means %*% basis$axes)))
 }
 
 # exp(-|r - r'|^2 / 2p), for each row r of `scores` and each landmark.

@@ -9,7 +9,7 @@ use super::layout::Point;
 use super::system::System;
 use super::Sparse;
 use crate::control::Control;
-use crate::design::{Precision, RHO_LIMIT};
+use crate::design::{Precision, Term, RHO_LIMIT};
 use crate::error::{Error, Result};
 use crate::estimate::{Estimator, Floor};
 use crate::math::lanes::{Lanes, Mask, LANES};
@@ -81,24 +81,35 @@ pub struct Rules<'a> {
     scale_power: f64,
 }
 
+/// The power in the adjustment of a term that gets one. Covariates may well have no effect, so
+/// theirs is the SD and not the variance (Chung et al. 2013).
+fn full_power(term: &Term) -> f64 {
+    if term.is_shrunk {
+        0.5
+    } else {
+        1.0
+    }
+}
+
 /// Each term's power in the adjustment, and the degrees of freedom that they cost together.
 ///
 /// As a variance grows, the likelihood falls by a power for each degree of freedom, and a factor
 /// det G takes back two of them for each effect. The product has a maximum only if
 /// some are left, for each term and for all. Terms with the most levels are served first.
-fn adjustment_powers(dims: &[usize], ranks: &Ranks) -> (Vec<f64>, f64) {
+/// `dims` has each term's dimension and its full power.
+fn adjustment_powers(dims: &[(usize, f64)], ranks: &Ranks) -> (Vec<f64>, f64) {
     let (mut powers, mut spent) = (vec![0.0; dims.len()], 0.0);
     let mut order: Vec<usize> = (0..dims.len()).collect();
     order.sort_by(|&a, &b| ranks.terms[b].round().total_cmp(&ranks.terms[a].round()));
     // Ranks are whole numbers that were found numerically.
     let reaches = |rank: f64, needed: f64| rank > needed - 0.5;
     for index in order {
-        let dim = dims[index] as f64;
-        let cost = 2.0 * dim;
+        let (dim, power) = (dims[index].0 as f64, dims[index].1);
+        let cost = 2.0 * power * dim;
         let leaves_one_for_each_effect = reaches(ranks.terms[index], cost + dim);
         let leaves_one_in_all = reaches(ranks.all, spent + cost + 1.0);
         if leaves_one_for_each_effect && leaves_one_in_all {
-            powers[index] = 1.0;
+            powers[index] = power;
             spent += cost;
         }
     }
@@ -108,7 +119,7 @@ fn adjustment_powers(dims: &[usize], ranks: &Ranks) -> (Vec<f64>, f64) {
 impl<'a> Rules<'a> {
     pub fn new(model: &'a Sparse, estimator: &Estimator) -> Self {
         let (design, ranks) = (&model.design, &model.ranks);
-        let dims: Vec<usize> = design.terms.iter().map(|term| term.dim).collect();
+        let dims: Vec<_> = design.terms.iter().map(|term| (term.dim, full_power(term))).collect();
         let (powers, spent) = match estimator.method.is_adjusted() {
             true => adjustment_powers(&dims, ranks),
             false => (vec![0.0; dims.len()], 0.0),
@@ -149,8 +160,10 @@ impl<'a> Rules<'a> {
         let mut rules = Rules::new(model, estimator);
         if estimator.method.is_adjusted() {
             rules.restricted = true;
-            for (rule, units) in rules.terms.iter_mut().zip(units) {
-                (rule.power, rule.relative_floor, rule.levels_off_at) = (1.0, 0.0, units.clone());
+            for ((rule, units), term) in rules.terms.iter_mut().zip(units).zip(&model.design.terms)
+            {
+                (rule.power, rule.relative_floor) = (full_power(term), 0.0);
+                rule.levels_off_at.clone_from(units);
             }
         }
         rules
@@ -227,7 +240,7 @@ impl<'a> Rules<'a> {
                 for (j, &unit) in rule.levels_off_at.iter().enumerate() {
                     let ratio = point.phi[layout.lambda.start + packed(j, j)]
                         / (point.innovation_root(term) * unit);
-                    penalty += (ratio * ratio + 1.0).ln() * (2.0 * term.presence);
+                    penalty += (ratio * ratio + 1.0).ln() * (2.0 * rule.power * term.presence);
                 }
                 if term.precision.map().is_some() {
                     // With this, the factor is the geometric mean of the two parts' variances.
@@ -342,7 +355,8 @@ mod tests {
     #[test]
     fn a_term_is_adjusted_only_with_degrees_of_freedom_to_spare() {
         let powers = |dims: &[usize], terms: &[f64], all: f64| {
-            adjustment_powers(dims, &Ranks { terms: terms.to_vec(), all }).0
+            let dims: Vec<_> = dims.iter().map(|&dim| (dim, 1.0)).collect();
+            adjustment_powers(&dims, &Ranks { terms: terms.to_vec(), all }).0
         };
         assert_eq!(powers(&[1, 1], &[2.0, 3.0], 5.0), [0.0, 1.0]);
         assert_eq!(powers(&[2, 2], &[5.0, 6.0], 11.0), [0.0, 1.0]);
