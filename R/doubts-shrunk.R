@@ -4,7 +4,7 @@
 check_points <- function(found, term, places) {
   blanks <- lapply(Filter(may_have_blanks, found$points), function(x) is_blank(x)[found$index])
   refuse_missing(blanks, places, list(name = "covariates"))
-  notes <- unlist(Map(unlike_sample, found$points, term$points, term$variables))
+  notes <- notes_on_points(found, term)
   if (length(notes) > 0) {
     warn_pbsae(
       c("data", "survey"),
@@ -16,9 +16,16 @@ check_points <- function(found, term, places) {
   }
 }
 
-# A sentence on a variable's `new` values, if some are beyond the `own` by more than their range, or
-# most are beyond them at all.
-unlike_sample <- function(new, own, name) {
+# A smooth goes on beyond the sample, but many() cuts such values off. And of dozens of skewed
+# covariates, one is often a few ranges out in some area.
+notes_on_points <- function(found, term) {
+  ranges <- if (is_many(term)) 20 else 1
+  unlist(Map(unlike_sample, found$points, term$points, term$variables, ranges))
+}
+
+# A sentence on a variable's `new` values, if one is beyond the `own` by so many `ranges`, or many
+# are by one range, or most are beyond them at all.
+unlike_sample <- function(new, own, name, ranges) {
   if (is_category(own)) {
     unseen <- setdiff(as.character(new), as.character(own))
     return(
@@ -31,9 +38,12 @@ unlike_sample <- function(new, own, name) {
   ends <- range(as.numeric(own))
   new <- as.numeric(new)
   beyond <- pmax(ends[1] - new, new - ends[2])
-  if (
-    diff(ends) > 0 && (max(beyond) > diff(ends) || (length(new) >= 10 && mean(beyond > 0) > 0.5))
-  ) {
+  is_far <- c(
+    max(beyond) > ranges * diff(ends),
+    mean(beyond > diff(ends)) > most_unseen + 2 / length(own),
+    length(new) >= 10 && mean(beyond > 0) > 0.5
+  )
+  if (diff(ends) > 0 && any(is_far)) {
     shown <- function(x) paste(signif(range(x), 4), collapse = " to ")
     escaped(paste0(backtick(name), " is ", shown(new), " there, and ", shown(ends), " in `data`."))
   }
@@ -63,11 +73,7 @@ shrunk_doubt <- function(spec, loadings, rows, differs) {
   is_number <- !is_named & !vapply(own, is.matrix, TRUE)
   numbers <- function(values) do.call(cbind, lapply(values[is_number], as.numeric))
   # check_points() may have warned already.
-  notes <- Map(
-    function(new, term) Map(unlike_sample, new$points, term$points, term$variables),
-    loadings,
-    spec$shrunk
-  )
+  notes <- Map(notes_on_points, loadings, spec$shrunk)
   once <- if (length(unlist(notes)) > 0) suppressWarnings else identity
   is_doubted <- any(unlist(Map(is_unseen, theirs[is_named], own[is_named]))) ||
     (any(is_number) && once(differs(numbers(own), numbers(theirs))))
