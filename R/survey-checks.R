@@ -43,8 +43,8 @@
 #' @section Small areas that stray further:
 #' Where the targets are 10 or more areas with their `pop_size`, the areas' effects are tested for a
 #' variance of `A + C / N`. It is the score test of `C = 0`, in which a residual counts for at most
-#' 3 standard deviations. A p-value under 0.001 gives a warning of class `pbsae_warning_sized`, which
-#' names the `sized()` term to add. It sets no `doubt`.
+#' 3 standard deviations. A p-value under 0.005 gives a warning of class `pbsae_warning_sized`,
+#' which names the `sized()` term to add. It sets no `doubt`.
 #' @examples
 #' # Counts that vary far more than a Poisson model allows
 #' set.seed(1)

@@ -4,7 +4,7 @@
 least_groups <- 10
 
 # Each sampled `level` of a term as a direct estimate: its own `value` of the term's effect, that
-# value's `variance`, and its `gap` from the predicted effect.
+# value's `variance`, the one that the fit `expected`, and its `gap` from the predicted effect.
 direct_effects <- function(fit, rows, at) {
   spec <- fit$spec
   term <- spec$random[[at]]
@@ -20,7 +20,7 @@ direct_effects <- function(fit, rows, at) {
   } else {
     residual_sums(rows, if (is_grouped) level)
   }
-  variance <- sums$variance / sums$total^2
+  variance <- expected <- sums$variance / sums$total^2
   if (!is.null(spec$response$trials)) {
     # A count's variance is taken half way from the expected count to the observed one.
     variance <- variance * (1 + abs(sums$sum) / sums$total / 2)
@@ -29,7 +29,13 @@ direct_effects <- function(fit, rows, at) {
   level <- if (is_grouped) used else level[used]
   gap <- (sums$sum / sums$total)[used]
   value <- term_effects(fit, at)[level] + gap
-  list(level = level, gap = gap, value = value, variance = variance[used])
+  list(
+    level = level,
+    gap = gap,
+    value = value,
+    variance = variance[used],
+    expected = expected[used]
+  )
 }
 
 # A fitted row of each of a term's `levels`.

@@ -2,6 +2,7 @@
 
 # A squared standardised residual counts for at most this, so that one outlier decides nothing.
 greatest_square <- 9
+size_level <- 0.005
 
 # Returns whether it warned. `rows` are from sample_residuals().
 warn_of_sizes <- function(fit, targets, rows) {
@@ -12,7 +13,7 @@ warn_of_sizes <- function(fit, targets, rows) {
       p_value <- size_test(fit, rows, at, sizes)
       groups <- paste(names(spec$random[[at]]$keys) %||% "area", collapse = ":")
       return(warn_if(
-        p_value < gross$chance,
+        p_value < size_level,
         c("sized", "model"),
         "Small areas stray further from the regression than large ones, so their intervals are \\
         too short.",
@@ -64,7 +65,7 @@ size_test <- function(fit, rows, at, sizes) {
   if (length(N) < least_groups || max(N) < population_ratios[2] * min(N)) {
     return(1)
   }
-  variances <- term_variance(fit, at) + effects$variance[used]
+  variances <- term_variance(fit, at) + effects$expected[used]
   index <- match(spec$random[[at]]$index[spec$observed], level)
   kurtosis <- if (has_counts(spec)) {
     total <- function(values) sum_by(values[!is.na(index)], index[!is.na(index)], length(N))
@@ -72,7 +73,7 @@ size_test <- function(fit, rows, at, sizes) {
   }
   squares <- effects$value[used]^2
   p_value <- score_tail(squares / variances, 1 / variances, N, kurtosis %||% 0)
-  if (p_value > 10 * gross$chance) {
+  if (p_value > 5 * size_level) {
     return(p_value)
   }
   # The regression follows precise areas most, which alone would make them stray less.

@@ -108,7 +108,7 @@ test_that("the test of sizes holds its level, and ignores one outlier", {
   precisions <- 1 / (1 + 100 / sqrt(N))
   p_values <- withr::with_seed(1, replicate(4000, score_tail(rnorm(100)^2, precisions, N, 0)))
   expect_lt(abs(mean(p_values < 0.05) - 0.05), 0.02)
-  expect_lt(mean(p_values < 0.001), 0.003)
+  expect_lt(mean(p_values < size_level), 0.0075)
   areas <- sized_areas(0)
   areas$y[which.min(areas$N)] <- 10
   expect_no_warning(suppressMessages(mspe_interval(
