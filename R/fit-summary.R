@@ -20,7 +20,7 @@
 #' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound;
 #' * `shrunk`: with `many()` or `s()`, a tibble with a row for each block of shrunk coefficients.
 #'   `term` is its name in [pb_variances()], and `columns` its number of coefficients. `edf` is its
-#'   effective degrees of freedom: the sum over those of 1 - (posterior variance) / (prior variance).
+#'   effective degrees of freedom: the sum over those of 1 - posterior variance / prior variance.
 #'   As in mgcv, a smooth's unpenalised columns count 1 each. `share` is the variance of the block's
 #'   fitted values over the sampled rows, divided by a total. That total adds up the same variance
 #'   for every block and for the fixed effects, and the rows' mean variance from the random terms.

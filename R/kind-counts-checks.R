@@ -20,18 +20,18 @@ effect_residuals <- function(fit, groups) {
   z <- rows_of_terms(spec, c(1, which(vapply(spec$random, is_of_areas, TRUE))), seq_along(trials))
   effect <- times(z, fit$effects)
   mspe <- slope^2 * (predicted$g1 + predicted$g2)
-  if (!is.null(groups) && length(all_terms(spec)) > 1) {
+  is_pooled <- !is.null(groups) & length(all_terms(spec)) > 1
+  if (is_pooled) {
     by <- list(group = match(groups, unique(groups)), ids = list(unique(groups)))
     targets$rows$sums$pool <- mean_rows(by, pmax(trials, 1e-200, na.rm = TRUE), NULL)
     # On the scale of the group's first row, as its direct variance is.
     stretch <- slope / times(targets$rows$sums$pool, slope)[by$group]
     mspe <- predictions(fit, targets)$g1[by$group] * stretch^2
   }
-  if (!is.null(spec$shrunk) || (!is.null(groups) && length(spec$random) > 1)) {
+  if (is_pooled || !is.null(spec$shrunk)) {
     targets$rows[c("z", "sums")] <- list(replace(z, "width", targets$rows$z$width), NULL)
-    for (at in seq_along(spec$shrunk)) {
-      targets$rows$shrunk[[at]]$block[] <- 0
-    }
+    zeroed <- function(own) replace(own, "block", list(0 * own$block))
+    targets$rows$shrunk <- if (!is.null(spec$shrunk)) lapply(targets$rows$shrunk, zeroed)
     predicted[c("prior", "g1")] <- predictions(fit, targets)[c("prior", "g1")]
   }
   explained <- predicted$prior - predicted$g1

@@ -69,7 +69,16 @@ Likelihoods ignore survey weights.
 P-values come from the chi-squared law, and are given only for a model that contains the one
 above it. With few areas they are somewhat too small for fixed effects. For a variance they are
 too large, as 0 is on its boundary. \code{drop1()}, \code{add1()} and \code{step()} change only fixed effects.
-Intervals do not allow for the choice of a model.
+They keep \code{many()} and \code{s()} as they are, so compare fits with and without those in \code{anova()}.
+Each block of shrunk coefficients counts as one variance there.
+}
+
+\section{Intervals after a search}{
+
+Intervals do not allow for the choice of a model. So the verbs that give intervals, tests or
+ranks warn if their fit came from \code{step()}, with the class \code{pbsae_warning_search}. \code{many()} takes
+all the covariates and chooses none. The warning stays after \code{update()}, unless that is given
+other \code{data} or a right-hand side with no dot.
 }
 
 \examples{

@@ -206,6 +206,9 @@ by the delta method at its true value. Each survey is then transformed as your d
 variances on the model's scale follow its own estimates. An area with \code{D = 0} has a \code{coverage} of
 \code{NA} unless \code{true_D} is given, since a simulation cannot tell whether its estimate is exact.
 
+The coefficients of \code{many()} and \code{s()} are drawn anew in each survey, with their variances in
+\code{truth}. So the coverage is a mean over such regressions, and is not that of the fitted one.
+
 With \code{indicator} or a unit-level \code{transform}, each run draws a survey and a census with normal
 errors, under the data's transform. It then estimates the transform again, and uses \code{errors}.
 

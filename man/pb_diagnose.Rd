@@ -68,6 +68,9 @@ of the samples' precisions.
 \item \code{moran}: the residuals' Moran's I. It finds neighbours that are alike.
 }
 
+The regression includes \code{many()} and \code{s()}. Their coefficients count in the leverages, and by
+their effective degrees of freedom in Cook's distance. Each simulated survey draws them anew.
+
 Linear unit-level models also get \code{unit_normality} and \code{unit_outliers} for their units'
 residuals, and \code{unit_variance}, the absolute residuals' correlation with the fitted values.
 

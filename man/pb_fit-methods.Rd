@@ -101,15 +101,18 @@ number, which leaves R's generator alone.}
 \value{
 \itemize{
 \item \code{coef()}, \code{vcov()}: the fixed effects (a named numeric vector) and their covariance matrix,
-on the model's scale. Aliased columns are left out.
+on the model's scale. Aliased columns are left out, and so are the shrunk coefficients of
+\code{many()} and \code{s()}, which \code{\link[=tidy.pb_fit]{tidy.pb_fit()}} has.
 \item \code{logLik()}: the log-likelihood at the estimates, as lme4 defines it, with no adjustment factor.
 It is the restricted one for \code{"reml"} and \code{"adj_reml"}. Under a unit-level \code{transform} it is
 that of the original response, so transforms compare. \code{AIC()} and \code{BIC()} of one fit use it;
-to compare fits, see \code{\link[=anova.pb_fit]{anova.pb_fit()}}.
+to compare fits, see \code{\link[=anova.pb_fit]{anova.pb_fit()}}. Shrunk coefficients are integrated out, so each block
+of them counts as one parameter: its variance.
 \item \code{fitted()}, \code{residuals()}: a numeric vector with a value for each row of \code{data}. An unsampled
 row has a prediction and no residual.
 \item \code{predict()}: a numeric vector with the \code{estimate} of each target.
-\item \code{simulate()}: a data frame of \code{nsim} new responses, with new random effects.
+\item \code{simulate()}: a data frame of \code{nsim} new responses, with new random effects. \code{many()} and \code{s()}
+are covariates, and keep their fitted values.
 \item \code{nobs()}: the number of rows that were fitted.
 \item \code{formula()}: the model's formula, or \code{NULL} for a \code{\link[=pb_model]{pb_model()}}.
 }

@@ -97,6 +97,11 @@ date, or an identifier named \code{year}, \code{time}, \code{date}, \code{period
 \item A fit gives its standardised residuals against normal quantiles and against the fixed
 part, with which they should be uncorrelated. With \code{\link[=estimated]{estimated()}} variances, a third panel has
 the raw and the smoothed ones against \code{n}.
+\item Each \code{s()} of a fit adds a panel with its curve and a pointwise 95\% band, on the model's scale.
+A smooth of two variables has a curve for each quartile of the second.
+\item \code{many()} adds panels for the six covariates that count most, in order: those whose shuffling
+changes the regression most. Each curve is the mean of both blocks over 60 of the sampled rows,
+with that covariate set to each value (its partial dependence). It is centred at 0.
 \item A \code{\link[=pb_diagnose]{pb_diagnose()}} result gives each check's p-value, coloured by its verdict and grouped by
 what it does to the intervals. A check with no p-value has its verdict in words.
 \item A \code{pb_boot} gives one target's pivot beside the standard normal law.

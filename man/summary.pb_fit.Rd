@@ -23,7 +23,14 @@ which is of second order if \code{D} is known;
 standardised residuals (of 5,000 evenly spaced ones, if there are more);
 \item \code{variances}: with \code{\link[=estimated]{estimated()}} variances, a tibble of each sampled \code{area}'s \code{n} and \code{df}, its
 \code{raw} variance, their \code{trend} and the \code{smoothed} one;
-\item \code{outliers}: a tibble of the areas whose standardised residuals exceed Bonferroni's 5\% bound.
+\item \code{outliers}: a tibble of the areas whose standardised residuals exceed Bonferroni's 5\% bound;
+\item \code{shrunk}: with \code{many()} or \code{s()}, a tibble with a row for each block of shrunk coefficients.
+\code{term} is its name in \code{\link[=pb_variances]{pb_variances()}}, and \code{columns} its number of coefficients. \code{edf} is its
+effective degrees of freedom: the sum over those of 1 - posterior variance / prior variance.
+As in mgcv, a smooth's unpenalised columns count 1 each. \code{share} is the variance of the block's
+fitted values over the sampled rows, divided by a total. That total adds up the same variance
+for every block and for the fixed effects, and the rows' mean variance from the random terms.
+It leaves out the errors, and the covariances between those parts.
 }
 }
 \description{

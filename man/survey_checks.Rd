@@ -40,9 +40,20 @@ area, and it is shrunk by more than its standard error. A message names it, and 
 gives it its own mean.
 }
 
+The variables of \code{many()} and \code{s()} are compared with \code{newdata} as fixed covariates are, but each
+row counts once, whatever its \code{pop_size}.
+
 The first three warnings have the class \code{pbsae_warning_survey}. Errors that are correlated, and
 a \code{\link[=pb_model]{pb_model()}}, are checked for their level alone. A call with no doubt can still be wrong: see
 \code{\link[=pb_diagnose]{pb_diagnose()}} for finer checks, and \code{vignette("publishing")} for the rate of false alarms.
+}
+
+\section{Small areas that stray further}{
+
+Where the targets are 10 or more areas with their \code{pop_size}, the areas' effects are tested for a
+variance of \code{A + C / N}. It is the score test of \code{C = 0}, in which a residual counts for at most
+3 standard deviations. A p-value under 0.005 gives a warning of class \code{pbsae_warning_sized},
+which names the \code{sized()} term to add. It sets no \code{doubt}.
 }
 
 \examples{
