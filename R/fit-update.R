@@ -266,7 +266,13 @@ with_fixed_effects <- function(spec, formula) {
   spec$variables[added] <- Map(stats::makepredictcall, values[added], variables[added])
   spec$recipe <- matrix_recipe(terms, values, spec$recipe$contrasts)
   check_sampled_levels(spec$recipe, values, spec$observed, spec$places)
-  finish_spec(set_fixed(spec, fixed_columns(spec, values, spec$places, spec$shrunk)))
+  x <- fixed_columns(spec, values, spec$places, spec$shrunk)
+  spec <- set_fixed(spec, x)
+  if (!is.null(spec$shrunk)) {
+    spec <- without_absorbed(spec)
+    spec$parameters <- outline_of(spec, residual_structure(spec))$parameters
+  }
+  finish_spec(spec)
 }
 
 # The fit in a `pb_fit` or a `pb_boot`, or that of a model from elsewhere.

@@ -70,7 +70,8 @@ test_that("step() finds the best model, and keeps the estimator", {
   forward <- step(update(small, . ~ 1), ~ x + z + region, k = log(30), trace = 0, test = "Chisq")
   no_call <- step(replace(large, "call", NULL), k = log(30), trace = 0)
   for (fit in list(backward, forward, no_call, step(best, trace = 0))) {
-    expect_equal(mspe_interval(fit), mspe_interval(best), tolerance = 1e-6)
+    expect_warning(result <- mspe_interval(fit), class = "pbsae_warning_search")
+    expect_equal(result, mspe_interval(best), tolerance = 1e-6)
   }
   mixed <- step(pb_fit(y ~ (1 | g), panel), ~ . + x, trace = 0)
   expect_setequal(labels(terms(formula(mixed))), c("x", "1 | g"))

@@ -127,6 +127,7 @@ test_that("likelihoods integrate the shrunk coefficients, and know what is neste
   expect_equal(anova(of(y ~ many(q, r)), of(y ~ p + many(r, q)))$Df[2], 1)
   expect_true(is.na(anova(of(y ~ many(q, r)), of(y ~ p + many(f, r)))$Df[2]))
   expect_equal(rownames(drop1(of(y ~ p + s(q)))), c("<none>", "p"))
+  expect_equal(add1(of(y ~ many(p)), ~ . + p)$AIC[2], extractAIC(of(y ~ p + many(p)))[2])
   expect_refusal(add1(wide, ~ . + s(N)), "unsupported", "only fixed effects")
   expect_equal(code_text(formula(step(of(y ~ p + r + s(q)), k = 10, trace = 0))), "y ~ p + s(q)")
 })
