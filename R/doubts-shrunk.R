@@ -22,7 +22,7 @@ unlike_sample <- function(new, own, name) {
   if (is_category(own)) {
     unseen <- setdiff(as.character(new), as.character(own))
     return(
-      if (length(unseen) > 0) escaped(paste(backtick(name), "has new categories:", some(unseen)))
+      if (length(unseen) > 0) escape(paste(backtick(name), "has new categories:", some(unseen)))
     )
   }
   if (is_category(new)) {
@@ -35,10 +35,6 @@ unlike_sample <- function(new, own, name) {
     diff(ends) > 0 && (max(beyond) > diff(ends) || (length(new) >= 10 && mean(beyond > 0) > 0.5))
   ) {
     shown <- function(x) paste(signif(range(x), 4), collapse = " to ")
-    escaped(paste0(backtick(name), " is ", shown(new), " there, and ", shown(ends), " in `data`."))
+    escape(paste0(backtick(name), " is ", shown(new), " there, and ", shown(ends), " in `data`."))
   }
-}
-
-escaped <- function(text) {
-  gsub("([{}])", "\\1\\1", text)
 }

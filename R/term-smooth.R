@@ -11,6 +11,7 @@ parse_smooth <- function(code, env) {
   if (inherits(smooth, c("re.smooth.spec", "fs.smooth.spec"))) {
     refuse_term(code, "Write the effects of groups as (1 | g), and their smooths as s(x, by = g).")
   }
+  check_shrunk_count(smooth$bs.dim, 1, label)
   list(list(type = "s", label = label, written = label, smooth = smooth))
 }
 
@@ -41,6 +42,13 @@ smooth_data <- function(points, levels) {
 # With `by` a factor, each category has a term.
 learn_smooth <- function(term, points) {
   levels <- lapply(Filter(is_category, points), function(x) levels(factor(x)))
+  categories <- intersect(term$smooth$term, names(levels))
+  if (length(categories) > 0 && !inherits(term$smooth, "mrf.smooth.spec")) {
+    stop_pbsae(
+      "formula",
+      "{.code {term$label}} needs numbers, and {.var {categories}} has categories."
+    )
+  }
   data <- smooth_data(points, levels)
   ordered <- names(Filter(is.ordered, points))
   data[ordered] <- lapply(data[ordered], as.ordered)
@@ -49,7 +57,7 @@ learn_smooth <- function(term, points) {
     "formula",
     c(
       "The basis of {.code {term$label}} could not be made from the sample.",
-      i = "It needs numbers, with at least {.arg k} distinct values."
+      i = "It needs at least {.arg k} distinct values."
     )
   )
   lapply(smooths, function(smooth) {

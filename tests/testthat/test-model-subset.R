@@ -27,6 +27,9 @@ cases <- list(
   serial = list(panel, function(d, ...) pb_fit(y ~ x + (1 | h), d, residual = ar1(0 + t | g))),
   slopes = list(panel, function(d, ...) pb_fit(y ~ x + (x | g) + (1 | h), d, weights = w)),
   box_cox = list(panel, function(d, ...) pb_fit(income ~ x + (1 | g), d, transform = "box_cox")),
+  shrunk = list(areas, function(d, ...) {
+    pb_fit(y ~ x + s(x, k = 5) + many(z, n) + sized(1 | g, N), d, D = v)
+  }),
   binomial = list(counts, function(d, ...) pb_fit(cbind(k, n - k) ~ x, d, family = binomial)),
   poisson = list(counts, function(d, ...) {
     pb_fit(k ~ offset(log(n)) + (1 | g), d, family = poisson)

@@ -42,8 +42,7 @@ impl Mode<'_> {
     /// for each effect Z' times the residuals and Z' times the slopes in η.
     fn sum_rows(&mut self, data: &Data) -> (Lanes, [Vec<Lanes>; 2]) {
         let (rows, family) = (&self.model.rows, self.model.family);
-        let [mut residuals, mut slopes] =
-            [(); 2].map(|()| vec![Lanes::ZERO; self.ldl.pattern.size()]);
+        let [mut residuals, mut slopes] = [(); 2].map(|()| vec![Lanes::ZERO; rows.z.width()]);
         let value = vectorised!({
             let mut value = Lanes::ZERO;
             self.beta_slopes.fill(Lanes::ZERO);
@@ -62,12 +61,28 @@ impl Mode<'_> {
             }
             value
         });
+        if let Some(shrunk) = &self.model.shrunk {
+            shrunk.fold(&mut residuals);
+            shrunk.fold(&mut slopes);
+        }
         (value, [residuals, slopes])
     }
 
     /// What REML adds to the linear model's deviance. It gives the variances back the degrees of
     /// freedom that β takes, and is free of the counts, so it stays finite when they are separated.
     fn restriction(&mut self, slopes: &mut [Lanes], control: Control) -> Result<Lanes> {
+        if let Some(shrunk) = &self.model.shrunk {
+            let twin = self.twin.get_or_insert_with(|| {
+                let mut twin = Mode::new(self.model);
+                for (i, variance) in self.model.design().residual.variances.iter().enumerate() {
+                    self.model.rows.pairs.scatter(i, Lanes::splat(1.0 / variance), &mut twin.sums);
+                }
+                twin.into()
+            });
+            twin.point.clone_from(&self.point);
+            twin.factor(control)?;
+            return Ok(twin.add_information(shrunk, slopes));
+        }
         let (system, solution) = self.linear.get_or_insert_with(|| {
             let system = System::new(&self.model.linear);
             let solution = system.new_solution();

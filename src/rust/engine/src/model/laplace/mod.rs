@@ -137,12 +137,13 @@ impl Laplace {
         let root = Rows::diagonal((0..linear.design.q()).map(|_| linear.layout.unit.sqrt()));
         let change = linear.equations.change_of_basis.product(&root);
         let [of_rows, of_targets, sums] = z.map(|z| z.product(&change));
-        let z = [of_rows, of_targets.beside(&composites.of_rows)];
+        let mut z = [of_rows, of_targets.beside(&composites.of_rows)];
         let mut shrunk = Shrunk::new(&linear.design, &z);
         let sparse = shrunk.as_ref().map_or(&z, |own| &own.sparse);
         let (mut equations, mut pairs) = Equations::new(&linear, (sparse, &sums), control)?;
         shrunk.iter_mut().for_each(|own| own.add_pairs(&mut pairs, &mut equations.pair_count));
         let units = units(&linear.design, &z[0]);
+        shrunk.iter().for_each(|own| z[0] = own.rows_with_parts());
         let stated =
             [(predictors, predictors.z.clone()), (targets, targets.z.beside(&composites.of_rows))];
         let mut loadings =

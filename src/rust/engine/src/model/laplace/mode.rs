@@ -41,7 +41,8 @@ impl Row {
     }
 }
 
-/// A vector over the unknowns u, in the factor's order, and over the effects Λu and their composites.
+/// A vector over the unknowns u, in the factor's order, and over the effects Λu, their composites
+/// and the rows' [shrunk parts](super::shrunk).
 #[derive(Clone)]
 pub(super) struct Vector {
     pub unknowns: Vec<Lanes>,
@@ -74,6 +75,8 @@ pub struct Mode<'a> {
     pub(super) information: Vec<Lanes>,
     /// The linear model's equations, once a restricted likelihood has needed them.
     pub(super) linear: Option<(System<'a>, Solution)>,
+    /// In their place where some coefficients are shrunk: this model at the linear one's weights.
+    pub(super) twin: Option<Box<Mode<'a>>>,
 }
 
 impl<'a> Mode<'a> {
@@ -99,6 +102,7 @@ impl<'a> Mode<'a> {
             beta_slopes: zeros(model.p()),
             directions: Vec::new(),
             linear: None,
+            twin: None,
             information: zeros(packed_len(model.p())),
         }
     }
@@ -291,7 +295,8 @@ impl<'a> Mode<'a> {
 impl Vector {
     pub fn new(model: &Laplace) -> Self {
         let [unknowns, effects] =
-            [model.design().q(), model.targets.z.width()].map(|size| vec![Lanes::ZERO; size]);
+            [model.design().q(), model.targets.z.width().max(model.rows.z.width())]
+                .map(|size| vec![Lanes::ZERO; size]);
         Vector { unknowns, effects }
     }
 

@@ -322,7 +322,7 @@ impl Posterior {
                     }
                 }
                 let (effects, composites) = vector.effects.split_at_mut(model.sums.width());
-                for (sum, &weight) in composites.iter().enumerate() {
+                for (sum, &weight) in composites.iter().enumerate().take(model.sums.height()) {
                     model.sums.scatter(sum, weight, effects);
                 }
                 Ok(mode.variance_of(vector).0)

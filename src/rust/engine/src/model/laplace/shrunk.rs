@@ -7,6 +7,7 @@
 use super::composites::append;
 use super::mode::{Mode, Vector};
 use crate::design::{Design, Shape};
+use crate::math::columns::column;
 use crate::math::lanes::{dot, Lanes};
 use crate::math::rows::Rows;
 use crate::math::small::{cholesky, invert_triangle, packed, packed_len, packed_row};
@@ -22,6 +23,8 @@ pub struct Shrunk {
     /// Each row and then each target has a pair of its own from here on. Its sum is the row's
     /// weight, and its covariance is what these coefficients add to the variance of η.
     first_pair: usize,
+    /// Each row's part of Ub counts as an effect from here on, after the composites.
+    first_part: usize,
     /// Whether no other effect ties two rows together. Then W̃ is diagonal.
     is_diagonal: bool,
 }
@@ -34,7 +37,14 @@ impl Shrunk {
         let is_diagonal = design.outline.terms.iter().all(|term| term.1 == Shape::Identity)
             && sparse[0].triplets().all(|entry| !std::mem::replace(&mut is_taken[entry.1], true));
         let dense = z.each_ref().map(|z| Tall::new(z, &design.shrunk_groups()));
-        Some(Shrunk { effects, dense, sparse, first_pair: 0, is_diagonal })
+        Some(Shrunk {
+            effects,
+            dense,
+            sparse,
+            first_pair: 0,
+            first_part: z[1].width(),
+            is_diagonal,
+        })
     }
 
     /// Adds their own pairs to the `count` that there are.
@@ -46,6 +56,18 @@ impl Shrunk {
             *count += rows.height();
             *rows = longer;
         }
+    }
+
+    /// The rows' Z, with each one's part of Ub as its effect.
+    pub fn rows_with_parts(&self) -> Rows {
+        let (z, count) = (&self.sparse[0], self.dense[0].height());
+        z.beside(&Rows::zeros(count, self.first_part - z.width())).beside(&Rows::identity(count))
+    }
+
+    /// Takes loadings on those parts to the coefficients.
+    pub fn fold(&self, loadings: &mut [Lanes]) {
+        let (effects, parts) = loadings.split_at_mut(self.first_part);
+        self.dense[0].transposed_times(parts, &mut effects[self.effects.clone()]);
     }
 
     fn row_pairs(&self) -> Range<usize> {
@@ -160,8 +182,11 @@ impl Mode<'_> {
     pub(super) fn solve_with(&self, shrunk: &Shrunk, vector: Vector) -> Vector {
         let (mut right, Schur { scales, factor, .. }) = (vector.effects.clone(), &self.schur);
         let (mut vector, mut values) = (self.solve_sparse(vector), shrunk.zeros(0));
-        subtract(&shrunk.sparse[0], &vector.effects, &mut values);
-        multiply(&mut values, &self.sums[shrunk.row_pairs()]);
+        let weights = &self.sums[shrunk.row_pairs()];
+        vectorised!(for (i, value) in values.iter_mut().enumerate() {
+            let fitted = shrunk.sparse[0].dot_lanes(i, &vector.effects);
+            *value = right[shrunk.first_part + i] - fitted * weights[i];
+        });
         let mut own = scales.clone();
         shrunk.dense[0].transposed_times(&values, &mut own);
         own.iter_mut().zip(&right[shrunk.effects.clone()]).for_each(|(own, &right)| *own += right);
@@ -179,6 +204,7 @@ impl Mode<'_> {
             vector.unknowns[self.ldl.pattern.place[effect]] = unknown;
             vector.effects[effect] = -lowered;
         }
+        vector.effects.extend(values.into_iter().map(|lowered| -lowered));
         vector
     }
 
@@ -190,7 +216,9 @@ impl Mode<'_> {
         let mut add_error = |values: &mut [Lanes]| {
             self.absorb(shrunk, values, &mut fitted);
             add_squares(&mut variances, values);
-            self.add_misfit_slopes(shrunk, (values, &fitted.unknowns), &mut slopes);
+            let mut pulls = vec![Lanes::ZERO; fitted.unknowns.len()];
+            self.add_weighted(shrunk, values, &mut pulls);
+            self.add_misfit_slopes(&pulls, &fitted.unknowns, &mut slopes);
         };
         for j in 0..diagonal.len() {
             shrunk.dense[0].times(&roots[packed_row(j)], &mut values);
@@ -215,15 +243,9 @@ impl Mode<'_> {
     }
 
     /// x'W̃x is the least of r'Wr + u'Qu over u, where r = x − ZΛu. So its slopes in φ are those at
-    /// that u.
-    fn add_misfit_slopes(
-        &self,
-        shrunk: &Shrunk,
-        (r, u): (&[Lanes], &[Lanes]),
-        slopes: &mut [Lanes],
-    ) {
-        let (equations, mut pulls) = (&self.model.equations, vec![Lanes::ZERO; u.len()]);
-        self.add_weighted(shrunk, r, &mut pulls);
+    /// that u, where the `pulls` are Z'Wr.
+    fn add_misfit_slopes(&self, pulls: &[Lanes], u: &[Lanes], slopes: &mut [Lanes]) {
+        let equations = &self.model.equations;
         vectorised!({
             for load in &equations.loads.all {
                 slopes[load.factor as usize] -=
@@ -233,6 +255,50 @@ impl Mode<'_> {
                 slopes[prior.factors[2]] += prior.form(u);
             }
         })
+    }
+
+    /// log det X'Σ⁻¹X at the rows' weights, with its slopes in φ added to `slopes`.
+    pub(super) fn add_information(&self, shrunk: &Shrunk, slopes: &mut [Lanes]) -> Lanes {
+        let (rows, p, weights) = (&self.model.rows, self.model.p(), &self.sums[shrunk.row_pairs()]);
+        let (mut factor, mut done) =
+            (vec![Lanes::ZERO; packed_len(p)], Vec::<[Vec<Lanes>; 2]>::new());
+        for j in 0..p {
+            let (mut vector, mut pulls) =
+                (Vector::new(self.model), Vector::new(self.model).effects);
+            let own = &mut factor[packed_row(j)];
+            vectorised!(for (i, &weight) in weights.iter().enumerate() {
+                rows.z.scatter(i, weight * rows.x[(j, i)], &mut vector.effects);
+            });
+            let Vector { unknowns, effects } = self.solve(vector);
+            vectorised!(for (i, &weight) in weights.iter().enumerate() {
+                let left = (Lanes::splat(rows.x[(j, i)]) - rows.z.dot_lanes(i, &effects)) * weight;
+                rows.z.scatter(i, left, &mut pulls);
+                for (entry, &x) in own.iter_mut().zip(column(&rows.x, i)) {
+                    *entry += left * x;
+                }
+            });
+            shrunk.fold(&mut pulls);
+            pulls.truncate(unknowns.len());
+            done.push([pulls, unknowns]);
+        }
+        cholesky(&mut factor, p);
+        // Each column is made orthonormal to the earlier ones, so that their slopes add up.
+        let mut log_det = Lanes::ZERO;
+        for j in 0..p {
+            let (row, (earlier, later)) = (&factor[packed_row(j)], done.split_at_mut(j));
+            for (part, own) in later[0].iter_mut().enumerate() {
+                let per_pivot = row[j].recip();
+                vectorised!(for (at, value) in own.iter_mut().enumerate() {
+                    for (other, &weight) in earlier.iter().zip(row) {
+                        *value -= other[part][at] * weight;
+                    }
+                    *value *= per_pivot;
+                });
+            }
+            self.add_misfit_slopes(&later[0][0], &later[0][1], slopes);
+            log_det += row[j].ln() * 2.0;
+        }
+        log_det
     }
 
     /// After `invert`, sets the covariances of the rows' and the targets' own pairs.
