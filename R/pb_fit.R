@@ -6,7 +6,8 @@
 #'
 #' @section Models:
 #' With `D` and no random term, the model is Fay-Herriot: each row has a random effect of variance
-#' `A`. Random terms that are written are the whole random part.
+#' `A`. Random terms that are written are the whole random part. `many()` and `s()` count as
+#' covariates: see [many] for the last three terms.
 #'
 #' \tabular{lll}{
 #' term \tab effects \tab names in [pb_variances()] \cr
@@ -19,6 +20,9 @@
 #' `bym2_phi` \cr
 #' `ar1(0 + t | area)` \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab `ar1_innovation_variance`,
 #' `ar1_rho` \cr
+#' `sized(1 | area, N)` \tab an intercept of variance \eqn{A + C / N} \tab `area`, `C` \cr
+#' `many(...)` \tab shrunk effects of many covariates \tab `many_linear`, `many_curved` \cr
+#' `s(x)` \tab a smooth curve \tab `s(x)` \cr
 #' }
 #'
 #' In `bym2()`, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
@@ -88,7 +92,8 @@
 #' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
 #' (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
 #' effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
-#' factor, and a message.
+#' factor, and a message. The variances of `many()` and `s()` get the square root of that factor, and
+#' have no floor.
 #'
 #' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
 #' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
@@ -129,7 +134,9 @@
 #' @param n_eff Effective sample sizes (numeric), of binomial rates, or in place of `D` under
 #'   `"arcsine"`.
 #' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
-#'   only it lists are predicted as unsampled, after those of `data`.
+#'   only it lists are predicted as unsampled, after those of `data`. With no `area`, it is joined
+#'   by the groups of the random terms, and adds no rows. `newdata` gets the columns that it lacks
+#'   from this table too.
 #' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows of `data`
 #'   and `newdata`, naming them.
 #'

@@ -22,7 +22,7 @@
 #'   `benchmark`, `census`, `bounded`, `comparison`, `indicator`, `unused`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
 #'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
-#'   `census`, `targets`.
+#'   `census`, `targets`, `covariates`.
 #'
 #' An argument that cannot take effect is an error. If it would only tune something that the call
 #' does not do, such as `B` for an interval with no replicates, it is a `pbsae_warning_unused`.

@@ -252,6 +252,24 @@ source_cases <- function() {
   list(fits = fits, targets = targets, models = list(components = model))
 }
 
+shrunk_cases <- function() {
+  set.seed(1)
+  areas <- data.frame(area = 1:24, z = matrix(stats::rnorm(96), 24), kind = c("a", "b"), n = 40)
+  areas$N <- 100 * areas$area
+  areas$k <- stats::rbinom(24, 40, stats::plogis(areas$z.1 / 2 + stats::rnorm(24, sd = 0.3)))
+  units <- data.frame(area = rep(1:24, each = 12), age = sample(20:40, 288, TRUE))
+  units$y <- exp(sin(units$age / 5) + areas$k[units$area] / 20 + stats::rnorm(288, sd = 0.5))
+  rates <- lean(cbind(k, n - k) ~ many(z.1:kind) + sized(1 | area, N))
+  incomes <- lean(y ~ s(age, k = 5) + many(z.1:z.4) + sized(1 | area, N))
+  fits <- list(
+    linear = pb_fit(lean(k ~ s(z.1, k = 5) + many(z.2:kind)), areas, D = 8),
+    rates = pb_fit(rates, areas, family = binomial),
+    poverty = pb_fit(incomes, units[1:12 <= 5, ], covariates = areas, transform = "log")
+  )
+  census <- list(newdata = units[1:2], by = "area", indicator = "headcount", threshold = 2)
+  list(fits = fits, targets = list(rates = list(pop_size = "N"), poverty = census))
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -284,3 +302,4 @@ store("-terms", term_cases)
 store("-clusters", cluster_cases)
 store("-stages", stage_cases)
 store("-sources", source_cases)
+store("-shrunk", shrunk_cases)

@@ -115,7 +115,9 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \code{"arcsine"}.}
 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}.}
+only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
+by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
+from this table too.}
 
 \item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
 and \code{newdata}, naming them.}

@@ -73,7 +73,9 @@ delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are 
 \code{"arcsine"}.}
 
 \item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}.}
+only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
+by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
+from this table too.}
 
 \item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
 and \code{newdata}, naming them.}
@@ -90,7 +92,8 @@ or to reuse it.
 \section{Models}{
 
 With \code{D} and no random term, the model is Fay-Herriot: each row has a random effect of variance
-\code{A}. Random terms that are written are the whole random part.
+\code{A}. Random terms that are written are the whole random part. \code{many()} and \code{s()} count as
+covariates: see \link{many} for the last three terms.
 
 \tabular{lll}{
 term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
@@ -103,6 +106,9 @@ term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
 \code{bym2_phi} \cr
 \code{ar1(0 + t | area)} \tab \eqn{v_t = \rho v_{t-1} + u_t} \tab \code{ar1_innovation_variance},
 \code{ar1_rho} \cr
+\code{sized(1 | area, N)} \tab an intercept of variance \eqn{A + C / N} \tab \code{area}, \code{C} \cr
+\code{many(...)} \tab shrunk effects of many covariates \tab \code{many_linear}, \code{many_curved} \cr
+\code{s(x)} \tab a smooth curve \tab \code{s(x)} \cr
 }
 
 In \code{bym2()}, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
@@ -178,7 +184,8 @@ The bootstrap divides by a standard deviation that is 0 when the random effects'
 estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times \code{A}
 (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
 effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
-factor, and a message.
+factor, and a message. The variances of \code{many()} and \code{s()} get the square root of that factor, and
+have no floor.
 
 For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
 when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns

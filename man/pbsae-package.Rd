@@ -37,7 +37,7 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{indicator}, \code{unused}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
 \code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
-\code{census}, \code{targets}.
+\code{census}, \code{targets}, \code{covariates}.
 }
 
 An argument that cannot take effect is an error. If it would only tune something that the call

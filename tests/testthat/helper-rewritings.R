@@ -65,6 +65,21 @@ random_map <- function() {
   )
 }
 
+# Areas with many covariates, of which a fifth are unsampled.
+random_wide <- function() {
+  rows <- made_wide(sample(c(40, 60, 80), 1), sample(5:12, 1), seed = sample(1e6, 1))
+  family <- sample(c("gaussian", "binomial"), 1)
+  list(
+    kind = "wide",
+    family = family,
+    response = if (family == "binomial") "cbind(k, n - k)" else "y",
+    terms = c("s(x, k = 5)", "many(starts_with(\"z\"))", "sized(1 | area, N)"),
+    areas = rows$area,
+    rows = rows,
+    arguments = if (family == "gaussian") list(D = "v")
+  )
+}
+
 # How far two results may differ: the root mean square of the estimates' gaps in standard errors,
 # and the log of the ratio of their mean lengths. Other random numbers move the lengths, and
 # another model the estimates too. A term above the areas changes what they are shrunk to.
@@ -201,6 +216,24 @@ rewritings <- list(
     case$rows$age <- paste("band", case$rows$age)
     case$cells$age <- sub("band 6", "oldest", paste("band", case$cells$age))
     with_parts(case, terms = c(case$terms, "(1 | age)"))
+  }),
+  "other units and another order of covariates" = rewriting("wide", "exact", function(case) {
+    case$rows <- transform(case$rows, z1 = -1000 * z1, z2 = z2 + 50, x = x / 10, N = N / 1000)
+    with_parts(case, rows = shuffled(case$rows)[sample(names(case$rows))])
+  }),
+  "covariates from a second table" = rewriting("wide", "exact", function(case) {
+    is_own <- names(case$rows) %in% c("y", "v", "k", "n")
+    case$arguments$covariates <- shuffled(case$rows[!is_own])
+    with_parts(case, rows = case$rows[is_own | names(case$rows) == "area"])
+  }),
+  "unsampled areas as newdata" = rewriting("wide", "redrawn", function(case) {
+    with_parts(case, rows = case$rows[!is.na(case$rows$y), ], cells = case$rows)
+  }),
+  "a copied and a constant covariate" = rewriting("wide", "redrawn", function(case) {
+    with_parts(case, rows = transform(case$rows, z_again = 3 * z2, z_flat = 1))
+  }),
+  "the areas' intercept written too" = rewriting("wide", "exact", function(case) {
+    with_parts(case, terms = c(case$terms, "(1 | area)"))
   }),
   "a sorted map" = rewriting("map", "exact", function(case) {
     with_parts(case, rows = shuffled(case$rows), W = shuffled(case$W))

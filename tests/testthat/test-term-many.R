@@ -201,7 +201,6 @@ test_that("a saved model predicts without its table or its selection, on any num
 })
 
 test_that("true models are covered, and covariates of pure noise cost little", {
-  skip("later")
   runs <- by_effort(20, 100, 400)
   scores <- withr::with_seed(1, {
     replicate(runs, {
