@@ -29,7 +29,7 @@ unlike_sample <- function(new, own, name, ranges) {
   if (is_category(own)) {
     unseen <- setdiff(as.character(new), as.character(own))
     return(
-      if (length(unseen) > 0) escaped(paste(backtick(name), "has new categories:", some(unseen)))
+      if (length(unseen) > 0) escape(paste(backtick(name), "has new categories:", some(unseen)))
     )
   }
   if (is_category(new)) {
@@ -45,12 +45,8 @@ unlike_sample <- function(new, own, name, ranges) {
   )
   if (diff(ends) > 0 && any(is_far)) {
     shown <- function(x) paste(signif(range(x), 4), collapse = " to ")
-    escaped(paste0(backtick(name), " is ", shown(new), " there, and ", shown(ends), " in `data`."))
+    escape(paste0(backtick(name), " is ", shown(new), " there, and ", shown(ends), " in `data`."))
   }
-}
-
-escaped <- function(text) {
-  gsub("([{}])", "\\1\\1", text)
 }
 
 # The values of the terms' variables at some `rows` of their `loadings`.

@@ -1,38 +1,33 @@
-# Areas whose covariates act through a line, a curve and a factor. `r` has no effect.
-shrunk_areas <- function(m = 40, seed = 1) {
+# Areas with `p` correlated covariates `z1`, `z2`, ..., of which the first few matter. Each has an
+# estimate `y` and a count `k`, but for the last fifth.
+made_wide <- function(m = 60, p = 8, seed = 1) {
   withr::with_seed(seed, {
-    areas <- data.frame(g = factor(seq_len(m)), p = rnorm(m), q = 100 * rnorm(m), r = rnorm(m))
-    areas$f <- sample(c("a", "b", "c"), m, replace = TRUE)
-    areas$N <- round(exp(runif(m, 5, 9)))
-    areas$D <- runif(m, 0.05, 0.3)
-    areas$theta <- areas$p + (areas$q / 100)^2 / 2 + (areas$f == "a") / 2 + rnorm(m, sd = 0.4)
-    areas$y <- areas$theta + rnorm(m, sd = sqrt(areas$D))
-    areas$n <- 40
-    areas$k <- rbinom(m, areas$n, plogis(areas$theta - 1))
-    areas
+    z <- matrix(rnorm(m * p), m, dimnames = list(NULL, paste0("z", seq_len(p)))) + rnorm(m)
+    areas <- data.frame(area = seq_len(m), x = rnorm(m), z, v = exp(rnorm(m, -2, 0.5)), n = 30)
+    areas$N <- round(exp(runif(m, 4.5, 9)))
+    areas$region <- rep_len(1:5, m)
+    areas$theta <- 0.3 * areas$x + 0.3 * z[, 1] - 0.4 * sin(z[, 2]) + rnorm(m, sd = 0.3)
+    areas$y <- rnorm(m, areas$theta, sqrt(areas$v))
+    areas$k <- rbinom(m, areas$n, plogis(areas$theta))
+    areas[-seq_len(0.8 * m), c("y", "k")] <- NA
+    areas[names(areas) != "theta"]
   })
 }
 
-shrunk_units <- function(each = 8, seed = 2) {
-  areas <- shrunk_areas()
+# Units of those areas, of which the first `n` in each of the sampled areas are the survey.
+made_wide_census <- function(m = 40, N = 50, n = 8, seed = 1) {
+  areas <- made_wide(m, seed = seed)[c("area", "N", "region", paste0("z", 1:8))]
   withr::with_seed(seed, {
-    units <- areas[rep(seq_len(nrow(areas)), each = each), c("g", "p", "r", "f", "N", "theta")]
-    units$x <- runif(nrow(units))
-    units$y <- units$theta + sin(6 * units$x) + rnorm(nrow(units), sd = 0.5)
-    units$count <- rpois(nrow(units), exp(1 + units$y / 3))
-    units
+    units <- data.frame(area = rep(1:m, each = N), age = sample(18:80, m * N, TRUE), w = 2:6)
+    effects <- 0.2 * areas$z1 + rnorm(m, sd = 0.15)
+    units$y <- exp(3 + sin(units$age / 15) / 2 + effects[units$area] + rnorm(m * N, sd = 0.4))
+    is_sampled <- rep(1:N, m) <= n & units$area <= 0.8 * m
+    list(areas = areas, units = units, survey = units[is_sampled, ], census = units[1:2])
   })
 }
 
-# By dense algebra, for rows with independent effects and errors of total variance `V`: the
-# `columns` of the regression, its coefficients' `covariance`, and each one's `edf`.
-dense_regression <- function(fit, V) {
-  blocks <- lapply(fit$spec$shrunk, function(term) term$block[term$index, , drop = FALSE])
-  names <- vapply(fit$spec$shrunk, `[[`, "", "name")
-  block <- rep(c("", names), c(ncol(fit$spec$x), vapply(blocks, ncol, 0)))
-  columns <- do.call(cbind, c(list(fit$spec$x), blocks))
-  information <- crossprod(columns / sqrt(V))
-  covariance <- solve(information + diag(ifelse(block == "", 0, 1 / pb_variances(fit)[block])))
-  edf <- diag(covariance %*% information)
-  list(columns = columns, block = block, covariance = covariance, edf = edf)
+# The covariance that a fit's shrunk terms give its rows.
+shrunk_covariance <- function(fit, variances = pb_variances(fit)) {
+  of_term <- function(term) variances[[term$name]] * tcrossprod(term$block[term$index, ])
+  Reduce(`+`, lapply(fit$spec$shrunk, of_term))
 }
