@@ -116,6 +116,7 @@ forget_census <- function(boot) {
   if (is.null(targets$census$units)) {
     return(boot)
   }
+  targets$census$kept <- ask_engine("kept", targets$census["held"])
   spec <- boot$fit$spec
   if (length(targets$census$units$sampled) > 0) {
     rows <- sort(spec$observed)
@@ -123,7 +124,6 @@ forget_census <- function(boot) {
     targets <- subset_targets(targets, spec, rows)
   }
   targets$groups$table <- group_table(targets)
-  targets$census$kept <- ask_engine("kept", targets$census["held"])
   targets$census[c("units", "held")] <- NULL
   targets$census$indicators <- lapply(targets$census$indicators, function(own) {
     own[names(own) != "fun"]
