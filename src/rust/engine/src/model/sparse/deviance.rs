@@ -46,7 +46,7 @@ pub struct Shortcuts<'a> {
 impl<'a> General<'a> {
     pub(super) fn new(model: &'a Sparse, shortcuts: Option<&'a Shortcuts>) -> Self {
         let system = System::new(model);
-        let determinant = vec![Lanes::ZERO; 1 + model.equations.summands.len()];
+        let determinant = system.new_determinant();
         General { solution: system.new_solution(), system, determinant, shortcuts }
     }
 }

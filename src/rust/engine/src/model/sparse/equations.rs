@@ -1,5 +1,6 @@
 //! The mixed-model equations as sums of fixed entries times products of φ.
 
+use super::groups::Groups;
 use super::layout::Layout;
 use crate::control::Control;
 use crate::design::Design;
@@ -79,6 +80,8 @@ pub struct Loads {
 pub struct Equations {
     pub pattern: Pattern,
     pub summands: Vec<Summand>,
+    /// With these there are no summands, and the pattern is that of the coefficients alone.
+    pub groups: Option<Groups>,
     pub loads: Loads,
     pub change_of_basis: Rows,
     /// [Z X] in the engine's basis, and the fixed parts of S.
@@ -197,7 +200,13 @@ fn factor_pattern(design: &Design, sums: &Sums, control: Control) -> Result<Patt
 }
 
 impl Equations {
-    pub fn new(design: &Design, layout: &Layout, control: Control) -> Result<Self> {
+    /// Only tests forgo the groups.
+    pub fn new(
+        design: &Design,
+        layout: &Layout,
+        by_groups: bool,
+        control: Control,
+    ) -> Result<Self> {
         let (n, p, q) = (design.n(), design.p(), design.q());
         control
             .reserve("model", 64.0 * (design.z.entry_count() + n * (p + 2) + q * (p + 4)) as f64)?;
@@ -206,6 +215,21 @@ impl Equations {
             (design_columns(design, &change_of_basis), error_parts(design, layout));
 
         let (mut loads, mut sums) = (Loads::new(design, layout), Sums::new());
+        let groups = by_groups.then(|| Groups::new(design, layout, (&columns, &loads), control));
+        if let Some(groups) = groups.transpose()?.flatten() {
+            let pattern = Pattern::new(&Rows::new(0), groups.factors.len(), &[], control)?;
+            let (loads, summands) = (loads.placed(q + p, &groups.place), Vec::new());
+            let groups = Some(groups);
+            return Ok(Equations {
+                pattern,
+                summands,
+                groups,
+                loads,
+                change_of_basis,
+                columns,
+                error_parts,
+            });
+        }
         let transposed = columns.transpose();
         let widest = design.terms.iter().map(|term| term.dim).max().unwrap_or(1);
         for (part, coefficient) in error_parts.iter().zip(layout.residual.clone()) {
@@ -224,7 +248,15 @@ impl Equations {
         let summands = (sums.into_iter())
             .map(|(factors, entries)| Summand { factors, entries: locate(&pattern, entries) })
             .collect();
-        Ok(Equations { pattern, summands, loads, change_of_basis, columns, error_parts })
+        Ok(Equations {
+            pattern,
+            summands,
+            groups: None,
+            loads,
+            change_of_basis,
+            columns,
+            error_parts,
+        })
     }
 
     pub fn summarise(&self, design: &Design, y: &[Lanes], response: &mut Response) {

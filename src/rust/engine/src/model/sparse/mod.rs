@@ -8,13 +8,18 @@ pub(super) mod deviance;
 mod diagonal;
 pub(super) mod equations;
 pub(super) mod fit;
+mod group_targets;
+mod groups;
 pub(super) mod layout;
 mod mspe;
 mod nearby;
 mod refit;
 pub(super) mod rules;
+mod span;
 mod surface;
 mod system;
+#[cfg(test)]
+mod tests;
 mod variance;
 
 pub use deviance::General;
@@ -75,8 +80,12 @@ impl Simulation {
 
 impl Sparse {
     pub fn new(design: Design, control: Control) -> Result<Self> {
+        Sparse::with_equations(design, true, control)
+    }
+
+    fn with_equations(design: Design, by_groups: bool, control: Control) -> Result<Self> {
         let layout = Layout::new(&design)?;
-        let equations = Equations::new(&design, &layout, control)?;
+        let equations = Equations::new(&design, &layout, by_groups, control)?;
         let mut model = Sparse { design, layout, equations, ranks: rules::Ranks::default() };
         model.reserve_systems(2, control)?;
         model.ranks = rules::Ranks::new(&model, control)?;

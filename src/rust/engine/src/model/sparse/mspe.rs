@@ -91,7 +91,7 @@ fn probes(model: &Sparse, psi: &[f64], control: Control) -> Result<Vec<Response>
     let exact = sources <= MOST_EXACT_PROBES;
     let chunks = if exact { sources } else { RANDOM_PROBES }.div_ceil(LANES);
     let per_chunk =
-        LANE_BYTES * (model.equations.pattern.size() * model.layout.residual.len()) as f64;
+        LANE_BYTES * ((model.design.q() + model.design.p()) * model.layout.residual.len()) as f64;
     control.reserve(
         "factor",
         chunks as f64 * per_chunk + (2 + control.threads()) as f64 * System::bytes(model),

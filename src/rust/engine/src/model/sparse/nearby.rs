@@ -27,7 +27,8 @@ pub struct Nearby {
 impl Nearby {
     pub fn suits(model: &Sparse) -> bool {
         let entries: usize = model.equations.summands.iter().map(|part| part.entries.len()).sum();
-        model.equations.pattern.work > LEAST_WORK * entries as f64
+        model.equations.groups.is_none()
+            && model.equations.pattern.work > LEAST_WORK * entries as f64
     }
 
     /// For points in the `grid`, which lies about the factored `centre`. See [`Surface::new`].

@@ -75,14 +75,14 @@ impl<'a> WarmStart<'a> {
         let exact = |system: &mut System, out: &mut [Lanes]| {
             system.determinant(self.rules.restricted, out, control)
         };
-        let count = 1 + self.model.equations.summands.len();
-        let (mut start, mut determinant) = (System::new(self.model), vec![Lanes::ZERO; count]);
+        let mut start = System::new(self.model);
+        let mut determinant = start.new_determinant();
         self.rules.place(&self.theta, &mut start.point);
         start.factor(control)?;
         exact(&mut start, &mut determinant)?;
         start.shrink();
         let nearby = match Nearby::suits(self.model).then(|| self.reach()).flatten() {
-            Some(grid) => Nearby::new(&start, grid, (count, 1.0), exact, control)?,
+            Some(grid) => Nearby::new(&start, grid, (determinant.len(), 1.0), exact, control)?,
             None => None,
         };
         Ok(Shortcuts { start, determinant, nearby })

@@ -51,7 +51,7 @@ impl Ranks {
                 }
             }
             system.factor(control)?;
-            log_dets.extend(system.ldl.log_det(0..system.size(true)).0);
+            log_dets.extend(system.log_det_equations(true).0);
         }
         let rank = |case: usize| (log_dets[2 * case + 1] - log_dets[2 * case]) / 4.0_f64.ln();
         let terms: Vec<f64> = (0..count).map(rank).collect();

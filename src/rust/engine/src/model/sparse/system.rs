@@ -1,6 +1,7 @@
 //! The equations at one point: their factor, solutions and derivatives.
 
 use super::equations::Response;
+use super::groups::{Eliminated, Groups};
 use super::layout::Point;
 use super::Sparse;
 use crate::control::Control;
@@ -13,6 +14,7 @@ pub struct System<'a> {
     pub model: &'a Sparse,
     pub point: Point,
     pub ldl: Ldl<'a>,
+    pub eliminated: Eliminated,
     /// After `invert`, entries of C⁻¹ on the factor's pattern.
     pub inverse: Vec<Lanes>,
     /// For conjugate gradients.
@@ -33,7 +35,9 @@ impl<'a> System<'a> {
         LANE_BYTES
             * (2 * pattern.rows.len()
                 + 2 * model.design.n()
-                + (11 + model.layout.residual.len()) * pattern.size()) as f64
+                + (11 + model.layout.residual.len()) * (model.design.q() + model.design.p()))
+                as f64
+            + model.equations.groups.as_ref().map_or(0.0, Groups::bytes)
             + Dense::bytes(pattern.dense_size)
     }
 
@@ -42,14 +46,35 @@ impl<'a> System<'a> {
             model,
             point: model.layout.new_point(&model.design),
             ldl: Ldl::new(&model.equations.pattern),
+            eliminated: Eliminated::default(),
             inverse: Vec::new(),
             work: Default::default(),
         }
     }
 
     pub fn new_solution(&self) -> Solution {
-        let zeros = vec![Lanes::ZERO; self.ldl.pattern.size()];
+        let zeros = vec![Lanes::ZERO; self.size(true)];
         Solution { unknowns: zeros.clone(), effects: zeros }
+    }
+
+    /// Room for the [`System::determinant`].
+    pub fn new_determinant(&self) -> Vec<Lanes> {
+        let slopes =
+            self.groups().map_or(self.model.equations.summands.len(), |_| self.point.phi.len());
+        vec![Lanes::ZERO; 1 + slopes]
+    }
+
+    fn groups(&self) -> Option<&'a Groups> {
+        self.model.equations.groups.as_ref()
+    }
+
+    /// The first unknown that the factor has: 0, unless there are groups.
+    pub fn first(&self) -> usize {
+        self.size(true) - self.ldl.pattern.size()
+    }
+
+    fn factor_size(&self, with_beta: bool) -> usize {
+        self.size(with_beta) - self.first()
     }
 
     pub fn move_to(&mut self, psi: &[Lanes]) {
@@ -78,6 +103,9 @@ impl<'a> System<'a> {
     }
 
     fn assemble(&mut self) {
+        if let Some(groups) = self.groups() {
+            return groups.assemble(self);
+        }
         let (phi, values) = (&self.point.phi, &mut self.ldl.values[..]);
         vectorised!({
             values.fill(Lanes::ZERO);
@@ -93,7 +121,7 @@ impl<'a> System<'a> {
     /// Inverts C, or only its block for u, which takes β as known.
     pub fn invert(&mut self, with_beta: bool, control: Control) -> Result<()> {
         self.inverse.resize(self.ldl.values.len(), Lanes::ZERO);
-        self.ldl.invert(self.size(with_beta), &mut self.inverse, control)
+        self.ldl.invert(self.factor_size(with_beta), &mut self.inverse, control)
     }
 
     /// Frees all but the factor.
@@ -106,21 +134,33 @@ impl<'a> System<'a> {
         self.model.design.q() + if with_beta { self.model.design.p() } else { 0 }
     }
 
+    /// log det C, or that of its block for u.
+    pub fn log_det_equations(&self, with_beta: bool) -> Lanes {
+        self.ldl.log_det(0..self.factor_size(with_beta)) + self.eliminated.log_det
+    }
+
+    fn log_det_beta(&self) -> Lanes {
+        self.ldl.log_det(self.factor_size(false)..self.factor_size(true))
+    }
+
     /// log det Σ, but for a constant, plus log det X'Σ⁻¹X if `restricted`.
     pub fn log_det(&self, restricted: bool) -> Lanes {
-        self.ldl.log_det(0..self.size(restricted))
+        self.log_det_equations(restricted)
             + self.point.log_det
             + self.point.s2.ln() * self.model.scale_df(restricted)
     }
 
     pub fn log_det_information(&self) -> Lanes {
-        self.ldl.log_det(self.size(false)..self.size(true))
-            - self.point.s2.ln() * self.model.design.p() as f64
+        self.log_det_beta() - self.point.s2.ln() * self.model.design.p() as f64
     }
 
     /// Sets `x` to the right-hand side after forward substitution, and returns s² r'Σ⁻¹r.
     pub fn quadratic(&self, response: &Response, x: &mut [Lanes]) -> Lanes {
-        self.right_side(response, x) - self.ldl.forward(0..x.len(), x)
+        let mut total = self.right_side(response, x);
+        if let Some(groups) = self.groups() {
+            total -= groups.forward(self, x);
+        }
+        total - self.ldl.forward(0..self.factor_size(true), &mut x[self.first()..])
     }
 
     /// Sets `x` to the right-hand side, and returns y'Sy.
@@ -159,12 +199,15 @@ impl<'a> System<'a> {
     pub fn beta_direction(&self, j: usize, solution: &mut Solution) {
         let at = self.size(false) + j;
         solution.unknowns.fill(Lanes::ZERO);
-        solution.unknowns[at] = (self.point.s2 * self.ldl.inverse_pivot(at)).sqrt();
+        solution.unknowns[at] = (self.point.s2 * self.ldl.inverse_pivot(at - self.first())).sqrt();
         self.substitute_back(at, solution);
     }
 
     fn substitute_back(&self, end: usize, solution: &mut Solution) {
-        self.ldl.backward(0..end, &mut solution.unknowns);
+        self.ldl.backward(0..end - self.first(), &mut solution.unknowns[self.first()..]);
+        if let Some(groups) = self.groups() {
+            groups.backward(self, &mut solution.unknowns);
+        }
         self.load_effects(solution);
     }
 
@@ -179,7 +222,7 @@ impl<'a> System<'a> {
         })
     }
 
-    /// Sets `out` to log det C, then its slope in each summand's coefficient.
+    /// Sets `out` to log det C, then its slope in each summand's coefficient, or with groups in φ.
     pub fn determinant(
         &mut self,
         with_beta: bool,
@@ -187,7 +230,10 @@ impl<'a> System<'a> {
         control: Control,
     ) -> Result<()> {
         self.invert(with_beta, control)?;
-        out[0] = self.ldl.log_det(0..self.size(with_beta));
+        out[0] = self.log_det_equations(with_beta);
+        if let Some(groups) = self.groups() {
+            groups.set_slopes(self, &mut out[1..]);
+        }
         vectorised!(
             for (summand, out) in self.model.equations.summands.iter().zip(&mut out[1..]) {
                 let mut trace = Lanes::ZERO;
@@ -207,11 +253,14 @@ impl<'a> System<'a> {
         for j in 0..self.model.design.p() {
             self.beta_direction(j, solution);
             let x = &solution.unknowns;
+            if let Some(groups) = self.groups() {
+                groups.add_form_slopes(self, x, slopes);
+            }
             vectorised!(for summand in &self.model.equations.summands {
                 summand.add_slopes(summand.form(x) * precision, phi, slopes);
             });
         }
-        self.ldl.log_det(self.size(false)..self.size(true))
+        self.log_det_beta()
     }
 
     /// The derivatives in φ of log det C + quadratic / s², from the `determinant` and a solution.
@@ -223,6 +272,10 @@ impl<'a> System<'a> {
         slopes: &mut [Lanes],
     ) {
         let (phi, x, equations) = (&self.point.phi, &solution.unknowns[..], &self.model.equations);
+        if let Some(groups) = self.groups() {
+            slopes.copy_from_slice(&determinant[1..]);
+            return groups.add_form_slopes(self, x, slopes);
+        }
         vectorised!({
             let precision = self.point.s2.recip();
             slopes.fill(Lanes::ZERO);

@@ -1,6 +1,7 @@
 //! Predictions and conditional variances of a block of targets.
 
 use super::border::Border;
+use super::group_targets::GroupTargets;
 use super::nearby::Nearby;
 use super::surface::Grid;
 use super::system::{Solution, System};
@@ -25,7 +26,7 @@ struct Product {
     position: u32,
 }
 
-pub struct Plan {
+pub struct Plan<'a> {
     /// Each target's loadings on (v, β).
     pub loadings: Rows,
     noise: Vec<f64>,
@@ -36,11 +37,13 @@ pub struct Plan {
     /// The other targets, each with the columns that its forward solve touches.
     solved: Vec<(usize, Vec<u32>)>,
     border: Option<Border>,
+    /// In place of the pairs, the solves and the border.
+    by_groups: Option<GroupTargets<'a>>,
 }
 
-impl Plan {
+impl<'a> Plan<'a> {
     pub fn new(
-        model: &Sparse,
+        model: &'a Sparse,
         targets: &Targets,
         block: &[usize],
         control: Control,
@@ -83,8 +86,11 @@ impl Plan {
             })
         };
         let (mut reached, mut next_check) = (0, 1 << 20);
-        let (border, q) = (Border::new(&model.design, &loadings), model.design.shrunk().start);
-        for t in 0..block.len() {
+        let by_groups =
+            equations.groups.as_ref().map(|own| GroupTargets::new(model, own, &loadings));
+        let border = by_groups.is_none().then(|| Border::new(&model.design, &loadings)).flatten();
+        let q = model.design.shrunk().start;
+        for t in (0..block.len()).filter(|_| by_groups.is_none()) {
             let effects: Vec<(usize, f64)> = loadings.row(t).filter(|entry| entry.0 < q).collect();
             let weigh = |(a, b): (usize, usize)| {
                 let ((i, ki), (j, kj)) = (effects[a], effects[b]);
@@ -109,7 +115,7 @@ impl Plan {
             over_pairs.push(terms.unwrap_or_default());
         }
         let noise = block.iter().map(|&t| targets.noise_variance(t) / model.layout.unit).collect();
-        Ok(Plan { loadings, noise, over_pairs, pair_count, products, solved, border })
+        Ok(Plan { loadings, noise, over_pairs, pair_count, products, solved, border, by_groups })
     }
 
     /// Sets `out` to σ²_T at the system's point: g1 of [`Variances`].
@@ -119,7 +125,24 @@ impl Plan {
         out: &mut [Lanes],
         control: Control,
     ) -> Result<()> {
-        self.variances(system, self.border.as_ref(), out, control)
+        match &self.by_groups {
+            Some(targets) => self.of_groups((targets, false), system, out, control),
+            None => self.variances(system, self.border.as_ref(), out, control),
+        }
+    }
+
+    fn of_groups(
+        &self,
+        (targets, is_prior): (&GroupTargets, bool),
+        system: &mut System,
+        out: &mut [Lanes],
+        control: Control,
+    ) -> Result<()> {
+        targets.variances(system, is_prior, out, control)?;
+        out.iter_mut()
+            .zip(&self.noise)
+            .for_each(|(out, &noise)| *out = (*out + noise) * system.point.s2);
+        Ok(())
     }
 
     /// The same for `prior`. The system's factor is spent.
@@ -129,6 +152,9 @@ impl Plan {
         out: &mut [Lanes],
         control: Control,
     ) -> Result<()> {
+        if let Some(targets) = &self.by_groups {
+            return self.of_groups((targets, true), system, out, control);
+        }
         let mut of_regression = Vec::new();
         if let Some(border) = &self.border {
             of_regression.resize(out.len(), Lanes::ZERO);
@@ -210,7 +236,7 @@ impl Plan {
     /// Sets `out` to g2 at the system's point.
     pub fn beta_variances(&self, system: &System, solution: &mut Solution, out: &mut [Lanes]) {
         out.fill(Lanes::ZERO);
-        for j in (0..system.model.design.p()).filter(|_| self.border.is_none()) {
+        for j in (0..system.model.design.p()).filter(|_| !system.model.design.has_shrunk()) {
             system.beta_direction(j, solution);
             vectorised!(for (t, variance) in out.iter_mut().enumerate() {
                 let moved = self.loadings.dot_lanes(t, &solution.effects);

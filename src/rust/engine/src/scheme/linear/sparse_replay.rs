@@ -16,8 +16,8 @@ struct Shared<'a> {
     replay: &'a Replay<'a>,
     block: &'a [usize],
     /// Of the model that predicts, and of the true one if that is another.
-    plan: Plan,
-    true_plan: Option<Plan>,
+    plan: Plan<'a>,
+    true_plan: Option<Plan<'a>>,
     process: Process<'a>,
     at_truth: System<'a>,
     nearby: Option<Nearby>,
