@@ -10,8 +10,9 @@ use crate::math::rows::Rows;
 use crate::math::small::packed_len;
 use crate::math::tall::Tall;
 
-/// Relative errors in the weights: that for which the basis is chosen, and the most that a use allows.
+/// The basis leaves out at most this share of an example's length.
 const AIM: f64 = 1e-10;
+/// The most that a use allows, as the root mean square of the weights' relative errors.
 const TOLERANCE: f64 = 1e-9;
 /// The basis is complete once this many chunks of examples in a row add nothing.
 const QUIET_CHUNKS: usize = 4;
@@ -99,9 +100,9 @@ impl Span {
         self.basis.times(&shares, &mut found);
         let misses = vectorised!({
             for (found, &x) in found.iter_mut().zip(&x) {
-                *found -= x;
+                *found = *found / x - 1.0;
             }
-            (dot(&x, &x) * (TOLERANCE * TOLERANCE)).below(dot(&found, &found)).any()
+            Lanes::splat(TOLERANCE * TOLERANCE * x.len() as f64).below(dot(&found, &found)).any()
         });
         if !misses {
             self.grams.times(&shares, out);

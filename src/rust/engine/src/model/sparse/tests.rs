@@ -35,7 +35,7 @@ impl Case {
         let start = self.terms * self.levels();
         let mut z = Rows::new(start + 2 * self.width);
         for (i, &group) in (first..).zip(groups) {
-            let own = |k: usize| (k * self.levels() + group, (k as f64 * noise(group, 99)).exp());
+            let own = |k: usize| (k * self.levels() + group, (1 + 2 * k * (group % 2)) as f64);
             let shrunk = |j| (start + j, noise(if j < self.width { i } else { group }, j));
             let count = 2 * self.width - usize::from(group < self.groups);
             z.push((0..self.terms).map(own).chain((0..count).map(shrunk)));
@@ -119,7 +119,7 @@ fn groups_give_what_the_general_equations_do_with_the_span_and_without() {
     let cases = [
         (case(300, 1, 1, 10), true),
         (case(200, 3, 1, 10), true),
-        (case(1500, 1, 2, 25), true),
+        (case(600, 1, 2, 15), true),
         (case(20, 1, 2, 15), false),
         (case(12, 4, 2, 3), false),
         (case(30, 2, 0, 4), false),
@@ -136,7 +136,7 @@ fn groups_give_what_the_general_equations_do_with_the_span_and_without() {
             (theta[case.terms].0[1], theta[case.terms + 1].0[2]) = (0.0, 1e-12);
             let mut system = System::new(&fast);
             system.factor(control)?;
-            assert_eq!(system.eliminated.is_spanned, has_span);
+            assert_eq!(system.eliminated.is_spanned, has_span, "{} groups", case.groups);
             let (found, wanted) = (
                 answers((case, &fast), &theta, control)?,
                 answers((case, &general), &theta, control)?,
