@@ -31,8 +31,18 @@ impl<'a> Blup<'a> {
         } else {
             model.gls(y, psi, control)?.beta
         };
+        Blup::with_beta(model, y, psi, beta, control)
+    }
+
+    pub fn with_beta(
+        model: &'a dyn Model,
+        y: &'a [f64],
+        psi: &'a [f64],
+        beta: DVector<f64>,
+        control: Control,
+    ) -> Result<Self> {
         let effects = model.effects(
-            &design.x.residuals(y, &beta),
+            &model.design().x.residuals(y, &beta),
             &[(&splat_all(psi), Lanes::splat(1.0 / LANES as f64))],
             control,
         )?;

@@ -15,6 +15,9 @@ use crate::math::small::lower_triangle;
 
 // Tolerances are in units of deviance.
 pub const FIT_TOLERANCE: f64 = 1e-11;
+/// A step that promises less is taken, but not evaluated. With a fresh Hessian, which is good to three
+/// digits, it leaves less than `FIT_TOLERANCE`.
+const LAST_STEP_TOLERANCE: f64 = 1e-7;
 /// Ends within about a hundredth of a standard error.
 pub const LOOSE_TOLERANCE: f64 = 2e-3;
 
@@ -71,10 +74,18 @@ fn best_lane(theta: &[Lanes], values: Lanes) -> Option<(usize, Vec<Lanes>)> {
 /// Explores from every start, then polishes the best with a fresh Hessian. Says if it converged.
 pub fn explore_and_polish(
     objective: &mut Objective,
+    theta: Vec<Lanes>,
+) -> Result<(Vec<Lanes>, bool)> {
+    search_to(FIT_TOLERANCE, objective, theta)
+}
+
+fn search_to(
+    last: f64,
+    objective: &mut Objective,
     mut theta: Vec<Lanes>,
 ) -> Result<(Vec<Lanes>, bool)> {
     let mut converged = false;
-    for tolerance in [LOOSE_TOLERANCE, FIT_TOLERANCE] {
+    for tolerance in [LOOSE_TOLERANCE, last] {
         let inverse = match theta == splat_all(&lane_of(&theta, 0)) {
             true => positive_inverses(&[common_hessian(objective, &theta)?]),
             false => positive_inverses(&hessians(objective, &theta)?),
@@ -94,20 +105,30 @@ pub fn fit(model: &Sparse, y: &[f64], estimator: &Estimator, control: Control) -
     let response = model.summarise(&residuals);
     let mut deviance = Deviance::new(model, General::new(model, None));
     let (starts, values) = deviance.at_best_scale(&rules, &response, starts(model), control)?;
-    let mut search = |starts: Vec<Lanes>| {
+    let mut search = |starts: Vec<Lanes>, tolerance: f64| {
+        // Each stage starts where its Hessian was made, and the last lane has been there.
+        let last_lane = |values: &[Lanes]| splat_all(&lane_of(values, LANES - 1));
+        let (mut at, mut slopes, mut value) = (Vec::new(), Vec::new(), Lanes::ZERO);
         let mut objective = |theta: &[Lanes], gradient: &mut [Lanes]| {
-            deviance.evaluate(&rules, &response, theta, gradient, control)
+            if theta == at {
+                gradient.copy_from_slice(&slopes);
+                return Ok(Lanes::splat(value.0[LANES - 1]));
+            }
+            value = deviance.evaluate(&rules, &response, theta, gradient, control)?;
+            (at, slopes) = (last_lane(theta), last_lane(gradient));
+            Ok(value)
         };
-        let (mut theta, converged) = explore_and_polish(&mut objective, starts)?;
+        let (mut theta, converged) = search_to(tolerance, &mut objective, starts)?;
         let at_bound = rules.snap(&mut theta, 1e-7).holds(0);
         Ok((theta, converged, at_bound))
     };
     // With a dense block each start costs as much again, so the others are tried only on doubt.
     let alone = best_lane(&starts, values).filter(|_| model.equations.pattern.dense_size > 0);
-    let (theta, converged, at_bound) = match alone.map(|(_, start)| search(start)) {
-        Some(Ok((theta, true, false))) => (theta, true, false),
-        _ => search(starts)?,
-    };
+    let (theta, converged, at_bound) =
+        match alone.map(|(_, start)| search(start, LAST_STEP_TOLERANCE)) {
+            Some(Ok((theta, true, false))) => (theta, true, false),
+            _ => search(starts, FIT_TOLERANCE)?,
+        };
     let mut psi = theta.clone();
     deviance.write_psi(&rules, &theta, &mut psi);
     let psi = lane_of(&psi, 0);

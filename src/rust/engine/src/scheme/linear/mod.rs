@@ -113,7 +113,11 @@ pub(super) fn summarise(
     control: Control,
 ) -> Result<Summary> {
     let design = model.design();
-    let (gls, blup) = (model.gls(y, psi, control)?, Blup::new(model, y, psi, control)?);
+    let gls = model.gls(y, psi, control)?;
+    let blup = match design.ols {
+        true => Blup::new(model, y, psi, control)?,
+        false => Blup::with_beta(model, y, psi, gls.beta, control)?,
+    };
     let covariance = if design.ols { ols_covariance(model, psi, control)? } else { gls.covariance };
     let to_user = &design.x.r_inverse;
     Ok(Summary {
