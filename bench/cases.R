@@ -74,8 +74,9 @@ made_lattice <- function(count) {
   list(areas = areas, weights = weights)
 }
 
-# A census of 15 covariates, with a survey of ten units for each of its areas.
-made_census <- function(rows, areas) {
+# A census of 15 covariates, with a survey of ten units for each of its areas. Any
+# `area_covariates` go in many().
+made_census <- function(rows, areas, area_covariates = 0) {
   set.seed(1)
   census <- data.frame(area = sample.int(areas, rows, replace = TRUE))
   for (name in paste0("x", 1:15)) {
@@ -84,13 +85,21 @@ made_census <- function(rows, areas) {
   survey <- census[seq_len(10 * areas), ]
   noise <- stats::rnorm(areas, sd = 0.2)[survey$area] + stats::rnorm(10 * areas, sd = 0.5)
   survey$y <- exp(9 + 0.1 * rowSums(survey[-1]) + noise)
-  formula <- stats::reformulate(c(names(census)[-1], "(1 | area)"), "y")
+  terms <- c(names(census)[-1], "(1 | area)")
+  covariates <- NULL
+  if (area_covariates > 0) {
+    z <- matrix(stats::rnorm(areas * area_covariates), areas)
+    covariates <- data.frame(area = seq_len(areas), z = z)
+    terms <- c(terms, 'many(starts_with("z"))')
+  }
+  formula <- stats::reformulate(terms, "y")
   function(indicator, threads = 1, B = 200) {
     pb_interval(
       formula,
       survey,
       newdata = census,
       by = "area",
+      covariates = covariates,
       transform = "box_cox",
       indicator = indicator,
       threshold = 5000,

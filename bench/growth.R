@@ -47,6 +47,12 @@ grow("covariates, 3,000 areas", c(5, 25, 50), function(size) {
   areas <- made_areas(3000, size)
   function() pb_interval(y ~ ., areas, D = variance, seed = 1, threads = 1)
 })
+grow("areas, `many()` of 40 and `sized()`", 3 * 10^(2:4), function(size) {
+  areas <- made_areas(size, 40)
+  areas <- transform(areas, id = seq_len(size), N = 1000 * exp(stats::rnorm(size)) / variance)
+  formula <- y ~ many(X1:X40) + sized(1 | id, N)
+  function() pb_interval(formula, areas, D = variance, seed = 1, threads = 1)
+})
 grow("groups of 20, random intercepts", 10^(3:5), function(size) {
   units <- made_units(size, 20)
   function() pb_interval(y ~ x + (1 | group), units, by = group, seed = 1, threads = 1)
@@ -80,6 +86,10 @@ grow("census rows, 2,000 in each area, B = 200", 4 * 10^(4:6), function(size) {
 grow("census rows, in 200 areas, B = 200", 4 * 10^(4:6), function(size) {
   run <- made_census(size, 200)
   function() run(sorted)
+})
+grow("covariates in `many()`, census of 4 million rows", c(0, 40), function(size) {
+  run <- made_census(4e6, 2000, size)
+  function() run(additive)
 })
 grow("replicates, census of 4 million rows", c(100, 1000), function(size) {
   run <- made_census(4e6, 2000)

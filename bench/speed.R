@@ -49,6 +49,7 @@ table_one <- function(threads) {
 }
 
 source("bench/whole-calls.R")
+source("bench/shrunk.R")
 source("bench/per-replicate.R")
 
 print_header("case", "one thread", "two threads", "speed-up")

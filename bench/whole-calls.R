@@ -92,6 +92,21 @@ if (wanted("InstEval, one fit", installed("lme4"))) {
     }
   )
 }
+if (wanted("InstEval, REML", installed("lme4"))) {
+  crossed <- y ~ service + (1 | s) + (1 | d)
+  formulas <- list(
+    "InstEval, `method = \"reml\"`" = update(crossed, . ~ . + (1 | dept)),
+    "the same without `dept`" = crossed
+  )
+  for (name in names(formulas)) {
+    against(
+      name,
+      function() pb_fit(formulas[[name]], lme4::InstEval, method = "reml"),
+      "`lmer()`",
+      function() lme4::lmer(formulas[[name]], lme4::InstEval)
+    )
+  }
+}
 long_calls <- list()
 if (wanted("lattice")) {
   map <- made_lattice(55^2)
