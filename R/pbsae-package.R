@@ -19,7 +19,8 @@
 #'   `contrast`, `benchmark`, `indicator`, `comparison`, `too_large`, `convergence`, `numerical`,
 #'   `worker`, `format`, `internal`.
 #' * **Warnings:** `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`,
-#'   `benchmark`, `census`, `bounded`, `comparison`, `indicator`, `unused`.
+#'   `benchmark`, `census`, `bounded`, `comparison`, `indicator`, `search`, `sized`, `survey`,
+#'   `unused`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
 #'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
 #'   `census`, `targets`, `covariates`.

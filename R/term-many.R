@@ -145,13 +145,17 @@ is_copy_of <- function(column, taken) {
     groups <- match(column, column)
     return(!anyDuplicated(column) || any(vapply(taken$groups, identical, TRUE, groups)))
   }
-  follows <- function(figure) {
-    both <- !is.na(figure + as.numeric(column))
-    ranks <- lapply(list(figure, as.numeric(column)), function(x) rank(signif(x[both], 7)))
-    is_same <- all(ranks[[1]] == ranks[[2]]) || all(ranks[[1]] + ranks[[2]] == sum(both) + 1)
-    is_same && length(unique(ranks[[1]])) > 1 && sum(both) >= 10
+  any(vapply(taken$figures, has_same_order, TRUE, as.numeric(column)))
+}
+
+# The first few rows settle it for nearly every column.
+has_same_order <- function(figure, column) {
+  both <- which(!is.na(figure + column))
+  agree <- function(rows) {
+    ranks <- lapply(list(figure, column), function(x) rank(signif(x[rows], 7)))
+    all(ranks[[1]] == ranks[[2]]) || all(ranks[[1]] + ranks[[2]] == length(rows) + 1)
   }
-  any(vapply(taken$figures, follows, TRUE))
+  length(both) >= 10 && agree(both[1:10]) && agree(both) && diff(range(figure[both])) > 0
 }
 
 learn_many <- function(term, points) {
@@ -198,14 +202,13 @@ learn_numbers <- function(x) {
   scores <- stats::qnorm((rank(x) - 0.5) / length(x))
   scores <- (scores - mean(scores)) / root_mean_square(scores - mean(scores))
   # A knot for every 0.02 of a normal score is as good as all.
-  steps <- round(scores / 0.02)
+  sums <- unname(rowsum(cbind(x, scores, 1), round(scores / 0.02)))
   list(
     centre = mean(tamed),
     sd = root_mean_square(tamed - mean(tamed)),
     fences = fences,
-    range = range(x),
-    knots = c(tapply(x, steps, mean), use.names = FALSE),
-    scores = c(tapply(scores, steps, mean), use.names = FALSE)
+    knots = sums[, 1] / sums[, 3],
+    scores = sums[, 2] / sums[, 3]
   )
 }
 

@@ -65,15 +65,11 @@ learn_smooth <- function(term, points) {
       refuse_term(str2lang(term$written), "Choose a basis with one penalty.")
     }
     check_shrunk_count(ncol(smooth$X), nrow(smooth$X), term$label)
-    basis <- c(penalty_axes(smooth), list(levels = levels, range = lapply(data, numeric_range)))
+    basis <- c(penalty_axes(smooth), list(levels = levels))
     # The basis at the sample is no longer needed.
     basis$smooth <- replace(smooth, "X", list(smooth$X[0, , drop = FALSE]))
     replace(term, c("name", "basis"), list(smooth$label, basis))
   })
-}
-
-numeric_range <- function(x) {
-  if (is.numeric(x)) range(x)
 }
 
 # Maps from the basis to the columns that are `free` of the penalty, and to the others' `axes`.

@@ -1,9 +1,9 @@
-# Linear models with `many()`, for speed.R.
+# Models with `many()`, for speed.R.
 
 print_header("case", "pbsae", "against", "its time", "ratio")
 facts <- reference_data("county_facts")
 if (wanted("many, counties", facts, votes)) {
-  wide <- merge(facts, votes[c("fips", "dem2016", "rep2016")])
+  wide <- merge(facts, votes[c("fips", "state", "dem2016", "rep2016")])
   columns <- names(facts)[2:41]
   # Sizes that all differ are the hard case for `sized()`.
   set.seed(1)
@@ -18,6 +18,25 @@ if (wanted("many, counties", facts, votes)) {
   with_size <- update(plain, . ~ . + sized(1 | fips, population))
   against("3,102 counties, `many()` of 40, B = 1,000", on_wide(plain), "`rnorm(m * B)`", normals)
   against("the same with `sized()`", on_wide(with_size), "`rnorm(m * B)`", normals)
+
+  counts <- update(with_size, cbind(round(y * n), n - round(y * n)) ~ .)
+  on_counts <- function(rows, B) {
+    function() pb_interval(counts, rows, family = binomial, B = B, seed = 1, threads = 1)
+  }
+  against("the same as counts, B = 200", on_counts(wide, 200), "`rnorm(m * 1000)`", normals)
+
+  # The peer is given pbsae's own columns, and only fits.
+  texas <- transform(wide[wide$state == "Texas", ], area = factor(fips))
+  blocks <- lapply(pb_fit(counts, texas, family = binomial)$spec$shrunk, function(term) {
+    term$block[term$index, ]
+  })
+  texas[c("linear", "curved")] <- blocks
+  penalties <- lapply(texas[c("linear", "curved")], function(block) list(diag(ncol(block))))
+  on_gam <- function() {
+    formula <- y ~ bachelors + white + linear + curved + s(area, bs = "re")
+    mgcv::gam(formula, binomial, texas, weights = n, paraPen = penalties, method = "REML")
+  }
+  against("Texas, counts, B = 1,000", on_counts(texas, 1000), "one `mgcv::gam()` fit", on_gam)
 }
 if (wanted("many, census")) {
   on_plain <- made_census(4e6, 2000)
