@@ -136,7 +136,7 @@ refuse_without_census <- function(what, hint = NULL) {
     "argument",
     "A {.cls pb_boot} keeps its indicators' draws and not its census, so it cannot give {what}.",
     i = hint,
-    i = "Give the census again as {.arg newdata}."
+    i = "Give the census again as {.arg newdata}. If it was {.arg data}, call with the formula."
   )
 }
 

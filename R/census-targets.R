@@ -7,6 +7,7 @@ indicator_targets <- function(spec, request) {
   census <- read_census(spec, request)
   indicators <- request$indicator %||% check_indicator("mean")
   role <- census_role(spec, request)
+  check_lost_census(spec, request, role)
   weights <- read_pop_weights(request$pop_weights, census, spec)
   warn_of_unweighted_functions(indicators, request$pop_weights)
   thresholds <- read_threshold(request$threshold, indicators, census, spec)

@@ -121,6 +121,7 @@ forget_census <- function(boot) {
   if (length(targets$census$units$sampled) > 0) {
     rows <- sort(spec$observed)
     spec <- subset_spec(spec, rows)
+    spec$has_lost_census <- if (length(rows) < row_count(boot$fit$spec)) TRUE
     targets <- subset_targets(targets, spec, rows)
   }
   targets$groups$table <- group_table(targets)
@@ -135,6 +136,28 @@ forget_census <- function(boot) {
   boot$fit$spec <- new_spec(spec)
   boot$targets <- new_targets(targets)
   boot
+}
+
+# The fit in a `pb_boot` whose census was its `data` has only the sample. So `newdata` cannot know
+# which of its units were sampled, and without it there is no census.
+check_lost_census <- function(spec, request, role) {
+  is_census <- role == "linked" || (role == "drawn" && !is.null(request$by))
+  if (!isTRUE(spec$has_lost_census) || !is_census || identical(request$target, "observation")) {
+    return(invisible())
+  }
+  remedy <- "Call again with the formula, and the whole census as {.arg data}."
+  if (is.null(request$newdata)) {
+    stop_pbsae(
+      "argument",
+      "This fit is from a {.cls pb_boot}, which kept only the sampled rows of its census.",
+      i = remedy
+    )
+  }
+  warn_pbsae(
+    "census",
+    "The first census held the sample. In {.arg newdata}, every unit is predicted as unsampled.",
+    i = paste("To count the sampled units' own values:", remedy)
+  )
 }
 
 # A formula made inside a function holds all that function's variables. These are the ones it uses.

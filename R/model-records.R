@@ -9,8 +9,9 @@ spec_fields <- list(
   beta = function(x, spec) is_one_of(x, c("gls", "ols")),
   # The user's columns, and the rows' names in messages and in results.
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
+  has_lost_census = function(x, spec) is.null(x) || isTRUE(x),
   # The table that is joined to `newdata` too. See read-covariates.R.
-  covariates = function(x, spec) is.null(x) || is.character(x$keys),
+  covariates = function(x, spec) is.null(x) || (is.list(x) && is.character(x$keys)),
   places = function(x, spec) length(x$row) == row_count(spec),
   ids = function(x, spec) is_column_list(x, row_count(spec)),
   area_name = function(x, spec) is.null(x) || is.character(x),
@@ -28,7 +29,7 @@ spec_fields <- list(
     is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
   },
   shrunk = function(x, spec) {
-    all(vapply(x, function(own) is_per_row(own$index, row_count(spec)), TRUE))
+    is.null(x) || (is.list(x) && is_column_list(lapply(x, `[[`, "index"), row_count(spec)))
   },
   parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),
   # What it takes to make `x` for new rows. A pb_model() has only `columns`.

@@ -84,3 +84,13 @@ test_that("a function's estimates go one way, and R fills in its records", {
   expect_identical(carriers(tasks, "functions"), "estimates")
   expect_identical(carriers(tasks, "indicators", "records"), "intervals")
 })
+
+test_that("the fit of a boot whose census was its data does not pass its sample off as the census", {
+  made <- made_census()
+  linked <- function(model, ..., verb = pb_interval) {
+    verb(model, ..., by = area, indicator = "headcount", threshold = 14)
+  }
+  boot <- quietly(linked(y ~ x + (1 | area), made$linked, pop_size = 1, B = 40, verb = pb_boot))
+  expect_refusal(linked(boot$fit, pop_size = 1), "argument", "whole census as `data`")
+  expect_match(warnings_of(linked(boot, newdata = made$census)), "as unsampled", all = FALSE)
+})
