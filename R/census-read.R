@@ -122,9 +122,8 @@ census_covariates <- function(spec, census) {
 shrunk_covariates <- function(spec, census) {
   widths <- vapply(spec$shrunk, term_width, 0)
   before <- ncol(spec$x) + cumsum(widths) - widths
-  written <- vapply(spec$shrunk, `[[`, "", "written")
   out <- list()
-  for (terms in split(seq_along(written), written)) {
+  for (terms in written_places(spec)) {
     own <- census$shrunk[terms]
     fixed <- do.call(cbind, lapply(own, `[[`, "fixed"))
     is_kept <- colnames(fixed) %in% colnames(spec$x)
@@ -137,7 +136,7 @@ shrunk_covariates <- function(spec, census) {
     if (nrow(x) > max(1e4, length(index) / 64)) {
       check_memory(
         12 * length(index) * ncol(x),
-        paste("The census's columns of", written[terms[1]])
+        paste("The census's columns of", spec$shrunk[[terms[1]]]$label)
       )
       number <- function(j) list(values = x[index, j], column = at[j], centre = 0, unit = 1)
       out$numbers <- c(out$numbers, lapply(seq_along(at), number))

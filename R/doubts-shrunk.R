@@ -16,11 +16,8 @@ check_points <- function(found, term, places) {
   }
 }
 
-# A smooth goes on beyond the sample, but many() cuts such values off. And of dozens of skewed
-# covariates, one is often a few ranges out in some area.
 notes_on_points <- function(found, term) {
-  ranges <- if (is_many(term)) 20 else 1
-  unlist(Map(unlike_sample, found$points, term$points, term$variables, ranges))
+  unlist(Map(unlike_sample, found$points, term$points, term$variables, methods_of(term)$reach))
 }
 
 # A sentence on a variable's `new` values, if one is beyond the `own` by so many `ranges`, or many

@@ -7,16 +7,8 @@ background_points <- 60
 # A row for each point of each curve: its `panel`, `x`, `estimate` and `se`. A category has a
 # `label`, and `line` names the several curves of a smooth of two variables.
 shrunk_curves <- function(fit) {
-  spec <- fit$spec
-  written <- vapply(spec$shrunk, `[[`, "", "written")
-  of_term <- function(at) {
-    if (!is_many(spec$shrunk[[at]])) {
-      list(smooth_curve(spec, at))
-    } else if (at == match(written[at], written)) {
-      many_curves(fit, which(written == written[at]))
-    }
-  }
-  curves <- do.call(c, lapply(seq_along(written), of_term))
+  of_terms <- function(terms) methods_of(fit$spec$shrunk[[terms[1]]])$curves(fit, terms)
+  curves <- do.call(c, unname(lapply(written_places(fit$spec), of_terms)))
   if (length(curves) > 0) {
     stack <- function(name) do.call(rbind, lapply(curves, `[[`, name))
     data.frame(stack("rows"), combine_coefficients(fit, stack("loadings")))
@@ -38,7 +30,7 @@ sampled_points <- function(term, spec) {
 
 # The first variable runs over its range. A second is held at its quartiles, and others at their
 # medians.
-smooth_curve <- function(spec, at) {
+smooth_curve <- function(at, spec) {
   term <- spec$shrunk[[at]]
   smooth <- term$basis$smooth
   sampled <- sampled_points(term, spec)

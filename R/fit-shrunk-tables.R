@@ -1,20 +1,12 @@
 # What print(), summary() and tidy() show of many() and s().
 
 describe_shrunk <- function(spec) {
-  of_terms <- function(terms) {
-    first <- terms[[1]]
-    count <- length(if (is_many(first)) first$basis$scales else unlist(lapply(terms, column_names)))
-    noun <- if (is_many(first)) "covariate" else "column"
-    paste0(first$label, " with ", count, " ", noun, if (count > 1) "s")
+  of_terms <- function(at) {
+    first <- spec$shrunk[[at[1]]]
+    count <- methods_of(first)$size(spec$shrunk[at])
+    paste0(first$label, " with ", count, " ", names(count), if (count > 1) "s")
   }
-  if (!is.null(spec$shrunk)) {
-    written <- in_order_seen(vapply(spec$shrunk, `[[`, "", "written"))
-    paste("Shrunk:", toString(vapply(split(spec$shrunk, written), of_terms, "")))
-  }
-}
-
-is_many <- function(term) {
-  is.null(term$basis$smooth)
+  if (!is.null(spec$shrunk)) paste("Shrunk:", toString(vapply(written_places(spec), of_terms, "")))
 }
 
 # A smooth's shrunk columns are numbered after its free ones.
@@ -63,20 +55,16 @@ print_shrunk <- function(table) {
 # the `sd` of their covariates.
 shrunk_coefficients <- function(fit) {
   spec <- fit$spec
-  of_term <- function(term, at, name) {
-    own <- if (is_many(term)) {
-      covariate_loadings(term$basis)
-    } else {
-      list(term = column_names(term)$shrunk, block = diag(ncol(term$block)), sd = NA_real_)
-    }
+  each <- lapply(spec$shrunk, function(term) methods_of(term)$coefficients(term))
+  of_term <- function(own, at, name) {
     list(
       rows = data.frame(term = own$term, block = name, sd = own$sd),
       loadings = term_loadings(spec, at, own["block"])
     )
   }
-  at <- which(vapply(spec$shrunk, `[[`, "", "name") != "many_curved")
+  at <- which(lengths(each) > 0)
   if (length(at) > 0) {
-    parts <- Map(of_term, spec$shrunk[at], at, shrunk_names(spec)[at])
+    parts <- Map(of_term, each[at], at, shrunk_names(spec)[at])
     stack <- function(name) do.call(rbind, lapply(parts, `[[`, name))
     c(stack("rows"), combine_coefficients(fit, stack("loadings")))
   }

@@ -100,7 +100,11 @@ parse_term <- function(code, env) {
   } else if (rlang::is_call(code, "(")) {
     parse_term(code[[2]], env)
   } else if (is_named_term(code)) {
-    term_kinds[[rlang::call_name(code)]]$parse(code, env)
+    usual <- list(label = code_text(code), name = code_text(code), written = code_text(code))
+    terms <- term_kinds[[rlang::call_name(code)]]$parse(code, env)
+    lapply(terms, function(term) {
+      c(term, if (is_shrunk(term)) usual[!names(usual) %in% names(term)])
+    })
   } else if (rlang::is_call(code, c("|", "||"))) {
     refuse_term(code, "Put each random term in parentheses: y ~ x + (1 | g).")
   } else {

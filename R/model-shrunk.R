@@ -9,6 +9,11 @@ all_terms <- function(spec) {
   c(spec$random, spec$shrunk)
 }
 
+# The places in `spec$shrunk` of the terms that each written one has made.
+written_places <- function(spec) {
+  split(seq_along(spec$shrunk), in_order_seen(vapply(spec$shrunk, `[[`, "", "written")))
+}
+
 is_shrunk <- function(term) {
   !is.null(methods_of(term)$learn)
 }
@@ -29,10 +34,12 @@ set_shrunk <- function(spec, terms, values) {
   spec
 }
 
-# Only the sampled points make the basis, each once. So it is the same whether unsampled areas are
+# Only the sampled points make the basis, each once however many rows it `repeats` in. So it is the same whether unsampled areas are
 # rows of `data` or of `newdata`, and whether units are listed or counted.
 learn_term <- function(term, observed) {
-  sampled <- lapply(term$points, take_rows, sort(unique(term$index[observed])))
+  counts <- tabulate(term$index[observed])
+  sampled <- lapply(term$points, take_rows, which(counts > 0))
+  term$repeats <- counts[counts > 0]
   lapply(methods_of(term)$learn(term, sampled), with_columns)
 }
 
@@ -92,7 +99,7 @@ joined_points <- function(values, joined, names) {
 
 # The bases are learnt again, and so are the columns that they leave unshrunk.
 relearn_shrunk <- function(spec) {
-  written <- spec$shrunk[!duplicated(vapply(spec$shrunk, `[[`, "", "written"))]
+  written <- unname(spec$shrunk[vapply(written_places(spec), min, 0)])
   spec$shrunk <- do.call(c, lapply(written, learn_term, spec$observed))
   if (any(vapply(spec$shrunk, function(term) length(term$fixed) > 0, TRUE))) {
     x <- fixed_columns(spec, own_values(spec)$values, spec$places, spec$shrunk)

@@ -1,9 +1,10 @@
-# Random terms. Each kind has a file `term-*.R`, and only methods_of() reads a term's `type`.
+# Random terms. Each kind has a file `term-*.R`. Outside migrations, only methods_of() reads a term's
+# `type`.
 #
-# A parsed term has a `label`, and the code of its `groups`, `time` and `slopes`. A bound one loads
-# its effects on the rows in one of two ways. It has each row's level as `index`, with the levels'
-# `labels` or their `count`, and any slopes as `values`. Or it has a `block`: a matrix, dense or
-# sparse, with a column for each effect.
+# A parsed term has its `type`, a `label` for messages, a `name` for its variance, and the code of its
+# `groups`, `time` and `slopes`. A bound one loads its effects on the rows in one of two ways. It has
+# each row's level as `index`, with the levels' `labels` or their `count`, and any slopes as `values`.
+# Or it has a `block`: a matrix, dense or sparse, with a column for each effect.
 
 term_kinds <- new.env()
 
@@ -13,10 +14,10 @@ register_term <- function(type, ...) {
     # From the code `type(...)` and the formula's environment, a list of terms. `usage` shows it.
     parse = NULL,
     usage = NULL,
-    # From a term with its `keys`, `index` and `labels`, a list of bound terms.
-    bind = function(term, values, spec) list(term),
+    # From a term with its `keys`, `index` and `labels`, a list of bound terms. This takes `slopes`.
+    bind = bind_slopes,
     # The `term` with any levels that new rows add, and its loadings on those `rows`.
-    extend = function(term, values, base, spec) extend_levels(term, values),
+    extend = extend_slopes,
     # What must be worked out again when only the `observed` rows are fitted.
     subset = function(term, observed) term,
     check = function(term, spec) NULL,
@@ -25,11 +26,23 @@ register_term <- function(type, ...) {
     # The engine's name for its covariance, and what that is made of.
     structure = "identity",
     to_engine = function(term) NULL,
-    # A term of covariates has these in place of `bind`, `extend` and `subset`: the code of its
-    # variables, a list of terms with a `basis` for some points of those, and a basis's columns.
+    # A term of covariates has these in place of `bind`, `extend` and `subset`: see model-shrunk.R.
+    # select(term, inputs, env, taken) gives the named code of its variables.
     select = NULL,
+    # learn(term, points) gives a list of terms, each with a `basis`, from their sampled values.
     learn = NULL,
+    # columns(basis, points) gives the matrices `block` and, if it has any, `fixed`.
     columns = NULL,
+    # For print(), from all that one written term has made: a count, named by what it counts.
+    size = function(terms) c(column = length(unlist(lapply(terms, column_names)))),
+    # For tidy(): each coefficient's `term`, its loadings on the `block`, and its covariate's `sd`.
+    coefficients = function(term) {
+      list(term = column_names(term)$shrunk, block = diag(ncol(term$block)), sd = NA_real_)
+    },
+    # For plot(): see fit-shrunk-curves.R.
+    curves = function(fit, terms) NULL,
+    # How many of the sample's ranges beyond it one new value may lie, with no warning.
+    reach = 1,
     # Whether a parsed term gives each of its groups an independent intercept.
     has_independent = function(term) FALSE,
     # Whether its groups have independent effects, or else each row has one.
@@ -100,12 +113,43 @@ extend_term <- function(term, values, base, spec) {
   for (name in intersect(names(term$keys), names(values))) {
     check_codes(values[[name]], term$keys[[name]], backtick(name), c("newdata", "data"))
   }
-  methods_of(term)$extend(term, values, base, spec)
+  extended <- methods_of(term)$extend(term, values, base, spec)
+  if (is.null(extended$rows$values) != is.null(term$values)) {
+    stop_pbsae("internal", "{.code {term$label}} has no loadings for new rows.")
+  }
+  extended
 }
 
 subset_term <- function(term, rows, observed) {
   term$keys <- if (!is.null(term$keys)) lapply(term$keys, take_rows, rows)
   methods_of(term)$subset(subset_fields(term, c("index", "values", "block"), rows), observed)
+}
+
+# diag(x | g) is a term for each of its columns.
+bind_slopes <- function(term, values, spec) {
+  if (identical(term$slopes %||% 1, 1)) {
+    return(list(term))
+  }
+  term$recipe <- matrix_recipe(one_sided_terms(term$slopes), values)
+  term$values <- recipe_matrix(term$recipe, values, spec$places)
+  if (ncol(term$values) == 0) {
+    refuse_term(str2lang(term$label), "It has no effects.")
+  }
+  if (!isTRUE(term$is_diagonal) || term_dim(term) == 1) {
+    return(list(term))
+  }
+  lapply(seq_len(term_dim(term)), function(column) {
+    replace(term, c("column", "values"), list(column, term$values[, column, drop = FALSE]))
+  })
+}
+
+extend_slopes <- function(term, values, base, spec) {
+  extended <- extend_levels(term, values)
+  if (!is.null(term$recipe)) {
+    slopes <- recipe_matrix(term$recipe, values, base$places)
+    extended$rows$values <- slopes[, term$column %||% TRUE, drop = FALSE]
+  }
+  extended
 }
 
 # Levels that a term lacks are added after its own. `first` has a row of each.

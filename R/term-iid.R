@@ -26,33 +26,6 @@ parse_bar <- function(bar, is_diagonal = FALSE) {
   unlist(terms, recursive = FALSE)
 }
 
-# diag(x | g) is a term for each of its columns.
-bind_slopes <- function(term, values, spec) {
-  if (identical(term$slopes, 1)) {
-    return(list(term))
-  }
-  term$recipe <- matrix_recipe(one_sided_terms(term$slopes), values)
-  term$values <- recipe_matrix(term$recipe, values, spec$places)
-  if (ncol(term$values) == 0) {
-    refuse_term(str2lang(term$label), "It has no effects.")
-  }
-  if (!term$is_diagonal || term_dim(term) == 1) {
-    return(list(term))
-  }
-  lapply(seq_len(term_dim(term)), function(column) {
-    replace(term, c("column", "values"), list(column, term$values[, column, drop = FALSE]))
-  })
-}
-
-extend_slopes <- function(term, values, base, spec) {
-  extended <- extend_levels(term, values)
-  if (!is.null(term$recipe)) {
-    slopes <- recipe_matrix(term$recipe, values, base$places)
-    extended$rows$values <- slopes[, term$column %||% TRUE, drop = FALSE]
-  }
-  extended
-}
-
 check_distinct_terms <- function(terms, observed) {
   if (length(terms) < 2) {
     return()
@@ -76,8 +49,6 @@ check_distinct_terms <- function(terms, observed) {
 register_term(
   "iid",
   usage = c("(x | g)", "(x || g)", "diag(x | g)"),
-  bind = bind_slopes,
-  extend = extend_slopes,
   has_independent = function(term) attr(one_sided_terms(term$slopes), "intercept") == 1,
   is_grouping = TRUE
 )

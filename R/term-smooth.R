@@ -12,7 +12,7 @@ parse_smooth <- function(code, env) {
     refuse_term(code, "Write the effects of groups as (1 | g), and their smooths as s(x, by = g).")
   }
   check_shrunk_count(smooth$bs.dim, 1, label)
-  list(list(type = "s", label = label, written = label, smooth = smooth))
+  list(list(type = "s", label = label, smooth = smooth))
 }
 
 smooth_variables <- function(term, ...) {
@@ -39,8 +39,12 @@ smooth_data <- function(points, levels) {
   data
 }
 
-# With `by` a factor, each category has a term.
+# With `by` a factor, each category has a term. Those may have no intercepts to make up for how they
+# are centred, so they are centred over the rows, as in mgcv.
 learn_smooth <- function(term, points) {
+  if (is_category(points[[term$smooth$by]])) {
+    points <- lapply(points, take_rows, rep(seq_along(term$repeats), term$repeats))
+  }
   levels <- lapply(Filter(is_category, points), function(x) levels(factor(x)))
   categories <- intersect(term$smooth$term, names(levels))
   if (length(categories) > 0 && !inherits(term$smooth, "mrf.smooth.spec")) {
@@ -99,5 +103,6 @@ register_term(
   parse = parse_smooth,
   select = smooth_variables,
   learn = learn_smooth,
-  columns = smooth_columns
+  columns = smooth_columns,
+  curves = function(fit, terms) lapply(terms, smooth_curve, spec = fit$spec)
 )

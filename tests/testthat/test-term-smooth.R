@@ -16,6 +16,7 @@ test_that("with REML, smooths agree with mgcv", {
     "z + s(x, bs = \"cr\", k = 6)",
     "s(x, bs = \"cc\")",
     "sex + s(x, by = sex)",
+    "s(round(x^2, 1), by = sex, k = 5)",
     "s(x, by = z)"
   )
   new <- data.frame(g = factor(1:3), x = c(0.2, 0.5, 1.02), z = 2:4, sex = factor(c("f", "m", "m")))
