@@ -46,6 +46,26 @@ bends_within <- function(spec, label, varying, rows, group) {
   )
 }
 
+# A column of `covariates` is the whole area's, and `pop_size` is each row's.
+warn_of_repeated_sizes <- function(spec, base, by, size) {
+  covariates <- spec$covariates
+  columns <- base$table$columns
+  is_joined <- isTRUE(size$column %in% names(covariates$columns)) &&
+    all(covariates$keys %in% names(columns))
+  if (is_joined && !is.null(by)) {
+    area <- distinct_rows(columns[covariates$keys])
+    warn_if(
+      anyDuplicated(joint_index(list(area$index, by$group))) > 0 &&
+        all(size$values == size$values[area$first][area$index]),
+      "targets",
+      "{size$what} is each area's population, from {.arg covariates}, but it is counted once for \\
+      each of the area's rows.",
+      i = "Give each row's own number of units. For a row that is one unit, that is \\
+      {.code pop_size = 1}."
+    )
+  }
+}
+
 # The unsampled units of a finite population get the residual variance, as a weight of 1 does.
 warn_of_weights <- function(spec) {
   weight <- stats::median(1 / spec$sampling$variances[spec$observed])

@@ -11,6 +11,7 @@ model_support <- "
   design      yes  yes       .    yes      yes      .       yes            yes
   nested      yes  yes       yes  yes      .        .       yes            yes
   terms       yes  yes       yes  yes      .        .       yes            yes
+  shrunk      yes  yes       yes  yes      .        .       yes            yes
   log         yes  yes       yes  yes      no       no      no             no
   logit       yes  yes       no   no       no       no      no             no
   box_cox     no   no        yes  yes      no       no      no             no
@@ -36,6 +37,7 @@ target_support <- "
   design      yes    .         .
   nested      yes    .         .
   terms       no     .         .
+  shrunk      yes    .         .
   log         yes    .         .
   logit       no     .         .
   box_cox     yes    .         .
@@ -88,6 +90,7 @@ features <- list(
   design = c("a survey design", "Leave out `area`, and write a term such as `(1 | area)`."),
   nested = c("`(1 | region/area)`", "Use one random intercept, such as `(1 | area)`."),
   terms = c("another random term", "Use `(1 | area)` or `(1 | region/area)`."),
+  shrunk = c("`many()`, `s()` or `sized()`", "Write the covariates as ordinary terms."),
   log = c("`transform = \"log\"`", "Leave it out: the family has its own link."),
   logit = c(
     "`transform = \"logit\"` or `\"arcsine\"`",

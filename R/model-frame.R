@@ -63,7 +63,7 @@ check_variables <- function(values, places) {
 }
 
 check_covariates <- function(variables, values, table) {
-  hint <- "If it holds categories, wrap it in factor() in the formula."
+  hint <- "If it holds categories, make it a factor: in the table, or by factor() in the formula."
   for (name in names(Filter(is.name, variables))) {
     if (looks_numeric(values[[name]])) {
       refuse_text(values[[name]], backtick(name), hint)

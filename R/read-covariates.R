@@ -138,6 +138,7 @@ merge_tables <- function(table, other, key) {
   table$columns[taken] <- other$columns[taken]
   table$raw[taken] <- other$raw[taken]
   table$twice <- c(table$twice, other$twice, shared[!same])
+  table$in_both <- c(table$in_both, shared[!same])
   table$geometry <- other$geometry %||% table$geometry
   table$row <- seq_along(own)
   table["row_names"] <- list(if (all(own)) table$row_names)

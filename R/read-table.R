@@ -154,7 +154,13 @@ filled_rows <- function(table) {
 check_unambiguous <- function(table, used) {
   twice <- if (length(table$twice) > 0) intersect(used, table$twice)
   if (length(twice) > 0) {
-    stop_pbsae("data", "{.arg {table$name}} has more than one column named {.var {twice}}.")
+    stop_pbsae(
+      "data",
+      "{.arg {table$name}} has more than one column named {.var {twice}}.",
+      i = if (any(twice %in% table$in_both)) {
+        "One is from the table of covariates, and has other values. Rename one of them."
+      }
+    )
   }
 }
 

@@ -117,7 +117,7 @@ boot_from_format_1 <- function(boot) {
   boot$targets$random <- lapply(boot$targets$random, term_from_format_1)
   # These were not kept, so there is only a note that they are lost.
   lost <- c(
-    if (!is.null(boot$targets$rows$average)) c("by", "pop_size"),
+    if (!is.null(boot$targets$rows[["average"]])) c("by", "pop_size"),
     if (!is.null(boot$targets$contrast)) "contrast"
   )
   boot$targets$arguments <- lapply(stats::setNames(nm = lost), function(name) list(lost = TRUE))

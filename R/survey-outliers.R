@@ -125,7 +125,7 @@ targets_in_levels <- function(spec, targets, at, levels) {
     shares <- total(members$weight * is_in) / pmax(total(members$weight), 1e-300)
     shares <- rep(shares, length(targets$census$indicators))
   }
-  for (stage in Filter(length, list(rows$average, rows$sums$pool, rows$sums$average))) {
+  for (stage in Filter(length, list(rows[["average"]], rows$sums$pool, rows$sums$average))) {
     shares <- times(stage, shares)
   }
   if (is.null(rows$contrast)) {

@@ -44,7 +44,7 @@ level_sizes <- function(targets, at) {
   is_own <- entries >= 1 & entries <= widths[at]
   level <- rep(NA, length(rows$offset))
   level[entry_rows(rows$z)[is_own]] <- entries[is_own]
-  for (stage in Filter(length, list(rows$average, rows$sums$pool, rows$sums$average))) {
+  for (stage in Filter(length, list(rows[["average"]], rows$sums$pool, rows$sums$average))) {
     own <- level[stage$columns]
     target <- entry_rows(stage)
     level <- replace(rep(NA, length(stage$starts) - 1), target, own)

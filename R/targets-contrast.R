@@ -58,7 +58,7 @@ all_pairs <- function(count) {
 bytes_per_pair <- function(count, targets) {
   rows <- targets$rows
   effects <- if (!is.null(rows[["average"]])) {
-    z <- row_product(rows$average, rows$z)
+    z <- row_product(rows[["average"]], rows$z)
     unique(entry_rows(z) * as.numeric(z$width) + z$columns)
   }
   weights <- 2 * max(lengths(list(rows$direct$columns, rows$sums$pool$columns, effects))) / count

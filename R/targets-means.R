@@ -59,7 +59,7 @@ mean_targets <- function(spec, base, by, size, parts) {
   rows <- parts(list(group = group, share = weights / totals[group], totals = totals))
   share <- rows$share %||% (weights / totals[group])
   rows$share <- NULL
-  rows$average <- sparse_rows(group, seq_along(group), share, length(totals), length(group))
+  rows[["average"]] <- sparse_rows(group, seq_along(group), share, length(totals), length(group))
   geometry <- if (is.null(by)) base$table$geometry else merge_geometry(base$table$geometry, group)
   list(rows = rows, ids = ids, geometry = geometry)
 }

@@ -56,7 +56,7 @@ observation_noise <- function(spec, base, average) {
 
 # New errors are drawn independently, which is wrong for a sum if the model correlates them.
 check_independent_noise <- function(spec, targets) {
-  is_sum <- !is.null(c(targets$rows$average, targets$rows$sums, targets$contrast))
+  is_sum <- !is.null(c(targets$rows[["average"]], targets$rows$sums, targets$contrast))
   is_observation <- identical(targets$arguments$target$value, "observation")
   if (is_observation && is_sum && !is.null(c(spec$sampling$links, spec$sampling$parts))) {
     refuse_feature("observation", "means or contrasts of correlated errors")

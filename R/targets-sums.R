@@ -16,7 +16,7 @@ summed_targets <- function(spec, base, by, size, benchmark) {
   area <- areas$group %||% seq_along(weights)
   first <- first_rows(area, max(area))
   # Cells that are already averages are the areas.
-  is_pooled <- !is.null(areas) && is.null(cells$rows$average)
+  is_pooled <- !is.null(areas) && is.null(cells$rows[["average"]])
   pool <- if (is_pooled) mean_rows(areas, weights, size) else same_rows(length(first))
   cells$rows$sums <- list(pool = pool)
   if (!is.null(benchmark)) {

@@ -24,6 +24,7 @@ targets_of_rows <- function(spec, request) {
   base <- target_base(spec, request, target)
   by <- read_by(request$by, base)
   size <- read_pop_size(request$pop_size, base)
+  warn_of_repeated_sizes(spec, base, by, size)
   size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
   is_alone <- !is.null(size) & is.null(c(by, benchmark))
@@ -44,7 +45,7 @@ targets_of_rows <- function(spec, request) {
   targets$rows$composites <- cluster_composites(base, targets$rows$z$width)
   targets$rows <- with_shrunk_columns(targets$rows, base$shrunk)
   if (target == "observation") {
-    targets$rows$noise <- observation_noise(spec, base, targets$rows$average)
+    targets$rows$noise <- observation_noise(spec, base, targets$rows[["average"]])
   }
   targets$random <- base$random
   targets$newdata <- request$newdata

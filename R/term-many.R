@@ -14,14 +14,15 @@
 #' Name them as in `dplyr::select()`: `many(age:income, starts_with("sat_"), all_of(names))`. Write
 #' the one or two that you trust most as ordinary terms too, so that they are not shrunk.
 #'
+#' * It takes columns, and not expressions such as `log(x)` or `factor(x)`: compute those in the table.
 #' * Columns may be numbers, logicals, dates or categories. Their units and their order do not matter.
 #' * There may be more columns than areas, up to 1,000 with each category counted as one. The time
 #'   grows with the cube of their number.
 #' * Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-#'   off near the others. A missing value is an error, unless `na.action = na.omit`.
+#'   off, at about 11 standard deviations. A missing value is an error, unless `na.action = na.omit`.
 #' * The response, its variance, the weights, the design's clusters and the columns that name the
-#'   areas or groups are left out, with a message. So is a column that only copies one of them,
-#'   such as a standard error beside `D`, unless you name it yourself. Other results of the same
+#'   areas or groups are always left out, with a message. A column that only copies one of them,
+#'   such as a standard error beside `D`, is left out too, unless you name it. Other results of the same
 #'   survey cannot be recognised: leave them out, since their sampling errors go with the response's.
 #'
 #' It has two variances in [pb_variances()]. `many_linear` is that of straight-line effects, and
@@ -48,7 +49,8 @@
 #'
 #' `N` is the whole area's population: a positive column or expression, the same in all the area's
 #' rows. It does not make the target a finite population, which `pop_size` does. An area of `data`
-#' keeps its `N`, and `newdata` or `covariates` must give that of any other. If the largest `N` is
+#' keeps its `N`, and `newdata` or `covariates` must give that of any other. An unsampled area counts as
+#' having at least a tenth of the smallest sampled `N`, with a warning. If the largest `N` is
 #' under 1.05 times the smallest, there is no `C`. With [indicators], it must be on the smallest areas.
 #'
 #' @seealso `vignette("publishing")` for the evidence, `vignette("algorithm")` for the formulas, and
@@ -69,8 +71,8 @@ NULL
 # process in their normal scores. See model-shrunk.R.
 
 # A value is cut off this many times the width of the middle 90% beyond that: for a normal column,
-# at 4.9 standard deviations.
-wild_widths <- 1
+# at 11.5 standard deviations. A nearer limit would hide that an area is unlike all others.
+wild_widths <- 3
 # The process keeps its leading components. It is built on at most this many of the sampled points.
 kernel_rank <- 40
 most_landmarks <- 400
@@ -81,7 +83,7 @@ parse_many <- function(code, env) {
   }
   label <- code_text(code)
   label <- if (nchar(label) > 60) paste0(strtrim(label, 55), "...)") else label
-  list(list(type = "many", label = label, written = code_text(code), code = code))
+  list(list(type = "many", label = label, code = code))
 }
 
 # Each column is a variable of its own. They are sorted, so that their order changes nothing.
@@ -91,7 +93,10 @@ select_many <- function(term, inputs, env, taken) {
   names <- names(blaming(
     tidyselect::eval_select(selection, table$columns, allow_rename = FALSE),
     "formula",
-    "The columns of {.code {term$label}} could not be selected in {.arg data}."
+    c(
+      "The columns of {.code {term$label}} could not be selected in {.arg data}.",
+      i = "{.fn many} takes columns, and not expressions. Compute those in the table first."
+    )
   ))
   check_shrunk_count(length(names), length(table$row), term$label)
   is_unnamed <- !names %in% vapply(as.list(term$code)[-1], code_text, "")
@@ -130,7 +135,14 @@ taken_columns <- function(parts, inputs, env, request) {
   )
   y <- tryCatch(suppressWarnings(eval(parts$response, table$columns, env)), error = identity)
   y <- if (is.numeric(y) && NCOL(y) == 2) y[, 1] / rowSums(y) else y
-  figures <- c(list(y), errors[c("variances", "weights", "survey")], errors$sizes["variance"])
+  rate <- function(offset) y / exp(eval(offset, table$columns, env))
+  rates <- lapply(offsets_of(parts$fixed), function(own) tryCatch(rate(own), condition = identity))
+  figures <- c(
+    list(y),
+    rates,
+    errors[c("variances", "weights", "survey")],
+    errors$sizes["variance"]
+  )
   is_figure <- function(x) is.numeric(x) && length(x) == length(table$row)
   groups <- lapply(table$columns[intersect(keys, names(table$columns))], function(x) match(x, x))
   list(names = names, figures = Filter(is_figure, figures), groups = groups)
@@ -292,5 +304,10 @@ register_term(
   parse = parse_many,
   select = select_many,
   learn = learn_many,
-  columns = many_columns
+  columns = many_columns,
+  size = function(terms) c(covariate = length(terms[[1]]$basis$scales)),
+  coefficients = function(term) if (is.null(term$basis$landmarks)) covariate_loadings(term$basis),
+  curves = many_curves,
+  # It cuts such values off, and of dozens of skewed covariates one is often a few ranges out.
+  reach = 20
 )

@@ -5,6 +5,10 @@
 # there to the second, its term fades in.
 population_ratios <- c(1.05, 2)
 
+# The variance grows without bound as N falls. So an unsampled area counts as having at least this
+# share of the smallest sampled population.
+least_population_share <- 0.1
+
 # The intercept of variance A is a term of its own, which another may make needless.
 parse_sized <- function(code, env) {
   is_intercept <- length(code) == 3 &&
@@ -30,7 +34,20 @@ bind_sized <- function(term, values, spec) {
   term$size <- freeze_argument(quosure, spec$table)
   N <- numeric_column(quosure, spec$table, "N")$values
   term$values <- size_loadings(N, term, term$index, spec$places)
+  term$values <- within_reach(term$values, term, spec, spec$places)
   Filter(length, list(with_presence(term, spec$observed)))
+}
+
+within_reach <- function(loadings, term, spec, places) {
+  most <- max(term$values[spec$observed]) / sqrt(least_population_share)
+  warn_if(
+    any(loadings > most),
+    "data",
+    "The population of {name_rows(places, which(loadings > most))} is far below any in the sample, \\
+    so {.fn sized} takes it as {signif(most^-2, 3)}.",
+    i = "The intervals there may be too short."
+  )
+  pmin(loadings, most)
 }
 
 size_loadings <- function(N, term, index, places, hint = NULL) {
@@ -86,6 +103,9 @@ extend_sized <- function(term, values, base, spec) {
   }
   places <- lapply(base$places, `[`, new)
   loadings[new] <- size_loadings(N %||% loadings[new], term, extended$rows$index[new], places, hint)
+  if (is_written) {
+    loadings[new] <- within_reach(loadings[new], term, spec, places)
+  }
   extended$rows$values <- cbind(loadings)
   extended
 }

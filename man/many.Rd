@@ -22,14 +22,15 @@ it needs to predict \code{newdata}, and warns if that lies far outside the sampl
 Name them as in \code{dplyr::select()}: \code{many(age:income, starts_with("sat_"), all_of(names))}. Write
 the one or two that you trust most as ordinary terms too, so that they are not shrunk.
 \itemize{
+\item It takes columns, and not expressions such as \code{log(x)} or \code{factor(x)}: compute those in the table.
 \item Columns may be numbers, logicals, dates or categories. Their units and their order do not matter.
 \item There may be more columns than areas, up to 1,000 with each category counted as one. The time
 grows with the cube of their number.
 \item Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-off near the others. A missing value is an error, unless \code{na.action = na.omit}.
+off, at about 11 standard deviations. A missing value is an error, unless \code{na.action = na.omit}.
 \item The response, its variance, the weights, the design's clusters and the columns that name the
-areas or groups are left out, with a message. So is a column that only copies one of them,
-such as a standard error beside \code{D}, unless you name it yourself. Other results of the same
+areas or groups are always left out, with a message. A column that only copies one of them,
+such as a standard error beside \code{D}, is left out too, unless you name it. Other results of the same
 survey cannot be recognised: leave them out, since their sampling errors go with the response's.
 }
 
@@ -61,7 +62,8 @@ or \code{bym2(1 | area, W)}, it adds only \eqn{C / N}. \code{estimated(N = )} ad
 
 \code{N} is the whole area's population: a positive column or expression, the same in all the area's
 rows. It does not make the target a finite population, which \code{pop_size} does. An area of \code{data}
-keeps its \code{N}, and \code{newdata} or \code{covariates} must give that of any other. If the largest \code{N} is
+keeps its \code{N}, and \code{newdata} or \code{covariates} must give that of any other. An unsampled area counts as
+having at least a tenth of the smallest sampled \code{N}, with a warning. If the largest \code{N} is
 under 1.05 times the smallest, there is no \code{C}. With \link{indicators}, it must be on the smallest areas.
 }
 

@@ -329,6 +329,7 @@ not \code{estimate} plus or minus a multiple of \code{se}.
    a survey design \tab yes \tab yes \tab  \tab yes \tab yes \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
    \verb{(1 \| region/area)} \tab yes \tab yes \tab yes \tab yes \tab  \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
    another random term \tab yes \tab yes \tab yes \tab yes \tab  \tab  \tab yes \tab yes \tab no \tab  \tab  \cr
+   \code{many()}, \code{s()} or \code{sized()} \tab yes \tab yes \tab yes \tab yes \tab  \tab  \tab yes \tab yes \tab yes \tab  \tab  \cr
    \code{transform = "log"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
    \code{transform = "logit"} or \code{"arcsine"} \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
    \code{transform = "box_cox"} or \code{"log_shift"} \tab no \tab no \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr

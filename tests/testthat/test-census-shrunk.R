@@ -77,3 +77,13 @@ test_that("a census is covered when its model is true, and its boot can be saved
   ))
   expect_between(mean(study$coverage), 0.93, 0.98)
 })
+
+test_that("an area's population from covariates is not counted for each of its units in silence", {
+  totals <- function(...) {
+    formula <- y ~ z1 + (1 | area)
+    arguments <- list(covariates = made$areas, newdata = made$census, by = "area", total = TRUE)
+    warnings_of(do.call(mspe_interval, c(list(formula, made$survey), arguments, list(...))))
+  }
+  expect_match(totals(pop_size = "N"), "once for each of the area's rows", all = FALSE)
+  expect_length(grep("once for each", totals(pop_size = 1)), 0)
+})

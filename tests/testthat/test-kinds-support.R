@@ -65,6 +65,10 @@ changes <- list(
     call$formula[[3]] <- quote(x + (1 | area) + (1 | t))
     call["formula"]
   },
+  shrunk = function(call) {
+    added <- . ~ . + s(x, k = 4) + many(people, sex) + sized(1 | area, 10 * xtfrm(factor(area)))
+    list(formula = stats::update(call$formula, added))
+  },
   log = function(call) list(transform = "log"),
   logit = function(call) c(with_response(call, "share"), transform = "logit"),
   box_cox = function(call) list(transform = "box_cox"),

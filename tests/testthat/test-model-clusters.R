@@ -122,3 +122,13 @@ test_that("weights work with nested terms, and clusters' names and the rows' ord
   }
   expect_equal(run(other), run(design), tolerance = 1e-6)
 })
+
+test_that("a new observation from a clustered design has a new cluster and a new error", {
+  survey <- made_clusters()$survey
+  fit <- quietly(pb_fit(y ~ x + (1 | area), as_design(survey)))
+  cox <- function(target) {
+    quietly(mspe_interval(fit, newdata = survey[1:3, ], type = "cox", target = target))
+  }
+  variances <- pb_variances(fit)[c("cluster", "residual")]
+  expect_close(cox("observation")$se^2 - cox("signal")$se^2, rep(sum(variances), 3), 1e-6)
+})

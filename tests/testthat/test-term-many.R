@@ -129,8 +129,9 @@ test_that("more covariates than areas, rare categories and wild values work", {
   wild <- transform(areas, z3 = replace(z3, c(2, 55), c(1e9, -1e12)))
   wild$kind <- c("rare", rep_len(c("a", "b"), 58), "unseen")
   found <- plain(y ~ x + many(z1:z8, kind), wild)
-  expect_lt(max(abs(found$estimate - expected$estimate) / expected$se), 1.5)
-  expect_between(half_width(found) / half_width(expected), 0.6, 1.7)
+  expect_lt(max(abs(found$estimate - expected$estimate) / pmax(found$se, expected$se)), 1.5)
+  expect_between((half_width(found) / half_width(expected))[-c(2, 55)], 0.6, 1.7)
+  expect_between(found$se[55] / expected$se[55], 1, 5)
 
   few <- made_wide(25, 120)
   linear <- plain(y ~ many(z1:z120), few)
@@ -157,6 +158,15 @@ test_that("the response, its variance and the areas' names are never covariates"
   fit <- quietly(pb_fit(formula, counts, family = binomial))
   expect_equal(shrunk_variables(fit$spec), c("N", "z1"))
 
+  formula <- k ~ many(everything()) + offset(log(N))
+  fit <- quietly(pb_fit(
+    formula,
+    transform(counts, rate = k / N)[-3],
+    family = poisson,
+    area = area
+  ))
+  expect_equal(shrunk_variables(fit$spec), c("N", "z1"))
+
   skip_if_not_installed("survey")
   units <- transform(made_wide_census()$survey, psu = (seq_along(y) + 3) %/% 4)
   design <- survey::svydesign(~psu, weights = ~w, data = units)
@@ -170,6 +180,7 @@ test_that("bad selections and values are refused, with their cause", {
   }
   refuses(y ~ many(), "unsupported", "dplyr::select")
   refuses(y ~ many(z1, absent), "formula", "absent")
+  refuses(y ~ many(log(N)), "formula", "not expressions")
   refuses(y ~ many(starts_with("q")), "formula", "selects no covariate")
   refuses(y ~ x:many(z1:z8), "unsupported", "on its own")
   refuses(y ~ many(z1:z8), "unsupported", "ols", beta = "ols")

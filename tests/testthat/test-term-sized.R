@@ -39,11 +39,21 @@ test_that("beside independent effects for the same areas, it adds only C / N", {
 
 test_that("new areas need their N, and a tiny one has a wide interval", {
   fit <- pb_fit(cbind(k, n - k) ~ sized(1 | area, N), areas[1:48, ], family = binomial)
-  new <- data.frame(area = c(1, 101:103), N = c(NA, 2, 500, 1e6))
+  new <- data.frame(area = c(1, 101:103), N = c(NA, 20, 500, 1e6))
   found <- quietly(pb_interval(fit, newdata = new, B = 200, seed = 1))
   expect_between(limits(found), 0, 1)
   expect_true(all(diff(mspe_interval(fit, newdata = new, type = "cox")$se[2:4]) < 0))
   expect_refusal(mspe_interval(fit, newdata = new["area"]), "data", "the column `N`")
+})
+
+test_that("an area far smaller than any that was sampled is named, and has a bounded rate", {
+  least <- min(areas$N[1:48]) / 10
+  rates <- function(N) {
+    areas$N[60] <- N
+    mspe_interval(k ~ sized(1 | area, N), areas, family = poisson, method = "adj_ml")
+  }
+  expect_match(warnings_of(found <- rates(0.01)), "row 60 is far below", all = FALSE)
+  expect_close(found$estimate, quietly(rates(least))$estimate, 1e-9)
 })
 
 test_that("N is one positive number for each area", {
