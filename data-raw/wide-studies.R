@@ -100,7 +100,31 @@ with_area_means <- function(formula, survey, census, line) {
   )
 }
 
+# 100 areas, of which 20 are unsampled, with one covariate and 50 more whose coefficients have this
+# `sd`. Gives the scores with those in many(), and without them.
+wide_model <- function(family, sd) {
+  z <- matrix(stats::rnorm(5000), 100, dimnames = list(NULL, paste0("z", 1:50)))
+  d <- data.frame(x = stats::rnorm(100), z, n = c(5, 10, 20, 40, 80))
+  truth <- -1 + 0.5 * d$x + drop(z %*% stats::rnorm(50, sd = sd)) + stats::rnorm(100, sd = 0.5)
+  d$y <- stats::rnorm(100, truth, sqrt(4 / d$n))
+  arguments <- list(d, D = 4 / d$n)
+  if (family == "binomial") {
+    truth <- stats::plogis(truth)
+    d$y <- stats::rbinom(100, d$n, truth) / d$n
+    arguments <- list(d, n_eff = d$n, family = family)
+  }
+  arguments[[1]]$y[1:20] <- NA
+  of <- function(formula) score(do.call(pb_interval, c(formula, arguments, B = 500)), truth)
+  suppressWarnings(suppressMessages(c(of(y ~ x + many(z1:z50)), without = of(y ~ x)[["score"]])))
+}
+
 wide_studies <- list(
+  wide_model = function(runs = 100) {
+    over(sd = c(0, 0.1), family = c("gaussian", "binomial"), function(family, sd) {
+      set.seed(1)
+      t(rowMeans(replicate(runs, wide_model(family, sd))))
+    })
+  },
   wide = function(runs = 20) {
     each <- function(analysis, population) {
       t(wide_study(wide_populations[[population]](), wide_analyses[[analysis]], runs))

@@ -14,6 +14,8 @@ mod mode;
 mod posterior;
 mod rows;
 mod shrunk;
+#[cfg(test)]
+mod tests;
 
 pub use average::Averages;
 pub use fit::{Refits, Sample, Search};
