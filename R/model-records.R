@@ -11,7 +11,7 @@ spec_fields <- list(
   table = function(x, spec) is.list(x$columns) && is.list(x$raw) && is.integer(x$row),
   has_lost_census = function(x, spec) is.null(x) || isTRUE(x),
   # The table that is joined to `newdata` too. See read-covariates.R.
-  covariates = function(x, spec) is.null(x) || (is.list(x) && is.character(x$keys)),
+  covariates = function(x, spec) is.null(x) || is.list(x),
   places = function(x, spec) length(x$row) == row_count(spec),
   ids = function(x, spec) is_column_list(x, row_count(spec)),
   area_name = function(x, spec) is.null(x) || is.character(x),
@@ -28,9 +28,7 @@ spec_fields <- list(
   random = function(x, spec) {
     is.list(x) && all(vapply(x, function(term) !is.null(methods_of(term)), TRUE))
   },
-  shrunk = function(x, spec) {
-    is.null(x) || (is.list(x) && is_column_list(lapply(x, `[[`, "index"), row_count(spec)))
-  },
+  shrunk = function(x, spec) is.null(x) || has_indices(x, row_count(spec)),
   parameters = function(x, spec) is_column_list(x, length(x$name)) && is.character(x$name),
   # What it takes to make `x` for new rows. A pb_model() has only `columns`.
   columns = function(x, spec) identical(length(x$kept), ncol(spec[["x"]])),
@@ -116,6 +114,10 @@ row_count <- function(spec) {
 
 is_one_of <- function(x, choices) {
   is.character(x) && length(x) == 1 && any(x == choices)
+}
+
+has_indices <- function(terms, count) {
+  is.list(terms) && is_column_list(lapply(terms, `[[`, "index"), count)
 }
 
 is_numbers <- function(x, count) {

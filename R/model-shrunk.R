@@ -34,8 +34,9 @@ set_shrunk <- function(spec, terms, values) {
   spec
 }
 
-# Only the sampled points make the basis, each once however many rows it `repeats` in. So it is the same whether unsampled areas are
-# rows of `data` or of `newdata`, and whether units are listed or counted.
+# Only the sampled points make the basis, each once, whatever its `repeats` among the rows. So it is
+# the same whether unsampled areas are rows of `data` or of `newdata`, and whether units are listed
+# or counted.
 learn_term <- function(term, observed) {
   counts <- tabulate(term$index[observed])
   sampled <- lapply(term$points, take_rows, which(counts > 0))
@@ -108,8 +109,8 @@ relearn_shrunk <- function(spec) {
   without_absorbed(spec)
 }
 
-# The fixed effects' columns: the formula's, and then those that the terms' `loadings` leave unshrunk
-# in these `rows`. The latter are of no term in `assign`.
+# The fixed effects' columns: the formula's, and then those that the terms' `loadings` leave
+# unshrunk in these `rows`. The latter are of no term in `assign`.
 fixed_columns <- function(spec, values, places, loadings, rows = TRUE, has_assign = FALSE) {
   x <- recipe_matrix(spec$recipe, values, places, has_assign)
   own <- lapply(loadings, function(loading) loading$fixed[loading$index[rows], , drop = FALSE])

@@ -1,10 +1,10 @@
-# Random terms. Each kind has a file `term-*.R`. Outside migrations, only methods_of() reads a term's
-# `type`.
+# Random terms. Each kind has a file `term-*.R`. Outside migrations, only methods_of() reads a
+# term's `type`.
 #
-# A parsed term has its `type`, a `label` for messages, a `name` for its variance, and the code of its
-# `groups`, `time` and `slopes`. A bound one loads its effects on the rows in one of two ways. It has
-# each row's level as `index`, with the levels' `labels` or their `count`, and any slopes as `values`.
-# Or it has a `block`: a matrix, dense or sparse, with a column for each effect.
+# A parsed term has its `type`, a `label` for messages, a `name` for its variance, and the code of
+# its `groups`, `time` and `slopes`. A bound one loads its effects on the rows in one of two ways.
+# It has each row's level as `index`, with the levels' `labels` or their `count`, and any slopes as
+# `values`. Or it has a `block`: a matrix, dense or sparse, with a column for each effect.
 
 term_kinds <- new.env()
 

@@ -14,20 +14,25 @@
 #' Name them as in `dplyr::select()`: `many(age:income, starts_with("sat_"), all_of(names))`. Write
 #' the one or two that you trust most as ordinary terms too, so that they are not shrunk.
 #'
-#' * It takes columns, and not expressions such as `log(x)` or `factor(x)`: compute those in the table.
-#' * Columns may be numbers, logicals, dates or categories. Their units and their order do not matter.
+#' * It takes columns, and not expressions such as `log(x)` or `factor(x)`: compute those in the
+#'   table.
+#' * Columns may be numbers, logicals, dates or categories. Their units and their order do not
+#'   matter.
 #' * There may be more columns than areas, up to 1,000 with each category counted as one. The time
 #'   grows with the cube of their number.
 #' * Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-#'   off, at about 11 standard deviations. A missing value is an error, unless `na.action = na.omit`.
+#'   off, at about 11 standard deviations. A missing value is an error, unless
+#'   `na.action = na.omit`.
 #' * The response, its variance, the weights, the design's clusters and the columns that name the
 #'   areas or groups are always left out, with a message. A column that only copies one of them,
-#'   such as a standard error beside `D`, is left out too, unless you name it. Other results of the same
-#'   survey cannot be recognised: leave them out, since their sampling errors go with the response's.
+#'   such as a standard error beside `D`, is left out too, unless you name it. Other results of the
+#'   same survey cannot be recognised: leave them out, since their sampling errors go with the
+#'   response's.
 #'
 #' It has two variances in [pb_variances()]. `many_linear` is that of straight-line effects, and
 #' `many_curved` that of curves and interactions. Each is the variance that it adds to a typical
-#' row, so it can be set beside `A`. With very few areas or distinct values, there is no curved part.
+#' row, so it can be set beside `A`. With very few areas or distinct values, there is no curved
+#' part.
 #'
 #' In a unit-level model, give the areas' columns as `covariates`. They are joined to the sample and
 #' to `newdata` alike, and a census does not grow by them. The census's area means of the units'
@@ -38,20 +43,22 @@
 #' `s(x)` is a curve whose smoothness is estimated, and `s(x, z)` a surface. They take the arguments
 #' of [mgcv::s()], such as `k`, `bs` and `by`, for any basis with one penalty, but not `sp`, `id` or
 #' `fx`. The part that is not penalised, such as the straight line, is among the coefficients as
-#' `s(x).1`. With `method = "reml"` the fit is that of `mgcv::gam()`. A function `s` of your own keeps
-#' its meaning.
+#' `s(x).1`. With `method = "reml"` the fit is that of `mgcv::gam()`. A function `s` of your own
+#' keeps its meaning.
 #'
 #' @section Areas of different sizes:
 #' Small areas often stray further from the regression than large ones, and are then covered too
 #' seldom. `sized(1 | area, N)` is an effect for each area, of variance \eqn{A + C / N}. In
-#' [pb_variances()], \eqn{A} has the name of the areas' column, and \eqn{C} is `C`. Beside `(1 | area)`
-#' or `bym2(1 | area, W)`, it adds only \eqn{C / N}. `estimated(N = )` adds the same term.
+#' [pb_variances()], \eqn{A} has the name of the areas' column, and \eqn{C} is `C`. Beside
+#' `(1 | area)` or `bym2(1 | area, W)`, it adds only \eqn{C / N}. `estimated(N = )` adds the same
+#' term.
 #'
 #' `N` is the whole area's population: a positive column or expression, the same in all the area's
 #' rows. It does not make the target a finite population, which `pop_size` does. An area of `data`
-#' keeps its `N`, and `newdata` or `covariates` must give that of any other. An unsampled area counts as
-#' having at least a tenth of the smallest sampled `N`, with a warning. If the largest `N` is
-#' under 1.05 times the smallest, there is no `C`. With [indicators], it must be on the smallest areas.
+#' keeps its `N`, and `newdata` or `covariates` must give that of any other. An unsampled area
+#' counts as having at least a tenth of the smallest sampled `N`, with a warning. If the largest `N`
+#' is under 1.05 times the smallest, there is no `C`. With [indicators], it must be on the smallest
+#' areas.
 #'
 #' @seealso `vignette("publishing")` for the evidence, `vignette("algorithm")` for the formulas, and
 #'   [summary.pb_fit()], [tidy.pb_fit()] and [plots] for what a fit shows of these terms.
@@ -67,8 +74,8 @@
 #' @aliases s sized
 NULL
 
-# `many(...)` makes two terms. One is linear in the standardised columns, and the other is a Gaussian
-# process in their normal scores. See model-shrunk.R.
+# `many(...)` makes two terms. One is linear in the standardised columns, and the other is a
+# Gaussian process in their normal scores. See model-shrunk.R.
 
 # A value is cut off this many times the width of the middle 90% beyond that: for a normal column,
 # at 11.5 standard deviations. A nearer limit would hide that an area is unlike all others.

@@ -43,8 +43,8 @@ within_reach <- function(loadings, term, spec, places) {
   warn_if(
     any(loadings > most),
     "data",
-    "The population of {name_rows(places, which(loadings > most))} is far below any in the sample, \\
-    so {.fn sized} takes it as {signif(most^-2, 3)}.",
+    "The population of {name_rows(places, which(loadings > most))} is far below any in the \\
+    sample, so {.fn sized} takes it as {signif(most^-2, 3)}.",
     i = "The intervals there may be too short."
   )
   pmin(loadings, most)

@@ -22,21 +22,26 @@ it needs to predict \code{newdata}, and warns if that lies far outside the sampl
 Name them as in \code{dplyr::select()}: \code{many(age:income, starts_with("sat_"), all_of(names))}. Write
 the one or two that you trust most as ordinary terms too, so that they are not shrunk.
 \itemize{
-\item It takes columns, and not expressions such as \code{log(x)} or \code{factor(x)}: compute those in the table.
-\item Columns may be numbers, logicals, dates or categories. Their units and their order do not matter.
+\item It takes columns, and not expressions such as \code{log(x)} or \code{factor(x)}: compute those in the
+table.
+\item Columns may be numbers, logicals, dates or categories. Their units and their order do not
+matter.
 \item There may be more columns than areas, up to 1,000 with each category counted as one. The time
 grows with the cube of their number.
 \item Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-off, at about 11 standard deviations. A missing value is an error, unless \code{na.action = na.omit}.
+off, at about 11 standard deviations. A missing value is an error, unless
+\code{na.action = na.omit}.
 \item The response, its variance, the weights, the design's clusters and the columns that name the
 areas or groups are always left out, with a message. A column that only copies one of them,
-such as a standard error beside \code{D}, is left out too, unless you name it. Other results of the same
-survey cannot be recognised: leave them out, since their sampling errors go with the response's.
+such as a standard error beside \code{D}, is left out too, unless you name it. Other results of the
+same survey cannot be recognised: leave them out, since their sampling errors go with the
+response's.
 }
 
 It has two variances in \code{\link[=pb_variances]{pb_variances()}}. \code{many_linear} is that of straight-line effects, and
 \code{many_curved} that of curves and interactions. Each is the variance that it adds to a typical
-row, so it can be set beside \code{A}. With very few areas or distinct values, there is no curved part.
+row, so it can be set beside \code{A}. With very few areas or distinct values, there is no curved
+part.
 
 In a unit-level model, give the areas' columns as \code{covariates}. They are joined to the sample and
 to \code{newdata} alike, and a census does not grow by them. The census's area means of the units'
@@ -49,22 +54,24 @@ within areas, \code{newdata} needs a row for each unit or cell, and not the area
 \code{s(x)} is a curve whose smoothness is estimated, and \code{s(x, z)} a surface. They take the arguments
 of \code{\link[mgcv:s]{mgcv::s()}}, such as \code{k}, \code{bs} and \code{by}, for any basis with one penalty, but not \code{sp}, \code{id} or
 \code{fx}. The part that is not penalised, such as the straight line, is among the coefficients as
-\verb{s(x).1}. With \code{method = "reml"} the fit is that of \code{mgcv::gam()}. A function \code{s} of your own keeps
-its meaning.
+\verb{s(x).1}. With \code{method = "reml"} the fit is that of \code{mgcv::gam()}. A function \code{s} of your own
+keeps its meaning.
 }
 
 \section{Areas of different sizes}{
 
 Small areas often stray further from the regression than large ones, and are then covered too
 seldom. \code{sized(1 | area, N)} is an effect for each area, of variance \eqn{A + C / N}. In
-\code{\link[=pb_variances]{pb_variances()}}, \eqn{A} has the name of the areas' column, and \eqn{C} is \code{C}. Beside \code{(1 | area)}
-or \code{bym2(1 | area, W)}, it adds only \eqn{C / N}. \code{estimated(N = )} adds the same term.
+\code{\link[=pb_variances]{pb_variances()}}, \eqn{A} has the name of the areas' column, and \eqn{C} is \code{C}. Beside
+\code{(1 | area)} or \code{bym2(1 | area, W)}, it adds only \eqn{C / N}. \code{estimated(N = )} adds the same
+term.
 
 \code{N} is the whole area's population: a positive column or expression, the same in all the area's
 rows. It does not make the target a finite population, which \code{pop_size} does. An area of \code{data}
-keeps its \code{N}, and \code{newdata} or \code{covariates} must give that of any other. An unsampled area counts as
-having at least a tenth of the smallest sampled \code{N}, with a warning. If the largest \code{N} is
-under 1.05 times the smallest, there is no \code{C}. With \link{indicators}, it must be on the smallest areas.
+keeps its \code{N}, and \code{newdata} or \code{covariates} must give that of any other. An unsampled area
+counts as having at least a tenth of the smallest sampled \code{N}, with a warning. If the largest \code{N}
+is under 1.05 times the smallest, there is no \code{C}. With \link{indicators}, it must be on the smallest
+areas.
 }
 
 \examples{

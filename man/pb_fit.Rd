@@ -184,8 +184,8 @@ The bootstrap divides by a standard deviation that is 0 when the random effects'
 estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times \code{A}
 (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
 effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
-factor, and a message. The variances of \code{many()} and \code{s()} get the square root of that factor, and
-have no floor.
+factor, and a message. The variances of \code{many()} and \code{s()} get the square root of that factor,
+and have no floor.
 
 For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
 when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns

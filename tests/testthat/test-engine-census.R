@@ -85,7 +85,7 @@ test_that("a function's estimates go one way, and R fills in its records", {
   expect_identical(carriers(tasks, "indicators", "records"), "intervals")
 })
 
-test_that("the fit of a boot whose census was its data does not pass its sample off as the census", {
+test_that("the fit of a boot whose census was its data does not take its sample for the census", {
   made <- made_census()
   linked <- function(model, ..., verb = pb_interval) {
     verb(model, ..., by = area, indicator = "headcount", threshold = 14)

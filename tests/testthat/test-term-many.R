@@ -87,7 +87,7 @@ test_that("counts have the likelihood, the maximum and the variances of a dense 
   }
 })
 
-test_that("the columns' units, order, names and copies change nothing, and nor do the rows' order", {
+test_that("the columns' units, order, names and copies change nothing, nor does the rows' order", {
   expected <- limits(plain())
   agrees <- function(...) expect_close(limits(plain(...)), expected, 1e-6, 1)
   agrees(data = transform(areas, z1 = 1e9 * z1 + 5, z2 = -z2 / 1000))
