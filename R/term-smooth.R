@@ -80,7 +80,9 @@ learn_smooth <- function(term, points) {
 penalty_axes <- function(smooth) {
   found <- eigen(smooth$S[[1]], symmetric = TRUE)
   penalised <- seq_len(min(smooth$rank, ncol(smooth$X)))
-  map <- sweep(found$vectors[, penalised, drop = FALSE], 2, sqrt(found$values[penalised]), "/")
+  # One wild value can leave some of the penalty in the rounding of the rest.
+  kept <- penalised[found$values[penalised] > 1e-14 * found$values[1]]
+  map <- sweep(found$vectors[, kept, drop = FALSE], 2, sqrt(found$values[kept]), "/")
   free <- found$vectors[, -penalised, drop = FALSE]
   list(free = free, axes = map %*% principal_axes(smooth$X %*% map))
 }

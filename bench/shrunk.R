@@ -32,9 +32,13 @@ if (wanted("many, counties", facts, votes)) {
   })
   texas[c("linear", "curved")] <- blocks
   penalties <- lapply(texas[c("linear", "curved")], function(block) list(diag(ncol(block))))
+  # It needs more rows than coefficients, so it gets each area's successes and failures apart.
+  both <- texas[rep(seq_len(nrow(texas)), 2), ]
+  both$hit <- rep(1:0, each = nrow(texas))
+  both$n <- round(both$n * abs(1 - both$hit - both$y))
   on_gam <- function() {
-    formula <- y ~ bachelors + white + linear + curved + s(area, bs = "re")
-    mgcv::gam(formula, binomial, texas, weights = n, paraPen = penalties, method = "REML")
+    formula <- hit ~ bachelors + white + linear + curved + s(area, bs = "re")
+    mgcv::gam(formula, binomial, both, weights = n, paraPen = penalties, method = "REML")
   }
   against("Texas, counts, B = 1,000", on_counts(texas, 1000), "one `mgcv::gam()` fit", on_gam)
 }

@@ -56,6 +56,12 @@ test_that("with no other term, areas keep their own effects", {
   expect_refusal(pb_fit(y ~ s(x), units), "unidentifiable", "no random part")
 })
 
+test_that("one wild value leaves a smooth near the straight line", {
+  wild <- within(made_wide(), z1[3] <- 1e6)
+  estimates <- function(formula) quietly(pb_interval(formula, wild, D = v, B = 40))$estimate[-3]
+  expect_close(estimates(y ~ s(z1)), estimates(y ~ z1), 1, sd(wild$y, na.rm = TRUE))
+})
+
 test_that("a user's own function s() keeps its meaning", {
   s <- function(x) x^2
   expect_named(coef(pb_fit(y ~ s(x) + (1 | g), units)), c("(Intercept)", "s(x)"))

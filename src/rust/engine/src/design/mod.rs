@@ -24,6 +24,9 @@ use nalgebra::DMatrix;
 use std::ops::Range;
 use std::sync::Arc;
 
+/// A shrunk column is empty if its sum of squares is under this share of its term's greatest.
+const EMPTY: f64 = 1e-22;
+
 /// Random effects with covariance Q⁻¹ ⊗ G: Q across `levels`, G among the `dim` effects of one.
 pub struct Term {
     pub levels: usize,
@@ -196,7 +199,19 @@ impl Design {
         self.terms.iter().filter(|term| term.is_shrunk).map(|term| term.effects.clone()).collect()
     }
 
-    /// The same of all together.
+    /// The same without their last columns that are empty in the sample. With more covariates than
+    /// rows, many are.
+    pub fn filled_groups(&self) -> Vec<Range<usize>> {
+        let mut squares = vec![0.0; self.q()];
+        self.z.triplets().for_each(|(_, j, value)| squares[j] += value * value);
+        let filled = |own: Range<usize>| {
+            let least = EMPTY * squares[own.clone()].iter().copied().fold(0.0, f64::max);
+            own.start..own.clone().rfind(|&j| squares[j] > least).map_or(own.start, |j| j + 1)
+        };
+        self.shrunk_groups().into_iter().map(filled).collect()
+    }
+
+    /// The effects of all shrunk terms together.
     pub fn shrunk(&self) -> Range<usize> {
         let first = self.terms.iter().find(|term| term.is_shrunk);
         first.map_or(self.q(), |term| term.effects.start)..self.q()

@@ -39,16 +39,19 @@ fn distinct_rows(matrix: &Rows, columns: &Range<usize>) -> Option<Vec<usize>> {
 }
 
 impl Tall {
-    /// Of some `groups` of a matrix's columns, which follow each other.
+    /// Of some `groups` of a matrix's columns.
     pub fn new(matrix: &Rows, groups: &[Range<usize>]) -> Self {
         let mut merged: Vec<(Range<usize>, Option<Vec<usize>>)> = Vec::new();
-        for group in groups {
+        for group in groups.iter().filter(|group| !group.is_empty()) {
             let index = distinct_rows(matrix, group);
             match merged.last_mut() {
-                Some(last) if last.1 == index => last.0.end = group.end,
+                Some(last) if last.1 == index && last.0.end == group.start => {
+                    last.0.end = group.end
+                }
                 _ => merged.push((group.clone(), index)),
             }
         }
+        let mut end = 0;
         let part = |(own, index): (Range<usize>, Option<Vec<usize>>)| {
             let place = |i: usize| index.as_ref().map_or(i, |index| index[i]);
             let count = (0..matrix.height()).map(|i| place(i) + 1).max().unwrap_or(0);
@@ -57,8 +60,8 @@ impl Tall {
             for (i, j, value) in matrix.triplets().filter(|entry| own.contains(&entry.1)) {
                 values[place(i) * stride + j - own.start] = value;
             }
-            let first = groups[0].start;
-            Part { columns: own.start - first..own.end - first, index, values, stride }
+            end += own.len();
+            Part { columns: end - own.len()..end, index, values, stride }
         };
         Tall { parts: merged.into_iter().map(part).collect(), height: matrix.height() }
     }

@@ -16,7 +16,10 @@ use crate::math::tall::Tall;
 use std::ops::Range;
 
 pub struct Shrunk {
-    effects: Range<usize>,
+    /// Those whose columns are not empty in the sample. The others are left to their prior, and
+    /// each target has its squared loading on those of each term, at that term's first effect.
+    effects: Vec<usize>,
+    unseen: Rows,
     /// Of the data's rows and of the targets: U, and the rest of Z.
     dense: [Tall; 2],
     pub sparse: [Rows; 2],
@@ -36,9 +39,16 @@ impl Shrunk {
         let mut is_taken = vec![false; design.q()];
         let is_diagonal = design.outline.terms.iter().all(|term| term.1 == Shape::Identity)
             && sparse[0].triplets().all(|entry| !std::mem::replace(&mut is_taken[entry.1], true));
-        let dense = z.each_ref().map(|z| Tall::new(z, &design.shrunk_groups()));
+        let (all, filled) = (design.shrunk_groups(), design.filled_groups());
+        let dense = z.each_ref().map(|z| Tall::new(z, &filled));
+        let term_of =
+            |effect| all.iter().zip(&filled).find(|it| (it.1.end..it.0.end).contains(&effect));
+        let unseen = Rows::collect(z[1].height(), design.q(), |t| {
+            z[1].row(t).filter_map(|(effect, k)| Some((term_of(effect)?.0.start, k * k)))
+        });
         Some(Shrunk {
-            effects,
+            effects: filled.into_iter().flatten().collect(),
+            unseen,
             dense,
             sparse,
             first_pair: 0,
@@ -66,8 +76,9 @@ impl Shrunk {
 
     /// Takes loadings on those parts to the coefficients.
     pub fn fold(&self, loadings: &mut [Lanes]) {
-        let (effects, parts) = loadings.split_at_mut(self.first_part);
-        self.dense[0].transposed_times(parts, &mut effects[self.effects.clone()]);
+        let mut own = vec![Lanes::ZERO; self.effects.len()];
+        self.dense[0].transposed_times(&loadings[self.first_part..], &mut own);
+        self.effects.iter().zip(own).for_each(|(&effect, own)| loadings[effect] = own);
     }
 
     fn row_pairs(&self) -> Range<usize> {
@@ -126,6 +137,11 @@ fn add_squares(sums: &mut [Lanes], values: &[Lanes]) {
 }
 
 impl Mode<'_> {
+    /// The place in φ of a shrunk coefficient's λ.
+    fn lambda_of(&self, effect: usize) -> usize {
+        self.model.equations.loads.of(effect)[0].factor as usize
+    }
+
     /// `effects += Z'W values`, for the other effects.
     fn add_weighted(&self, shrunk: &Shrunk, values: &[Lanes], effects: &mut [Lanes]) {
         let weights = &self.sums[shrunk.row_pairs()];
@@ -145,9 +161,8 @@ impl Mode<'_> {
     /// After the sparse factor, sets that of S.
     pub(super) fn factor_shrunk(&mut self, shrunk: &Shrunk) {
         let (size, weights) = (shrunk.effects.len(), &self.sums[shrunk.row_pairs()]);
-        let scale =
-            |effect| self.point.phi[self.model.equations.loads.of(effect)[0].factor as usize];
-        let scales: Vec<Lanes> = shrunk.effects.clone().map(scale).collect();
+        let scales: Vec<Lanes> =
+            shrunk.effects.iter().map(|&effect| self.point.phi[self.lambda_of(effect)]).collect();
         let (mut factor, mut fitted) =
             (std::mem::take(&mut self.schur.factor), Vector::new(self.model));
         let (mut values, mut of_ones) = (vec![Lanes::ONE; weights.len()], None);
@@ -189,7 +204,7 @@ impl Mode<'_> {
         });
         let mut own = scales.clone();
         shrunk.dense[0].transposed_times(&values, &mut own);
-        own.iter_mut().zip(&right[shrunk.effects.clone()]).for_each(|(own, &right)| *own += right);
+        own.iter_mut().zip(&shrunk.effects).for_each(|(own, &effect)| *own += right[effect]);
         multiply(&mut own, scales);
         vectorised!({
             solve_factor(factor, &mut own);
@@ -200,7 +215,7 @@ impl Mode<'_> {
         self.add_weighted(shrunk, &values, &mut right);
         vector.effects = right;
         let mut vector = self.solve_sparse(vector);
-        for ((effect, unknown), lowered) in shrunk.effects.clone().zip(own).zip(lowered) {
+        for ((effect, unknown), lowered) in shrunk.effects.iter().copied().zip(own).zip(lowered) {
             vector.unknowns[self.ldl.pattern.place[effect]] = unknown;
             vector.effects[effect] = -lowered;
         }
@@ -232,11 +247,10 @@ impl Mode<'_> {
             add_error(&mut squares.into_iter().map(Lanes::sqrt).collect::<Vec<_>>());
         }
         for ((effect, inverse), &scale) in
-            shrunk.effects.clone().zip(diagonal).zip(&self.schur.scales)
+            shrunk.effects.iter().copied().zip(diagonal).zip(&self.schur.scales)
         {
             let slope = (Lanes::ONE - inverse) * 2.0 / scale;
-            slopes[self.model.equations.loads.of(effect)[0].factor as usize] +=
-                slope.is_finite().select(slope, Lanes::ZERO);
+            slopes[self.lambda_of(effect)] += slope.is_finite().select(slope, Lanes::ZERO);
         }
         self.covariances[shrunk.row_pairs()].copy_from_slice(&variances);
         self.schur.slopes = slopes;
@@ -319,6 +333,10 @@ impl Mode<'_> {
             }
             subtract(&shrunk.sparse[1], &fitted.effects, &mut values[1]);
             (0..2).for_each(|of| add_squares(&mut variances[of], &values[of]));
+        }
+        for (t, effect, square) in shrunk.unseen.triplets() {
+            let lambda = self.point.phi[self.lambda_of(effect)];
+            variances[1][t] += lambda * lambda * square;
         }
         self.covariances[shrunk.first_pair..].copy_from_slice(&variances.concat());
     }

@@ -19,7 +19,9 @@ fn evaluate(groups: usize, is_shrunk: bool) -> Vec<f64> {
     let rows = |count: usize, group: &dyn Fn(usize) -> usize| {
         let mut z = Rows::new(groups + 1 + WIDTH);
         for i in 0..count {
-            let dense = (0..WIDTH).map(|j| (groups + 1 + j, noise(i + count, j)));
+            // The sample's last column is empty.
+            let dense = (0..WIDTH - usize::from(count == ROWS))
+                .map(|j| (groups + 1 + j, noise(i + count, j)));
             z.push([(group(i), 1.0)].into_iter().chain(dense));
         }
         let x = DMatrix::from_fn(count, 2, |i, j| noise(i, 50).powi(j as i32));

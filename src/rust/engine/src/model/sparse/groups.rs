@@ -17,10 +17,7 @@ use crate::math::rows::Rows;
 use crate::math::small::{lower_triangle, packed_len, packed_row};
 use crate::math::tall::Tall;
 use nalgebra::DMatrix;
-use std::ops::Range;
 
-/// A shrunk column is empty if its sum of squares is under this share of its term's greatest.
-const EMPTY: f64 = 1e-22;
 /// The SD of log λ in the examples of w. They reach all but the wildest steps of a search.
 const SPREAD: f64 = 2.5;
 /// Rows in one product, for the sum of squares within groups.
@@ -74,18 +71,6 @@ fn partition(columns: &Rows, first: usize, count: usize) -> Option<(Vec<usize>, 
     Some((index, effects))
 }
 
-/// The coefficients whose columns are not empty. With more covariates than rows, many are.
-fn coefficients(design: &Design, columns: &Rows) -> Vec<usize> {
-    let mut squares = vec![0.0; columns.width()];
-    columns.triplets().for_each(|(_, j, value)| squares[j] += value * value);
-    let squares = &squares;
-    let of_term = |own: Range<usize>| {
-        let least = EMPTY * squares[own.clone()].iter().copied().fold(0.0, f64::max);
-        own.filter(move |&j| squares[j] > least)
-    };
-    design.shrunk_groups().into_iter().flat_map(of_term).chain(design.q()..squares.len()).collect()
-}
-
 impl Groups {
     /// `columns` is [Z X] in the engine's basis. `None` if the model is not of this kind.
     pub fn new(
@@ -106,7 +91,12 @@ impl Groups {
             return Ok(None);
         }
 
-        let dense = coefficients(design, columns);
+        let dense: Vec<usize> = design
+            .filled_groups()
+            .into_iter()
+            .flatten()
+            .chain(design.q()..columns.width())
+            .collect();
         let (size, width) = (columns.width(), dense.len());
         control.reserve("factor", 32.0 * (width * (effects.height() + width + BLOCK)) as f64)?;
         let others = (0..size).filter(|effect| dense.binary_search(effect).is_err());
