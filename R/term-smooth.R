@@ -80,9 +80,14 @@ learn_smooth <- function(term, points) {
 penalty_axes <- function(smooth) {
   found <- eigen(smooth$S[[1]], symmetric = TRUE)
   penalised <- seq_len(min(smooth$rank, ncol(smooth$X)))
-  # One wild value can leave some of the penalty in the rounding of the rest.
-  kept <- penalised[found$values[penalised] > 1e-14 * found$values[1]]
-  map <- sweep(found$vectors[, kept, drop = FALSE], 2, sqrt(found$values[kept]), "/")
+  if (!isTRUE(min(found$values[penalised]) > 1e-14 * found$values[1])) {
+    stop_pbsae(
+      "data",
+      "The values in {.code {smooth$label}} are spread too unevenly for a smooth.",
+      i = "Look for a wild value. Or take their log, or put them in {.fn many}, which cuts it off."
+    )
+  }
+  map <- sweep(found$vectors[, penalised, drop = FALSE], 2, sqrt(found$values[penalised]), "/")
   free <- found$vectors[, -penalised, drop = FALSE]
   list(free = free, axes = map %*% principal_axes(smooth$X %*% map))
 }

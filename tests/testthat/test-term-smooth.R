@@ -56,10 +56,9 @@ test_that("with no other term, areas keep their own effects", {
   expect_refusal(pb_fit(y ~ s(x), units), "unidentifiable", "no random part")
 })
 
-test_that("one wild value leaves a smooth near the straight line", {
+test_that("a value so wild that the basis is lost in rounding is named", {
   wild <- within(made_wide(), z1[3] <- 1e6)
-  estimates <- function(formula) quietly(pb_interval(formula, wild, D = v, B = 40))$estimate[-3]
-  expect_close(estimates(y ~ s(z1)), estimates(y ~ z1), 1, sd(wild$y, na.rm = TRUE))
+  expect_refusal(pb_fit(y ~ s(z1), wild, D = v), "data", "wild value")
 })
 
 test_that("a user's own function s() keeps its meaning", {
