@@ -44,7 +44,8 @@ is_users <- function(fun) {
 }
 
 has_term <- function(code, env) {
-  is_operator <- rlang::is_call(code, c("+", "-", "(", "*", ":", "/", "^", "%in%"))
+  is_operator <- rlang::is_call(code, c("+", "-", "(", "*", ":", "/", "^", "%in%")) &&
+    any(names(term_kinds) %in% all.names(code))
   has_bar(code) ||
     is_shrunk_call(code, env) ||
     (is_operator && any(vapply(as.list(code)[-1], has_term, TRUE, env)))
@@ -118,10 +119,8 @@ is_named_term <- function(code) {
 
 # The variables in terms' arguments that need not be columns, such as W or a vector of names.
 outside_variables <- function(code) {
-  if (rlang::is_call(code, "many")) {
-    all.vars(code)
-  } else if (rlang::is_call(code, c("sar", "bym2"))) {
-    all.vars(code[-2])
+  if (is_named_term(code)) {
+    term_kinds[[rlang::call_name(code)]]$outside(code)
   } else if (is.call(code)) {
     unlist(lapply(as.list(code), outside_variables))
   }

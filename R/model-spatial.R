@@ -1,5 +1,9 @@
 # What the spatial terms share: their syntax, and their neighbours.
 
+neighbour_variables <- function(code) {
+  all.vars(code[-2])
+}
+
 parse_spatial <- function(code, env) {
   type <- rlang::call_name(code)
   if (length(code) != 3 || !rlang::is_call(code[[2]], "|") || !identical(code[[2]][[2]], 1)) {

@@ -14,6 +14,8 @@ register_term <- function(type, ...) {
     # From the code `type(...)` and the formula's environment, a list of terms. `usage` shows it.
     parse = NULL,
     usage = NULL,
+    # The variables of that code that need not be columns.
+    outside = function(code) NULL,
     # From a term with its `keys`, `index` and `labels`, a list of bound terms. This takes `slopes`.
     bind = bind_slopes,
     # The `term` with any levels that new rows add, and its loadings on those `rows`.

@@ -40,6 +40,7 @@ register_term(
   "bym2",
   usage = "bym2(1 | area, W)",
   parse = parse_spatial,
+  outside = neighbour_variables,
   bind = function(term, values, spec) list(bind_intrinsic(bind_neighbours(term, spec$table))),
   extend = extend_spatial,
   check = check_map_size,

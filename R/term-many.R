@@ -309,6 +309,7 @@ register_term(
   "many",
   usage = "many(...)",
   parse = parse_many,
+  outside = function(code) all.vars(code),
   select = select_many,
   learn = learn_many,
   columns = many_columns,

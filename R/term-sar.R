@@ -22,6 +22,7 @@ register_term(
   "sar",
   usage = "sar(1 | area, W)",
   parse = parse_spatial,
+  outside = neighbour_variables,
   bind = function(term, values, spec) {
     term <- bind_neighbours(term, spec$table)
     list(c(term, radius = spectral_radius(term$weights)))
