@@ -254,19 +254,19 @@ source_cases <- function() {
 
 shrunk_cases <- function() {
   set.seed(1)
-  areas <- data.frame(area = 1:24, z = matrix(stats::rnorm(96), 24), kind = c("a", "b"), n = 40)
-  areas$N <- 100 * areas$area
-  areas$k <- stats::rbinom(24, 40, stats::plogis(areas$z.1 / 2 + stats::rnorm(24, sd = 0.3)))
-  units <- data.frame(area = rep(1:24, each = 12), age = sample(20:40, 288, TRUE))
-  units$y <- exp(sin(units$age / 5) + areas$k[units$area] / 20 + stats::rnorm(288, sd = 0.5))
+  towns <- data.frame(area = 1:24, z = matrix(stats::rnorm(96), 24), kind = c("a", "b"), n = 40)
+  towns$N <- 100 * towns$area
+  towns$k <- stats::rbinom(24, 40, stats::plogis(towns$z.1 / 2 + stats::rnorm(24, sd = 0.3)))
+  homes <- data.frame(area = rep(1:24, each = 12), age = sample(20:40, 288, TRUE))
+  homes$y <- exp(sin(homes$age / 5) + towns$k[homes$area] / 20 + stats::rnorm(288, sd = 0.5))
   rates <- lean(cbind(k, n - k) ~ many(z.1:kind) + sized(1 | area, N))
   incomes <- lean(y ~ s(age, k = 5) + many(z.1:z.4) + sized(1 | area, N))
   fits <- list(
-    linear = pb_fit(lean(k ~ s(z.1, k = 5) + many(z.2:kind)), areas, D = 8),
-    rates = pb_fit(rates, areas, family = binomial),
-    poverty = pb_fit(incomes, units[1:12 <= 5, ], covariates = areas, transform = "log")
+    linear = pb_fit(lean(k ~ s(z.1, k = 5) + many(z.2:kind)), towns, D = 8),
+    rates = pb_fit(rates, towns, family = binomial),
+    poverty = pb_fit(incomes, homes[1:12 <= 5, ], covariates = towns, transform = "log")
   )
-  census <- list(newdata = units[1:2], by = "area", indicator = "headcount", threshold = 2)
+  census <- list(newdata = homes[1:2], by = "area", indicator = "headcount", threshold = 2)
   list(fits = fits, targets = list(rates = list(pop_size = "N"), poverty = census))
 }
 
