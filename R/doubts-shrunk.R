@@ -37,7 +37,7 @@ unlike_sample <- function(new, own, name, ranges) {
   beyond <- pmax(ends[1] - new, new - ends[2])
   is_far <- c(
     max(beyond) > ranges * diff(ends),
-    mean(beyond > diff(ends)) > most_unseen + 2 / length(own),
+    mean(beyond > diff(ends)) > allowed_unseen(length(own)),
     length(new) >= 10 && mean(beyond > 0) > 0.5
   )
   if (diff(ends) > 0 && any(is_far)) {
@@ -62,7 +62,7 @@ shrunk_doubt <- function(spec, loadings, rows, differs) {
   own <- shrunk_values(spec, spec$shrunk, TRUE)
   theirs <- shrunk_values(spec, loadings, rows)
   is_named <- vapply(own, is_category, TRUE)
-  is_unseen <- function(new, old) mean(!new %in% old) > most_unseen + 2 / length(spec$observed)
+  is_unseen <- function(new, old) mean(!new %in% old) > allowed_unseen(length(spec$observed))
   is_number <- !is_named & !vapply(own, is.matrix, TRUE)
   numbers <- function(values) do.call(cbind, lapply(values[is_number], as.numeric))
   # check_points() may have warned already.

@@ -114,6 +114,5 @@ term_effects <- function(fit, at) {
   if (length(terms) == 1) {
     return(fit$effects)
   }
-  widths <- vapply(terms[seq_len(at)], term_width, 0)
-  fit$effects[sum(widths[-at]) + seq_len(widths[at])]
+  fit$effects[effects_before(terms, at) + seq_len(term_width(terms[[at]]))]
 }

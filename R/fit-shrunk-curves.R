@@ -10,8 +10,7 @@ shrunk_curves <- function(fit) {
   of_terms <- function(terms) methods_of(fit$spec$shrunk[[terms[1]]])$curves(fit, terms)
   curves <- do.call(c, unname(lapply(written_places(fit$spec), of_terms)))
   if (length(curves) > 0) {
-    stack <- function(name) do.call(rbind, lapply(curves, `[[`, name))
-    data.frame(stack("rows"), combine_coefficients(fit, stack("loadings")))
+    combine_coefficients(fit, curves)
   }
 }
 

@@ -64,9 +64,7 @@ shrunk_coefficients <- function(fit) {
   }
   at <- which(lengths(each) > 0)
   if (length(at) > 0) {
-    parts <- Map(of_term, each[at], at, shrunk_names(spec)[at])
-    stack <- function(name) do.call(rbind, lapply(parts, `[[`, name))
-    c(stack("rows"), combine_coefficients(fit, stack("loadings")))
+    combine_coefficients(fit, Map(of_term, each[at], at, shrunk_names(spec)[at]))
   }
 }
 

@@ -7,8 +7,7 @@ shrunk_places <- function(spec) {
 }
 
 shrunk_columns <- function(spec, at) {
-  widths <- vapply(spec$shrunk[seq_len(at)], term_width, 0)
-  ncol(spec$x) + sum(widths[-at]) + seq_len(widths[at])
+  ncol(spec$x) + effects_before(spec$shrunk, at) + seq_len(term_width(spec$shrunk[[at]]))
 }
 
 # The terms' names in pb_variances().
@@ -73,8 +72,12 @@ error_variance <- function(fit, loadings, z = NULL) {
   predicted$g1 + predicted$g2
 }
 
-combine_coefficients <- function(fit, loadings) {
-  list(
+# Stacks the `rows` of some `parts`, with the `estimate` and `se` that their `loadings` give.
+combine_coefficients <- function(fit, parts) {
+  stack <- function(name) do.call(rbind, lapply(parts, `[[`, name))
+  loadings <- stack("loadings")
+  data.frame(
+    stack("rows"),
     estimate = drop(loadings %*% all_coefficients(fit)),
     se = sqrt(error_variance(fit, loadings))
   )

@@ -58,10 +58,7 @@ effect_residuals <- function(fit, groups) {
 # Whether each row is an area of sized(), or of an intercept beside shrunk terms.
 has_written_own_effects <- function(spec) {
   terms <- Filter(Negate(is_sized), spec$random)
-  length(terms) == 1 &&
-    length(all_terms(spec)) > 1 &&
-    is_intercept(terms[[1]]) &&
-    !anyDuplicated(terms[[1]]$index[spec$observed])
+  length(terms) == 1 && length(all_terms(spec)) > 1 && is_one_each(terms[[1]], spec)
 }
 
 # Near the fit, an area's counts are like one normal estimate of its linear predictor, whose

@@ -138,7 +138,7 @@ with_shrunk_columns <- function(fields, loadings, rows = TRUE) {
 shrunk_part <- function(fit, terms = seq_along(fit$spec$shrunk)) {
   of_term <- function(at) {
     term <- fit$spec$shrunk[[at]]
-    drop(term$block %*% term_effects(fit, length(fit$spec$random) + at))[term$index]
+    drop(term$block %*% term_effects(fit, shrunk_places(fit$spec)[at]))[term$index]
   }
   Reduce(`+`, lapply(terms, of_term), 0)
 }

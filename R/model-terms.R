@@ -74,11 +74,15 @@ is_intercept <- function(term) {
 # A Fay-Herriot model, with or without shrunk covariates and the effects for `N`.
 has_only_own_effects <- function(spec) {
   terms <- Filter(Negate(is_sized), spec$random)
-  is_one_each <- function(term) is_intercept(term) && !anyDuplicated(term$index[spec$observed])
   spec$fay_herriot ||
     is.null(c(spec$sampling$parts, spec$sampling$links)) &&
       length(terms) == 1 &&
-      (is_own(terms[[1]]) || has_estimates(spec) && is_one_each(terms[[1]]))
+      (is_own(terms[[1]]) || has_estimates(spec) && is_one_each(terms[[1]], spec))
+}
+
+# Whether a term gives each sampled row an intercept of its own.
+is_one_each <- function(term, spec) {
+  is_intercept(term) && !anyDuplicated(term$index[spec$observed])
 }
 
 has_one_intercept <- function(spec) {
@@ -171,6 +175,11 @@ engine_term <- function(term) {
     is_shrunk = is_shrunk(term),
     methods$to_engine(term)
   )
+}
+
+# How many effects come before those of the term `at`.
+effects_before <- function(terms, at) {
+  sum(vapply(terms[seq_len(at - 1)], term_width, 0))
 }
 
 # Z at some `rows` of the `loadings`, which hold each term's `index` and `values`, or its `block`.

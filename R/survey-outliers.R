@@ -116,7 +116,7 @@ outlying_targets <- function(fit, targets, rows) {
 targets_in_levels <- function(spec, targets, at, levels) {
   rows <- targets$rows
   if (is.null(targets$census)) {
-    before <- sum(vapply(targets$random[seq_len(at - 1)], term_width, 0))
+    before <- effects_before(targets$random, at)
     shares <- times(rows$z, seq_len(rows$z$width) %in% (before + levels))
   } else {
     members <- targets$census$members

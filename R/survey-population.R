@@ -7,6 +7,11 @@ range_margin <- 0.5
 # Two means differ by their units if one is this many times the other.
 unit_factor <- 10
 
+# That share, and what a sample of `count` rows leaves beyond its two ends by chance.
+allowed_unseen <- function(count) {
+  most_unseen + 2 / count
+}
+
 # "newdata" if there was anything to say. `rows` has their `keys`, their `sizes` and their `by`, and
 # `x` has the covariates of rows with `x_sizes`.
 population_doubt <- function(spec, rows, x, x_sizes = rows$sizes) {
@@ -115,7 +120,7 @@ column_difference <- function(own, theirs, sizes) {
     means <- c(mean(own), stats::weighted.mean(theirs, sizes))
     return(sprintf("Its mean is %s.", shown(means, " in the sample, against ")))
   }
-  if (isTRUE(outside > most_unseen + 2 / length(own))) {
+  if (isTRUE(outside > allowed_unseen(length(own)))) {
     sprintf(
       "%s of the population is far outside the sample's range of %s. Its own range is %s.",
       percent(outside),

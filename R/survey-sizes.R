@@ -39,9 +39,9 @@ may_take_sized <- function(fit, targets) {
 # The population of each level of the term `at`, or NULL unless the targets are those levels.
 level_sizes <- function(targets, at) {
   rows <- targets$rows
-  widths <- vapply(targets$random[seq_len(at)], term_width, 0)
-  entries <- rows$z$columns - sum(widths[-at])
-  is_own <- entries >= 1 & entries <= widths[at]
+  width <- term_width(targets$random[[at]])
+  entries <- rows$z$columns - effects_before(targets$random, at)
+  is_own <- entries >= 1 & entries <= width
   level <- rep(NA, length(rows$offset))
   level[entry_rows(rows$z)[is_own]] <- entries[is_own]
   for (stage in Filter(length, list(rows[["average"]], rows$sums$pool, rows$sums$average))) {
@@ -51,7 +51,7 @@ level_sizes <- function(targets, at) {
     level[target[which(own != level[target])]] <- NA
   }
   if (length(level) == length(targets$sizes) && !anyNA(level) && !anyDuplicated(level)) {
-    replace(rep(NA, widths[at]), level, targets$sizes)
+    replace(rep(NA, width), level, targets$sizes)
   }
 }
 

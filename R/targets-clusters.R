@@ -119,11 +119,10 @@ cluster_composites <- function(base, width) {
   if (is.null(own)) {
     return(NULL)
   }
-  widths <- vapply(base$random, term_width, 0)
   used <- which(own$shares > 0)
   pairs <- distinct_rows(list(own$of_sample[used], own$index[used]))
   first <- used[pairs$first]
-  effects <- as.integer(sum(widths[seq_len(own$term - 1)])) + own$index[first]
+  effects <- as.integer(effects_before(base$random, own$term)) + own$index[first]
   shares <- sum_by(own$shares[used], pairs$index, length(first))
   rows <- seq_along(own$area)
   list(
