@@ -63,10 +63,17 @@ fn knots_for(count: usize) -> Vec<Knot> {
 
 /// A knot one score beyond the last one on a side. The slope is that of the outer two thirds of
 /// that side, which is far steadier than its last piece's, and is at least `step`.
-fn beyond(curve: &Curve, end: usize, step: f64) -> (f64, f64) {
+fn next_knot(curve: &Curve, end: usize, step: f64) -> (f64, f64) {
     let (score, value) = (curve.scores[end], curve.values[end]);
     let slope = (value - curve.value(score / 3.0)) / (score - score / 3.0);
     (score + score.signum(), value + score.signum() * slope.max(step))
+}
+
+/// The `inner` curve, with such a knot on each side.
+pub(super) fn beyond(inner: Curve, step: f64) -> Curve {
+    let [first, last] = [0, inner.scores.len() - 1].map(|end| next_knot(&inner, end, step));
+    let knots = inner.scores.into_iter().zip(inner.values);
+    Curve::new([first].into_iter().chain(knots).chain([last]))
 }
 
 impl Knots {
@@ -81,10 +88,7 @@ impl Knots {
 
     pub(super) fn curve(&self, sorted: &[f64], step: f64) -> Curve {
         let place = |knot: &Knot| knot.bounded(knot.smoothed(sorted), |at| sorted[at]);
-        let inner = Curve::new(self.all.iter().map(place));
-        let [first, last] = [0, inner.scores.len() - 1].map(|end| beyond(&inner, end, step));
-        let knots = inner.scores.into_iter().zip(inner.values);
-        Curve::new([first].into_iter().chain(knots).chain([last]))
+        beyond(Curve::new(self.all.iter().map(place)), step)
     }
 
     /// For each of the greatest draws in order, its score on the curve of all the others.
@@ -103,7 +107,7 @@ impl Knots {
             let others = |at: usize| sorted[at + usize::from(at >= out)];
             let place = |(knot, &value): (&Knot, &f64)| knot.bounded(value, others);
             let mut curve = Curve::new(upper.iter().zip(&values).map(place));
-            let (far_score, far_value) = beyond(&curve, upper.len() - 1, step);
+            let (far_score, far_value) = next_knot(&curve, upper.len() - 1, step);
             curve.scores.push(far_score);
             curve.values.push(far_value);
             *score = curve.score(sorted[out]);

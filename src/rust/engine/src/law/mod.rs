@@ -6,6 +6,7 @@
 mod knots;
 mod moments;
 mod ranked;
+mod repeated;
 mod sampled;
 mod scores;
 mod skewed;
@@ -13,9 +14,14 @@ mod smooth;
 
 pub use knots::Knots;
 pub use ranked::{Ranked, Scaling};
+pub use repeated::Repeated;
 pub use sampled::Sampled;
 pub use skewed::Skewed;
 pub use smooth::Draws;
+
+/// A far tail could make most of a rate's mean square, so the outer hundredth is pulled in to this
+/// score. A normal law then keeps this share of its own.
+const PULLED_IN: (f64, f64) = (2.576, 0.982);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Side {
@@ -66,6 +72,10 @@ impl MeanSquare {
         let bias_corrected =
             if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
         MeanSquare { plain, bias_corrected, inflation: refitted / fitted }
+    }
+
+    fn unbiased(plain: f64) -> Self {
+        MeanSquare { plain, bias_corrected: plain, inflation: 1.0 }
     }
 }
 

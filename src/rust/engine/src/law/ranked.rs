@@ -22,7 +22,7 @@ pub struct Scaling {
 }
 
 impl Scaling {
-    const PLAIN: Scaling = Scaling { unit: 1.0, correction: 1.0, step: 0.0 };
+    pub(super) const PLAIN: Scaling = Scaling { unit: 1.0, correction: 1.0, step: 0.0 };
 }
 
 pub struct Ranked<'a> {
@@ -31,13 +31,11 @@ pub struct Ranked<'a> {
     smoothed: OnceCell<(Vec<f64>, Curve)>,
     scaling: Scaling,
     knots: &'a Knots,
-    /// If the target is not linear in the pivot, the mean square of its own draws.
-    square: Option<f64>,
 }
 
 impl<'a> Ranked<'a> {
     pub fn new(pivots: Vec<f64>, scaling: Scaling, knots: &'a Knots) -> Self {
-        Ranked { pivots, smoothed: OnceCell::new(), scaling, knots, square: None }
+        Ranked { pivots, smoothed: OnceCell::new(), scaling, knots }
     }
 
     fn smoothed(&self) -> &(Vec<f64>, Curve) {
@@ -46,17 +44,6 @@ impl<'a> Ranked<'a> {
             let curve = self.knots.curve(&sorted, self.scaling.step / self.scaling.unit);
             (sorted, curve)
         })
-    }
-
-    /// For a target with these `errors` at its pivots. A single far draw could make most of the mean
-    /// square, so the outer hundredth are pulled in, and a factor restores what a normal law would lose.
-    pub fn with_errors(self, errors: impl Fn(&mut [f64])) -> Self {
-        let tails = Sampled::new(self.pivots.clone(), 0.005);
-        let [least, most] = [0.005, 0.995].map(|p| tails.quantile(p));
-        let mut draws: Vec<f64> = self.pivots.iter().map(|it| it.max(least).min(most)).collect();
-        errors(&mut draws);
-        let sum: f64 = draws.iter().map(|error| error * error).sum();
-        Ranked { square: Some(sum / (0.982 * draws.len() as f64)), ..self }
     }
 
     fn score(&self, pivot: f64) -> f64 {
@@ -112,7 +99,7 @@ impl Law for Ranked<'_> {
     fn mean_square(&self) -> MeanSquare {
         let Scaling { unit, correction, .. } = self.scaling;
         let sum: f64 = self.pivots.iter().map(|pivot| (pivot * unit).powi(2)).sum();
-        let plain = self.square.unwrap_or(sum / self.pivots.len() as f64);
+        let plain = sum / self.pivots.len() as f64;
         MeanSquare { plain, bias_corrected: plain * correction, inflation: correction.recip() }
     }
 

@@ -7,6 +7,7 @@ pub mod lanes;
 #[macro_use]
 pub(crate) mod elementary;
 
+pub mod binomial;
 pub mod chebyshev;
 pub mod columns;
 pub mod conjugate;

@@ -50,6 +50,15 @@ impl Key {
         box_muller([[self.skip(chunk); 2]])[0][0]
     }
 
+    /// The stream's first eight numbers, in [0, 1).
+    #[inline(always)]
+    pub fn uniforms(self) -> Lanes {
+        let bits = |i: u64| {
+            Stream::seed_from_u64(self.0.wrapping_add(INCREMENT.wrapping_mul(i))).next_u64()
+        };
+        Lanes(lanewise!(|i| f64::from_bits(1f64.to_bits() | (bits(i as u64) >> 12)))) - 1.0
+    }
+
     /// The stream's first normals.
     pub fn fill(self, out: &mut [Lanes]) {
         fill_normals(out, |chunk| self.skip(chunk));

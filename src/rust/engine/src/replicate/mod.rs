@@ -107,6 +107,11 @@ impl Replicates {
         values[self.usable()..].fill(1.0);
     }
 
+    /// A replicate's place among those that did not fail.
+    pub fn place(&self, b: usize) -> Option<usize> {
+        self.failed.binary_search(&b).err().filter(|_| b < self.count()).map(|earlier| b - earlier)
+    }
+
     fn usable_replicates(&self) -> impl Iterator<Item = usize> + '_ {
         (0..self.count()).filter(|b| self.failed.binary_search(b).is_err())
     }

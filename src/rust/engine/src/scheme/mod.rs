@@ -121,6 +121,23 @@ pub trait Summable: Sync {
 
     /// Turns draws of such a probability, which is estimated as `rate`, into draws of target `t`.
     fn count(&self, _t: usize, _rate: f64, _key: Key, _draws: &mut [f64]) {}
+
+    /// `None` if each replicate gives one draw of the targets, through their laws.
+    fn repeater(&self) -> Option<&dyn Repeater> {
+        None
+    }
+}
+
+/// A scheme whose refits cost so much that each should serve many draws.
+pub trait Repeater: Sync {
+    /// For each sum in `pools`, an even number of draws from each usable replicate in turn.
+    fn draw_pools(
+        &self,
+        fitted: &Fitted,
+        replicates: &Replicates,
+        pools_and_repeats: (&Rows, usize),
+        control: Control,
+    ) -> Result<Vec<Vec<f64>>>;
 }
 
 /// The law that replicates are drawn from, their random streams, and how they are refitted.
@@ -199,11 +216,6 @@ pub trait Predictor: Sync {
 
     /// Increasing in the pivot, or constant if the data fix the target.
     fn value(&self, t: usize, pivot: f64) -> f64;
-
-    /// Turns many pivots into their values.
-    fn values(&self, t: usize, pivots: &mut [f64]) {
-        pivots.iter_mut().for_each(|pivot| *pivot = self.value(t, *pivot));
-    }
 
     /// The inverse of `value`.
     fn pivot(&self, t: usize, value: f64) -> f64;

@@ -1,18 +1,18 @@
-//! A block of targets whose laws are those of their draws.
+//! A block of targets whose laws are made one at a time.
 
 use super::{Block, Reader};
-use crate::law::{Law, Ranked};
+use crate::law::Law;
 
 /// Makes the law of the block's `i`-th target.
-pub struct RankedBlock<'a>(pub &'a (dyn Fn(usize) -> Option<Ranked<'a>> + Sync));
+pub struct RankedBlock<'a, L>(pub &'a (dyn Fn(usize) -> Option<L> + Sync));
 
-impl Block for RankedBlock<'_> {
+impl<L: Law> Block for RankedBlock<'_, L> {
     fn reader(&self) -> Box<dyn Reader + '_> {
         Box::new((self, None))
     }
 }
 
-impl<'a> Reader for (&RankedBlock<'a>, Option<Ranked<'a>>) {
+impl<L: Law> Reader for (&RankedBlock<'_, L>, Option<L>) {
     fn law(&mut self, i: usize) -> Option<&dyn Law> {
         let (RankedBlock(law_of), latest) = self;
         *latest = law_of(i);

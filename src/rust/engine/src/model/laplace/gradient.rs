@@ -40,7 +40,7 @@ impl Mode<'_> {
 
     /// −2 log p(y | η), with what the last step added to log det C. Sets the slopes in β, and gives
     /// for each effect Z' times the residuals and Z' times the slopes in η.
-    fn sum_rows(&mut self, data: &Data) -> (Lanes, [Vec<Lanes>; 2]) {
+    pub(super) fn sum_rows(&mut self, data: &Data) -> (Lanes, [Vec<Lanes>; 2]) {
         let (rows, family) = (&self.model.rows, self.model.family);
         let [mut residuals, mut slopes] = [(); 2].map(|()| vec![Lanes::ZERO; rows.z.width()]);
         let value = vectorised!({

@@ -3,7 +3,8 @@
 //! The rows' mean rates then add up to the count, and their total has the law of one pooled count.
 //! Laplace's fit misses both where counts are mostly zero, so every η is moved by a common amount.
 
-use super::{Data, Laplace, Marginal, Mode, Posterior};
+use super::copula::Errors;
+use super::{Copula, Data, Laplace, Line, Marginal, Mode, Posterior};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::hermite::MOST_PAIRS;
@@ -66,36 +67,68 @@ pub struct Total {
     parts: Vec<f64>,
     rows: Vec<Hinges>,
     pooled: Hinges,
+    /// The pooled count's pivot loads so on each row's error in η, and on its residual. The second
+    /// is zero unless the survey weights differ.
+    loadings: Vec<[f64; 2]>,
 }
 
 impl Total {
     pub fn new(model: &Laplace, posterior: &Posterior, control: Control) -> Result<Option<Self>> {
         control.reserve("draws", (Marginal::CURVE_BYTES * model.rows.count()) as f64)?;
-        let of_row = |law: &[f64; 4]| {
-            Marginal::new(model.family, law.map(Lanes::splat)).quantiles().hinges()
+        let Some(parts) = model.parts() else { return Ok(None) };
+        let of_row = |(): &mut (), i: usize| {
+            Ok(Marginal::new(model.family, posterior.rows[i].map(Lanes::splat))
+                .quantiles()
+                .hinges())
         };
-        Ok(model.parts().map(|parts| Total {
+        let (each, variance) =
+            (posterior.weights.iter().zip(&model.weights), posterior.weights.iter().sum::<f64>());
+        let mean_weight = variance / each.clone().map(|(own, weight)| own / weight).sum::<f64>();
+        let loadings = |(&own, weight)| [own, mean_weight - weight].map(|it| it / variance.sqrt());
+        Ok(Some(Total {
+            rows: control.map(parts.len(), || (), of_row)?,
             parts,
-            rows: posterior.rows.iter().map(of_row).collect(),
             pooled: posterior.pooled.quantiles().hinges(),
+            loadings: each.map(loadings).collect(),
         }))
     }
 
-    /// A replicate draws the overall rate twice: by its pooled count's pivot, and by its rows' pivots.
-    /// This is the move in every η that takes the second to the first. `eta` is the rows' truth.
-    pub fn shortfall(&self, mode: &Mode, data: &Data, eta: &[Lanes]) -> Lanes {
-        let (Laplace { family, rows, .. }, mut errors) = (mode.model, mode.beta.clone());
-        let [mut truth, mut drawn, mut slope] = [Lanes::ZERO; 3];
-        vectorised!(for (i, (curve, &part)) in self.rows.iter().zip(&self.parts).enumerate() {
-            let pivot = mode.moments_of(rows, i, &mut errors).score(*family, eta[i]);
-            truth += family.moments(eta[i].exp()).0 * part;
-            let (rate, variance) = family.moments(curve.at(pivot).exp());
-            drawn += rate * part;
-            slope += variance * part;
+    /// For eight replicates, conditioned at their refitted parameters and at the true ones.
+    pub fn level(&self, refit: &Mode, truth: &Mode) -> Level<'_> {
+        let rows = truth.rows.iter().zip(&self.loadings);
+        let pivot = rows.fold(Lanes::ZERO, |sum, (row, own)| sum + row.remainder() * own[1]);
+        Level { total: self, lines: refit.lines_of_rows(truth), pivot }
+    }
+}
+
+pub struct Level<'a> {
+    total: &'a Total,
+    lines: Vec<Line>,
+    /// The pooled count's pivot if no η erred.
+    pivot: Lanes,
+}
+
+impl Level<'_> {
+    /// A draw gives the overall rate twice: by its pooled count's pivot, and by its rows' pivots.
+    /// These are the moves in every η that take the second to the first, for `errors` of either sign.
+    pub fn moves(&self, copula: &Copula, errors: &Errors) -> [Lanes; 2] {
+        let (Laplace { family, rows, .. }, total) = (copula.model(), self.total);
+        let (mut pooled, mut rates, mut slopes) = (Lanes::ZERO, [Lanes::ZERO; 2], [Lanes::ZERO; 2]);
+        vectorised!(for (i, (curve, line)) in total.rows.iter().zip(&self.lines).enumerate() {
+            let error = errors.of(rows, i);
+            let pivots = line.pivots(copula.row_score(i, error));
+            pooled += error * total.loadings[i][0];
+            for k in 0..2 {
+                let (rate, variance) = family.moments(curve.at(pivots[k]).exp());
+                rates[k] += rate * total.parts[i];
+                slopes[k] += variance * total.parts[i];
+            }
         });
-        let pivot = mode.pooled(data).score(link(*family, truth));
-        let gain = slope / Lanes(drawn.0.map(|rate| family.variance(rate)));
-        let shortfall = (self.pooled.at(pivot) - link(*family, drawn)) / gain;
-        shortfall.is_finite().select(shortfall, Lanes::ZERO)
+        [0, 1].map(|k| {
+            let gain = slopes[k] / Lanes(rates[k].0.map(|rate| family.variance(rate)));
+            let wanted = total.pooled.at(self.pivot + pooled * [1.0, -1.0][k]);
+            let by = (wanted - link(*family, rates[k])) / gain;
+            by.is_finite().select(by, Lanes::ZERO)
+        })
     }
 }

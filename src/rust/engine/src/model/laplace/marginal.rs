@@ -123,6 +123,14 @@ impl Marginal {
         })
     }
 
+    /// An η whose score is near `z`, and that score.
+    #[inline(always)]
+    pub fn near(&self, z: f64) -> (Lanes, Lanes) {
+        let r = self.sign * z + self.shift;
+        let (eta, slope) = self.at_root(r);
+        (eta, self.score_at(r, slope))
+    }
+
     /// The rate's mean and SD, by Gauss-Hermite quadrature over the signed root.
     #[inline(never)]
     pub fn rate(&self, pairs: usize) -> (Lanes, Lanes) {

@@ -5,10 +5,12 @@
 
 mod average;
 mod composites;
+mod copula;
 mod equations;
 mod fit;
 mod gradient;
 mod level;
+mod lines;
 mod marginal;
 mod mode;
 mod posterior;
@@ -18,8 +20,10 @@ mod shrunk;
 mod tests;
 
 pub use average::Averages;
+pub use copula::Copula;
 pub use fit::{Refits, Sample, Search};
 pub use level::Total;
+pub use lines::Line;
 pub use marginal::Marginal;
 pub use mode::Mode;
 pub use posterior::{Moments, Posterior};
@@ -192,7 +196,7 @@ impl Laplace {
         Rules::bounded(&self.linear, estimator, &self.units)
     }
 
-    /// Room for a [`Mode`] on each thread.
+    /// Room for two of [`Mode`] on each thread.
     fn reserve_modes(&self, control: Control) -> Result<()> {
         let Equations { pattern, pair_count, .. } = &self.equations;
         let lanes = 2 * pattern.rows.len()
@@ -201,7 +205,7 @@ impl Laplace {
             + self.design().shrunk().len().pow(2)
             + (8 + 2 * self.p()) * pattern.size();
         let bytes = LANE_BYTES * lanes as f64 + System::bytes(&self.linear);
-        control.reserve("factor", bytes * (control.threads() + 1) as f64)
+        control.reserve("factor", bytes * (2 * control.threads() + 1) as f64)
     }
 
     /// The adjusted likelihood has half an event more for each coefficient, and half a failure, spread

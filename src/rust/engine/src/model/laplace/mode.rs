@@ -8,7 +8,7 @@ use super::{Averages, Data, Laplace};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::columns::column;
-use crate::math::lanes::{dot, Lanes, Mask};
+use crate::math::lanes::{dot, weighted_sum, Lanes, Mask};
 use crate::math::ldl::Ldl;
 use crate::math::small::{cholesky, packed, packed_len, solve_factor, solve_transpose};
 use crate::model::sparse::layout::Point;
@@ -109,6 +109,17 @@ impl<'a> Mode<'a> {
 
     pub fn start_at(&mut self, eta: impl Iterator<Item = Lanes>) {
         self.rows.iter_mut().zip(eta).for_each(|(row, eta)| row.eta = eta);
+    }
+
+    /// Starts at the η and the β of another fit, whose model may weigh the rows otherwise.
+    pub fn start_from(&mut self, other: &Mode) {
+        self.start_at(other.rows.iter().map(|row| row.eta));
+        let change = self.model.to_user.solve_upper_triangular(&other.model.to_user);
+        for (beta, row) in
+            self.beta.iter_mut().zip(change.unwrap_or_default().transpose().column_iter())
+        {
+            *beta = weighted_sum(row.as_slice(), &other.beta);
+        }
     }
 
     pub(super) fn move_to(&mut self, psi: &[Lanes]) {
@@ -289,6 +300,15 @@ impl<'a> Mode<'a> {
         solve_factor(&self.information, &mut step);
         solve_transpose(&self.information, &mut step);
         step
+    }
+
+    /// Moves the `effects` as their mode moves with a `step` in β.
+    pub(super) fn follow_beta(&self, step: &[Lanes], effects: &mut [Lanes]) {
+        vectorised!(for (&step, direction) in step.iter().zip(&self.directions) {
+            for (effect, &fall) in effects.iter_mut().zip(direction) {
+                *effect -= fall * step;
+            }
+        })
     }
 }
 

@@ -20,6 +20,9 @@ use nalgebra::{DMatrix, DVector};
 const REFIT_PAIRS: usize = 3;
 /// A smaller `share` is rounding: no count bears on the target.
 const NO_SHARE: f64 = 1e-13;
+/// Newton's method for β ends with a step under this length, or after so many.
+const SHORT_BETA_STEP: f64 = 0.05;
+const MOST_BETA_STEPS: usize = 10;
 
 /// One target's η in eight fits.
 #[derive(Clone, Copy)]
@@ -46,10 +49,20 @@ impl Moments {
         self.marginal(family).rate(REFIT_PAIRS).0
     }
 
-    /// The normal score of `eta`, with β's error too.
+    /// With β's error too.
     #[inline(always)]
-    pub fn score(self, family: Family, eta: Lanes) -> Lanes {
-        Marginal::new(family, [self.mode, self.mean, self.g1 + self.g2, self.share]).score(eta)
+    pub(super) fn with_beta(&self, family: Family) -> Marginal {
+        Marginal::new(family, [self.mode, self.mean, self.g1 + self.g2, self.share])
+    }
+
+    /// What sets the data's own law with β's error. That error too takes the shape of the counts'
+    /// likelihood, by its `share`, which matters where a category has next to no events.
+    fn with_skewed_beta(&self, family: Family, share: Lanes) -> [f64; 4] {
+        let share = share.is_finite().select(share, Lanes::ZERO).max(Lanes::ZERO).min(Lanes::ONE);
+        let (variance, skew) = (self.g1 + self.g2, family.skew(family.moments(self.mode.exp()).0));
+        let part = (self.g2 / variance) * (self.g2 / variance);
+        let mean = self.mean - skew * share * self.g2 * 0.5;
+        [self.mode, mean, variance, self.share + (share - self.share) * part].map(|own| own.0[0])
     }
 }
 
@@ -67,13 +80,56 @@ impl Mode<'_> {
         self.settle(data, control)
     }
 
+    /// The same with β at its best for this ψ, by Newton's steps from the start. The last is so short
+    /// that all else follows it in a line. A target's average takes in any true `effects`.
+    pub fn condition_on_psi(
+        &mut self,
+        data: &Data,
+        psi: &[Lanes],
+        effects: Option<&[Lanes]>,
+        control: Control,
+    ) -> Result<()> {
+        self.move_to(psi);
+        self.averages = self.model.averages(psi, effects);
+        self.tolerance = ROUGH;
+        for _ in 0..MOST_BETA_STEPS {
+            self.locate(data, control)?;
+            self.sum_rows(data);
+            let mut step = self.beta_step(&self.beta_slopes);
+            // A unit of β moves a typical trial's η by 1.
+            let length = dot(&step, &step).sqrt() * 0.5;
+            let factor =
+                length.is_finite().select(-(length.max(Lanes::ONE) * 2.0).recip(), Lanes::ZERO);
+            step.iter_mut()
+                .for_each(|own| *own = own.is_finite().select(*own * factor, Lanes::ZERO));
+            self.beta.iter_mut().zip(&step).for_each(|(beta, &step)| *beta += step);
+            let mut effects = std::mem::take(&mut self.solution.effects);
+            self.follow_beta(&step, &mut effects);
+            self.solution.effects = effects;
+            if !Lanes::splat(SHORT_BETA_STEP).below(length).any() {
+                break;
+            }
+        }
+        self.double(control)
+    }
+
     fn settle(&mut self, data: &Data, control: Control) -> Result<()> {
+        self.locate(data, control)?;
+        self.double(control)
+    }
+
+    /// Sets all that `moments` need, but for the `doubled` covariances.
+    fn locate(&mut self, data: &Data, control: Control) -> Result<()> {
         self.find(data, false, control)?;
         self.invert(control)?;
         self.cover_composites();
         self.model.shrunk.iter().for_each(|shrunk| self.cover_shrunk(shrunk));
         self.solve_adjoint();
         self.inform();
+        Ok(())
+    }
+
+    fn double(&mut self, control: Control) -> Result<()> {
         std::mem::swap(&mut self.covariances, &mut self.doubled);
         self.cover(2.0, control)?;
         self.model.shrunk.iter().for_each(|shrunk| self.cover_shrunk(shrunk));
@@ -178,8 +234,11 @@ pub struct Posterior {
     pub variances: Vec<f64>,
     shares: Vec<f64>,
     gains: Vec<f64>,
-    /// For a [`Total`](super::Total): what sets each row's law, with β's error, and the pooled law.
+    /// What sets each target's law with β's error.
+    laws: Vec<[f64; 4]>,
+    /// For a [`Total`](super::Total): the same for each row, the rows' W, and the pooled law.
     pub(super) rows: Vec<[f64; 4]>,
+    pub(super) weights: Vec<f64>,
     pub(super) pooled: Marginal,
     /// A column for each target: its loadings on independent errors of β.
     pub errors: DMatrix<f64>,
@@ -211,9 +270,20 @@ impl Laplace {
         let (p, count) = (self.p(), self.targets.count());
         let [mut modes, mut means, mut variances, mut shares, mut gains, mut errors] =
             [(); 6].map(|()| Vec::new());
-        let mut own = vec![Lanes::ZERO; p];
+        // A target's loadings on this, over its g2, are the counts' share in the precision of its β.
+        let [mut own, mut third] = [(); 2].map(|()| vec![Lanes::ZERO; p]);
+        for (i, row) in mode.rows.iter().enumerate() {
+            let weight = row.weight * mode.moments_of(&self.rows, i, &mut own).g2;
+            third.iter_mut().zip(&own).for_each(|(sum, &error)| *sum += weight * error);
+        }
+        let law_of = |moments: Moments, errors: &[Lanes]| {
+            moments.with_skewed_beta(self.family, dot(errors, &third) * moments.gain / moments.g2)
+        };
+        let mut laws = Vec::with_capacity(count);
         vectorised!(for t in 0..count {
-            let Moments { mode, mean, g1, share, gain, .. } = mode.moments(t, &mut own);
+            let moments = mode.moments(t, &mut own);
+            let Moments { mode, mean, g1, share, gain, .. } = moments;
+            laws.push(law_of(moments, &own));
             modes.push(mode.0[0]);
             shares.push(share.0[0]);
             means.push(mean.0[0]);
@@ -223,8 +293,10 @@ impl Laplace {
         });
         let of_row = |i: usize| {
             let row = mode.moments_of(&self.rows, i, &mut own);
-            [row.mode + mode.level, row.mean + mode.level, row.g1 + row.g2, row.share]
-                .map(|it| it.0[0])
+            law_of(
+                Moments { mode: row.mode + mode.level, mean: row.mean + mode.level, ..row },
+                &own,
+            )
         };
         let (rows, pooled) = ((0..self.rows.count()).map(of_row).collect(), mode.pooled(&data));
         let mut covariance = vec![Lanes::ZERO; p * p];
@@ -243,7 +315,7 @@ impl Laplace {
         let beta_root =
             (weighted * self.rows.x.transpose()).cholesky().ok_or(Error::Separated)?.unpack();
         beta_root.solve_lower_triangular_mut(&mut pull);
-        let eta = mode.rows.iter().map(|row| row.eta.0[0]).collect();
+        let (eta, weights) = mode.rows.iter().map(|row| (row.eta.0[0], row.weight.0[0])).unzip();
 
         let (mut plain, mut slopes) = (Data::default(), mode.point.phi.clone());
         self.weigh(&splat_all(counts), false, &mut plain);
@@ -270,7 +342,9 @@ impl Laplace {
             variances,
             shares,
             gains,
+            laws,
             rows,
+            weights,
             pooled,
             errors: DMatrix::from_vec(p, count, errors),
         })
@@ -279,15 +353,30 @@ impl Laplace {
 
 impl Posterior {
     /// How far a target's η moves with the level.
+    #[inline(always)]
     pub fn follows_level(&self, t: usize) -> f64 {
         f64::from(self.shares[t] > NO_SHARE) * self.gains[t]
     }
 
-    /// The laws of eight `targets`, with this much more variance for β's error.
-    pub fn marginal(&self, family: Family, targets: [usize; LANES], g2: f64) -> Marginal {
-        let [mode, mean, g1, share] = [&self.modes, &self.means, &self.variances, &self.shares]
+    /// The laws of eight `targets`, with β known.
+    pub fn marginal(&self, family: Family, targets: [usize; LANES]) -> Marginal {
+        let moments = [&self.modes, &self.means, &self.variances, &self.shares]
             .map(|values| Lanes(targets.map(|t| values[t])));
-        vectorised!(Marginal::new(family, [mode, mean, g1 + g2, share]))
+        vectorised!(Marginal::new(family, moments))
+    }
+
+    /// One target's law with β's error too.
+    pub fn law(&self, family: Family, t: usize) -> Marginal {
+        vectorised!(Marginal::new(family, self.laws[t].map(Lanes::splat)))
+    }
+
+    /// A search that starts at this fit.
+    pub fn mode<'a>(&self, model: &'a Laplace) -> Mode<'a> {
+        let mut mode = Mode::new(model);
+        mode.start_at(self.eta.iter().copied().map(Lanes::splat));
+        mode.move_to(&splat_all(&self.psi));
+        mode.beta = splat_all(&self.beta);
+        mode
     }
 
     /// The variance of each weighted sum of the targets' η, with β known.
@@ -304,10 +393,7 @@ impl Posterior {
         if several.is_empty() {
             return Ok(variances);
         }
-        let mut mode = Mode::new(model);
-        mode.start_at(self.eta.iter().copied().map(Lanes::splat));
-        mode.move_to(&splat_all(&self.psi));
-        mode.beta = splat_all(&self.beta);
+        let mut mode = self.mode(model);
         mode.find(&self.data, false, control)?;
         let solved = control.map(
             several.len().div_ceil(LANES),

@@ -32,6 +32,7 @@ impl Predictors {
 }
 
 /// One row for all those with one predictor and one weight.
+#[derive(Clone)]
 pub struct Merged {
     pub predictors: Predictors,
     pub trials: Vec<f64>,

@@ -1,8 +1,8 @@
 //! Binomial or Poisson counts with any random terms.
 //!
-//! The pivot is the normal score of a target's linear predictor given the counts, and its law is that
-//! of its draws. Each replicate draws its true effects, so that law takes in what the score misses.
+//! The pivot is the normal score of a target's linear predictor given the counts.
 
+mod draws;
 mod predictions;
 mod replay;
 mod replicate;
@@ -81,6 +81,8 @@ impl Setting {
 /// A setting with its counts.
 struct Sampled {
     model: Laplace,
+    /// The same without its survey weights, if it has any and there are targets.
+    unweighted: Option<Laplace>,
     /// Of the merged rows.
     counts: Vec<f64>,
     /// The log likelihood's part that no parameter enters.
@@ -99,12 +101,16 @@ impl LaplaceScheme {
     pub fn new(setting: Arc<Setting>, counts: &[f64], control: Control) -> Result<Self> {
         let Setting { stated, merged, targets, composites, pools, .. } = &*setting;
         let rate = counts.iter().sum::<f64>() / stated.trials.iter().sum::<f64>();
-        let model = Laplace::new(
-            (stated.family, rate),
-            (&stated.terms, &stated.averaged, stated.working.as_ref()),
-            (merged, targets, composites),
-            control,
-        )?;
+        let load = |working: Option<&Working>, rows: &Merged| {
+            let terms = (&stated.terms[..], &stated.averaged[..], working);
+            Laplace::new((stated.family, rate), terms, (rows, targets, composites), control)
+        };
+        let model = load(stated.working.as_ref(), merged)?;
+        let unweighted = (stated.working.is_some() && !targets.offset.is_empty())
+            .then(|| {
+                load(None, &Merged { weights: vec![1.0; merged.trials.len()], ..merged.clone() })
+            })
+            .transpose()?;
         let constant = |i: usize| {
             stated.family.constant(counts[i], stated.trials[i])
                 * stated.working.as_ref().map_or(1.0, |own| own.weights[i])
@@ -112,7 +118,7 @@ impl LaplaceScheme {
         let (pooled, constant) =
             (Pooled::new(pools, counts), (0..counts.len()).map(constant).sum());
         let (counts, latest) = (merged.members.times(counts), Mutex::new(None));
-        let data = Arc::new(Sampled { model, counts, constant, latest });
+        let data = Arc::new(Sampled { model, unweighted, counts, constant, latest });
         Ok(LaplaceScheme { setting, data, pooled })
     }
 

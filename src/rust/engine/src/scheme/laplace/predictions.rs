@@ -5,7 +5,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::math::curve::Curve;
 use crate::math::hermite::MOST_PAIRS;
-use crate::math::lanes::{interleave, splat_all, Lanes, LANES};
+use crate::math::lanes::{interleave, splat_all, LANES};
 use crate::math::rows::Rows;
 use crate::model::counts::Family;
 use crate::model::laplace::Posterior;
@@ -31,7 +31,7 @@ impl Solved {
         let count = posterior.variances.len();
         let of_eight = |first: usize| {
             let targets = std::array::from_fn(|lane| (first + lane).min(count - 1));
-            let (means, sds) = posterior.marginal(family, targets, 0.0).rate(MOST_PAIRS);
+            let (means, sds) = posterior.marginal(family, targets).rate(MOST_PAIRS);
             means.0.into_iter().zip(sds.0)
         };
         let rates = (0..count).step_by(LANES).flat_map(of_eight).take(count).collect();
@@ -40,29 +40,20 @@ impl Solved {
 
     /// A target's η as a function of its pivot.
     pub fn quantiles(&self, t: usize, is_beta_known: bool) -> Curve {
-        let g2 = if is_beta_known { 0.0 } else { self.g2(t) };
-        self.posterior.marginal(self.family, [t; LANES], g2).quantiles()
+        match is_beta_known {
+            true => self.posterior.marginal(self.family, [t; LANES]).quantiles(),
+            false => self.posterior.law(self.family, t).quantiles(),
+        }
     }
 
     fn g2(&self, t: usize) -> f64 {
         self.posterior.errors.column(t).norm_squared()
     }
 
-    /// Turns a target's pivots into its rates.
-    fn rates_at(&self, quantiles: &Curve, pivots: &mut [f64]) {
-        let hinges = quantiles.hinges();
-        vectorised!(for own in pivots.chunks_mut(LANES) {
-            let mut lanes = Lanes::ZERO;
-            lanes.0[..own.len()].copy_from_slice(own);
-            let rates = self.family.moments(hinges.at(lanes).exp()).0;
-            own.copy_from_slice(&rates.0[..own.len()]);
-        })
-    }
-
-    /// Turns them into its rates less its estimate.
-    pub fn errors_at(&self, t: usize, quantiles: &Curve, pivots: &mut [f64]) {
-        self.rates_at(quantiles, pivots);
-        pivots.iter_mut().for_each(|rate| *rate -= self.rates[t].0);
+    /// A target's rate at a pivot, less its estimate.
+    pub fn errors(&self, t: usize) -> impl Fn(f64) -> f64 + '_ {
+        let quantiles = self.quantiles(t, false);
+        move |pivot| self.family.link().back(quantiles.value(pivot)) - self.rates[t].0
     }
 
     /// The SD of a target's η. It has β's error too, so that it is never zero.
@@ -185,12 +176,6 @@ impl Predictor for OnLink<'_> {
     fn value(&self, t: usize, pivot: f64) -> f64 {
         let eta = self.of.solved.quantiles(t, self.is_beta_known).value(pivot);
         self.of.pooled.with_sample(t, self.of.link().back(eta))
-    }
-
-    fn values(&self, t: usize, pivots: &mut [f64]) {
-        self.of.solved.rates_at(&self.of.solved.quantiles(t, self.is_beta_known), pivots);
-        let (sampled, part) = (self.of.pooled.with_sample(t, 0.0), self.of.pooled.part(t));
-        pivots.iter_mut().for_each(|rate| *rate = sampled + part * *rate);
     }
 
     fn pivot(&self, t: usize, value: f64) -> f64 {

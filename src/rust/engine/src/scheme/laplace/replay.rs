@@ -1,19 +1,23 @@
-//! Each target's pivot in every replicate, whose counts are drawn again.
+//! Each target's law over the replicates, whose counts are drawn again.
+//!
+//! Given a replicate's counts, a target has a normal score under the refitted variances, which is
+//! the pivot, and one under the true variances, which is standard normal. A [`Line`] joins the two,
+//! so the true score integrates out.
 
 use super::predictions::Solved;
-use super::replicate::{Drawn, Shared, Simulator};
+use super::replicate::{Drawn, Shared, Simulator, SCORES};
 use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
-use crate::law::{Knots, Ranked, Scaling};
-use crate::math::hinges::Hinges;
+use crate::law::Skewed;
 use crate::math::lanes::{splat_all, Lanes, LANES, LANE_BYTES};
-use crate::model::laplace::{Data, Mode, Total};
+use crate::math::random::Key;
+use crate::model::laplace::{Copula, Data, Laplace, Line, Mode};
 use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::rates::BETA;
 use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, View};
 
-/// The most memory for the pivots of one block of targets.
+/// The most memory for the lines of one block of targets.
 const BLOCK_BYTES: f64 = 5e8;
 
 pub struct LaplaceBootstrap<'a> {
@@ -21,27 +25,82 @@ pub struct LaplaceBootstrap<'a> {
     pub fitted: &'a Fitted,
 }
 
-impl Simulator<'_> {
-    /// What `read` makes of each chunk's samples, and of their refits.
+/// Eight replicates' samples, conditioned on at their refitted parameters and at the true ones.
+pub struct Replayed<'a> {
+    pub drawn: Drawn,
+    data: Data,
+    pub refit: Mode<'a>,
+    truth: Option<Mode<'a>>,
+}
+
+impl<'a> Simulator<'a> {
+    /// What `read` makes of each chunk.
     pub fn replay<T: Send>(
         &self,
         replicates: &Replicates,
         control: Control,
-        read: &(dyn Fn(&Drawn, &Data, &Mode) -> T + Sync),
+        read: &(dyn Fn(usize, &mut Replayed<'a>) -> Result<T> + Sync),
     ) -> Result<Vec<T>> {
         let records = &replicates.records;
         let refits: Vec<_> =
             records.by_chunk(Layout::PARAMETERS).zip(records.by_chunk(BETA)).collect();
-        let scratch = || (Drawn::default(), Data::default(), Mode::new(self.model));
+        let scratch = || {
+            let (drawn, data) = Default::default();
+            Replayed { drawn, data, refit: Mode::new(self.model), truth: None }
+        };
         control.begin(refits.len());
-        control.map(refits.len(), scratch, |(drawn, data, mode), chunk| {
+        control.map(refits.len(), scratch, |own, chunk| {
+            let Replayed { drawn, data, refit, .. } = own;
             self.draw(chunk, drawn);
             self.model.weigh(&drawn.sample.counts, self.solved.posterior.is_adjusted, data);
-            mode.start_at(drawn.sample.eta.iter().copied());
-            mode.condition(data, refits[chunk], control)?;
+            refit.start_at(drawn.sample.eta.iter().copied());
+            refit.condition(data, refits[chunk], control)?;
             control.advance(1);
-            Ok(read(drawn, data, mode))
+            read(chunk, own)
         })
+    }
+}
+
+/// The model that the replicates are drawn from, which has no survey weights.
+pub struct Truth<'a> {
+    model: &'a Laplace,
+    solved: &'a Solved,
+    key: Key,
+}
+
+impl<'a> Truth<'a> {
+    pub fn new(scheme: &'a LaplaceScheme, solved: &'a Solved, key: Key) -> Self {
+        let model = scheme.data.unweighted.as_ref().unwrap_or(&scheme.data.model);
+        Truth { model, solved, key: key.child(SCORES) }
+    }
+
+    /// The chunk's refits, and the same counts under the true variances.
+    pub fn condition<'b>(
+        &self,
+        Replayed { drawn, data, refit, truth }: &'b mut Replayed<'a>,
+        control: Control,
+    ) -> Result<[&'b Mode<'a>; 2]> {
+        let (posterior, truth) =
+            (&self.solved.posterior, truth.get_or_insert_with(|| Mode::new(self.model)));
+        self.model.weigh(&drawn.sample.counts, posterior.is_adjusted, data);
+        truth.start_from(refit);
+        truth.condition_on_psi(data, &splat_all(&posterior.psi), Some(&drawn.effects), control)?;
+        Ok([refit, truth])
+    }
+
+    /// The true scores depend on one another as they do given the data's own counts.
+    pub fn copula(&self, scheme: &LaplaceScheme, control: Control) -> Result<Copula<'a>> {
+        let (posterior, mut data) = (&self.solved.posterior, Data::default());
+        self.model.weigh(&splat_all(&scheme.data.counts), posterior.is_adjusted, &mut data);
+        let mut mode = Mode::new(self.model);
+        mode.start_from(&posterior.mode(&scheme.data.model));
+        mode.condition_on_psi(&data, &splat_all(&posterior.psi), None, control)?;
+        Copula::new(mode, &data, &posterior.psi, control)
+    }
+
+    /// The stream of one of a chunk's draws from the copula.
+    pub fn key(&self, chunk: usize, draw: usize) -> Key {
+        self.key.child(chunk).child(draw)
     }
 }
 
@@ -53,66 +112,54 @@ impl Bootstrap for LaplaceBootstrap<'_> {
     fn replay(
         &self,
         replicates: &Replicates,
-        _: View,
+        view: View,
         order: &[usize],
         control: Control,
         visit: &mut BlockVisitor,
     ) -> Result<()> {
-        let (simulator, knots) =
-            (Simulator::new(self.scheme, self.fitted, control)?, Knots::new(replicates.usable()));
-        let (model, per_target) =
-            (simulator.model, LANE_BYTES * replicates.records.chunk_count() as f64);
+        let solved = self.scheme.solved_at(self.fitted, control)?;
+        let (simulator, truth) = (
+            Simulator::new(self.scheme, self.fitted, control)?,
+            Truth::new(self.scheme, &solved, self.fitted.key),
+        );
+        let copula = view.joint.then(|| truth.copula(self.scheme, control)).transpose()?;
+        let per_target = 3.0 * LANE_BYTES * replicates.records.chunk_count() as f64;
         let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
-        let psi = splat_all(&self.fitted.parameters);
-        let solved = &simulator.solved;
-        let total = Total::new(model, &solved.posterior, control)?;
         for targets in order.chunks(size) {
             control.reserve("draws", per_target * targets.len() as f64)?;
-            let pivots = simulator.replay(replicates, control, &|drawn, data, mode| {
-                let (mut pivots, mut errors) =
-                    (vec![Lanes::ZERO; targets.len()], drawn.sample.beta.clone());
-                let averages = model.averages(&psi, Some(&drawn.effects));
-                vectorised!(for (pivot, &t) in pivots.iter_mut().zip(targets) {
-                    let truth = averages
-                        .of(t, model.targets.predictor(t, &drawn.sample.beta, &drawn.effects))
-                        .0;
-                    *pivot = mode.moments(t, &mut errors).score(model.family, truth);
+            let chunks = simulator.replay(replicates, control, &|chunk, own| {
+                let [refit, exact] = truth.condition(own, control)?;
+                let scores = copula.iter().flat_map(|copula| {
+                    let errors = copula.draw(truth.key(chunk, 0));
+                    targets.iter().map(move |&t| copula.score(t, &errors))
                 });
-                let shortfall = |total: &Total| total.shortfall(mode, data, &drawn.sample.eta);
-                (pivots, total.as_ref().map_or(Lanes::ZERO, shortfall))
+                Ok((refit.lines(exact, targets), scores.collect()))
             })?;
-            let block = Pivots { solved, replicates, knots: &knots, targets, pivots };
-            visit(targets, &RankedBlock(&|i| block.law(i)))?;
+            let law = |i: usize| law(&solved, targets[i], replicates, (&chunks, i));
+            visit(targets, &RankedBlock(&law))?;
         }
         Ok(())
     }
 }
 
-struct Pivots<'a> {
-    solved: &'a Solved,
-    replicates: &'a Replicates,
-    knots: &'a Knots,
-    targets: &'a [usize],
-    /// By chunk: each target's pivots, and what is still to be added to its draws of η.
-    pivots: Vec<(Vec<Lanes>, Lanes)>,
-}
-
-impl Pivots<'_> {
-    fn law(&self, i: usize) -> Option<Ranked<'_>> {
-        let Pivots { solved, replicates, knots, targets, pivots } = self;
-        let (t, unit) = (targets[i], solved.unit(targets[i]));
-        (unit > 0.0).then(|| {
-            let (quantiles, gain) = (solved.quantiles(t, false), solved.posterior.follows_level(t));
-            let (etas, scores) =
-                (quantiles.hinges(), Hinges::new(&quantiles.values, &quantiles.scores));
-            let mut own = Vec::with_capacity(LANES * pivots.len());
-            vectorised!(for (pivots, shortfall) in pivots {
-                own.extend_from_slice(&scores.at(etas.at(pivots[i]) + *shortfall * gain).0);
-            });
-            replicates.leave_out_failed(&mut own);
-            own.truncate(replicates.usable());
-            Ranked::new(own, Scaling { unit, correction: 1.0, step: 0.0 }, knots)
-                .with_errors(|pivots| solved.errors_at(t, &quantiles, pivots))
-        })
+/// The law of target `t`, whose lines and true scores are the `i`-th of each chunk's.
+fn law(
+    solved: &Solved,
+    t: usize,
+    replicates: &Replicates,
+    (chunks, i): (&[(Vec<Line>, Vec<Lanes>)], usize),
+) -> Option<Skewed> {
+    let unit = Some(solved.unit(t)).filter(|&unit| unit > 0.0)?;
+    let [mut delta, mut scale, mut score] = [(); 3].map(|()| vec![0.0; LANES * chunks.len()]);
+    for (chunk, (lines, scores)) in chunks.iter().enumerate() {
+        lines[i].delta.store(&mut delta[LANES * chunk..]);
+        lines[i].scale.store(&mut scale[LANES * chunk..]);
+        scores.get(i).iter().for_each(|own| own.store(&mut score[LANES * chunk..]));
     }
+    for values in [&mut delta, &mut scale, &mut score] {
+        replicates.leave_out_failed(values);
+    }
+    let (unit, count) = (vec![unit; delta.len()], replicates.usable());
+    let law = Skewed { delta, scale, score, unit, count, square: None };
+    Some(law.with_errors(solved.errors(t)))
 }

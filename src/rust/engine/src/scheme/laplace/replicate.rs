@@ -18,6 +18,7 @@ use std::sync::Arc;
 const CHUNKS: usize = 0;
 const TYPICAL: usize = 1;
 pub const UNSAMPLED: usize = 2;
+pub const SCORES: usize = 3;
 
 pub struct Simulator<'a> {
     pub model: &'a Laplace,

@@ -1,15 +1,15 @@
 //! Sums of the targets.
 
 use super::predictions::Conditional;
-use super::replicate::{Simulator, UNSAMPLED};
+use super::replay::Replayed;
+use super::replicate::Simulator;
 use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::lanes::lane_of;
-use crate::math::random::Key;
 use crate::math::rows::Rows;
 use crate::replicate::Replicates;
-use crate::scheme::{rates, Fitted, Rule, Scheme, Summable};
+use crate::scheme::{rates, Fitted, Repeater, Rule, Scheme, Summable};
 use crate::transform::Transform;
 
 impl Summable for LaplaceScheme {
@@ -43,16 +43,14 @@ impl Summable for LaplaceScheme {
             .map(|(cell, i, _)| (i, cell, setting.stated.trials[i] / model.trials[cell]));
         let shares = Rows::from_triplets(setting.stated.trials.len(), model.trials.len(), shares);
         let simulator = Simulator::new(self, fitted, control)?;
-        let chunks = simulator.replay(replicates, control, &|drawn, _, mode| {
-            let mut errors = drawn.sample.beta.clone();
-            let rate = |t: usize| mode.moments(t, &mut errors).rate(model.family);
-            let rates: Vec<_> = (0..self.target_count()).map(rate).collect();
-            self.pooled.gaps(
-                |lane| shares.times(&lane_of(&drawn.sample.counts, lane)),
-                &rates,
-                weights,
-            )
-        })?;
+        let chunks =
+            simulator.replay(replicates, control, &|_, Replayed { drawn, refit, .. }| {
+                let mut errors = drawn.sample.beta.clone();
+                let rate = |t: usize| refit.moments(t, &mut errors).rate(model.family);
+                let rates: Vec<_> = (0..self.target_count()).map(rate).collect();
+                let counts = |lane| shares.times(&lane_of(&drawn.sample.counts, lane));
+                Ok(self.pooled.gaps(counts, &rates, weights))
+            })?;
         Ok(rates::usable(chunks, replicates))
     }
 
@@ -60,12 +58,7 @@ impl Summable for LaplaceScheme {
         self.pooled.step(t)
     }
 
-    fn uncounted(&self) -> Option<Box<dyn Scheme>> {
-        let (setting, data) = (self.setting.clone(), self.data.clone());
-        Some(Box::new(LaplaceScheme { setting, data, pooled: self.pooled.uncounted()? }))
-    }
-
-    fn count(&self, t: usize, rate: f64, key: Key, draws: &mut [f64]) {
-        self.pooled.count(t, rate, key.child(UNSAMPLED).child(self.setting.ranks[t]), draws);
+    fn repeater(&self) -> Option<&dyn Repeater> {
+        Some(self)
     }
 }

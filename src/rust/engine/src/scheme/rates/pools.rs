@@ -1,5 +1,6 @@
 //! How the targets of a count model meet its sample: their direct estimates, and their populations.
 
+use crate::math::binomial;
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::random::Key;
 use crate::math::rows::Rows;
@@ -147,6 +148,22 @@ impl Pooled {
             }
             *draw = blend(self.sampled[t], part, outside);
         }
+    }
+
+    /// The same for eight draws that need no tempering.
+    #[inline(always)]
+    pub fn counted(&self, t: usize, rate: Lanes, key: Key) -> Lanes {
+        let Some(units) = self.unsampled(t) else { return rate };
+        if units == 0.0 {
+            return Lanes::splat(self.sampled[t]);
+        }
+        let (whole, part) = (units.round().max(1.0), self.part(t));
+        let mut outside = binomial::draw(whole, rate, key) * whole.recip();
+        if units < 1.0 {
+            let varies = key.child(0).uniforms().below(Lanes::splat(units));
+            outside = rate + varies.select((outside - rate) / units, Lanes::ZERO);
+        }
+        outside * part + blend(self.sampled[t], part, 0.0)
     }
 }
 

@@ -2,16 +2,24 @@
 
 use super::benchmark::{Benchmark, Figures, Sharing};
 use super::predictions::Areas;
-use super::Sums;
+use super::{Plan, Sums};
 use crate::control::Control;
 use crate::error::Result;
-use crate::law::{Drawn, Knots, Law, Ranked, Scaling};
+use crate::law::{Drawn, Knots, Law, Ranked, Repeated, Scaling};
 use crate::math::rows::Rows;
 use crate::replicate::{Replicates, Resampler};
-use crate::scheme::{BlockVisitor, Bootstrap, Centre, Fitted, Laws, RankedBlock, View, PIVOT};
+use crate::scheme::{
+    BlockVisitor, Bootstrap, Centre, Fitted, Laws, RankedBlock, Repeater, View, PIVOT,
+};
 
 /// Replicates are benchmarked this many at a time.
 const BATCH: usize = 64;
+/// Where a refit can serve many draws, a sum of one or two cells gets this many in all. A wider one
+/// costs more and gets fewer, but no replicate gives less than the least.
+const WANTED_DRAWS: f64 = 24_000.0;
+const LEAST_REPEATS: usize = 6;
+/// Beyond the least, all the areas or all the sums have no more draws than this.
+const MOST_DRAWS: f64 = 6e7;
 
 pub struct SumsBootstrap<'a> {
     pub scheme: &'a Sums,
@@ -55,6 +63,34 @@ impl Column {
 }
 
 impl SumsBootstrap<'_> {
+    /// A benchmark is met again in each draw, at a cost like a refit's.
+    fn repeats(&self, count: usize) -> usize {
+        let Plan { pool, sums, benchmark, .. } = &*self.scheme.plan;
+        let width = |rows: &Rows| rows.entry_count() as f64 / rows.height() as f64;
+        let wanted = WANTED_DRAWS * (2.0 / (width(pool) * width(sums))).min(1.0);
+        let most = MOST_DRAWS / pool.height().max(sums.height()) as f64;
+        let pairs = 0.5 * wanted.min(most) * f64::from(benchmark.is_none()) / count as f64;
+        (2 * pairs as usize).max(LEAST_REPEATS)
+    }
+
+    fn draw_repeatedly(
+        &self,
+        repeater: &dyn Repeater,
+        replicates: &Replicates,
+        control: Control,
+    ) -> Result<Vec<Column>> {
+        let (parts, pool, repeats) =
+            (self.scheme.parts(), &self.scheme.plan.pool, self.repeats(replicates.count()));
+        let columns = pool.height() + 4 * control.threads();
+        control.reserve("draws", 8.0 * columns as f64 * (repeats * replicates.usable()) as f64)?;
+        let column = |(area, draws): (usize, Vec<f64>)| {
+            let step = pool.row(area).map(|(t, w)| w.abs() * parts.step(t)).fold(0.0, f64::max);
+            Column { draws, squares: [0.0; 2], step }
+        };
+        let draws = repeater.draw_pools(self.fitted, replicates, (pool, repeats), control)?;
+        Ok(draws.into_iter().enumerate().map(column).collect())
+    }
+
     fn draw_areas(&self, replicates: &Replicates, control: Control) -> Result<Vec<Column>> {
         let (parts, pool, count) =
             (self.scheme.parts(), &self.scheme.plan.pool, replicates.usable());
@@ -73,7 +109,7 @@ impl SumsBootstrap<'_> {
                 return (t, Column { draws: vec![estimate; count], ..Column::zeros(0) });
             };
             let mut draws = law.drawn(Drawn::Pivots);
-            predictor.values(t, &mut draws);
+            draws.iter_mut().for_each(|pivot| *pivot = predictor.value(t, *pivot));
             let square = |draws: &[f64]| {
                 draws.iter().map(|draw| (draw - estimate).powi(2)).sum::<f64>() / count as f64
             };
@@ -109,12 +145,13 @@ impl SumsBootstrap<'_> {
         columns: &[Column],
         control: Control,
     ) -> Result<Vec<Vec<f64>>> {
-        let (groups, count) = (benchmark.weights.height(), replicates.usable());
+        let (groups, count) = (benchmark.weights.height(), columns[0].draws.len());
         control.reserve("draws", 8.0 * (groups * count) as f64)?;
         let mut errors = vec![vec![0.0; groups]; count];
         if let Some(weights) = benchmark.direct_weights() {
             let of_cells = weights.checked_product(&self.scheme.plan.pool, control)?;
-            errors = self.scheme.parts().gaps(self.fitted, replicates, &of_cells, control)?;
+            let gaps = self.scheme.parts().gaps(self.fitted, replicates, &of_cells, control)?;
+            errors = (0..count).map(|b| gaps[b * gaps.len() / count].clone()).collect();
             let means = weights.times(&areas.plain);
             for (b, gaps) in errors.iter_mut().enumerate() {
                 for (group, gap) in gaps.iter_mut().enumerate() {
@@ -149,7 +186,7 @@ impl SumsBootstrap<'_> {
         columns: &mut [Column],
         control: Control,
     ) -> Result<()> {
-        let count = replicates.usable();
+        let count = columns[0].draws.len();
         let errors = self.figure_errors(areas, sharing.benchmark, replicates, columns, control)?;
         for first in (0..count).step_by(BATCH * control.threads()) {
             let moved = control.map(
@@ -192,17 +229,27 @@ impl Bootstrap for SumsBootstrap<'_> {
         visit: &mut BlockVisitor,
     ) -> Result<()> {
         let areas = Areas::new(self.scheme, self.fitted, control)?;
-        let mut columns = self.draw_areas(replicates, control)?;
+        let mut columns = match self.scheme.parts().repeater() {
+            Some(repeater) => self.draw_repeatedly(repeater, replicates, control)?,
+            None => self.draw_areas(replicates, control)?,
+        };
         if let Some(benchmark) = &areas.benchmark {
             self.benchmark(&areas, benchmark, replicates, &mut columns, control)?;
         }
-        let knots = Knots::new(replicates.usable());
+        let repeats = columns[0].draws.len() / replicates.usable();
         let means = self.scheme.plan.means.iter().flat_map(|means| {
             (0..means.weights.height()).map(|group| Column::sum(&means.weights, group, &columns))
         });
         let means = means.collect();
-        let drawing = Drawing { scheme: self.scheme, areas, columns, means, knots };
-        visit(order, &RankedBlock(&|i| drawing.law(order[i])))
+        let drawing = Drawing { scheme: self.scheme, areas, columns, means };
+        let pivots = |i: usize| drawing.pivots(order[i]);
+        if repeats > 1 {
+            let law = |i| pivots(i).map(|(own, scaling)| Repeated::new(own, repeats, scaling));
+            return visit(order, &RankedBlock(&law));
+        }
+        let knots = Knots::new(replicates.usable());
+        let law = |i| pivots(i).map(|(own, scaling)| Ranked::new(own, scaling, &knots));
+        visit(order, &RankedBlock(&law))
     }
 }
 
@@ -211,11 +258,10 @@ struct Drawing<'a> {
     areas: Areas<'a>,
     columns: Vec<Column>,
     means: Vec<Column>,
-    knots: Knots,
 }
 
 impl Drawing<'_> {
-    fn law(&self, t: usize) -> Option<Ranked<'_>> {
+    fn pivots(&self, t: usize) -> Option<(Vec<f64>, Scaling)> {
         let mut sum = Column::sum(&self.scheme.plan.sums, t, &self.columns);
         if let Some(means) = &self.scheme.plan.means {
             let (group, share) = means.places[t];
@@ -231,6 +277,6 @@ impl Drawing<'_> {
         }
         let pivots = sum.draws.iter().map(|draw| (draw - estimate) / unit).collect();
         let correction = if sum.squares[0] > 0.0 { sum.squares[1] / sum.squares[0] } else { 1.0 };
-        Some(Ranked::new(pivots, Scaling { unit, correction, step: sum.step }, &self.knots))
+        Some((pivots, Scaling { unit, correction, step: sum.step }))
     }
 }
