@@ -8,6 +8,20 @@ const LARGE_MEAN: f64 = 16.0;
 /// Below that mean, no uniform number reaches this count.
 const MOST: f64 = 80.0;
 
+/// By repeated squares, which for few trials is far quicker than a logarithm.
+#[inline(always)]
+fn power(mut base: Lanes, mut exponent: u64) -> Lanes {
+    let mut product = Lanes::ONE;
+    while exponent > 0 {
+        if exponent % 2 == 1 {
+            product *= base;
+        }
+        // The floor keeps the squares from subnormal numbers, which are slow.
+        (base, exponent) = ((base * base).max(Lanes::splat(1e-20)), exponent / 2);
+    }
+    product
+}
+
 /// The successes in a whole number of `trials`.
 #[inline(always)]
 pub fn draw(trials: f64, chance: Lanes, key: Key) -> Lanes {
@@ -16,7 +30,7 @@ pub fn draw(trials: f64, chance: Lanes, key: Key) -> Lanes {
     let (is_small, mut count) = (mean.below(Lanes::splat(LARGE_MEAN)), Lanes::ZERO);
     if is_small.any() {
         // The inverse of the distribution function.
-        let (mut mass, odds) = ((other.ln() * trials).exp(), rarer / other);
+        let (mut mass, odds) = (power(other, trials as u64), rarer / other);
         let (mut left, mut k) = (is_small.select(key.uniforms() - mass, Lanes::ZERO), 0.0);
         while k < trials.min(MOST) && Lanes::ZERO.below(left).any() {
             count += Lanes::ZERO.below(left).select(Lanes::ONE, Lanes::ZERO);

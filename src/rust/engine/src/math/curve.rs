@@ -2,6 +2,8 @@
 
 use super::hinges::Hinges;
 
+const NEGLIGIBLE: f64 = 0.003;
+
 /// Both lists rise, the scores strictly. Beyond the ends, the last lines go on.
 #[derive(Clone, Default)]
 pub struct Curve {
@@ -41,9 +43,22 @@ impl Curve {
         self.value_and_slope(score).0
     }
 
-    /// For many values at once, if there are few knots.
+    /// For many values at once. Each knot then costs time, so one is left out if the line past it
+    /// misses it by less than [`NEGLIGIBLE`] in score.
     pub fn hinges(&self) -> Hinges {
-        Hinges::new(&self.scores, &self.values)
+        let (scores, values, mut kept) = (&self.scores, &self.values, vec![0]);
+        for next in 2..scores.len() {
+            let last = kept[kept.len() - 1];
+            let slope = (values[next] - values[last]) / (scores[next] - scores[last]);
+            let miss = |k: usize| values[k] - values[last] - slope * (scores[k] - scores[last]);
+            if (last + 1..next).any(|k| miss(k).abs() > NEGLIGIBLE * slope) {
+                kept.push(next - 1);
+            }
+        }
+        kept.push(scores.len() - 1);
+        let [from, to] =
+            [scores, values].map(|all| kept.iter().map(|&k| all[k]).collect::<Vec<_>>());
+        Hinges::new(&from, &to)
     }
 
     /// Where the curve is flat at `value`, the score nearest to zero.

@@ -1,6 +1,7 @@
 //! The targets' linear predictors given the counts: the moments that set each one's [`Marginal`].
 
 use super::fit::Search;
+use super::marginal::SLIGHT_SKEW;
 use super::mode::{Mode, Row, ROUGH};
 use super::{Data, Laplace, Loadings, Marginal};
 use crate::control::Control;
@@ -47,6 +48,13 @@ impl Moments {
     /// The mean rate with β known.
     pub fn rate(self, family: Family) -> Lanes {
         self.marginal(family).rate(REFIT_PAIRS).0
+    }
+
+    /// Whether a normal law would serve badly in any of the fits.
+    #[inline(always)]
+    pub(super) fn is_skewed(&self) -> bool {
+        let square = self.share * self.share * (self.g1 + self.g2);
+        (!square.below(Lanes::splat(SLIGHT_SKEW * SLIGHT_SKEW))).any()
     }
 
     /// With β's error too.
@@ -353,7 +361,6 @@ impl Laplace {
 
 impl Posterior {
     /// How far a target's η moves with the level.
-    #[inline(always)]
     pub fn follows_level(&self, t: usize) -> f64 {
         f64::from(self.shares[t] > NO_SHARE) * self.gains[t]
     }

@@ -10,11 +10,28 @@ use crate::math::lanes::{Lanes, LANES, LANE_BYTES};
 use crate::math::rows::Rows;
 use crate::model::laplace::{Marginal, Total};
 use crate::replicate::Replicates;
+use crate::scheme::rates::Counter;
 use crate::scheme::{Fitted, Repeater};
 use std::sync::Mutex;
 
 /// The square of a rate stays finite below this.
 const MOST_ETA: f64 = 300.0;
+
+/// What all the draws of one target share.
+struct Cell {
+    curve: Hinges,
+    /// How far its η moves with the level.
+    gain: f64,
+    counter: Option<Counter>,
+    rank: usize,
+}
+
+impl Cell {
+    #[inline(always)]
+    fn odds(&self, pivot: Lanes, level: Lanes) -> Lanes {
+        (self.curve.at(pivot) + level * self.gain).min(Lanes::splat(MOST_ETA)).exp()
+    }
+}
 
 impl Repeater for LaplaceScheme {
     /// They come in pairs, with errors of either sign.
@@ -36,11 +53,15 @@ impl Repeater for LaplaceScheme {
         let lanes = control.threads() * (repeats * pools.height() + 2 * cells.len());
         let curves = Marginal::CURVE_BYTES * cells.len();
         control.reserve("draws", LANE_BYTES * lanes as f64 + curves as f64)?;
-        let curves: Vec<Hinges> = control.map(
-            cells.len(),
-            || (),
-            |(), i| Ok(solved.quantiles(cells[i], false).hinges()),
-        )?;
+        let cell = |(): &mut (), i: usize| {
+            Ok(Cell {
+                curve: solved.quantiles(cells[i], false).hinges(),
+                gain: solved.posterior.follows_level(cells[i]),
+                counter: self.pooled.counter(cells[i]),
+                rank: self.setting.ranks[cells[i]],
+            })
+        };
+        let parts = control.map(cells.len(), || (), cell)?;
         let draws = Mutex::new(vec![vec![0.0; repeats * replicates.usable()]; pools.height()]);
         simulator.replay(replicates, control, &|chunk, own| {
             let [refit, exact] = truth.condition(own, control)?;
@@ -53,14 +74,14 @@ impl Repeater for LaplaceScheme {
                 let moves =
                     level.as_ref().map_or([Lanes::ZERO; 2], |own| own.moves(&copula, &errors));
                 let keys = [0, 1].map(|k| truth.key(chunk, pair + k).child(UNSAMPLED));
-                vectorised!(for ((&t, line), curve) in cells.iter().zip(&lines).zip(&curves) {
+                vectorised!(for ((&t, line), cell) in cells.iter().zip(&lines).zip(&parts) {
                     let pivots = line.pivots(copula.score(t, &errors));
+                    let odds = [cell.odds(pivots[0], moves[0]), cell.odds(pivots[1], moves[1])];
                     for k in 0..2 {
-                        let eta =
-                            curve.at(pivots[k]) + moves[k] * solved.posterior.follows_level(t);
-                        let rate = model.family.moments(eta.min(Lanes::splat(MOST_ETA)).exp()).0;
-                        let value =
-                            self.pooled.counted(t, rate, keys[k].child(self.setting.ranks[t]));
+                        let mut value = model.family.moments(odds[k]).0;
+                        if let Some(counter) = &cell.counter {
+                            value = counter.share(value, keys[k].child(cell.rank));
+                        }
                         for (pool, weight) in of_cell.row(t) {
                             sums[pool * repeats + pair + k] += value * weight;
                         }

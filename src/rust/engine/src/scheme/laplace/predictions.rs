@@ -51,9 +51,8 @@ impl Solved {
     }
 
     /// A target's rate at a pivot, less its estimate.
-    pub fn errors(&self, t: usize) -> impl Fn(f64) -> f64 + '_ {
-        let quantiles = self.quantiles(t, false);
-        move |pivot| self.family.link().back(quantiles.value(pivot)) - self.rates[t].0
+    pub fn error(&self, t: usize, quantiles: &Curve, pivot: f64) -> f64 {
+        self.family.link().back(quantiles.value(pivot)) - self.rates[t].0
     }
 
     /// The SD of a target's η. It has β's error too, so that it is never zero.

@@ -10,9 +10,11 @@ use super::LaplaceScheme;
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::Skewed;
+use crate::math::curve::Curve;
+use crate::math::hinges::Hinges;
 use crate::math::lanes::{splat_all, Lanes, LANES, LANE_BYTES};
 use crate::math::random::Key;
-use crate::model::laplace::{Copula, Data, Laplace, Line, Mode};
+use crate::model::laplace::{Copula, Data, Laplace, Line, Mode, Total};
 use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::rates::BETA;
 use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, View};
@@ -122,18 +124,25 @@ impl Bootstrap for LaplaceBootstrap<'_> {
             Simulator::new(self.scheme, self.fitted, control)?,
             Truth::new(self.scheme, &solved, self.fitted.key),
         );
-        let copula = view.joint.then(|| truth.copula(self.scheme, control)).transpose()?;
+        let (copula, total) = (
+            truth.copula(self.scheme, control)?,
+            Total::new(simulator.model, &solved.posterior, control)?,
+        );
         let per_target = 3.0 * LANE_BYTES * replicates.records.chunk_count() as f64;
         let size = (BLOCK_BYTES.min(0.5 * control.memory_limit()) / per_target).max(1.0) as usize;
         for targets in order.chunks(size) {
             control.reserve("draws", per_target * targets.len() as f64)?;
             let chunks = simulator.replay(replicates, control, &|chunk, own| {
                 let [refit, exact] = truth.condition(own, control)?;
-                let scores = copula.iter().flat_map(|copula| {
-                    let errors = copula.draw(truth.key(chunk, 0));
-                    targets.iter().map(move |&t| copula.score(t, &errors))
-                });
-                Ok((refit.lines(exact, targets), scores.collect()))
+                let errors = copula.draw(truth.key(chunk, 0));
+                let moves =
+                    total.as_ref().map(|own| own.level(refit, exact).moves(&copula, &errors));
+                let scored = if view.joint { targets } else { &[] };
+                Ok(Chunk {
+                    lines: refit.lines(exact, targets),
+                    scores: scored.iter().map(|&t| copula.score(t, &errors)).collect(),
+                    level: moves.map_or(Lanes::ZERO, |[one, other]| (one + other) * 0.5),
+                })
             })?;
             let law = |i: usize| law(&solved, targets[i], replicates, (&chunks, i));
             visit(targets, &RankedBlock(&law))?;
@@ -142,24 +151,41 @@ impl Bootstrap for LaplaceBootstrap<'_> {
     }
 }
 
+/// Eight replicates of a block of targets.
+struct Chunk {
+    lines: Vec<Line>,
+    /// The true scores, if the replay is joint.
+    scores: Vec<Lanes>,
+    /// The move in η that gives the total its law: its mean, for errors of either sign.
+    level: Lanes,
+}
+
 /// The law of target `t`, whose lines and true scores are the `i`-th of each chunk's.
 fn law(
     solved: &Solved,
     t: usize,
     replicates: &Replicates,
-    (chunks, i): (&[(Vec<Line>, Vec<Lanes>)], usize),
+    (chunks, i): (&[Chunk], usize),
 ) -> Option<Skewed> {
     let unit = Some(solved.unit(t)).filter(|&unit| unit > 0.0)?;
     let [mut delta, mut scale, mut score] = [(); 3].map(|()| vec![0.0; LANES * chunks.len()]);
-    for (chunk, (lines, scores)) in chunks.iter().enumerate() {
-        lines[i].delta.store(&mut delta[LANES * chunk..]);
-        lines[i].scale.store(&mut scale[LANES * chunk..]);
+    let (quantiles, gain) = (solved.quantiles(t, false), solved.posterior.follows_level(t));
+    let (Curve { scores, values }, error) =
+        (&quantiles, |pivot| solved.error(t, &quantiles, pivot));
+    let (etas, pivots) = (Hinges::new(scores, values), Hinges::new(values, scores));
+    vectorised!(for (chunk, Chunk { lines, scores, level }) in chunks.iter().enumerate() {
+        let line = lines[i].then(
+            #[inline(always)]
+            |pivot| pivots.at(etas.at(pivot) + *level * gain),
+        );
+        line.delta.store(&mut delta[LANES * chunk..]);
+        line.scale.store(&mut scale[LANES * chunk..]);
         scores.get(i).iter().for_each(|own| own.store(&mut score[LANES * chunk..]));
-    }
+    });
     for values in [&mut delta, &mut scale, &mut score] {
         replicates.leave_out_failed(values);
     }
     let (unit, count) = (vec![unit; delta.len()], replicates.usable());
     let law = Skewed { delta, scale, score, unit, count, square: None };
-    Some(law.with_errors(solved.errors(t)))
+    Some(law.with_errors(error))
 }

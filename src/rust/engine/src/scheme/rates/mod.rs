@@ -4,7 +4,7 @@ mod pools;
 mod world;
 
 pub use pools::PoolRows;
-pub(super) use pools::{Pooled, Pools};
+pub(super) use pools::{Counter, Pooled, Pools};
 pub(super) use world::survey;
 
 use super::Refitted;

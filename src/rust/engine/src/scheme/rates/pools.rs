@@ -150,20 +150,35 @@ impl Pooled {
         }
     }
 
-    /// The same for eight draws that need no tempering.
+    /// What counts a cell's population, if it has one.
+    pub fn counter(&self, t: usize) -> Option<Counter> {
+        let (units, part) = (self.unsampled(t)?, self.part(t));
+        let (whole, sampled) = (units.round().max(1.0), blend(self.sampled[t], part, 0.0));
+        Some(Counter { units, whole, part, sampled })
+    }
+}
+
+/// A cell's unsampled units, as a whole number too, their part of it, and what its sample adds.
+pub struct Counter {
+    units: f64,
+    whole: f64,
+    part: f64,
+    sampled: f64,
+}
+
+impl Counter {
+    /// As [`Pooled::count`], for eight draws that need no tempering.
     #[inline(always)]
-    pub fn counted(&self, t: usize, rate: Lanes, key: Key) -> Lanes {
-        let Some(units) = self.unsampled(t) else { return rate };
-        if units == 0.0 {
-            return Lanes::splat(self.sampled[t]);
+    pub fn share(&self, rate: Lanes, key: Key) -> Lanes {
+        if self.units == 0.0 {
+            return Lanes::splat(self.sampled);
         }
-        let (whole, part) = (units.round().max(1.0), self.part(t));
-        let mut outside = binomial::draw(whole, rate, key) * whole.recip();
-        if units < 1.0 {
-            let varies = key.child(0).uniforms().below(Lanes::splat(units));
-            outside = rate + varies.select((outside - rate) / units, Lanes::ZERO);
+        let mut outside = binomial::draw(self.whole, rate, key) * self.whole.recip();
+        if self.units < 1.0 {
+            let varies = key.child(0).uniforms().below(Lanes::splat(self.units));
+            outside = rate + varies.select((outside - rate) / self.units, Lanes::ZERO);
         }
-        outside * part + blend(self.sampled[t], part, 0.0)
+        outside * self.part + self.sampled
     }
 }
 

@@ -16,10 +16,10 @@ use crate::scheme::{
 const BATCH: usize = 64;
 /// Where a refit can serve many draws, a sum of one or two cells gets this many in all. A wider one
 /// costs more and gets fewer, but no replicate gives less than the least.
-const WANTED_DRAWS: f64 = 24_000.0;
+const WANTED_DRAWS: f64 = 36_000.0;
 const LEAST_REPEATS: usize = 6;
 /// Beyond the least, all the areas or all the sums have no more draws than this.
-const MOST_DRAWS: f64 = 6e7;
+const MOST_DRAWS: f64 = 5e7;
 
 pub struct SumsBootstrap<'a> {
     pub scheme: &'a Sums,
