@@ -36,12 +36,12 @@ variance_stage <- function(design, rows) {
   sampling_stage(design, rows, is_ultimate = has_one_stage(design))
 }
 
-has_lonely_psu <- function(design) {
+has_lonely_psu <- function(design, rows) {
   if (inherits(design, "svyrep.design")) {
     return(FALSE)
   }
   is_lonely <- design$fpc$sampsize == 1 & (design$fpc$popsize %||% Inf) > 1
-  any(if (has_one_stage(design)) is_lonely[, 1] else is_lonely)
+  any(is_lonely[rows, seq_len(stage_count(design))])
 }
 
 # For rows that the variance takes as certain.

@@ -1,4 +1,4 @@
-# A design from the survey package as `data`. That package does all the design-based sums.
+# A design from the survey package as `data`.
 
 is_design <- function(data) {
   inherits(
@@ -173,44 +173,6 @@ area_columns <- function(table, rows, leaders, first, formula, elsewhere) {
     )
   }
   lapply(table$raw[constant], `[`, first)
-}
-
-# svyby()'s mean and variance for each of `count` domains, and each column of `y`. Rows with no
-# `index` are outside all.
-direct_estimates <- function(design, y, index, count) {
-  y <- as.data.frame(unname(as.matrix(y)))
-  y[is.na(index), ] <- 0
-  design$variables <- cbind(y, index = replace(index, is.na(index), 0))
-  if (anyNA(index)) {
-    design <- design[!is.na(index), ]
-  }
-  if (has_lonely_psu(design) && getOption("survey.lonely.psu", "fail") == "fail") {
-    inform_pbsae(
-      "design",
-      "Some strata have a single PSU. Their variances are taken about the overall mean, as with \\
-      {.code options(survey.lonely.psu = \"adjust\")}."
-    )
-    old <- options(survey.lonely.psu = "adjust")
-    on.exit(options(old))
-  }
-  # This would take every domain with one PSU in a stratum for a lonely PSU, and count it twice.
-  domains <- options(survey.adjust.domain.lonely = FALSE)
-  on.exit(options(domains), add = TRUE)
-  # survey warns of each domain that one PSU or replicate empties, which is usual in small areas.
-  direct <- blaming(
-    suppressWarnings(survey::svyby(
-      stats::reformulate(names(y)),
-      ~index,
-      design,
-      survey::svymean,
-      keep.names = FALSE
-    )),
-    "data",
-    "The survey package could not compute the direct estimates."
-  )
-  at <- match(seq_len(count), direct$index)
-  columns <- function(after) unlist(direct[at, after + seq_along(y)], use.names = FALSE)
-  list(estimate = columns(1), variance = no_nan(columns(1 + ncol(y))^2))
 }
 
 # The design's variance of each of `count` groups' means, for each column of `y`. `units` are places
