@@ -15,6 +15,8 @@ warn_pbsae <- function(kind, ..., envir = parent.frame()) {
     c(...),
     class = c(paste0("pbsae_warning_", kind), "pbsae_warning"),
     call = user_frame(),
+    # By this, several responses' warnings are known to be the same one.
+    template = ..1[1],
     .envir = envir
   )
 }
@@ -29,7 +31,7 @@ warn_if <- function(condition, kind, ..., envir = parent.frame()) {
 
 inform_pbsae <- function(kind, ..., envir = parent.frame()) {
   classes <- c(paste0("pbsae_message_", kind), "pbsae_message")
-  cli::cli_inform(c(...), class = classes, .envir = envir)
+  cli::cli_inform(c(...), class = classes, template = ..1[1], .envir = envir)
 }
 
 # For a message that clean data may get. cli takes longer to lay one out than many calls do.

@@ -81,8 +81,12 @@ advice_for <- function(checks) {
 # A tibble would cut the verdicts short.
 #' @export
 print.pb_diagnosis <- function(x, ...) {
-  if (!identical(names(x), diagnosis_columns) || nrow(x) == 0) {
+  if (!identical(setdiff(names(x), part_columns), diagnosis_columns) || nrow(x) == 0) {
     return(NextMethod())
+  }
+  if (any(names(x) %in% part_columns)) {
+    print_each(split(x[diagnosis_columns], diagnosed_parts(x)))
+    return(invisible(x))
   }
   shown <- x[order(x$effect, x$p.value), ]
   numbers <- function(name, text) {
@@ -102,4 +106,8 @@ print.pb_diagnosis <- function(x, ...) {
   writeLines(paste0(c("", headings), left, "  ", lines))
   writeLines(c("", strwrap(paste("Advice:", advice_for(shown)), getOption("width"))))
   invisible(x)
+}
+
+diagnosed_parts <- function(x) {
+  part_labels(as.list(x)[intersect(part_columns, names(x))], nrow(x))
 }

@@ -45,20 +45,27 @@ run_on_workers <- function(engine, task, arguments, pieces) {
     task = task,
     arguments = arguments,
     memory_limit = engine$memory_limit,
-    version = utils::packageVersion("pbsae"),
-    stop_file = tempfile("pbsae-stop-"),
-    labels = list(random = lapply(all_terms(engine$spec), `[`, "label"))
+    labels = list(random = lapply(all_terms(engine$spec), `[`, "label")),
+    work = work_on_task
   )
+  run_pieces(shared, pieces, "Running on workers")
+}
+
+# shared$work(shared, piece) for each of `pieces`. Each one's `needs` are `globals` and `packages`.
+run_pieces <- function(shared, pieces, label, needs = NULL) {
+  shared$version <- utils::packageVersion("pbsae")
+  shared$stop_file <- tempfile("pbsae-stop-")
   results <- vector("list", length(pieces))
   waiting <- seq_along(pieces)
   running <- list()
   on.exit(cancel_pieces(running, shared$stop_file))
-  bar <- cli::cli_progress_bar("Running on workers", total = length(pieces), auto_terminate = FALSE)
+  bar <- cli::cli_progress_bar(label, total = length(pieces), auto_terminate = FALSE)
   while (length(waiting) + length(running) > 0) {
     if (length(waiting) > 0 && length(running) < worker_count()) {
       running[[as.character(waiting[1])]] <- from_workers(launch_piece(
         shared,
-        pieces[[waiting[1]]]
+        pieces[[waiting[1]]],
+        needs[[waiting[1]]]
       ))
       waiting <- waiting[-1]
     } else {
@@ -87,17 +94,23 @@ cancel_pieces <- function(futures, stop_file) {
   }
 }
 
-launch_piece <- function(shared, piece) {
+stop_if_ended <- function(stop_file) {
+  if (!is.null(stop_file) && file.exists(stop_file)) {
+    stop_pbsae("worker", "The call that this work was for has ended.")
+  }
+}
+
+launch_piece <- function(shared, piece, needs) {
   # The model is the payload, so future's guard against large globals does not apply.
   old <- options(future.globals.maxSize = Inf)
   on.exit(options(old))
-  globals <- list(work = work_on_piece, shared = shared, piece = piece)
+  globals <- c(list(.work = work_on_piece, .shared = shared, .piece = piece), needs$globals)
   future::future(
-    quote(work(shared, piece)),
+    quote(.work(.shared, .piece)),
     substitute = FALSE,
     envir = baseenv(),
     globals = globals,
-    packages = "pbsae",
+    packages = union("pbsae", needs$packages),
     seed = NULL
   )
 }
@@ -120,7 +133,6 @@ from_workers <- function(code) {
   value[[1]]
 }
 
-# availableCores() is the worker's own share: 1 under multisession, or what Slurm granted.
 work_on_piece <- function(shared, piece) {
   if (utils::packageVersion("pbsae") != shared$version) {
     stop_pbsae(
@@ -128,7 +140,16 @@ work_on_piece <- function(shared, piece) {
       "A worker has pbsae {utils::packageVersion('pbsae')}, not {shared$version}."
     )
   }
-  engine <- new_engine(min(future::availableCores()[[1]], resolve_threads(NULL)))
+  shared$work(shared, piece)
+}
+
+# availableCores() is the worker's own share: 1 under multisession, or what Slurm granted.
+worker_threads <- function() {
+  min(future::availableCores()[[1]], resolve_threads(NULL))
+}
+
+work_on_task <- function(shared, piece) {
+  engine <- new_engine(worker_threads())
   engine$memory_limit <- shared$memory_limit
   engine$spec <- shared$labels
   engine$stop_file <- shared$stop_file

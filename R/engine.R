@@ -88,17 +88,22 @@ run_task <- function(engine, task, arguments, threads = engine$threads) {
   outcome <- job_wait(job, 0.1)
   if (is.numeric(outcome)) {
     label <- if (task %in% names(task_labels)) task_labels[[task]] else "Summarising replicates"
-    bar <- cli::cli_progress_bar(label, total = 1000, auto_terminate = FALSE)
+    on_wait <- current_job$on_wait
+    bar <- if (is.null(on_wait)) cli::cli_progress_bar(label, total = 1000, auto_terminate = FALSE)
     while (is.numeric(outcome)) {
-      cli::cli_progress_update(id = bar, set = floor(1000 * outcome))
+      if (is.null(bar)) {
+        on_wait()
+      } else {
+        cli::cli_progress_update(id = bar, set = floor(1000 * outcome))
+      }
       # R looks for an interrupt when it sleeps.
       Sys.sleep(0)
-      if (!is.null(engine$stop_file) && file.exists(engine$stop_file)) {
-        stop_pbsae("worker", "The call that this work was for has ended.")
-      }
+      stop_if_ended(engine$stop_file)
       outcome <- job_wait(job, 0.1)
     }
-    cli::cli_progress_done(bar)
+    if (!is.null(bar)) {
+      cli::cli_progress_done(bar)
+    }
   }
   outcome$value %||% raise_failure(outcome, engine)
 }

@@ -73,6 +73,9 @@ pb_boot <- function(
   threads = NULL
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("pb_boot", formula))
+  }
   # Later calls may weigh the rows by `pop_size`.
   request <- read_request(weighs = TRUE)
   make_boot(request)

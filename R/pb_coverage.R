@@ -49,8 +49,8 @@
 #'   mean length). With `simultaneous = TRUE` it also has `joint_coverage`: the share of runs in
 #'   which all targets were covered.
 #'
-#'   `summary()` gives a tibble with one row for each interval: the mean, least and greatest
-#'   coverage over the targets, and the mean length.
+#'   `summary()` gives a tibble with one row for each interval and response: the mean, least and
+#'   greatest coverage over the targets, and the mean length.
 #' @seealso `vignette("coverage")`, and [autoplot.pb_coverage()].
 #' @examples
 #' # The paper's design, before any data exist
@@ -105,6 +105,9 @@ pb_coverage <- function(
   threads = NULL
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("pb_coverage", formula))
+  }
   request <- read_request()
   check_whole(request$B, "B", 2)
   engine <- new_engine(request$threads)
@@ -239,13 +242,15 @@ summary.pb_coverage <- function(object, ...) {
     return(NextMethod())
   }
   check_dots(...)
-  interval <- interval_names(object)
+  parts <- as.list(object)[setdiff(parts_among(result_ids(object, "type")), "indicator")]
+  interval <- in_order_seen(paste(part_labels(parts, nrow(object)), interval_names(object)))
   first <- !duplicated(interval)
   over_targets <- function(values, summarise) {
     of_interval <- function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE)
     unname(vapply(split(values, interval), of_interval, 0))
   }
   tibble::tibble(
+    !!!lapply(parts, `[`, first),
     type = object$type[first],
     method = object$method[first],
     coverage = over_targets(object$coverage, mean),

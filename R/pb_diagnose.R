@@ -89,6 +89,9 @@
 #' @export
 pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499, seed = NULL) {
   check_dots(...)
+  if (inherits(fit, "pb_responses")) {
+    return(for_each_response("pb_diagnose", fit))
+  }
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed

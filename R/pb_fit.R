@@ -177,6 +177,9 @@ pb_fit <- function(
   na.action = na.fail
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("pb_fit", formula, match.call()))
+  }
   request <- read_request()
   model <- resolve_model(request)
   engine <- new_engine(1)
@@ -308,6 +311,9 @@ report_fit <- function(fit, resamples = FALSE) {
 #' pb_variances(pb_fit(api ~ meals + (1 | county), ca_schools))
 #' @export
 pb_variances <- function(fit) {
+  if (inherits(fit, "pb_responses")) {
+    return(lapply(fit, pb_variances))
+  }
   if (!inherits(fit, c("pb_fit", "pb_boot"))) {
     refuse_argument("fit", fit, "a pb_fit")
   }

@@ -246,6 +246,9 @@ pb_interval <- function(
   threads = NULL
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("pb_interval", formula))
+  }
   request <- read_request()
   refuse_redrawing(request)
   make_intervals(request, check_choice(request$type, bootstrap_types, "type"))
@@ -315,6 +318,9 @@ mspe_interval <- function(
   threads = NULL
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("mspe_interval", formula))
+  }
   request <- read_request()
   make_intervals(request, check_choice(request$type, analytic_types, "type"))
 }
@@ -370,6 +376,9 @@ pb_compare <- function(
   threads = NULL
 ) {
   check_dots(...)
+  if (has_several(formula, data)) {
+    return(for_each_response("pb_compare", formula))
+  }
   request <- read_request()
   make_intervals(request)
 }

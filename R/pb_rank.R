@@ -19,10 +19,13 @@
 #' ranks[order(ranks$rank), ]
 #' @export
 pb_rank <- function(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, formula = x) {
+  source <- only_source()
+  if (has_several(source, arguments_for("pb_boot")(source, ...)[["data"]])) {
+    return(for_each_response("pb_rank", source))
+  }
   request <- read_request(skip = c("x", "formula"))
   options <- interval_options(list(level = request$level, simultaneous = TRUE))
   decreasing <- request$decreasing
-  source <- only_source()
   boot <- checked_boot(check_ranked)(source, ..., threads = threads)
   if (boot$quantiles == "empirical") {
     warn_unused(intersect("quantiles", ...names()), "on ranks, which use simultaneous intervals")

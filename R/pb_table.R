@@ -62,7 +62,7 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
   has_own_limits <- !missing(cv_limits)
   check_cv_limits(cv_limits)
   check_flag(geometry, "geometry")
-  if (inherits(x, "pb_boot")) {
+  if (inherits(x, c("pb_boot", "pb_boots"))) {
     x <- pb_interval(x)
   }
   x <- with_direct_column(x)

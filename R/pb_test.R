@@ -35,6 +35,10 @@ pb_test <- function(
   threads = NULL,
   formula = x
 ) {
+  source <- only_source()
+  if (has_several(source, arguments_for("pb_boot")(source, ...)[["data"]])) {
+    return(for_each_response("pb_test", source))
+  }
   request <- read_request(skip = c("x", "formula"))
   alternative <- request$alternative
   adjust <- request$adjust
@@ -42,7 +46,6 @@ pb_test <- function(
   if (!is.numeric(null) || length(null) == 0 || !all(is.finite(null))) {
     refuse_argument("null", null, "finite numbers")
   }
-  source <- only_source()
   match_null <- function(spec, targets) null <<- null_for_targets(null, spec, targets)
   boot <- checked_boot(match_null)(source, ..., threads = threads)
   if (boot$quantiles == "empirical" && adjust == "maxT") {

@@ -6,7 +6,8 @@ autoplot.pb_diagnosis <- function(object, ...) {
   check_dots(...)
   columns <- c("check", "p.value", "verdict", "effect")
   check_plot_columns(object, columns)
-  data <- data.frame(as.list(object)[columns])[order(object$effect, object$p.value), ]
+  data <- data.frame(as.list(object)[columns], part = diagnosed_parts(object))
+  data <- data[order(object$effect, object$p.value), ]
   data$check <- factor(data$check, rev(unique(data$check)))
   data$outcome <- in_order_seen(sub(":.*", "", data$verdict))
   colours <- c(
@@ -41,10 +42,10 @@ autoplot.pb_diagnosis <- function(object, ...) {
     ) +
     colour_scale(data$outcome, replace(colours, is.na(colours), "grey45")) +
     ggplot2::facet_grid(
-      effect ~ .,
+      if (any(data$part != "")) effect ~ part else effect ~ .,
       scales = "free_y",
       space = "free_y",
-      labeller = ggplot2::as_labeller(effect_titles)
+      labeller = ggplot2::labeller(effect = effect_titles)
     ) +
     ggplot2::labs(x = "p-value", y = NULL)
 }

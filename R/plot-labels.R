@@ -18,9 +18,16 @@ interval_words <- function(result) {
     codes <- as.character(codes)
     ifelse(codes %in% names(words), words[codes], codes)
   }
-  kinds <- unique(data.frame(type = result$type, method = result$method))
+  repeated <- function(...) {
+    kinds <- unique(data.frame(..., type = result$type, method = result$method))
+    kinds$type[duplicated(kinds[names(kinds) != "method"])]
+  }
+  # Responses of different families have different estimators for the same interval.
   is_plain <- result$type %in%
-    setdiff(c(bootstrap_types, "direct"), kinds$type[duplicated(kinds$type)])
+    setdiff(
+      c(bootstrap_types, "direct", repeated()),
+      repeated(response = result[["response"]] %||% "")
+    )
   method <- paste0(" (", word(result$method, method_labels), ")")
   level <- if (length(unique(result[["level"]])) > 1) paste0(", ", 100 * result$level, "%")
   in_order_seen(paste0(

@@ -61,7 +61,7 @@ map_pairs <- function(object, shapes, data, labels, values, titles) {
 
 # The panel tells a shape's rows apart, so its name leaves out the identifiers that do.
 with_place_names <- function(data, ids, labels) {
-  ids <- lapply(ids[names(ids) != "indicator"], take_rows, data$row)
+  ids <- lapply(ids[!names(ids) %in% parts_among(ids)], take_rows, data$row)
   place <- ids[!names(ids) %in% names(varying_ids(ids, shape_codes(data)))]
   if (length(place) > 0 && length(place) < length(ids)) {
     data$shape_name <- id_labels(place)

@@ -19,7 +19,7 @@ panels_of <- function(ids) {
 # The identifiers of the rows of `data`, if there are several and they tell its targets apart.
 crossed_ids <- function(data, object) {
   ids <- result_ids(object)
-  ids <- lapply(ids[!names(ids) %in% c("row", "indicator")], take_rows, data$row)
+  ids <- lapply(ids[!names(ids) %in% c("row", parts_among(ids))], take_rows, data$row)
   if (length(ids) > 0 && !anyDuplicated(paste(row_keys(ids), data$series, data$indicator))) ids
 }
 

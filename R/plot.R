@@ -1,7 +1,7 @@
 #' Plots
 #'
 #' `autoplot()` returns a ggplot, and `plot()` draws it. Both need the ggplot2 package. A result
-#' with an `indicator` column gives each indicator its own panel and scale.
+#' with a `response`, `category` or `indicator` column gives each its own panel and scale.
 #'
 #' * Intervals are drawn in order of their estimates, beside the direct estimates, and contrasts
 #'   beside a line at zero. With several types, as from [pb_compare()], each has a colour. With many
@@ -128,7 +128,8 @@ result_ids <- function(object, first = "direct") {
 }
 
 # A result's `columns` as a plain table, with each row's `series`, `indicator`, `name`, `area` and
-# unique `label`. Rows with no `columns[1]` are left out.
+# unique `label`. `indicator` is its panel, by its `part_columns`. Rows with no `columns[1]` are
+# left out.
 plot_rows <- function(object, columns, series, first = "direct") {
   ids <- result_ids(object, first)
   data <- data.frame(
@@ -137,11 +138,9 @@ plot_rows <- function(object, columns, series, first = "direct") {
     row = seq_len(nrow(object)),
     row.names = NULL
   )
-  has_indicator <- length(ids) > 1 && "indicator" %in% names(ids)
-  data$indicator <- in_order_seen(if (has_indicator) ids$indicator else "")
-  if (has_indicator) {
-    ids$indicator <- NULL
-  }
+  parts <- parts_among(ids)
+  data$indicator <- part_labels(ids[parts], nrow(data))
+  ids[parts] <- NULL
   data$name <- if (length(ids) > 0) target_names(ids, object) else ""
   data$area <- area_names(ids)
   # A test's series are its verdicts, which share out one set of targets.

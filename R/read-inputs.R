@@ -28,7 +28,7 @@ read_inputs <- function(formula, parts, request) {
     check_count_request(request)
   }
   inputs <- if (!is_design(request$data)) {
-    inputs_from_table(request, parts)
+    inputs_from_table(request, parts, formula)
   } else if (is.null(request$area)) {
     units_from_design(request)
   } else {
@@ -44,6 +44,8 @@ read_inputs <- function(formula, parts, request) {
     inputs <- join_covariates(inputs, request, needed, group_columns_of(parts))
   }
   inputs$errors <- read_estimates(inputs$errors, inputs$table, inputs$area)
+  # The other responses of the same call: see read_responses().
+  inputs$reserved <- c(inputs$reserved, attr(formula, "reserved"))
   warn_of_estimated_covariates(inputs, parts, request)
   inputs
 }
@@ -54,12 +56,17 @@ joined_names <- function(request) {
   names(request$covariates %||% if (!is.null(request$area) && has_variances) request$newdata)
 }
 
-inputs_from_table <- function(request, parts) {
+inputs_from_table <- function(request, parts, formula) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
   if (!is.null(layout)) {
     refuse_several_responses(parts$response)
-    request <- with_svyby_defaults(request, layout, parts$response)
+    response <- parts$response
+    if (is_ratio(formula, request$data)) {
+      table <- with_ratio_column(table, code_text(response), request, layout)
+      response <- as.name(statistic_name(code_text(response)))
+    }
+    request <- with_svyby_defaults(request, layout, response)
   }
   area <- read_area(request$area, table)
   read <- if (family_name(request) == "gaussian") read_errors else read_trials
@@ -68,7 +75,7 @@ inputs_from_table <- function(request, parts) {
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
     errors = read(request, table, area),
-    reserved = c(names(area$columns), layout$errors)
+    reserved = c(names(area$columns), layout$errors, table$ratio)
   )
 }
 

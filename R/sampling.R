@@ -23,7 +23,8 @@ sampling_fields <- list(
   row = is_per_row,
   psu = is_per_row,
   weighting = is_optional(is.list),
-  # Areas of a design: the sums of their weights, and overall_variances().
+  # Areas of a design: the sums of their weights, or of a ratio's denominator; and
+  # overall_variances(), with the name of any `denominator`.
   totals = is_per_row,
   overall = is_optional(is.list)
 )

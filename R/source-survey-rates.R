@@ -1,7 +1,14 @@
 # Effective sample sizes for the rates from a survey design.
 
-rates_from_design <- function(units, estimate, sizes, what) {
-  refuse_rows(!units$y %in% 0:1, list(row = units$rows), what, "is not 0 or 1")
+rates_from_design <- function(units, estimate, sizes, response) {
+  what <- paste("The response", backtick(response$name))
+  places <- list(row = units$rows)
+  if (is.null(response$base)) {
+    refuse_rows(!units$y %in% 0:1, places, what, "is not 0 or 1")
+  } else {
+    problem <- "has a numerator that is no part of its denominator"
+    refuse_rows(!is_part(units$y, units$base), places, what, problem)
+  }
   # Calibration can give negative weights.
   rate <- pmin(pmax(estimate, 0), 1)
   list(estimate = rate, n_eff = effective_sizes(units, rate, sizes))
@@ -11,8 +18,8 @@ rates_from_design <- function(units, estimate, sizes, what) {
 # divide it by 1 + (b - 1) rho. A few units say little of rho, and none if their rate is 0, so one
 # value serves all areas. One factor then takes in the rest of the design.
 effective_sizes <- function(units, rate, sizes) {
-  squares <- sum_by(units$weights^2, units$index, length(rate))
-  kish <- sum_by(units$weights, units$index, length(rate))^2 / squares
+  squares <- sum_by((units$weights * units$base)^2, units$index, length(rate))
+  kish <- units$totals^2 / squares
   b <- sizes$together / squares
 
   used <- which(sizes$df > 0 & is.finite(sizes$df + sizes$variance))
@@ -29,7 +36,19 @@ effective_sizes <- function(units, rate, sizes) {
   rho <- min(1, max(0, excess / pooled(unit_variance * (b - 1)), na.rm = TRUE))
   effects <- 1 + (b - 1) * rho
   effects <- effects * pooled(sizes$variance * kish) / pooled(unit_variance * effects)
-  n_eff <- ifelse(sizes$df == Inf, sizes$units, pmin(sizes$units, kish / effects))
+  most <- sizes$units * trials_per_row(units, rate)
+  n_eff <- ifelse(sizes$df == Inf, most, pmin(most, kish / effects))
   # Units that were all certain to be taken say little of an area's others.
   ifelse(sizes$is_stray, 1, pmax(1, n_eff))
+}
+
+# A row whose share lies between 0 and 1, such as a household's, says as much as several trials. That
+# is p (1 - p) over the variance of the rows' shares.
+trials_per_row <- function(units, rate) {
+  within <- sum(units$weights * units$y * (1 - units$y / units$base))
+  if (within == 0) {
+    return(1)
+  }
+  whole <- sum(units$totals * rate * (1 - rate), na.rm = TRUE)
+  1 / max(1 - within / whole, 1e-6)
 }

@@ -17,7 +17,8 @@ replicate_sizes <- function(design, units, count) {
     # The mean's own replicates are biased in a small domain, which some of them all but empty.
     variance <- sum(crossprod(factors[rows, , drop = FALSE], units$errors[rows])^2)
     rows <- rows[!is_certain[rows]]
-    found <- count_psus(factors[rows, , drop = FALSE], units$weights[rows], absences[rows])
+    weights <- units$weights[rows] * units$base[rows]
+    found <- count_psus(factors[rows, , drop = FALSE], weights, absences[rows])
     c(variance = variance, found)
   }
   areas <- vapply(

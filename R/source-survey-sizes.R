@@ -1,11 +1,12 @@
 # What a design says of each area's sample. `units` has the design's answered `rows`, with their
 # area's `index`, response `y` and `weights`, and the weight `listed` in each area, answered or not.
+# A ratio's denominator is their `base`, which is otherwise 1, and each area has its `totals` of that.
 
 # For each area: its `n` PSUs, its `variance` with no bias, and that variance's `df`.
 domain_sizes <- function(design, units, direct) {
   count <- length(direct$estimate)
-  totals <- sum_by(units$weights, units$index, count)
-  units$errors <- units$weights * (units$y - direct$estimate[units$index]) / totals[units$index]
+  residuals <- units$y - units$base * direct$estimate[units$index]
+  units$errors <- units$weights * residuals / units$totals[units$index]
   sizes <- if (inherits(design, "svyrep.design")) {
     replicate_sizes(design, units, count)
   } else {
@@ -14,8 +15,9 @@ domain_sizes <- function(design, units, direct) {
   sizes$df <- pmin(sizes$df, sizes$most_df)
   sizes$most_df <- rep(sizes$most_df, count)
   sizes$units <- tabulate(units$index, count)
-  sizes$plain_mean <- sum_by(units$y, units$index, count) / sizes$units
-  with_certain_rows(sizes, units, (units$listed / totals)[units$index])
+  sizes$plain_mean <- sum_by(units$y, units$index, count) / sum_by(units$base, units$index, count)
+  answered <- sum_by(units$weights, units$index, count)
+  with_certain_rows(sizes, units, (units$listed / answered)[units$index])
 }
 
 # Rows that were taken with certainty add nothing to a design's variance. But if one stands for more
@@ -32,7 +34,7 @@ with_certain_rows <- function(sizes, units, for_missing) {
   per_psu <- max(1, sum(!sizes$is_certain) / sum(sizes$n), na.rm = TRUE)
 
   sizes$variance <- sizes$variance + added * sizes$units / pmax(sizes$units - 1, 1)
-  sizes$together <- sizes$together + over_areas(units$weights^2)
+  sizes$together <- sizes$together + over_areas((units$weights * units$base)^2)
   sizes$df[is_alone] <- pmax(drawn[is_alone] - 1, 0)
   sizes$most_df[is_alone] <- Inf
   sizes$n <- pmax(sizes$n + round(drawn / per_psu), is_alone)
@@ -70,7 +72,7 @@ linearised_sizes <- function(design, units, variance) {
   expected[is_removed] <- 0
   is_whole <- (own == whole & whole > 1) | is_removed
   df <- n - tabulate(domain[is_whole], count) - (tabulate(domain[!is_whole], count) > 0)
-  totals <- sum_by(units$weights[sampled], match(unit, unit[psu]), sum(psu))
+  totals <- sum_by((units$weights * units$base)[sampled], match(unit, unit[psu]), sum(psu))
   most_df <- if (all(stage$number == 1)) survey::degf(design) else 0
   list(
     n = n,

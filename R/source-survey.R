@@ -55,7 +55,11 @@ areas_from_design <- function(request, formula) {
   table <- adopt_variables(survey$table, formula[1:2])
   area <- read_area(request$area, table)
   refuse_several_responses(rlang::f_lhs(formula))
-  response <- read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request)
+  response <- if (is_ratio(formula, request$data)) {
+    read_ratio(formula, table)
+  } else {
+    read_response(rlang::f_lhs(formula), table, rlang::f_env(formula), request)
+  }
   if (is.null(response) || is.matrix(response$values) || is.null(area)) {
     stop_pbsae("formula", "Direct estimates from a design need one response and an {.arg area}.")
   }
@@ -64,23 +68,37 @@ areas_from_design <- function(request, formula) {
   first <- rows[first_rows(codes$index, length(codes$labels))]
   index <- replace(rep(NA_integer_, length(table$row)), rows, codes$index)
   answered <- answered_rows(rows, response, area)
+  listed <- rows
+  if (!is.null(response$base)) {
+    listed <- ratio_rows(response, rows, answered, survey$weights, index, area)
+    answered <- intersect(answered, listed)
+  }
   areas <- list(index = codes$index, keys = lapply(area$columns, `[`, rows))
   survey$design <- below_areas(survey$design, rows, areas)
 
   of_answered <- replace(index, -answered, NA)
-  direct <- direct_estimates(survey$design, response$values, of_answered, length(first))
+  direct <- direct_estimates(
+    survey$design,
+    response$values,
+    of_answered,
+    length(first),
+    response$base
+  )
   units <- list(rows = answered, index = index[answered], y = response$values[answered])
   units$weights <- survey$weights[answered]
-  units$listed <- sum_by(survey$weights[rows], codes$index, length(first))
+  units$base <- response$base[answered] %||% rep(1, length(answered))
+  units$totals <- sum_by(units$weights * units$base, units$index, length(first))
+  units$listed <- sum_by(survey$weights[listed], index[listed], length(first))
   sizes <- domain_sizes(survey$design, units, direct)
   if (isTRUE(sizes$is_unclear) && !gives_sample_sizes(request$D)) {
     warn_of_unclear_units(size_hints[[family_name(request)]])
   }
   read <- if (family_name(request) == "binomial") {
-    rates_from_design(units, direct$estimate, sizes, paste("The response", backtick(response$name)))
+    rates_from_design(units, direct$estimate, sizes, response)
   } else {
     list(estimate = direct$estimate, sizes = sizes)
   }
+  overall <- overall_variances(survey$design, units, direct, length(index))
   elsewhere <- names(request$covariates %||% request$newdata)
   columns <- c(
     lapply(area$raw, `[`, first),
@@ -96,8 +114,8 @@ areas_from_design <- function(request, formula) {
       kind = "area",
       sizes = read$sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
       weights = read$n_eff,
-      totals = sum_by(units$weights, units$index, length(first)),
-      overall = overall_variances(survey$design, units, direct, length(index))
+      totals = units$totals,
+      overall = c(overall, denominator = response$denominator)
     )
   )
 }
@@ -105,8 +123,9 @@ areas_from_design <- function(request, formula) {
 # The variance of the areas' weighted mean by the `survey`, and by a `model` that takes their errors
 # as independent. They differ where PSUs cross the areas.
 overall_variances <- function(design, units, direct, count) {
-  shares <- proportions(sum_by(units$weights, units$index, length(direct$estimate)))
-  errors <- replace(numeric(count), units$rows, units$y - direct$estimate[units$index])
+  shares <- proportions(units$totals)
+  errors <- units$y - units$base * direct$estimate[units$index]
+  errors <- replace(numeric(count), units$rows, errors * sum(units$weights) / sum(units$totals))
   index <- replace(rep(NA, count), units$rows, 1)
   list(
     survey = suppressMessages(direct_estimates(design, errors, index, 1))$variance,
@@ -121,7 +140,8 @@ refuse_several_responses <- function(code) {
     stop_pbsae(
       "formula",
       "The response {.code {code_text(code)}} could mean several statistics, or their sum.",
-      i = "Fit them one at a time. For the sum, write {.code I({code_text(code)})}."
+      i = "For several responses, write {.code c(a, b)}. For the sum, write \\
+      {.code I({code_text(code)})}."
     )
   }
 }

@@ -50,7 +50,7 @@ read_model <- function(source, request) {
   } else if (inherits(source, "pb_model")) {
     list(spec = spec_from_matrices(upgrade(source), request))
   } else if (inherits(source, "formula")) {
-    list(spec = spec_from_formula(source, request))
+    list(spec = spec_from_formula(source, with_ratio(request, source)))
   } else {
     stop_pbsae(
       if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",

@@ -65,7 +65,7 @@ as_figures <- function(request, model) {
   kept <- model$boot$targets
   if (inherits(benchmark, "svyby") && length(svyby_layout(benchmark)$errors) > 0) {
     has_indicators <- !is.null(request$indicator) || isTRUE(kept$groups$shows_indicator)
-    benchmark <- svyby_figures(benchmark, model$spec$response$name, has_indicators)
+    benchmark <- svyby_figures(benchmark, statistic_name(model$spec$response$name), has_indicators)
   }
   attr(benchmark, "are_totals") <- attr(benchmark, "are_totals") %||% wants_total(request, kept)
   benchmark

@@ -12,6 +12,7 @@ resolve_targets <- function(model, request) {
     targets$rows$contrast <- written_out(targets$rows$contrast)
   }
   check_independent_noise(model$spec, targets)
+  warn_of_ratio_sizes(model$spec, request)
   hint_of_areas(model$spec, request, targets)
   targets
 }

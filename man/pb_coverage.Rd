@@ -184,8 +184,8 @@ A tibble with one row for each target and interval: the identifiers, \code{type}
 mean length). With \code{simultaneous = TRUE} it also has \code{joint_coverage}: the share of runs in
 which all targets were covered.
 
-\code{summary()} gives a tibble with one row for each interval: the mean, least and greatest
-coverage over the targets, and the mean length.
+\code{summary()} gives a tibble with one row for each interval and response: the mean, least and
+greatest coverage over the targets, and the mean length.
 }
 \description{
 Draws \code{runs} surveys from the model, computes every interval on each with the code that

@@ -82,7 +82,7 @@ A ggplot, invisibly from \code{plot()}.
 }
 \description{
 \code{autoplot()} returns a ggplot, and \code{plot()} draws it. Both need the ggplot2 package. A result
-with an \code{indicator} column gives each indicator its own panel and scale.
+with a \code{response}, \code{category} or \code{indicator} column gives each its own panel and scale.
 }
 \details{
 \itemize{

@@ -1,0 +1,198 @@
+#' The ratio of two totals
+#'
+#' `ratio(a, b)` on the left of a formula estimates each area's total of `a` over its total of `b`.
+#' An unemployment rate is `ratio(unemployed, active)`. It is read inside a formula, alone or among
+#' several [responses], and is not a function to call. If you have a function called `ratio`, the
+#' formula uses yours: write `pbsae::ratio(a, b)` for this one.
+#'
+#' @section From a design:
+#' Give the design as `data`, with `area`. `a` and `b` are numeric or logical, as columns or
+#' expressions. `direct` is the estimate of `survey::svyratio()`, and its variance is linearised. A
+#' row with either value missing is left out of both totals. An area whose total of `b` is 0 has no
+#' direct estimate, and is predicted as unsampled.
+#'
+#' If `a` lies between 0 and `b` in every row, the ratio is a share, and its limits lie in
+#' \[0, 1\]. Its family is then binomial, with effective sample sizes from the design: see [rates].
+#' For logicals, that is the model of `a` in the subset where `b` is true. If you give `D`, it is
+#' Gaussian under the arcsine. Other ratios are Gaussian, with [estimated()] variances. A `family`
+#' or a `transform` that you give replaces these choices.
+#'
+#' A ratio's population is its denominator. So `pop_size` is each area's total of `b`, such as its
+#' labour force, and `total = TRUE` estimates the total of `a`. Where `pop_size` weights or scales
+#' the estimates, a warning says if its sum is far from the design's total of `b`.
+#'
+#' @section From a table:
+#' In `svyby(~a, ~area, design, svyratio, denominator = ~b)`, `ratio(a, b)` is the column `a/b`, with
+#' its standard errors. Such a table does not show whether `a` is a part of `b`. For limits in
+#' \[0, 1\], give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares are 0.
+#' It may also be a [benchmark].
+#' @examplesIf requireNamespace("survey", quietly = TRUE)
+#' design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
+#'
+#' # Among the schools where most pupils get meals, the share that score under 600
+#' pb_interval(ratio(meals > 50 & api < 600, meals > 50) ~ 1, design,
+#'   area = county, B = 200, seed = 1
+#' )
+#' @name ratio
+NULL
+
+# A user's own ratio(), or a column with the whole name, comes first.
+is_ratio <- function(formula, data) {
+  code <- ratio_code(rlang::f_lhs(formula))
+  rlang::is_call(code, "ratio", ns = c("", "pbsae")) &&
+    (is.call(code[[1]]) || !exists("ratio", rlang::f_env(formula), mode = "function")) &&
+    !code_text(rlang::f_lhs(formula)) %in% names(rows_of(data))
+}
+
+ratio_code <- function(code) {
+  if (rlang::is_call(code, "c", n = 1)) code[[2]] else code
+}
+
+ratio_parts <- function(code) {
+  code <- ratio_code(code)
+  parts <- looking_ahead(as.list(match.call(function(numerator, denominator) NULL, code))[-1])
+  if (length(parts) == 2) parts
+}
+
+# What survey calls the response of this `name`.
+statistic_name <- function(name) {
+  code <- ratio_code(looking_ahead(str2lang(name)))
+  parts <- if (rlang::is_call(code, "ratio")) ratio_parts(code)
+  if (is.null(parts)) name else paste(vapply(parts, code_text, ""), collapse = "/")
+}
+
+# The request, with a share's default family or transform.
+with_ratio <- function(request, formula) {
+  data <- request$data
+  if (is.null(data) || !is_ratio(formula, data)) {
+    return(request)
+  }
+  if (is.null(ratio_parts(rlang::f_lhs(formula)))) {
+    stop_pbsae("formula", "{.fn ratio} takes a numerator and a denominator: {.code ratio(a, b)}.")
+  }
+  if (inherits(data, "svyby")) {
+    return(request)
+  }
+  if (!is_design(data) || is.null(request$area)) {
+    stop_pbsae(
+      "unsupported",
+      "{.fn ratio} needs a survey design with {.arg area}, or a {.fn svyby} table of ratios.",
+      i = "For a share from units or counts, write {.code cbind(a, b - a)} with \\
+      {.code family = binomial}. For a table's column over another, write {.code I(a / b)}."
+    )
+  }
+  if (length(given_among(request, c("family", "transform"))) > 0 || !ratio_is_share(formula, data)) {
+    request
+  } else if (is.null(request$D)) {
+    with_values(request, family = "binomial")
+  } else {
+    with_values(request, transform = "arcsine")
+  }
+}
+
+ratio_is_share <- function(formula, design) {
+  survey <- read_design(design)
+  ratio <- read_ratio(formula, adopt_variables(survey$table, formula[1:2]))
+  all(is_part(ratio$values, ratio$base)[survey$rows], na.rm = TRUE)
+}
+
+# But for rounding, as where the whole is a sum of its parts.
+is_part <- function(part, whole) {
+  part >= 0 & part <= whole * (1 + 1e-12)
+}
+
+# As read_response(): the numerator's `values`, and their `base`. A row that lacks either, or has
+# either infinite, has that in its `values`.
+read_ratio <- function(formula, table) {
+  code <- rlang::f_lhs(formula)
+  parts <- ratio_parts(code)
+  names <- vapply(parts, code_text, "")
+  values <- Map(
+    function(part, name, role) {
+      values <- if (is_number(part)) {
+        rep(part, length(table$row))
+      } else {
+        eval_variables(stats::setNames(list(part), name), table, rlang::f_env(formula))[[1]]
+      }
+      if (NCOL(values) > 1) {
+        stop_pbsae("unsupported", "The {role} {.var {name}} must be a single column.")
+      }
+      as_numbers(values, paste("The", role, backtick(name)))
+    },
+    parts,
+    names,
+    names(parts)
+  )
+  base <- values$denominator
+  list(
+    name = code_text(code),
+    values = ifelse(is.finite(base), values$numerator, base),
+    base = base,
+    denominator = names[["denominator"]]
+  )
+}
+
+# The `rows` that may add to a ratio: not those with nothing in either total, nor those of an area
+# whose denominator is 0. `index` and `weights` are for all the design's rows.
+ratio_rows <- function(ratio, rows, answered, weights, index, area) {
+  totals <- sum_by((weights * ratio$base)[answered], index[answered], max(index[rows]))
+  what <- paste("The total of the denominator", backtick(ratio$denominator))
+  places <- list(row = answered, area = area$values[answered])
+  totals <- totals[index[answered]]
+  refuse_rows(totals < 0, places, what, "is negative")
+  if (all(totals == 0)) {
+    stop_pbsae("data", "{what} is 0 in every area.")
+  } else if (any(totals == 0)) {
+    inform_pbsae(
+      "dropped",
+      "{what} is 0 in {name_rows(places, totals == 0)}, so there is no direct estimate."
+    )
+  }
+  is_empty <- ratio$base[rows] %in% 0 & ratio$values[rows] %in% c(0, NA)
+  setdiff(rows[!is_empty], answered[totals == 0])
+}
+
+# A svyby() table, in which the response of this `name` is a column. Its own is the `ratio`.
+with_ratio_column <- function(table, name, request, layout) {
+  table$ratio <- statistic_name(name)
+  if (!table$ratio %in% layout$statistics) {
+    stop_pbsae(
+      "formula",
+      "This {.fn svyby} result has no ratio {.var {table$ratio}}, only {.var {layout$statistics}}.",
+      i = "Make it with {.code svyby(~a, ~area, design, svyratio, denominator = ~b)}."
+    )
+  }
+  values <- table$raw[[name]] <- table$columns[[name]] <- table$columns[[table$ratio]]
+  is_unbounded <- length(given_among(request, c("family", "transform"))) == 0
+  if (is_unbounded && all(is_part(values, 1), na.rm = TRUE)) {
+    inform_pbsae(
+      "design",
+      "The table does not say whether {.var {table$ratio}} is a share, so limits may leave [0, 1].",
+      i = "For a share, give the design itself, or {.code transform = \"arcsine\"}."
+    )
+  }
+  table
+}
+
+# A survey's total is seldom off by this factor, and a labour force is well under its population.
+far_population <- 1.25
+
+warn_of_ratio_sizes <- function(spec, request) {
+  denominator <- spec$sampling$overall[["denominator"]]
+  if (is.null(denominator) || is.null(request$pop_size) || !is.null(request$newdata)) {
+    return(invisible())
+  }
+  is_used <- needs_sizes(request) ||
+    isTRUE(request$weighs) ||
+    length(given_among(request, c("by", "benchmark"))) > 0
+  given <- sum(looking_ahead(numeric_column(request$pop_size, spec$table, "pop_size")$values))
+  estimated <- sum(spec$sampling$totals, na.rm = TRUE)
+  warn_if(
+    is_used && isTRUE(given > 0 && abs(log(given / estimated)) > log(far_population)),
+    "targets",
+    "{.arg pop_size} adds up to {format_count(round(given))}, but the design's total of \\
+    {.var {denominator}} is {format_count(round(estimated))}.",
+    i = "A ratio's population is its denominator. Among several responses, give {.arg pop_size} \\
+    as a list by response."
+  )
+}
