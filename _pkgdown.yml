@@ -17,7 +17,7 @@ reference:
   - title: Checking
     contents: [survey_checks, pb_diagnose, pb_table, pb_coverage, summary.pb_fit, plots]
   - title: Models
-    contents: [pb_fit, many, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
+    contents: [pb_fit, responses, ratio, many, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Choosing a model
     contents: [anova.pb_fit, update.pb_fit, confint.pb_fit]
   - title: Data and options

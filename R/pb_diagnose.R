@@ -65,6 +65,7 @@
 #' the sampling variances are too small by a like amount.
 #'
 #' @param fit A `pb_fit` or a `pb_boot`, or a model that [pb_fit()] reads without other arguments.
+#'   Those of several [responses] give one table, whose first column is `response`.
 #' @param ... Must be empty.
 #' @param by The column of the fit's data, or `c(a, b)` for several, that groups areas into larger
 #'   regions for `calibration`. By default there is one region.

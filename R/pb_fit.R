@@ -103,7 +103,8 @@
 #' @param formula A formula, with the random terms described in [pb_fit()]. Or a model: a `pb_fit`,
 #'   a [pb_model()], a fit from `lmer()` or `glmer()`, or metafor's `rma.uni`. A fitted model keeps
 #'   its own estimator unless `method`, `beta` or `floor` is given. Another package's fit is
-#'   refused if its parameters or its likelihood would not be the same here.
+#'   refused if its parameters or its likelihood would not be the same here. The left side may be
+#'   several [responses], as `c(a, b)`, or a [ratio]. Their models are a `pb_responses`.
 #' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
 #'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
 #'   response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
@@ -125,7 +126,7 @@
 #'   the residual variance over its weight. They are not survey weights.
 #' @param residual Correlated errors: `ar1(0 + time | id)`.
 #' @param family `gaussian`, `binomial` or `poisson`, as a string, a function or a family with its
-#'   usual link. See [rates].
+#'   usual link. See [rates]. For several [responses], this and `transform` may be named lists.
 #' @param transform A string: `"none"`, or `"log"`, `"logit"` or `"arcsine"` for area-level models,
 #'   or `"log"`, `"log_shift"` or `"box_cox"` for nested-error models (see [indicators]).
 #'   Give the response and `D` on the original scale, rates as proportions: `D` is converted by the
@@ -141,7 +142,7 @@
 #'   and `newdata`, naming them.
 #'
 #' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and
-#'   [tidy.pb_fit()].
+#'   [tidy.pb_fit()]. Several [responses] give a named list of them.
 #' @references Li, H. and Lahiri, P. (2010). An adjusted maximum likelihood method for solving small
 #'   area estimation problems. *Journal of Multivariate Analysis*, 101, 882--892.
 #'
@@ -302,7 +303,7 @@ report_fit <- function(fit, resamples = FALSE) {
 
 #' The variance parameters of a fit
 #'
-#' @param fit A `pb_fit`, or a `pb_boot`.
+#' @param fit A `pb_fit`, or a `pb_boot`. Those of several [responses] give a list.
 #' @return A named numeric vector, on the model's scale: `A` in a Fay-Herriot model, otherwise the
 #'   names listed in [pb_fit()], then `residual` and `residual_rho` if they are estimated. It can
 #'   be passed to [pb_coverage()] as `truth`.

@@ -13,7 +13,7 @@
 #' | --- | --- | --- |
 #' | the data | `data`, `area`, `covariates`, `na.action` | [pb_fit()] |
 #' | how precise the rows are | `D`, `n_eff`, `weights`, `residual` | [estimated()] |
-#' | the model | `formula`, `family`, `transform` | [pb_fit()], [rates] |
+#' | the model | `formula`, `family`, `transform` | [pb_fit()], [rates], [responses] |
 #' | how it is fitted | `method`, `beta`, `floor` | [pb_fit()] |
 #' | what to predict | `newdata`, `by`, `pop_size`, `total`, `target` | "Targets" |
 #' | poverty and inequality | `indicator`, `threshold`, `pop_weights`, `errors` | [indicators] |
@@ -159,7 +159,8 @@
 #'
 #' @return A tibble with one row for each target, or an sf object if the rows have geometry:
 #' * the identifiers, under their own names: `area`, `by` or the grouping columns; `row` if there
-#'   are none; `contrast` for contrasts; then `indicator`, if it was given;
+#'   are none; `contrast` for contrasts; then `response`, for several [responses], and `indicator`,
+#'   if it was given;
 #' * `direct`: the direct estimate, or `NA`;
 #' * `estimate`: the empirical best predictor;
 #' * `se`: its root mean squared prediction error (see "Which standard error to publish");

@@ -20,7 +20,7 @@
 #'   `worker`, `format`, `internal`.
 #' * **Warnings:** `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`,
 #'   `benchmark`, `census`, `bounded`, `comparison`, `indicator`, `search`, `sized`, `survey`,
-#'   `unused`.
+#'   `unused`, `failed`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
 #'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
 #'   `census`, `targets`, `covariates`.

@@ -59,12 +59,14 @@ joined_names <- function(request) {
 inputs_from_table <- function(request, parts, formula) {
   table <- read_table(request$data, "data")
   layout <- if (inherits(request$data, "svyby")) svyby_layout(request$data)
+  ratio <- NULL
   if (!is.null(layout)) {
     refuse_several_responses(parts$response)
     response <- parts$response
     if (is_ratio(formula, request$data)) {
-      table <- with_ratio_column(table, code_text(response), request, layout)
-      response <- as.name(statistic_name(code_text(response)))
+      ratio <- c(code_text(response), statistic_name(code_text(response)))
+      table <- with_ratio_column(table, ratio[1], request, layout)
+      response <- as.name(ratio[2])
     }
     request <- with_svyby_defaults(request, layout, response)
   }
@@ -75,7 +77,7 @@ inputs_from_table <- function(request, parts, formula) {
     area = area,
     area_is_extra = isTRUE(request$area_is_extra),
     errors = read(request, table, area),
-    reserved = c(names(area$columns), layout$errors, table$ratio)
+    reserved = c(names(area$columns), layout$errors, ratio)
   )
 }
 

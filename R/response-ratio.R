@@ -11,11 +11,16 @@
 #' row with either value missing is left out of both totals. An area whose total of `b` is 0 has no
 #' direct estimate, and is predicted as unsampled.
 #'
-#' If `a` lies between 0 and `b` in every row, the ratio is a share, and its limits lie in
-#' \[0, 1\]. Its family is then binomial, with effective sample sizes from the design: see [rates].
-#' For logicals, that is the model of `a` in the subset where `b` is true. If you give `D`, it is
-#' Gaussian under the arcsine. Other ratios are Gaussian, with [estimated()] variances. A `family`
-#' or a `transform` that you give replaces these choices.
+#' If `a` lies between 0 and `b` in every row, the ratio is a share, and its limits are between 0
+#' and 1. Unless you give `family` or `transform`, the model is:
+#'
+#' | `a` and `b` | model |
+#' | --- | --- |
+#' | a share of logicals, or of 0s and 1s | binomial: that of `a` in the subset where `b` is true |
+#' | any other share, or one with `D` | [estimated()] variances, under the arcsine |
+#' | not a share | [estimated()] variances |
+#'
+#' For a rare share of each household's members, `family = binomial` may give shorter intervals.
 #'
 #' A ratio's population is its denominator. So `pop_size` is each area's total of `b`, such as its
 #' labour force, and `total = TRUE` estimates the total of `a`. Where `pop_size` weights or scales
@@ -23,8 +28,8 @@
 #'
 #' @section From a table:
 #' In `svyby(~a, ~area, design, svyratio, denominator = ~b)`, `ratio(a, b)` is the column `a/b`, with
-#' its standard errors. Such a table does not show whether `a` is a part of `b`. For limits in
-#' \[0, 1\], give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares are 0.
+#' its standard errors. Such a table does not show whether `a` is a part of `b`. For limits
+#' between 0 and 1, give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares are 0.
 #' It may also be a [benchmark].
 #' @examplesIf requireNamespace("survey", quietly = TRUE)
 #' design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
@@ -81,19 +86,20 @@ with_ratio <- function(request, formula) {
       {.code family = binomial}. For a table's column over another, write {.code I(a / b)}."
     )
   }
-  if (length(given_among(request, c("family", "transform"))) > 0 || !ratio_is_share(formula, data)) {
+  if (length(given_among(request, c("family", "transform"))) > 0) {
+    return(request)
+  }
+  survey <- read_design(data)
+  ratio <- read_ratio(formula, adopt_variables(survey$table, formula[1:2]))
+  rows <- survey$rows[!is.na(ratio$values[survey$rows])]
+  if (!all(is_part(ratio$values[rows], ratio$base[rows]), na.rm = TRUE)) {
     request
-  } else if (is.null(request$D)) {
+  } else if (is.null(request$D) && all(c(ratio$values[rows], ratio$base[rows]) %in% 0:1)) {
     with_values(request, family = "binomial")
   } else {
+    # A binomial's finite population would take each unit of money for a trial.
     with_values(request, transform = "arcsine")
   }
-}
-
-ratio_is_share <- function(formula, design) {
-  survey <- read_design(design)
-  ratio <- read_ratio(formula, adopt_variables(survey$table, formula[1:2]))
-  all(is_part(ratio$values, ratio$base)[survey$rows], na.rm = TRUE)
 }
 
 # But for rounding, as where the whole is a sum of its parts.
@@ -109,8 +115,10 @@ read_ratio <- function(formula, table) {
   names <- vapply(parts, code_text, "")
   values <- Map(
     function(part, name, role) {
-      values <- if (is_number(part)) {
-        rep(part, length(table$row))
+      is_constant <- !any(c(name, all.vars(part)) %in% names(table$columns))
+      constant <- if (is_constant) looking_ahead(eval(part, rlang::f_env(formula)))
+      values <- if (is_number(constant)) {
+        rep(constant, length(table$row))
       } else {
         eval_variables(stats::setNames(list(part), name), table, rlang::f_env(formula))[[1]]
       }
@@ -152,22 +160,22 @@ ratio_rows <- function(ratio, rows, answered, weights, index, area) {
   setdiff(rows[!is_empty], answered[totals == 0])
 }
 
-# A svyby() table, in which the response of this `name` is a column. Its own is the `ratio`.
+# A svyby() table, in which the response of this `name` is a column.
 with_ratio_column <- function(table, name, request, layout) {
-  table$ratio <- statistic_name(name)
-  if (!table$ratio %in% layout$statistics) {
+  statistic <- statistic_name(name)
+  if (!statistic %in% layout$statistics) {
     stop_pbsae(
       "formula",
-      "This {.fn svyby} result has no ratio {.var {table$ratio}}, only {.var {layout$statistics}}.",
+      "This {.fn svyby} result has no ratio {.var {statistic}}, only {.var {layout$statistics}}.",
       i = "Make it with {.code svyby(~a, ~area, design, svyratio, denominator = ~b)}."
     )
   }
-  values <- table$raw[[name]] <- table$columns[[name]] <- table$columns[[table$ratio]]
+  values <- table$raw[[name]] <- table$columns[[name]] <- table$columns[[statistic]]
   is_unbounded <- length(given_among(request, c("family", "transform"))) == 0
   if (is_unbounded && all(is_part(values, 1), na.rm = TRUE)) {
     inform_pbsae(
       "design",
-      "The table does not say whether {.var {table$ratio}} is a share, so limits may leave [0, 1].",
+      "The table does not say whether {.var {statistic}} is a share, so limits may leave [0, 1].",
       i = "For a share, give the design itself, or {.code transform = \"arcsine\"}."
     )
   }

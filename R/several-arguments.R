@@ -35,7 +35,7 @@ share_arguments <- function(arguments, responses) {
     by_response(arguments[[x]], x, responses, arguments[["data"]])
   })
   lists <- Filter(Negate(is.null), lists)
-  shared <- arguments[!names(arguments) %in% names(lists)]
+  shared <- arguments[!rlang::names2(arguments) %in% names(lists)]
   own <- lapply(stats::setNames(nm = names(responses)), function(name) {
     listed <- Filter(Negate(is.null), lapply(lists, `[[`, name))
     own <- c(shared, listed)

@@ -137,7 +137,8 @@ update.pb_fits <- function(object, ...) {
     call$object <- call("$", list2env(list(fit = fit), parent = emptyenv()), quote(fit))
     new_job("eval", call, list(caller))
   })
-  join_outcomes(run_jobs(jobs), read_responses(object), object, "update")
+  verb <- if (isFALSE(call$evaluate)) "call" else "pb_fit"
+  join_outcomes(run_jobs(jobs), read_responses(object), object, verb)
 }
 
 #' @export

@@ -6,7 +6,7 @@ part_columns <- c("response", "category", "indicator")
 join_outcomes <- function(outcomes, responses, source, verb) {
   failures <- c(attr(source, "failures"), report_outcomes(outcomes))
   values <- lapply(Filter(function(own) is.null(own$error), outcomes), `[[`, "value")
-  result <- if (verb %in% c("pb_fit", "pb_boot", "update")) {
+  result <- if (verb %in% c("pb_fit", "pb_boot")) {
     class <- c(if (verb == "pb_boot") "pb_boots" else "pb_fits", "pb_responses")
     statistics <- attr(source, "statistics") %||% lapply(responses, `[[`, "statistics")
     structure(values, statistics = statistics, class = class)

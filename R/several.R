@@ -166,7 +166,10 @@ read_responses <- function(source, arguments = list()) {
     codes <- lapply(codes, svyby_response, data)
   }
   if (any(c(".", "many") %in% all.names(rlang::f_rhs(source)))) {
-    attr(source, "reserved") <- c(unlist(lapply(codes, all.vars)), listed_columns(arguments))
+    attr(source, "reserved") <- c(
+      unlist(lapply(codes, response_columns)),
+      listed_columns(arguments)
+    )
   }
   lapply(codes, function(code) {
     source[[2]] <- code
@@ -215,4 +218,10 @@ svyby_response <- function(code, data) {
   name <- code_text(code)
   share <- paste0(name, "TRUE")
   if (!name %in% names(data) && share %in% names(data)) as.name(share) else code
+}
+
+# With those that svyby() makes of it.
+response_columns <- function(code) {
+  name <- code_text(code)
+  c(all.vars(code), statistic_name(name), sub("TRUE$", "FALSE", name))
 }

@@ -19,7 +19,7 @@
 #' Figures are means or rates, on the original scale. With `total = TRUE`, outside figures are
 #' totals. So are those of a table that does not say which it holds, as after `subset()`. Without
 #' `pop_size`, rows count equally. Areas are benchmarked first, and `by` and `contrast` then combine
-#' them.
+#' them. Several [responses] each have their own figures.
 #'
 #' @section What is done:
 #' An area's share of its group's gap is in proportion to its weight times its conditional variance.

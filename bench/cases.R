@@ -61,23 +61,31 @@ made_units <- function(groups, size) {
   data.frame(group, x, y = x + stats::rnorm(groups)[group] + 3 * stats::rnorm(groups * size))
 }
 
-# A stratified, clustered survey with 40 rows in each area, and 20 responses. `run` fits the first
-# so many of them.
-made_survey <- function(areas) {
+# A stratified, clustered survey with 40 rows in each area, and some `responses`. `run` fits the
+# first so many of them.
+made_survey <- function(areas, responses = 20) {
   set.seed(1)
   area <- rep(seq_len(areas), each = 40)
   psu <- (seq_along(area) - 1) %/% 5 + 1
   rows <- data.frame(area, psu, stratum = (area - 1) %/% 20, weight = 50 * exp(stats::runif(area)))
   covariates <- data.frame(area = seq_len(areas), x = stats::rnorm(areas))
-  for (name in paste0("y", 1:20)) {
+  for (name in paste0("y", seq_len(responses))) {
     effects <- (covariates$x + stats::rnorm(areas))[area] + stats::rnorm(max(psu))[psu]
     rows[[name]] <- effects + 3 * stats::rnorm(area)
   }
   design <- survey::svydesign(~psu, strata = ~stratum, weights = ~weight, data = rows)
-  run <- function(count, data = design) {
+  run <- function(count) {
     response <- if (count == 1) "y1" else sprintf("c(%s)", toString(paste0("y", seq_len(count))))
     formula <- stats::reformulate("x", str2lang(response))
-    pb_interval(formula, data, area = area, covariates = covariates, B = 200, seed = 1, threads = 1)
+    pb_interval(
+      formula,
+      design,
+      area = area,
+      covariates = covariates,
+      B = 200,
+      seed = 1,
+      threads = 1
+    )
   }
   list(design = design, run = run)
 }

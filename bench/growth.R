@@ -53,6 +53,12 @@ grow("areas, `many()` of 40 and `sized()`", 3 * 10^(2:4), function(size) {
   formula <- y ~ many(X1:X40) + sized(1 | id, N)
   function() pb_interval(formula, areas, D = variance, seed = 1, threads = 1)
 })
+if (installed("survey")) {
+  grow("areas of a design, 40 rows in each, B = 200", 2 * 10^(2:4), function(size) {
+    made <- made_survey(size, responses = 1)
+    function() made$run(1)
+  })
+}
 grow("groups of 20, random intercepts", 10^(3:5), function(size) {
   units <- made_units(size, 20)
   function() pb_interval(y ~ x + (1 | group), units, by = group, seed = 1, threads = 1)

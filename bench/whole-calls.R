@@ -31,15 +31,19 @@ if (wanted("counties, estimated", counties)) {
   )
 }
 if (wanted("design", installed("survey"))) {
-  units <- transform(made_units(1000, 100), psu = rep(1:10000, 10), weight = runif(1e5, 50, 150))
-  design <- survey::svydesign(~psu, weights = ~weight, data = units)
-  group_means <- data.frame(group = 1:1000, x = rnorm(1000))
-  against(
-    "a design of 100,000 rows, 1,000 areas",
-    function() pb_interval(y ~ x, design, area = group, covariates = group_means, threads = 1),
-    "`svyby()` alone",
-    function() survey::svyby(~y, ~group, design, survey::svymean)
+  made <- made_survey(2000)
+  time <- seconds(
+    function() made$run(1),
+    function() made$run(20),
+    function() survey::svyby(~y1, ~area, made$design, survey::svymean),
+    budget = 10
   )
+  cases <- c("a design of 80,000 rows in 2,000 areas, B = 200", "the same, 20 responses")
+  for (at in 1:2) {
+    ratio <- figure(time[at] / time[3])
+    print_row(cases[at], duration(time[at]), "one `svyby()`", duration(time[3]), ratio)
+  }
+  rm(made)
 }
 if (wanted("milk, B = 10,000", milk)) {
   against("milk, B = 10,000", function() on_milk(10000), "`rnorm(m * B)`", function() {

@@ -26,7 +26,7 @@ optionally that figure's \code{variance}. Outside figures must be independent of
 Figures are means or rates, on the original scale. With \code{total = TRUE}, outside figures are
 totals. So are those of a table that does not say which it holds, as after \code{subset()}. Without
 \code{pop_size}, rows count equally. Areas are benchmarked first, and \code{by} and \code{contrast} then combine
-them.
+them. Several \link{responses} each have their own figures.
 }
 
 \section{What is done}{

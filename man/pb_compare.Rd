@@ -47,7 +47,8 @@ pb_compare(
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
 its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here.}
+refused if its parameters or its likelihood would not be the same here. The left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -81,7 +82,7 @@ the residual variance over its weight. They are not survey weights.}
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
 \item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}.}
+usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).

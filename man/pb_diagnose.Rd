@@ -15,7 +15,8 @@ pb_diagnose(
 )
 }
 \arguments{
-\item{fit}{A \code{pb_fit} or a \code{pb_boot}, or a model that \code{\link[=pb_fit]{pb_fit()}} reads without other arguments.}
+\item{fit}{A \code{pb_fit} or a \code{pb_boot}, or a model that \code{\link[=pb_fit]{pb_fit()}} reads without other arguments.
+Those of several \link{responses} give one table, whose first column is \code{response}.}
 
 \item{...}{Must be empty.}
 

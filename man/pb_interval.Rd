@@ -47,7 +47,8 @@ pb_interval(
 \item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
 a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
 its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here.}
+refused if its parameters or its likelihood would not be the same here. The left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
 
 \item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
 whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
@@ -79,7 +80,7 @@ the residual variance over its weight. They are not survey weights.}
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
 \item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}.}
+usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
@@ -172,7 +173,8 @@ number, which leaves R's generator alone.}
 A tibble with one row for each target, or an sf object if the rows have geometry:
 \itemize{
 \item the identifiers, under their own names: \code{area}, \code{by} or the grouping columns; \code{row} if there
-are none; \code{contrast} for contrasts; then \code{indicator}, if it was given;
+are none; \code{contrast} for contrasts; then \code{response}, for several \link{responses}, and \code{indicator},
+if it was given;
 \item \code{direct}: the direct estimate, or \code{NA};
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
@@ -200,7 +202,7 @@ Most calls need only \code{formula}, \code{data}, and one or two of the rest.\ta
    job \tab arguments \tab see \cr
    the data \tab \code{data}, \code{area}, \code{covariates}, \code{na.action} \tab \code{\link[=pb_fit]{pb_fit()}} \cr
    how precise the rows are \tab \code{D}, \code{n_eff}, \code{weights}, \code{residual} \tab \code{\link[=estimated]{estimated()}} \cr
-   the model \tab \code{formula}, \code{family}, \code{transform} \tab \code{\link[=pb_fit]{pb_fit()}}, \link{rates} \cr
+   the model \tab \code{formula}, \code{family}, \code{transform} \tab \code{\link[=pb_fit]{pb_fit()}}, \link{rates}, \link{responses} \cr
    how it is fitted \tab \code{method}, \code{beta}, \code{floor} \tab \code{\link[=pb_fit]{pb_fit()}} \cr
    what to predict \tab \code{newdata}, \code{by}, \code{pop_size}, \code{total}, \code{target} \tab "Targets" \cr
    poverty and inequality \tab \code{indicator}, \code{threshold}, \code{pop_weights}, \code{errors} \tab \link{indicators} \cr

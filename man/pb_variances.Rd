@@ -7,7 +7,7 @@
 pb_variances(fit)
 }
 \arguments{
-\item{fit}{A \code{pb_fit}, or a \code{pb_boot}.}
+\item{fit}{A \code{pb_fit}, or a \code{pb_boot}. Those of several \link{responses} give a list.}
 }
 \value{
 A named numeric vector, on the model's scale: \code{A} in a Fay-Herriot model, otherwise the

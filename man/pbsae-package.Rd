@@ -35,7 +35,7 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \code{worker}, \code{format}, \code{internal}.
 \item \strong{Warnings:} \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets},
 \code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{indicator}, \code{search}, \code{sized}, \code{survey},
-\code{unused}.
+\code{unused}, \code{failed}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
 \code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
 \code{census}, \code{targets}, \code{covariates}.

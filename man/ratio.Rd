@@ -16,11 +16,16 @@ expressions. \code{direct} is the estimate of \code{survey::svyratio()}, and its
 row with either value missing is left out of both totals. An area whose total of \code{b} is 0 has no
 direct estimate, and is predicted as unsampled.
 
-If \code{a} lies between 0 and \code{b} in every row, the ratio is a share, and its limits lie in
-[0, 1]. Its family is then binomial, with effective sample sizes from the design: see \link{rates}.
-For logicals, that is the model of \code{a} in the subset where \code{b} is true. If you give \code{D}, it is
-Gaussian under the arcsine. Other ratios are Gaussian, with \code{\link[=estimated]{estimated()}} variances. A \code{family}
-or a \code{transform} that you give replaces these choices.
+If \code{a} lies between 0 and \code{b} in every row, the ratio is a share, and its limits are between 0
+and 1. Unless you give \code{family} or \code{transform}, the model is:\tabular{ll}{
+   \code{a} and \code{b} \tab model \cr
+   a share of logicals, or of 0s and 1s \tab binomial: that of \code{a} in the subset where \code{b} is true \cr
+   any other share, or one with \code{D} \tab \code{\link[=estimated]{estimated()}} variances, under the arcsine \cr
+   not a share \tab \code{\link[=estimated]{estimated()}} variances \cr
+}
+
+
+For a rare share of each household's members, \code{family = binomial} may give shorter intervals.
 
 A ratio's population is its denominator. So \code{pop_size} is each area's total of \code{b}, such as its
 labour force, and \code{total = TRUE} estimates the total of \code{a}. Where \code{pop_size} weights or scales
@@ -30,8 +35,8 @@ the estimates, a warning says if its sum is far from the design's total of \code
 \section{From a table}{
 
 In \code{svyby(~a, ~area, design, svyratio, denominator = ~b)}, \code{ratio(a, b)} is the column \code{a/b}, with
-its standard errors. Such a table does not show whether \code{a} is a part of \code{b}. For limits in
-[0, 1], give \code{transform = "arcsine"}, and \code{D = estimated(n = )} if some areas' shares are 0.
+its standard errors. Such a table does not show whether \code{a} is a part of \code{b}. For limits
+between 0 and 1, give \code{transform = "arcsine"}, and \code{D = estimated(n = )} if some areas' shares are 0.
 It may also be a \link{benchmark}.
 }
 

@@ -8,6 +8,9 @@ run_case <- function(case) {
   arguments <- c(list(formula, data, family = case$family, B = 200, seed = 1), case$arguments)
   arguments$newdata <- case$cells
   result <- do.call(pb_interval, arguments)
+  if (!is.null(case$shown)) {
+    result <- result[result$response == case$shown, ]
+  }
   result[match((case$name %||% identity)(case$areas), result$area), ]
 }
 
@@ -42,6 +45,15 @@ random_survey <- function() {
     design = function(rows) survey::svydesign(~psu, weights = ~w, data = rows),
     arguments = list(by = "area", pop_size = "N")
   )
+}
+
+# The same survey's direct estimates, in an area-level model.
+random_domains <- function() {
+  case <- random_survey()
+  case$family <- sub("poisson", "gaussian", case$family)
+  covariates <- data.frame(area = case$areas, z = rnorm(length(case$areas)))
+  arguments <- list(area = "area", covariates = covariates)
+  with_parts(case, kind = "domains", terms = "z", cells = NULL, arguments = arguments)
 }
 
 # Counts or direct estimates on a grid of squares, whose neighbours share a side or a corner.
@@ -163,7 +175,35 @@ squares <- function(pairs, rows, error = 0) {
   shuffled(sf::st_sf(area = rows$area, geometry = sf::st_sfc(Map(square, rows$east, rows$north))))
 }
 
+# After a response that is missing in a fifth of the rows.
+among_responses <- function(kind) {
+  rewriting(kind, "exact", function(case) {
+    case$rows$other <- replace(case$rows$y, runif(nrow(case$rows)) < 0.2, NA)
+    other <- if (case$response == "y") "other" else sub("y|k", "other", case$response)
+    both <- sprintf("c(other = %s, own = %s)", other, case$response)
+    with_parts(case, response = str2lang(both), shown = "own")
+  })
+}
+
+with_ratio_of <- function(response, change = identity) {
+  rewriting("domains", "exact", function(case) {
+    with_parts(case, rows = change(case$rows), response = response)
+  })
+}
+
 rewritings <- list(
+  "among a survey's responses" = among_responses("survey"),
+  "among a design's responses" = among_responses("domains"),
+  "among a map's responses" = among_responses("map"),
+  "among a wide table's responses" = among_responses("wide"),
+  "a mean as a ratio" = with_ratio_of(quote(ratio(y, 1))),
+  "a ratio in other units" = with_ratio_of(quote(ratio(y / 7, 1 / 7))),
+  "a ratio with rows outside its denominator" = with_ratio_of(quote(ratio(y, b)), function(rows) {
+    shuffled(rbind(cbind(rows, b = 1), transform(rows, b = 0, y = 0, w = 3 * w)))
+  }),
+  "a ratio for weights" = with_ratio_of(quote(ratio(y * b, b)), function(rows) {
+    transform(rows, b = w, w = 200)
+  }),
   "a crossed term with fewer levels" = with_term("(1 | age)"),
   "a crossed term with more levels" = with_term("(1 | job)"),
   "a term within the areas" = with_term("(1 | area:age)"),

@@ -3,7 +3,12 @@
 
 skip_if_not_installed("survey")
 
-makers <- list(survey = random_survey, map = random_map, wide = random_wide)
+makers <- list(
+  survey = random_survey,
+  domains = random_domains,
+  map = random_map,
+  wide = random_wide
+)
 for (kind in names(makers)) {
   for (seed in seq_len(by_effort(1, 4, 60))) {
     test_that(paste("other ways to say", kind, seed, "agree, or pbsae names the cause"), {
