@@ -27,10 +27,10 @@
 #' the estimates, a warning says if its sum is far from the design's total of `b`.
 #'
 #' @section From a table:
-#' In `svyby(~a, ~area, design, svyratio, denominator = ~b)`, `ratio(a, b)` is the column `a/b`, with
-#' its standard errors. Such a table does not show whether `a` is a part of `b`. For limits
-#' between 0 and 1, give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares are 0.
-#' It may also be a [benchmark].
+#' In `svyby(~a, ~area, design, svyratio, denominator = ~b)`, `ratio(a, b)` is the column `a/b`,
+#' with its standard errors. Such a table does not show whether `a` is a part of `b`. For limits
+#' between 0 and 1, give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares
+#' are 0. The table may also be a [benchmark].
 #' @examplesIf requireNamespace("survey", quietly = TRUE)
 #' design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
 #'
@@ -86,10 +86,12 @@ with_ratio <- function(request, formula) {
       {.code family = binomial}. For a table's column over another, write {.code I(a / b)}."
     )
   }
-  if (length(given_among(request, c("family", "transform"))) > 0) {
-    return(request)
-  }
-  survey <- read_design(data)
+  is_chosen <- length(given_among(request, c("family", "transform"))) > 0
+  if (is_chosen) request else with_share_defaults(request, formula)
+}
+
+with_share_defaults <- function(request, formula) {
+  survey <- read_design(request$data)
   ratio <- read_ratio(formula, adopt_variables(survey$table, formula[1:2]))
   rows <- survey$rows[!is.na(ratio$values[survey$rows])]
   if (!all(is_part(ratio$values[rows], ratio$base[rows]), na.rm = TRUE)) {

@@ -36,6 +36,9 @@ share_arguments <- function(arguments, responses) {
   })
   lists <- Filter(Negate(is.null), lists)
   shared <- arguments[!rlang::names2(arguments) %in% names(lists)]
+  if (!is.null(shared[["pop_size"]])) {
+    attr(shared$pop_size, "is_shared") <- TRUE
+  }
   own <- lapply(stats::setNames(nm = names(responses)), function(name) {
     listed <- Filter(Negate(is.null), lapply(lists, `[[`, name))
     own <- c(shared, listed)
@@ -56,14 +59,17 @@ share_arguments <- function(arguments, responses) {
 by_response <- function(value, name, responses, data) {
   if (name %in% column_arguments) {
     value <- listed_quosures(value, data)
-  } else if (name %in% c("family", "transform") && is.character(value) && !is.null(names(value))) {
+  } else if (is.character(value) && !is.null(names(value))) {
     value <- as.list(value)
-  } else if (name == "benchmark" && !rlang::is_bare_list(value)) {
-    return(figures_by_response(value, responses))
   }
-  if (!rlang::is_bare_list(value)) {
-    return(NULL)
+  if (rlang::is_bare_list(value)) {
+    check_listed(value, name, responses)
+  } else if (name == "benchmark") {
+    figures_by_response(value, responses)
   }
+}
+
+check_listed <- function(value, name, responses) {
   given <- rlang::names2(value)
   known <- c(names(responses), attr(responses, "known"))
   if (!all(given %in% known) || anyDuplicated(given)) {

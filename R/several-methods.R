@@ -14,8 +14,9 @@ print_each <- function(x, ...) {
 }
 
 #' @export
-print.pb_responses <- function(x, ...) {
-  print_each(x, ...)
+print.pb_responses <- function(x, digits = 4, ...) {
+  check_dots(...)
+  print_each(x, digits = digits)
   failures <- names(attr(x, "failures"))
   if (length(failures) > 0) {
     cat("\nCould not be fitted: ", toString(failures), "\n", sep = "")

@@ -28,7 +28,8 @@
 #' `D = list(income = se_income^2, rent = se_rent^2)` for a table with a variance for each.
 #'
 #' Any other value serves all the responses. But counts are not given a `D` or a `transform` that
-#' Gaussian responses take, and those are not given the counts' `n_eff`.
+#' Gaussian responses take, and those are not given the counts' `n_eff`. A response that has no
+#' use for `pop_size` ignores it.
 #'
 #' A [benchmark] must say whose its figures are. It is such a list; or a formula; or a data frame
 #' with a column `response`; or the survey package's estimates of several variables, which are

@@ -40,7 +40,7 @@ column_sums <- function(values, group, count) {
 # of the `rows`: its `parent` unit at the stage above, its `stratum` and its `unit`; the number
 # `drawn` there, the `scale` of their sum of squares, and whether that `is_centred` or `is_unknown`.
 variance_stages <- function(design, rows) {
-  if (!inherits(design, "survey.design2") || is_pps(design) || length(rows) == 0) {
+  if (any(!inherits(design, "survey.design2"), is_pps(design), length(rows) == 0)) {
     return(NULL)
   }
   stages <- list()
@@ -54,7 +54,7 @@ variance_stages <- function(design, rows) {
     is_whole <- 1 - fraction < 1e-7
     is_lonely <- drawn == 1 & !is_whole
     is_even <- function(x) isTRUE(all(x == x[strata$first][strata$index]))
-    is_handled <- is_even(drawn) && is_even(fraction * share)
+    is_handled <- all(is_even(drawn), is_even(fraction * share))
     if (!is_handled || (any(is_lonely) && !handles_lonely_units(design, number))) {
       return(NULL)
     }

@@ -42,8 +42,8 @@ effective_sizes <- function(units, rate, sizes) {
   ifelse(sizes$is_stray, 1, pmax(1, n_eff))
 }
 
-# A row whose share lies between 0 and 1, such as a household's, says as much as several trials. That
-# is p (1 - p) over the variance of the rows' shares.
+# A row whose share lies between 0 and 1, such as a household's, says as much as several trials:
+# p (1 - p) over the variance of the rows' shares.
 trials_per_row <- function(units, rate) {
   within <- sum(units$weights * units$y * (1 - units$y / units$base))
   if (within == 0) {

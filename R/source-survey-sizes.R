@@ -1,6 +1,6 @@
 # What a design says of each area's sample. `units` has the design's answered `rows`, with their
 # area's `index`, response `y` and `weights`, and the weight `listed` in each area, answered or not.
-# A ratio's denominator is their `base`, which is otherwise 1, and each area has its `totals` of that.
+# A ratio's denominator is their `base`, which is otherwise 1. `totals` are the areas' sums of it.
 
 # For each area: its `n` PSUs, its `variance` with no bias, and that variance's `df`.
 domain_sizes <- function(design, units, direct) {

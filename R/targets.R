@@ -18,6 +18,11 @@ make_targets <- function(spec, request = new_request()) {
   with_contrast(with_total(new_targets(targets), wants_total(request)), request$contrast)
 }
 
+# Whether a model with no finite population lets `pop_size` pass. Other responses may need it.
+may_only_weigh <- function(request) {
+  isTRUE(attr(request$pop_size, "is_shared")) || (request$weighs %||% needs_sizes(request))
+}
+
 targets_of_rows <- function(spec, request) {
   refuse_given(request, census_arguments, "no `indicator`")
   target <- request$target %||% "signal"
@@ -28,7 +33,7 @@ targets_of_rows <- function(spec, request) {
   size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
   is_alone <- !is.null(size) & is.null(c(by, benchmark))
-  check_support(spec$kind, "populations"[is_alone && !(request$weighs %||% needs_sizes(request))])
+  check_support(spec$kind, "populations"[is_alone && !may_only_weigh(request)])
   is_used <- !is_alone || supports(spec$kind, "populations")
   targets <- summed_targets(spec, base, by, if (is_used) size, benchmark)
   if (target != "fixed") {

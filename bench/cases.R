@@ -73,7 +73,14 @@ made_survey <- function(areas, responses = 20) {
     effects <- (covariates$x + stats::rnorm(areas))[area] + stats::rnorm(max(psu))[psu]
     rows[[name]] <- effects + 3 * stats::rnorm(area)
   }
-  design <- survey::svydesign(~psu, strata = ~stratum, weights = ~weight, data = rows)
+  # survey's check of the strata takes more memory than any call here.
+  design <- survey::svydesign(
+    ~psu,
+    strata = ~stratum,
+    weights = ~weight,
+    data = rows,
+    check.strata = FALSE
+  )
   run <- function(count) {
     response <- if (count == 1) "y1" else sprintf("c(%s)", toString(paste0("y", seq_len(count))))
     formula <- stats::reformulate("x", str2lang(response))

@@ -34,10 +34,10 @@ the estimates, a warning says if its sum is far from the design's total of \code
 
 \section{From a table}{
 
-In \code{svyby(~a, ~area, design, svyratio, denominator = ~b)}, \code{ratio(a, b)} is the column \code{a/b}, with
-its standard errors. Such a table does not show whether \code{a} is a part of \code{b}. For limits
-between 0 and 1, give \code{transform = "arcsine"}, and \code{D = estimated(n = )} if some areas' shares are 0.
-It may also be a \link{benchmark}.
+In \code{svyby(~a, ~area, design, svyratio, denominator = ~b)}, \code{ratio(a, b)} is the column \code{a/b},
+with its standard errors. Such a table does not show whether \code{a} is a part of \code{b}. For limits
+between 0 and 1, give \code{transform = "arcsine"}, and \code{D = estimated(n = )} if some areas' shares
+are 0. The table may also be a \link{benchmark}.
 }
 
 \examples{

@@ -36,7 +36,8 @@ response that it leaves out gets the default. Write
 \code{D = list(income = se_income^2, rent = se_rent^2)} for a table with a variance for each.
 
 Any other value serves all the responses. But counts are not given a \code{D} or a \code{transform} that
-Gaussian responses take, and those are not given the counts' \code{n_eff}.
+Gaussian responses take, and those are not given the counts' \code{n_eff}. A response that has no
+use for \code{pop_size} ignores it.
 
 A \link{benchmark} must say whose its figures are. It is such a list; or a formula; or a data frame
 with a column \code{response}; or the survey package's estimates of several variables, which are

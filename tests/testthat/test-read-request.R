@@ -150,7 +150,11 @@ test_that("no method swallows an argument", {
   skip_if_not_installed("ggplot2")
   areas <- made_areas()
   boot <- pb_boot(y ~ x, areas, D = v, B = 40, seed = 1)
+  fits <- pb_fit(c(a = y, b = -y) ~ x, areas, D = list(a = v, b = v))
   objects <- list(
+    pb_responses = fits,
+    pb_fits = fits,
+    pb_boots = pb_boot(fits, B = 40, seed = 1),
     pb_fit = boot$fit,
     pb_boot = boot,
     pb_model = pb_model(areas$y, areas$x, R = areas$v),
@@ -164,8 +168,15 @@ test_that("no method swallows an argument", {
   # These pass their arguments on, to the methods of sf or of tibbles.
   passes_on <- grepl("^pb_map|^pb_diagnosis|^sf$", unlist(methods[, 2])) |
     unlist(methods[, 1]) %in% c("[", "merge", "drop_na")
-  # A pb_boot cannot be changed, whatever the arguments.
-  never_runs <- unlist(methods[, 1]) %in% c("update", "terms") & unlist(methods[, 2]) == "pb_boot"
+  # A pb_boot cannot be changed, nor several responses compared, whatever the arguments.
+  never_runs <- paste(methods[, 1], methods[, 2]) %in%
+    c(
+      "update pb_boot",
+      "terms pb_boot",
+      "update pb_boots",
+      "terms pb_responses",
+      "anova pb_responses"
+    )
   for (at in which(!passes_on & !never_runs)) {
     method <- get(paste(methods[at, 1], methods[at, 2], sep = "."), asNamespace("pbsae"))
     expect_refusal(method(objects[[methods[[at, 2]]]], unknown = 1), "argument", "unknown")

@@ -109,6 +109,13 @@ test_that("lists give each response its own arguments, and others go to those th
     run(c(poor, active) ~ x, transform = list(poor = "arcsine")),
     list(poor = run(poor ~ x, transform = "arcsine"), active = run(active ~ x, family = binomial))
   )
+  expect_own_rows(
+    run(c(income, poor) ~ many(x:z), pop_size = N),
+    list(
+      income = run(income ~ many(x:z)),
+      poor = run(poor ~ many(x:z), family = binomial, pop_size = N)
+    )
+  )
   expect_refusal(run(c(poor, active) ~ x, transform = "log"), "unsupported", "transform")
   expect_refusal(run(c(income, poor) ~ x, family = list(por = binomial)), "argument", "por")
   expect_refusal(run(c(income, poor) ~ x, family = list(gaussian, binomial)), "argument", "named")
@@ -221,6 +228,10 @@ test_that("fits and bootstraps are saved, and serve every verb and method", {
   for (method in c(coef, vcov, confint, fitted, residuals, AIC, logLik, pb_variances, summary)) {
     expect_identical(method(fits), lapply(fits, method))
   }
+  expect_identical(
+    quietly(pb_interval(boots, pop_size = N)),
+    on_design(pb_interval, c(income, poor) ~ x, pop_size = N, B = 100, seed = 1)
+  )
   expect_identical(quantile(boots, 0.1), lapply(boots, quantile, 0.1))
   expect_equal(
     vapply(quietly(predict(fits, benchmark = list(income = 1200, poor = 0.4))), mean, 0),

@@ -108,10 +108,10 @@ test_that("survey's options for lonely units and for the stages are followed", {
       withr::local_options(survey.lonely.psu = rule)
       is_at_zero <- rule != "adjust" || centres_lonely_units_at_zero()
       expect_as_survey(clustered(rows))
-      expect_as_survey(calibrated_designs$regression(rows), rule != "average" && is_at_zero)
+      expect_as_survey(calibrated_designs$regression(rows), all(rule != "average", is_at_zero))
       for (stages in list(FALSE, TRUE, 2)) {
         withr::local_options(survey.ultimate.cluster = stages)
-        expect_as_survey(three_stages(rows), is_at_zero || isTRUE(stages))
+        expect_as_survey(three_stages(rows), any(is_at_zero, isTRUE(stages)))
       }
     }
   }
