@@ -65,6 +65,7 @@
 #' the sampling variances are too small by a like amount.
 #'
 #' @param fit A `pb_fit` or a `pb_boot`, or a model that [pb_fit()] reads without other arguments.
+#'   Those of several [responses] give one table, whose first column is `response`.
 #' @param ... Must be empty.
 #' @param by The column of the fit's data, or `c(a, b)` for several, that groups areas into larger
 #'   regions for `calibration`. By default there is one region.
@@ -89,6 +90,9 @@
 #' @export
 pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499, seed = NULL) {
   check_dots(...)
+  if (inherits(fit, "pb_responses")) {
+    return(for_each_response("pb_diagnose", fit))
+  }
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed
