@@ -91,8 +91,17 @@ in_finite_groups <- function(variances, groups, larger = seq_along(groups$units)
   ifelse(unsampled == 0, 0, unsampled * variances)
 }
 
+# Targets come in blocks, one for each indicator or category. This names them, where results do.
+block_labels <- function(targets) {
+  if (isTRUE(targets$groups$shows_indicator)) {
+    list(indicator = targets$groups$shown)
+  } else if (!is.null(targets$categories) && !is_across_categories(targets)) {
+    list(category = targets$categories)
+  }
+}
+
 indicator_count <- function(targets) {
-  max(1, length(targets$groups$shown))
+  max(1, length(targets$groups$shown), lengths(block_labels(targets)))
 }
 
 each_indicator <- function(columns, targets) {
@@ -101,18 +110,16 @@ each_indicator <- function(columns, targets) {
 
 # The identifiers of the same groups or contrasts, for each indicator in turn.
 within_indicators <- function(ids, targets) {
-  if (!isTRUE(targets$groups$shows_indicator)) {
+  labels <- block_labels(targets)
+  if (is.null(labels)) {
     return(ids)
   }
-  names(ids)[names(ids) == "indicator"] <- "indicator_id"
-  c(
-    each_indicator(ids, targets),
-    list(indicator = rep(targets$groups$shown, each = NROW(ids[[1]])))
-  )
+  names(ids)[names(ids) == names(labels)] <- paste0(names(labels), "_id")
+  c(each_indicator(ids, targets), lapply(labels, rep, each = NROW(ids[[1]])))
 }
 
 without_indicators <- function(ids, targets) {
-  if (!isTRUE(targets$groups$shows_indicator)) {
+  if (is.null(block_labels(targets))) {
     return(ids)
   }
   lapply(ids[-length(ids)], take_rows, seq_len(NROW(ids[[1]]) / indicator_count(targets)))

@@ -8,6 +8,10 @@ engine_model <- function(spec, targets = NULL) {
   if (!is.null(sums)) {
     targets$rows$contrast <- NULL
   }
+  if (is_across_categories(targets)) {
+    # The direct estimates of an area's categories are not independent.
+    targets$rows$given$variances[] <- NaN
+  }
   # A handle is of no use to a worker.
   census <- targets$census[names(targets$census) != "held"]
   c(own, list(scheme = kind$scheme, targets = c(targets$rows, census), sums = sums))

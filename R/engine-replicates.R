@@ -83,12 +83,12 @@ draw_boot <- function(engine, boot, plan, types, options, needs_tables = TRUE) {
   list(boot = boot, tables = if (needs_tables) interval_tables(engine, boot, types, options))
 }
 
-draw_until_precise <- function(engine, boot, plan, types, options) {
+draw_until_precise <- function(engine, boot, plan, types, options, grow = grow_boot) {
   most <- plan$most
   tolerance <- plan$tolerance %||% reachable_tolerance(boot, options)
   B <- min(most, max(200, if (options$empirical) 20 / (1 - options$level)))
   repeat {
-    boot <- grow_boot(engine, boot, ceiling(B))
+    boot <- grow(engine, boot, ceiling(B))
     tables <- interval_tables(engine, boot, types, options)
     excess <- worst_precision(tables) / tolerance
     if (excess <= 1 || B >= most) {
@@ -131,7 +131,8 @@ least_extreme_replicates <- 5
 
 warn_of_few_replicates <- function(boot, level) {
   least <- ceiling(least_extreme_replicates / (1 - level) - 1e-8)
-  if (is_drawn(boot$fit$spec, boot$targets) && boot$B < least) {
+  has_tails <- is.null(boot$targets$census) && is.null(engine_sums(boot$fit$spec, boot$targets))
+  if (!has_tails && boot$B < least) {
     warn_pbsae(
       "precision",
       "{format_count(boot$B)} replicates are too few for a joint statement at {100 * level}%, so \\

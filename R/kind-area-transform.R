@@ -78,7 +78,10 @@ check_transformable <- function(spec, range) {
         "."
       )
     } else {
-      "Figures that can be 0, such as counts, have no log. For those, use family = poisson."
+      paste(
+        "A figure of 0 has no log. For amounts that are often 0, give the design or its units,",
+        "with `family = \"two_part\"`."
+      )
     }
     problem <- if (range[2] == 1) "is 0 or 1" else "is zero or negative"
     refuse_rows(y <= 0 | y >= range[2], spec$places, what, problem, hint)

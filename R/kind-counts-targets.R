@@ -66,7 +66,7 @@ adds_to_whole <- function(values, group, is_rounded) {
 
 # The sizes of finite populations, or NULL if they are only weights.
 population_sizes <- function(size, by, base) {
-  if (base$target != "fixed" && !are_shares(size, by, base$keys)) size
+  if (base$target != "fixed" && size[["is_finite"]] %||% !are_shares(size, by, base$keys)) size
 }
 
 # For `target = "fixed"`, rows of `newdata` may lack the columns that match them to the sample.

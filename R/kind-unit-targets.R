@@ -2,6 +2,7 @@
 
 unit_cells <- function(spec, base, by, size, areas, is_summed) {
   mean_targets(spec, base, areas, size, function(means) {
+    size <- if (!isFALSE(size[["is_finite"]])) size
     if (base$target == "fixed" || (is.null(size) && isTRUE(base$is_data))) {
       return(weighted_direct(spec, base, means))
     }

@@ -93,7 +93,10 @@ report_shift <- function(spec, incomes) {
     inform_pbsae(
       "shift",
       "{.var {spec$response$name}} {reason}, so it is shifted by {signif(shift, 4)} before the \\
-      transform. Results are on the original scale."
+      transform. Results are on the original scale.",
+      i = if (min(incomes) == 0) {
+        "For means of amounts that are often 0, use {.code family = \"two_part\"} instead."
+      }
     )
   }
 }

@@ -15,6 +15,7 @@ register_kinds <- function() {
   kinds$binomial <- extend(counts, binomial_methods())
   kinds$poisson <- extend(counts, poisson_methods())
   kinds$binomial_terms <- extend(kinds$binomial, term_methods("binomial_terms"))
+  kinds$combined <- extend(kinds$binomial, combined_methods())
   kinds$poisson_terms <- extend(kinds$poisson, term_methods("poisson_terms"))
 }
 
@@ -34,7 +35,7 @@ linear_methods <- function() {
     check_errors = check_variances,
     check_terms = function(spec) NULL,
     doubts = list(warn_of_shared_effects),
-    # The engine: see engine-*.R. If it `is_drawn`, single targets have only their draws.
+    # The engine: see engine-*.R. If it `is_drawn`, finite populations are counted in draws.
     scheme = "linear",
     is_drawn = FALSE,
     engine_fields = function(spec, targets) linear_design(spec),

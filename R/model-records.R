@@ -41,11 +41,14 @@ spec_fields <- list(
 target_fields <- list(
   # The engine's sparse rows. A census has only those that lead on from its indicators.
   rows = function(x, targets) {
-    is.list(x) && (is.list(targets$census) || length(x$z$starts) == nrow(x$x) + 1)
+    is.list(x) &&
+      (is.list(targets$census) || is.list(x[["given"]]) || length(x$z$starts) == nrow(x$x) + 1)
   },
   # What the engine needs of a census, and what R needs of its groups: see census-targets.R.
   census = function(x, targets) is.null(x) || (is.list(x) && is.list(x$indicators)),
   groups = function(x, targets) is.list(x) == is.list(targets$census) && !is.function(x),
+  # Those of a multinomial response, each of which has all the targets: see parts-targets.R.
+  categories = function(x, targets) is.null(x) || is.character(x),
   # The spec's random terms, with any levels that `newdata` adds.
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.

@@ -94,6 +94,9 @@ checked_boot <- function(check) {
 }
 
 make_boot <- function(request, check = function(spec, targets) NULL) {
+  if (has_parts(request)) {
+    return(combined_boot(request, check))
+  }
   refuse_redrawing(request)
   engine <- new_engine(request$threads)
   model <- resolve_model(with_values(request, engine = engine))
@@ -220,6 +223,9 @@ tidy.pb_boot <- function(
   engine <- new_engine(threads)
   columns <- analyse(engine, x, "mspe")
   do.call(check_finite, columns[-1])
+  if (is_combined(x$fit$spec)) {
+    columns$bagged[] <- NA
+  }
   is_square <- startsWith(names(columns), "mspe")
   columns[is_square] <- in_totals(columns[is_square], x$targets, 2)
   columns[!is_square] <- in_totals(columns[!is_square], x$targets)

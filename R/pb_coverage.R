@@ -109,6 +109,13 @@ pb_coverage <- function(
     return(for_each_response("pb_coverage", formula))
   }
   request <- read_request()
+  if (has_parts(request)) {
+    stop_pbsae(
+      "unsupported",
+      "{.fn pb_coverage} cannot simulate a product of parts.",
+      i = "Give it one part of a fit, from {.code fit$parts}."
+    )
+  }
   check_whole(request$B, "B", 2)
   engine <- new_engine(request$threads)
   model <- resolve_model(request, needs_response = is.null(request$truth))

@@ -93,6 +93,19 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   if (inherits(fit, "pb_responses")) {
     return(for_each_response("pb_diagnose", fit))
   }
+  if (has_parts(list(formula = fit))) {
+    seed <- seed %||% fit[["seed"]]
+    parts <- fit[["fit"]] %||% fit
+    return(ask_parts(
+      parts,
+      pb_diagnose,
+      by = {{ by }},
+      pop_size = {{ pop_size }},
+      W = W,
+      B = B,
+      seed = seed
+    ))
+  }
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
   seed <- seed %||% if (inherits(fit, "pb_boot")) fit$seed

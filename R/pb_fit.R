@@ -182,6 +182,9 @@ pb_fit <- function(
     return(for_each_response("pb_fit", formula, match.call()))
   }
   request <- read_request()
+  if (has_parts(request)) {
+    return(each_said_once(reported_parts(request, match.call())))
+  }
   model <- resolve_model(request)
   engine <- new_engine(1)
   fit <- fit_model(engine, model, model$settings$method, resamples = FALSE)
@@ -314,6 +317,9 @@ report_fit <- function(fit, resamples = FALSE) {
 pb_variances <- function(fit) {
   if (inherits(fit, "pb_responses")) {
     return(lapply(fit, pb_variances))
+  }
+  if (has_parts(list(formula = fit))) {
+    return(ask_parts(fit[["fit"]] %||% fit, pb_variances))
   }
   if (!inherits(fit, c("pb_fit", "pb_boot"))) {
     refuse_argument("fit", fit, "a pb_fit")

@@ -81,6 +81,9 @@ pairs_of <- function(targets) {
   if (is.null(own)) {
     return(with_contrast(targets, "pairwise", named = FALSE))
   }
+  if (is_across_categories(targets)) {
+    targets$categories <- NULL
+  }
   targets$signal_ids <- targets$arguments$total <- NULL
   pairs <- with_contrast(targets, "pairwise", named = FALSE)
   pairs$rows$contrast <- row_product(pairs$rows$contrast, written_out(own))

@@ -20,7 +20,10 @@ families <- list(
     extremes = 0,
     planned_rate = 1,
     read = function(...) poisson_counts(...)
-  )
+  ),
+  # These are products of the others: see parts.R.
+  multinomial = list(link = "logit"),
+  two_part = list(link = "log")
 )
 
 family_name <- function(request) {
@@ -64,7 +67,11 @@ check_family <- function(family) {
   if (rlang::is_string(family)) {
     family <- list(family = family, link = families[[family]]$link)
   } else if (!inherits(family, "family")) {
-    refuse_argument("family", family, "gaussian, binomial or poisson")
+    refuse_argument(
+      "family",
+      family,
+      "gaussian, binomial, poisson, \"multinomial\" or \"two_part\""
+    )
   }
   if (!family$family %in% names(families)) {
     stop_pbsae(

@@ -65,7 +65,12 @@ as_figures <- function(request, model) {
   kept <- model$boot$targets
   if (inherits(benchmark, "svyby") && length(svyby_layout(benchmark)$errors) > 0) {
     has_indicators <- !is.null(request$indicator) || isTRUE(kept$groups$shows_indicator)
-    benchmark <- svyby_figures(benchmark, statistic_name(model$spec$response$name), has_indicators)
+    response <- model$spec$response
+    benchmark <- if (is.null(response[["categories"]])) {
+      svyby_figures(benchmark, statistic_name(response$name), has_indicators)
+    } else {
+      category_figures(benchmark, response)
+    }
   }
   attr(benchmark, "are_totals") <- attr(benchmark, "are_totals") %||% wants_total(request, kept)
   benchmark

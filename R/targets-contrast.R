@@ -6,6 +6,9 @@ with_contrast <- function(targets, contrast, named = TRUE) {
     return(targets)
   }
   targets <- without_contrast(targets)
+  if (compares_categories(contrast, targets)) {
+    return(across_categories(targets, contrast, named))
+  }
   targets$arguments$contrast <- list(value = contrast)
   targets$signal_ids <- targets$ids
   targets$signal_geometry <- targets$geometry

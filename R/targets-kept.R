@@ -32,7 +32,9 @@ inherited_targets <- function(spec, kept, request, values = list(newdata = kept$
   is_weight <- any(c("by", "benchmark") %in% c(request$given, names(which(usable))))
   is_needed <- is_weight || needs_sizes(request, kept)
   values$weighs <- is_needed || isTRUE(request$weighs) || is.null(request$pop_size)
-  has_effect <- names(arguments) != "pop_size" | is_needed | supports(spec$kind, "populations")
+  has_effect <- names(arguments) != "pop_size" |
+    is_needed |
+    supports(kind_of(spec)$name, "populations")
   thaw <- function(frozen) if (is.null(frozen$code)) frozen[["value"]] else thaw_argument(frozen)
   # Any rows that the kept `newdata` has with missing values were left out before.
   values$na.action <- if (is.null(request$newdata)) stats::na.omit else request$na.action

@@ -1,6 +1,14 @@
 # What to predict. The fields of `targets` are listed in model-records.R.
 
 make_targets <- function(spec, request = new_request()) {
+  targets <- if (is_combined(spec)) combined_targets(spec, request) else own_targets(spec, request)
+  targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
+    list(value = request$target)
+  }
+  with_contrast(with_total(new_targets(targets), wants_total(request)), request$contrast)
+}
+
+own_targets <- function(spec, request) {
   kind <- if (is_of_census(spec, request)) kinds$census else kind_of(spec)
   check_target(spec, request, kind)
   request <- with_joined_covariates(request, spec)
@@ -12,10 +20,7 @@ make_targets <- function(spec, request = new_request()) {
       targets$random[[at]] <- spec$random[[at]]
     }
   }
-  targets$arguments$target <- if (!identical(request$target %||% "signal", "signal")) {
-    list(value = request$target)
-  }
-  with_contrast(with_total(new_targets(targets), wants_total(request)), request$contrast)
+  targets
 }
 
 # Whether a model with no finite population lets `pop_size` pass. Other responses may need it.
@@ -27,8 +32,10 @@ targets_of_rows <- function(spec, request) {
   refuse_given(request, census_arguments, "no `indicator`")
   target <- request$target %||% "signal"
   base <- target_base(spec, request, target)
-  by <- read_by(request$by, base)
-  size <- read_pop_size(request$pop_size, base)
+  # A product of parts has read these for each `part`.
+  part <- request$part
+  by <- if (is.null(part)) read_by(request$by, base) else part$by
+  size <- if (is.null(part)) read_pop_size(request$pop_size, base) else part$size
   warn_of_repeated_sizes(spec, base, by, size)
   size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
@@ -55,7 +62,8 @@ targets_of_rows <- function(spec, request) {
   targets$random <- base$random
   targets$newdata <- request$newdata
   targets$row_names <- if (is.null(by)) base$table$row_names
-  targets$arguments <- kept_arguments(request, base, lengths(list(by, size)) > 0, benchmark)
+  is_kept <- lengths(list(by, size)) > 0 & is.null(part)
+  targets$arguments <- kept_arguments(request, base, is_kept, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
     warn_of_newdata(spec, base, size)
     targets$doubt <- newdata_doubt(spec, base, by, size)

@@ -217,7 +217,8 @@ fn mspe(analysis: &Analysis, control: Control) -> Result<Value> {
 }
 
 fn draws(fields: &Fields) -> Outcome<Task> {
-    let what = fields.choice("what", &[("pivot", Drawn::Pivots), ("error", Drawn::Errors)])?;
+    let choices = [("pivot", Some(Drawn::Pivots)), ("error", Some(Drawn::Errors)), ("value", None)];
+    let what = fields.choice("what", &choices)?;
     let order = fields.indices("order")?;
     analyse(fields, move |analysis, control| {
         Ok(Value::Numbers(analysis.joint_draws(what, &order, control)?))
@@ -303,6 +304,12 @@ pub fn answer(question: &str, fields: &Fields) -> Outcome<Value> {
             let (rounds, has_mspe) = (fields.count("calibrate")?, fields.flag("has_mspe")?);
             Ok(Value::flags(
                 fields.kinds()?.iter().map(|kind| kind.needs_replicates(rounds, has_mspe)),
+            ))
+        }
+        "normals" => {
+            let (key, count) = (fields.key()?, fields.count("count")?);
+            Ok(Value::numbers(
+                (0..count.div_ceil(LANES)).flat_map(|at| key.normals(at).0).take(count),
             ))
         }
         "too_many_failures" => {

@@ -3,6 +3,7 @@
 pub mod census;
 mod counts;
 pub mod estimated;
+mod given;
 mod laplace;
 mod linear;
 pub mod sums;

@@ -1,6 +1,6 @@
 //! The schemes that R can name.
 
-use super::{census, counts, estimated, laplace, linear, weighted, Readers};
+use super::{census, counts, estimated, given, laplace, linear, weighted, Readers};
 use crate::input::Fields;
 use crate::output::Outcome;
 
@@ -11,6 +11,7 @@ const SCHEMES: &[(&str, Readers)] = &[
     ("census", census::READERS),
     ("counts", counts::READERS),
     ("laplace", laplace::READERS),
+    ("given", given::READERS),
 ];
 
 pub fn readers(fields: &Fields) -> Outcome<Readers> {

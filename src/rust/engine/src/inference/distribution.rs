@@ -63,12 +63,25 @@ impl Analysis<'_> {
         })
     }
 
-    /// The joint draws, target after target.
-    pub fn joint_draws(&self, what: Drawn, order: &[usize], control: Control) -> Result<Vec<f64>> {
+    /// The joint draws, target after target. With no `what`, they are of the targets' own values.
+    pub fn joint_draws(
+        &self,
+        what: Option<Drawn>,
+        order: &[usize],
+        control: Control,
+    ) -> Result<Vec<f64>> {
         let laws = self.laws(Centre::Eblup, true);
         let count = laws.replicates.usable();
         control.reserve("draws", 16.0 * count as f64 * order.len() as f64)?;
-        let column = |_, law: Option<&dyn Law>| law.map_or(vec![0.0; count], |law| law.drawn(what));
+        let predictor = self.predictions.by(PIVOT, control)?;
+        let column = |t: usize, law: Option<&dyn Law>| match (law, what) {
+            (Some(law), Some(what)) => law.drawn(what),
+            (Some(law), None) => {
+                law.drawn(Drawn::Pivots).iter().map(|&q| predictor.value(t, q)).collect()
+            }
+            (None, Some(_)) => vec![0.0; count],
+            (None, None) => vec![predictor.estimate(t); count],
+        };
         let mut out = Vec::with_capacity(count * order.len());
         laws.for_each(order, control, column, |column| out.extend(column))?;
         Ok(out)

@@ -4,6 +4,7 @@
 pub mod census;
 pub mod counts;
 pub mod estimated;
+pub mod given;
 pub mod laplace;
 mod laws;
 pub mod linear;
@@ -128,9 +129,14 @@ pub trait Summable: Sync {
     }
 }
 
-/// A scheme whose refits cost so much that each should serve many draws.
+/// A scheme that draws its targets itself. If refits are costly, each then serves many draws.
 pub trait Repeater: Sync {
-    /// For each sum in `pools`, an even number of draws from each usable replicate in turn.
+    /// The draws that each replicate will give, where an even number is `wanted`.
+    fn repeats(&self, wanted: usize) -> usize {
+        wanted
+    }
+
+    /// For each sum in `pools`, the draws of each usable replicate in turn.
     fn draw_pools(
         &self,
         fitted: &Fitted,

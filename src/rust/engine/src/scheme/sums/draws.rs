@@ -79,8 +79,11 @@ impl SumsBootstrap<'_> {
         replicates: &Replicates,
         control: Control,
     ) -> Result<Vec<Column>> {
-        let (parts, pool, repeats) =
-            (self.scheme.parts(), &self.scheme.plan.pool, self.repeats(replicates.count()));
+        let (parts, pool, repeats) = (
+            self.scheme.parts(),
+            &self.scheme.plan.pool,
+            repeater.repeats(self.repeats(replicates.count())),
+        );
         let columns = pool.height() + 4 * control.threads();
         control.reserve("draws", 8.0 * columns as f64 * (repeats * replicates.usable()) as f64)?;
         let column = |(area, draws): (usize, Vec<f64>)| {
