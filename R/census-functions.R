@@ -87,9 +87,28 @@ apply_function <- function(indicator, bound, y, group, targets) {
   as.numeric(value)
 }
 
+# The groups whose incomes are fetched together. Cells are written out for a few groups at a time,
+# until they have this many units.
+units_per_block <- 2^18
+
+function_blocks <- function(targets) {
+  units <- targets$groups$units
+  is_repeated <- length(targets$census$units$counts) > 0
+  unname(split(seq_along(units), is_repeated * ((cumsum(units) - units) %/% units_per_block)))
+}
+
 # The `targets` that a chunk of censuses has, and their `values`: a column for each census.
 function_draws <- function(engine, arguments, chunk, is_replicate, used = 1:8) {
-  drawn <- run_task(engine, "incomes", c(arguments, chunk = chunk, is_replicate = is_replicate))
+  arguments <- c(arguments, chunk = chunk, is_replicate = is_replicate)
+  blocks <- lapply(function_blocks(engine$targets), block_draws, engine, arguments, used)
+  list(
+    targets = unlist(lapply(blocks, `[[`, "targets")),
+    values = do.call(rbind, lapply(blocks, `[[`, "values"))
+  )
+}
+
+block_draws <- function(groups, engine, arguments, used) {
+  drawn <- run_task(engine, "incomes", c(arguments, first = min(groups), last = max(groups)))
   targets <- engine$targets
   places <- function_places(targets)
   of_group <- function(values, group, indicator) {

@@ -41,6 +41,23 @@
 #' A row takes 64 bytes, and 4 for each covariate. The limit is `options(pbsae.max_memory)`, which
 #' by default allows 60 million rows with 15 covariates.
 #'
+#' @section A census of cells:
+#' With `pop_size`, a row stands for that many units, such as the households of a grid square. The
+#' result is that of the census with each row repeated: every unit has the row's covariates,
+#' `threshold` and `pop_weights`, and an error of its own. `pop_weights` cannot do this, since a
+#' row's people share one income.
+#'
+#' * Fit the model to the covariates as the cells have them. A model of households' own covariates
+#'   gives biased estimates from cells' means, and there is a warning if much variance is lost.
+#' * Sizes are whole numbers. To round estimated sizes `N`, sort the rows by area and use
+#'   `diff(c(0, round(cumsum(N))))`, which keeps each area's total to within 1.
+#' * A row of size 0 is left out, and in `newdata` it may lack its covariates. Each `by` group must
+#'   have some units.
+#' * If the census is `data`, a row with a response has size 1, and the others count the unsampled.
+#'
+#' Time grows with the units, and memory with the rows, each of which takes 24 bytes more. An R
+#' function needs all of a group's units at once, at 160 bytes each.
+#'
 #' @section The indicators:
 #' \tabular{ll}{
 #' `"mean"` \tab the mean \cr

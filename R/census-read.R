@@ -1,19 +1,25 @@
 # A census as the engine takes it. It may have many millions of rows, so whatever can be done once
 # for each `run` is: a run is the units that one `by` group has in one of the model's cells.
 
-# What a row costs the engine at its peak, beside 4 bytes for each covariate.
+# What a row costs the engine at its peak, beside 4 bytes for each covariate and 24 for a count.
 bytes_per_unit <- 64
 
-# `table` and `values` are of all units. `runs` is like new_rows(), with a row for each run.
+# `table` and `values` are of all rows. `runs` is like new_rows(), with a row for each run.
 read_census <- function(spec, request) {
   newdata <- request$newdata
   count <- if (is.data.frame(newdata)) nrow(newdata) else row_count(spec)
   width <- min(ncol(spec$x), length(spec$variables))
   check_memory(
-    count * (bytes_per_unit + 4 * width),
+    count * (bytes_per_unit + 4 * width + 24 * has_cells(request)),
     paste("A census of", format_count(count), "rows")
   )
-  census <- if (is.null(newdata)) own_values(spec) else new_values(spec, request)
+  census <- if (has_cells(request)) {
+    cell_values(spec, request)
+  } else if (is.null(newdata)) {
+    own_values(spec)
+  } else {
+    new_values(spec, request)
+  }
   columns <- id_columns(request$by, census$whole, "by")
   keys <- census$values[names(term_keys(spec))]
   is_key <- vapply(columns, function(column) isTRUE(column$column %in% names(keys)), TRUE)
@@ -37,10 +43,11 @@ read_census <- function(spec, request) {
   c(census, list(runs = runs))
 }
 
-own_values <- function(spec) {
+# The rows of `data`, or only those `kept`.
+own_values <- function(spec, kept = NULL) {
   table <- spec$table
   values <- eval_variables(target_variables(spec, table), table, rlang::f_env(spec$formula))
-  list(
+  census <- list(
     table = table,
     whole = table,
     kept = seq_along(table$row),
@@ -48,6 +55,12 @@ own_values <- function(spec) {
     values = values,
     shrunk = spec$shrunk
   )
+  if (!is.null(kept)) {
+    census[c("table", "kept")] <- list(subset_table(table, kept), kept)
+    census[c("places", "values")] <- lapply(census[c("places", "values")], lapply, take_rows, kept)
+    census$shrunk <- if (!is.null(spec$shrunk)) lapply(spec$shrunk, subset_fields, "index", kept)
+  }
+  census
 }
 
 census_rows <- function(values, census) {
@@ -76,10 +89,11 @@ unit_values <- function(quosure, argument, census, spec) {
   }
   is_single <- length(column$values) == 1 && is.null(column$column)
   values <- if (is_single) column$values else per_row(column, census$whole)
-  column$values <- census_rows(as_numbers(plain_column(values), column$what), census)
+  values <- as_numbers(plain_column(values), column$what)
+  column$values <- census_rows(values, census)
   used <- column$column %||% intersect(all.vars(quosure), names(census$whole$columns))
   column$of_sample <- if (is_single || census$table$name == "data") {
-    rep_len(column$values, row_count(spec))
+    rep_len(values, row_count(spec))
   } else if (length(used) > 0 && all(used %in% names(spec$table$columns))) {
     numeric_column(quosure, spec$table, argument)$values
   }

@@ -2,6 +2,7 @@
 
 indicator_targets <- function(spec, request) {
   term <- check_nested_errors(spec)
+  request <- without_null_size(request, spec)
   check_census_request(spec, request)
   spec$observed <- canonical_order(spec, spec$observed, NULL)
   census <- read_census(spec, request)
@@ -30,23 +31,28 @@ indicator_targets <- function(spec, request) {
         cells = census$runs$indices[[term]][runs$order]
       ),
       list(weights = weights$values, thresholds = thresholds$values),
-      list(sampled = sampled_places(spec, role == "linked"))
+      list(sampled = sampled_places(spec, census, role == "linked")),
+      list(counts = census$counts %||% integer())
     )
   )
   own$sized <- cell_sizes(spec, census, term, length(runs$regions))
   own$is_checked <- own$is_empirical && !own$is_averaged && !is.null(request$by)
   for (at in own$cluster_term) {
     cells <- census$runs$indices[[term]][census$run]
-    sizes <- if (own$is_averaged) Inf else tabulate(cells, length(own$regions))
+    sizes <- if (own$is_averaged) Inf else unit_counts(census, cells, length(own$regions))
     own$clusters <- clusters_of_cells(spec, at, term, rep_len(sizes, length(own$regions)))
   }
   doubt <- if (!is.null(request$newdata)) census_doubt(spec, census, term, !is.null(request$by))
   if (role == "linked" && is.null(request$pop_size)) {
     warn_of_no_census(spec, group[census$run])
   }
+  if (has_cells(request)) {
+    warn_of_repeated_sizes(spec, census, list(group = group[census$run]), census$size)
+    doubt <- doubt %||% if (warn_of_averaged_cells(spec, census, term)) "newdata"
+  }
   groups <- census_groups(spec, census, group, weights)
   groups$shows_indicator <- !is.null(request$indicator)
-  used <- given_among(request, c("by", "threshold", "pop_weights"))
+  used <- given_among(request, c("by", "threshold", "pop_weights", "pop_size"[has_cells(request)]))
   arguments <- lapply(mget(used, request), freeze_argument, census$whole)
   targets <- list(
     rows = list(),
@@ -103,9 +109,9 @@ check_census_request <- function(spec, request) {
       "With a survey design, {.arg indicator} needs a census as {.arg newdata}."
     )
   }
-  is_one <- is.null(request$pop_size) ||
-    code_text(rlang::get_expr(request$pop_size)) %in% c("1", "1L")
-  check_support("census", "populations"[!is_one])
+  if (has_cells(request)) {
+    check_cells_request(spec, request)
+  }
 }
 
 # Fewer residuals than this say too little of their law.
@@ -211,16 +217,19 @@ cell_sizes <- function(spec, census, cells, count) {
   }
 }
 
-sampled_places <- function(spec, is_linked) {
-  places <- integer(if (is_linked) row_count(spec) else 0)
-  if (is_linked) replace(places, spec$observed, seq_along(spec$observed)) else places
+sampled_places <- function(spec, census, is_linked) {
+  if (!is_linked) {
+    return(integer())
+  }
+  census_rows(replace(integer(row_count(spec)), spec$observed, seq_along(spec$observed)), census)
 }
 
 # The sampled units of each group, for the direct estimates.
 sample_members <- function(spec, census, group, weights, thresholds) {
   observed <- spec$observed
   units <- if (census$table$name == "data") {
-    list(unit = seq_along(observed), target = group[census$run[observed]])
+    rows <- findInterval(observed, census$kept)
+    list(unit = seq_along(observed), target = group[census$run[rows]])
   } else if (is.null(census$runs$by)) {
     list(unit = integer(), target = integer())
   } else {
@@ -255,13 +264,14 @@ census_groups <- function(spec, census, group, weights) {
   by <- census$runs$by
   ids <- by$ids %||% if (census$table$name == "data") spec$ids
   ids <- ids %||% row_ids(spec, NULL, census$values, census$table)
-  sizes <- sum_by(weights$values, census$run, length(group))
+  people <- if (is.null(census$counts)) weights$values else weights$values * census$counts
+  sizes <- sum_by(people, census$run, length(group))
   sizes <- group_totals(sizes, group, ids, weights)
   geometry <- census$table$geometry
   list(
     ids = ids,
     sizes = sizes,
-    units = sum_by(tabulate(census$run, length(group)), group, length(sizes)),
+    units = sum_by(unit_counts(census, census$run, length(group)), group, length(sizes)),
     geometry = if (is.null(by)) geometry else merge_geometry(geometry, group[census$run]),
     table = census$table
   )

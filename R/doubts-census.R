@@ -1,17 +1,16 @@
 # A census that is valid, but probably does not belong with its survey. See doubts-data.R.
 
-# Covariates are compared in this many evenly spaced rows of the census.
+# Covariates are compared in this many evenly spaced units of the census.
 compared_rows <- 20000
 
 # "newdata" if the census differs grossly from the survey. Its rows may be `units` of a population.
 census_doubt <- function(spec, census, term, are_units) {
   runs <- census$runs
   warn_of_renamed_areas(spec, runs, is_population = TRUE, is_census = TRUE)
-  count <- length(census$kept)
-  rows <- unique(round(seq(1, count, length.out = min(count, compared_rows))))
+  rows <- spaced_rows(census, compared_rows)
   theirs <- census_matrix(spec, census, rows)
   cells <- spec$random[[term]]$index[spec$observed]
-  runs$sizes <- tabulate(census$run)
+  runs$sizes <- unit_counts(census, census$run, length(runs$kept))
   listed <- sum_by(runs$sizes, runs$indices[[term]], max(cells, runs$indices[[term]]))
   their_cells <- runs$indices[[term]][census$run[rows]]
   labels <- c(NA, attr(spec$recipe$terms, "term.labels"))[attr(theirs, "assign") + 1]
@@ -56,6 +55,44 @@ warn_of_other_means <- function(spec, x, areas, labels) {
     x = "In the same areas, {.var {colnames(own)[far[1]]}} averages {shown[1]} in {.arg data} \\
     and {shown[2]} in {.arg newdata}.",
     i = "Check that both tables use the same units, codes and definitions."
+  )
+}
+
+# Cells that have their units' mean covariates, and not their own, hide how the units differ. Within
+# areas, x'beta then loses variance. That is gross if it is over half, over a twentieth of the
+# response's, and over 3 standard errors.
+warn_of_averaged_cells <- function(spec, census, term) {
+  rows <- spaced_rows(census, compared_rows)
+  theirs <- census_matrix(spec, census, rows)
+  areas <- list(
+    spec$random[[term]]$index[spec$observed],
+    census$runs$indices[[term]][census$run[rows]]
+  )
+  df <- vapply(areas, function(area) sum(duplicated(area)), 0)
+  if (min(df) < least_residuals + ncol(theirs)) {
+    return(FALSE)
+  }
+  deviations <- function(x, area) {
+    area <- match(area, unique(area))
+    x - (rowsum(x, area) / tabulate(area))[area, , drop = FALSE]
+  }
+  x <- spec$x[spec$observed, , drop = FALSE]
+  varies <- colSums(x != x[match(areas[[1]], areas[[1]]), , drop = FALSE]) > 0
+  y <- deviations(cbind(engine_response(spec)), areas[[1]])
+  fit <- stats::lm.fit(deviations(x[, varies, drop = FALSE], areas[[1]]), c(y))
+  beta <- replace(fit$coefficients, is.na(fit$coefficients), 0)
+  signals <- deviations(theirs[, varies, drop = FALSE] %*% as.numeric(beta), areas[[2]])
+  variances <- c(sum(fit$fitted.values^2), sum(signals^2)) / df
+  se <- stats::sd(fit$fitted.values^2) * sqrt(length(y)) / df[1]
+  warn_if(
+    variances[1] - variances[2] > max(variances[1] / 2, sum(y^2) / df[1] / 20, 3 * se),
+    c("census", "survey"),
+    "Within areas, the fixed part has only {round(100 * variances[2] / variances[1])}% as much \\
+    variance in the census as in the survey.",
+    x = "A row's {.arg pop_size} units all get its covariates. If those are means, the simulated \\
+    units are too alike, and the estimates are biased.",
+    i = "Give a row for each combination of covariates, or fit the model to the cells' means, as \\
+    the census has them."
   )
 }
 

@@ -46,7 +46,7 @@ target_support <- "
   ols         no     .         .
   zero_floor  yes    .         .
   indicator   yes    .         .
-  populations no     .         .
+  populations yes    .         .
   observation yes    no        yes
   fixed       no     no        yes
   level2      no     no        no
@@ -110,8 +110,7 @@ features <- list(
   indicator = c("`indicator`", "Fit the units, with no `D` or `family`: `y ~ x + (1 | area)`."),
   populations = c(
     "`pop_size` as a finite population",
-    "As a weight it needs `by` or `benchmark`, such as `by = 1`. A census has a row for each \\
-    unit, and a household's size is `pop_weights`."
+    "As a weight it needs `by` or `benchmark`, such as `by = 1`."
   ),
   observation = c("`target = \"observation\"`", "Leave out `target`, for the signal."),
   fixed = c("`target = \"fixed\"`", "Give `newdata` a new name for each group."),

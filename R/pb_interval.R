@@ -53,7 +53,7 @@
 #' | area-level (with `D`), or Poisson | the same. For a standardised rate, give the standard |
 #' | linear, on units | the mean of that finite population |
 #' | binomial | the share of that finite population |
-#' | [indicators], or a transform on units | only `pop_size = 1`: the rows are a census |
+#' | [indicators], or a transform on units | that of a census with each row repeated so often |
 #'
 #' A finite population includes the sampled units, which count with their observed values. The rest
 #' are predicted with their errors, which must be independent, with one variance and a weight of 1.

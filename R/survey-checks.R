@@ -24,7 +24,8 @@
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 #'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
-#'   census has far other means in the same areas, or under half as many rows as the sample.
+#'   census has far other means in the same areas, or under half as many units as the sample. Or
+#'   its cells have under half the sample's variance of the fixed part within areas.
 #' * `"terms"`: `by` or `contrast` combines groups in which the data vary more than the model
 #'   allows. The warning names the term to add.
 #' * `"benchmark"`: an outside figure is over 5 standard errors from the model's own, or is of
@@ -34,7 +35,7 @@
 #'   gives it its own mean.
 #'
 #' The variables of `many()` and `s()` are compared with `newdata` as fixed covariates are, but each
-#' row counts once, whatever its `pop_size`.
+#' row counts once, whatever its `pop_size`, except in a census of cells.
 #'
 #' The first three warnings have the class `pbsae_warning_survey`. Errors that are correlated, and
 #' a [pb_model()], are checked for their level alone. A call with no doubt can still be wrong: see

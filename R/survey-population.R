@@ -136,9 +136,10 @@ warn_of_small_census <- function(cells, sampled) {
   warn_if(
     sum(cells[both]) < sum(sampled[both]) / 2,
     c("census", "survey"),
-    "{.arg newdata} has {sum(cells[both])} row{?s} in areas where the survey has \\
-    {format_count(sum(sampled[both]))}, and each row is taken as one unit of a census.",
-    i = "Give a row for each unit of the population. With only the areas' means, use a linear \\
-    model with {.arg pop_size}, or an area-level model."
+    "{.arg newdata} is taken as a census, but has {sum(cells[both])} unit{?s} in areas where the \\
+    survey has {format_count(sum(sampled[both]))}.",
+    i = "Give a row for each unit of the population, or each row's number of units as \\
+    {.arg pop_size}. With only the areas' means, use a linear model with {.arg pop_size}, or an \\
+    area-level model."
   )
 }

@@ -1,15 +1,18 @@
 # The rows of `newdata`, in the terms of a fitted model.
 
 # Its `table` is the `kept` rows of the `whole`, and `values` are the model's variables there.
-new_values <- function(spec, request) {
+new_values <- function(
+  spec,
+  request,
+  whole = read_table(request$newdata, "newdata"),
+  kept = filled_rows(whole)
+) {
   if (is.null(spec$formula)) {
     stop_pbsae(
       "unsupported",
       "A {.fn pb_model} has no {.arg newdata}. Add rows with a missing response instead."
     )
   }
-  whole <- read_table(request$newdata, "newdata")
-  kept <- filled_rows(whole)
   table <- if (length(kept) < length(whole$row)) subset_table(whole, kept) else whole
   inputs <- list(table = table, area = new_areas(spec, table))
   variables <- target_variables(spec, table)

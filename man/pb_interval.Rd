@@ -246,7 +246,7 @@ it also changes the target:\tabular{ll}{
    area-level (with \code{D}), or Poisson \tab the same. For a standardised rate, give the standard \cr
    linear, on units \tab the mean of that finite population \cr
    binomial \tab the share of that finite population \cr
-   \link{indicators}, or a transform on units \tab only \code{pop_size = 1}: the rows are a census \cr
+   \link{indicators}, or a transform on units \tab that of a census with each row repeated so often \cr
 }
 
 
@@ -340,7 +340,7 @@ not \code{estimate} plus or minus a multiple of \code{se}.
    \code{beta = "ols"} \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab  \tab  \cr
    a bootstrap with \code{floor = 0} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
    \code{indicator} \tab no \tab no \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab  \tab  \cr
-   \code{pop_size} as a finite population \tab no \tab no \tab yes \tab yes \tab yes \tab no \tab yes \tab no \tab no \tab  \tab  \cr
+   \code{pop_size} as a finite population \tab no \tab no \tab yes \tab yes \tab yes \tab no \tab yes \tab no \tab yes \tab  \tab  \cr
    \code{target = "observation"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab yes \tab no \tab yes \cr
    \code{target = "fixed"} \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab yes \tab yes \tab no \tab no \tab yes \cr
    a \code{"level2"} or \code{"synthetic"} interval \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \tab no \tab no \cr

@@ -89,7 +89,6 @@ test_that("bad input is refused by its cause", {
     transform = "none",
     threshold = 1
   )
-  refused("unsupported", "pop_weights", pop_size = people)
   refused("data", "not a positive number", indicator = "gap", threshold = 0)
   refused("data", "`pop_weights`.* 0 or more", pop_weights = x)
   refused("data", "adds up to 0 in area \"a02\"", pop_weights = area != "a02")

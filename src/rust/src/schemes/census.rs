@@ -90,6 +90,7 @@ fn units(fields: &Fields) -> Outcome<Units> {
         weights: per_row("weights")?,
         thresholds: per_row("thresholds")?,
         sampled: fields.converted("sampled", |place| place as u32)?,
+        counts: fields.converted("counts", |count| count as u32)?,
     })
 }
 
@@ -306,13 +307,15 @@ fn incomes_value(incomes: Incomes) -> Value {
     ])
 }
 
-/// Eight censuses, of the replicates or of the estimates, for R's own indicators.
+/// Eight censuses, of the replicates or of the estimates, for R's own indicators. They are of the
+/// groups from `first` to `last`.
 pub fn incomes(fields: &Fields) -> Outcome<Task> {
     let (chunk, is_replicate) = (fields.count("chunk")?, fields.flag("is_replicate")?);
+    let groups = fields.count("first")? - 1..fields.count("last")?;
     with_census(fields, move |scheme, fitted, control| {
         Ok(incomes_value(match is_replicate {
-            true => scheme.replicated_incomes(fitted, chunk, control)?,
-            false => scheme.estimated_incomes(&fitted.parameters, chunk, control)?,
+            true => scheme.replicated_incomes(fitted, chunk, groups, control)?,
+            false => scheme.estimated_incomes(&fitted.parameters, chunk, groups, control)?,
         }))
     })
 }

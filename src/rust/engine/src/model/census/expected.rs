@@ -48,11 +48,11 @@ pub fn expectations(
     group: usize,
     control: Control,
 ) -> Result<[f64; 4]> {
-    let (census, units, [normal, even]) = (drawer.census, &drawer.census.units, rules());
+    let [normal, even] = rules();
     let (mut sums, mut total) = ([Lanes::ZERO; 4], 0.0);
     let (mut incomes, mut chances) = (Vec::new(), Vec::new());
-    let shared_line = scale.forward(units.thresholds.at(0));
-    drawer.on_model_scale(group, control, |cell, rows, means| {
+    let shared_line = scale.forward(drawer.census.units.thresholds.at(0));
+    drawer.on_model_scale(group, control, |cell, units, rows, means| {
         incomes.clear();
         chances.clear();
         let sd = sds[cell];
@@ -74,7 +74,7 @@ pub fn expectations(
         scale.back(&mut incomes);
         vectorised!(for ((row, y), chance) in rows.zip(incomes.chunks_exact(4)).zip(&chances) {
             let (threshold, share) = (units.thresholds.at(row), 1.0 / LANES as f64);
-            let (terms, factor) = match census.sampled(row) {
+            let (terms, factor) = match units.sampled(row) {
                 Some(i) => (Indicator::terms(Lanes::splat(observed[i]), threshold), share),
                 None => {
                     let (a, b) =

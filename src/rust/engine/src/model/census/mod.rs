@@ -1,10 +1,12 @@
 //! A census: the covariates of every unit, in groups, and the indicators of their simulated incomes.
 //!
 //! It is held in less memory than the user's table: numbers in single precision, about their
-//! sample means, and categories as codes.
+//! sample means, and categories as codes. A row may stand for several units. Each of them has a place
+//! and so an error of its own, as it would if the row were repeated.
 
 mod expected;
 mod indicator;
+mod repeated;
 mod simulate;
 mod summary;
 
@@ -49,7 +51,7 @@ impl PerRow {
     }
 }
 
-/// What is known of each unit.
+/// What is known of each row's units.
 pub struct Units {
     pub intercept: Option<usize>,
     pub numbers: Vec<Numbers>,
@@ -59,18 +61,24 @@ pub struct Units {
     pub thresholds: PerRow,
     /// Empty, or each unit's place in the sample counted from 1, and 0 if it has none.
     pub sampled: Vec<u32>,
+    /// Empty if each row is one unit, or else its number of units, which is not 0.
+    pub counts: Vec<u32>,
 }
 
 /// The units that one group has in one cell.
 struct Run {
     cell: usize,
     rows: Range<usize>,
+    /// Its units' places among all units.
+    places: Range<usize>,
     /// The number of its cell's units in earlier runs.
     earlier: usize,
 }
 
 pub struct Census {
     units: Units,
+    /// The running sums of the rows' `counts`.
+    ends: Vec<usize>,
     runs: Vec<Run>,
     /// Each group's runs. If some group has several, each run then follows as a group of its own.
     groups: Vec<Range<usize>>,
@@ -83,6 +91,16 @@ pub struct Census {
 const BLOCK: usize = 1 << 14;
 
 impl Units {
+    fn count(&self, row: usize) -> u32 {
+        self.counts.get(row).copied().unwrap_or(1)
+    }
+
+    /// A unit's place in the sample.
+    #[inline(always)]
+    fn sampled(&self, row: usize) -> Option<usize> {
+        (*self.sampled.get(row)? as usize).checked_sub(1)
+    }
+
     /// Of all that is known of some units, in no unit of measurement.
     fn hashes(&self, rows: Range<usize>, largest: [f64; 3]) -> Vec<u64> {
         let mut hashes = vec![0_u64; rows.len()];
@@ -153,7 +171,8 @@ impl Units {
         }
         each(self.numbers.iter_mut().map(|numbers| &mut numbers.values).collect(), order, control)?;
         let codes = self.categories.iter_mut().map(|categories| &mut categories.codes);
-        let codes = codes.chain([&mut self.sampled]).filter(|codes| !codes.is_empty());
+        let codes =
+            codes.chain([&mut self.sampled, &mut self.counts]).filter(|codes| !codes.is_empty());
         each(codes.collect(), order, control)?;
         let values = [&mut self.offsets, &mut self.weights, &mut self.thresholds]
             .into_iter()
@@ -166,7 +185,7 @@ impl Units {
 }
 
 impl Census {
-    /// `run_of` is each unit's run, and `runs` each run's group and cell. A group's runs are
+    /// `run_of` is each row's run, and `runs` each run's group and cell. A group's runs are
     /// together.
     pub fn new(
         mut units: Units,
@@ -174,12 +193,16 @@ impl Census {
         runs: &[(usize, usize)],
         control: Control,
     ) -> Result<Self> {
-        control.reserve("targets", (32 * run_of.len() + 80 * runs.len()) as f64)?;
-        let (mut sizes, mut end) = (vec![0; runs.len()], 0);
-        run_of.iter().for_each(|&run| sizes[run as usize] += 1);
-        let mut next = |length: usize| {
-            end += length;
-            end - length..end
+        let bytes = 32 * run_of.len() + 8 * units.counts.len() + 104 * runs.len();
+        control.reserve("targets", bytes as f64)?;
+        let (mut sizes, mut row_end, mut place_end) = (vec![[0; 2]; runs.len()], 0, 0);
+        for (row, &run) in run_of.iter().enumerate() {
+            let [rows, places] = &mut sizes[run as usize];
+            (*rows, *places) = (*rows + 1, *places + units.count(row) as usize);
+        }
+        let next = |end: &mut usize, length: usize| {
+            *end += length;
+            *end - length..*end
         };
         let (mut placed, mut groups) = (Vec::new(), vec![0..0; runs.len()]);
         groups.truncate(runs.iter().map(|run| run.0 + 1).max().unwrap_or(0));
@@ -187,8 +210,9 @@ impl Census {
         for group in runs.chunk_by(|a, b| a.0 == b.0) {
             groups[group[0].0] = placed.len()..placed.len() + group.len();
             for &(_, cell) in group {
-                let size = sizes[placed.len()];
-                placed.push(Run { cell, rows: next(size), earlier: in_cell[cell] });
+                let [length, size] = sizes[placed.len()];
+                let (rows, places) = (next(&mut row_end, length), next(&mut place_end, size));
+                placed.push(Run { cell, rows, places, earlier: in_cell[cell] });
                 in_cell[cell] += size;
             }
         }
@@ -197,10 +221,13 @@ impl Census {
         if placed.len() > group_count {
             groups.extend((0..placed.len()).map(|run| run..run + 1));
         }
-        let mut census = Census { units, runs: placed, groups, group_count, even: Vec::new() };
+        let ends = units.counts.iter().scan(0, |end, &count| Some(next(end, count as usize).end));
+        let ends = ends.collect();
+        let mut census =
+            Census { units, ends, runs: placed, groups, group_count, even: Vec::new() };
         let is_even = |group: usize| match &census.units.weights {
             PerRow::Same(_) => true,
-            PerRow::Each(weights) => weights[census.rows(group)].is_sorted_by(|a, b| a == b),
+            PerRow::Each(weights) => weights[census.stored(group)].is_sorted_by(|a, b| a == b),
         };
         census.even = (0..census.groups.len()).map(is_even).collect();
         Ok(census)
@@ -222,8 +249,8 @@ impl Census {
             let part =
                 if self.groups.len() > self.group_count { self.group_count + run } else { group };
             let add = |[all, unknown]: [f64; 2], row: usize| {
-                let weight = self.units.weights.at(row);
-                [all + weight, unknown + weight * f64::from(self.sampled(row).is_none())]
+                let weight = self.units.weights.at(row) * f64::from(self.units.count(row));
+                [all + weight, unknown + weight * f64::from(self.units.sampled(row).is_none())]
             };
             (part, self.runs[run].cell, self.runs[run].rows.clone().fold([0.0; 2], add))
         })
@@ -234,32 +261,26 @@ impl Census {
         self.runs.len() == self.group_count && self.runs.iter().all(|run| run.earlier == 0)
     }
 
+    /// The number of units.
     pub fn size(&self) -> usize {
-        self.runs.last().map_or(0, |run| run.rows.end)
+        self.runs.last().map_or(0, |run| run.places.end)
     }
 
+    /// A group's rows, if the census were written out with one for each unit.
     pub fn rows(&self, group: usize) -> Range<usize> {
+        let runs = &self.runs[self.groups[group].clone()];
+        runs[0].places.start..runs[runs.len() - 1].places.end
+    }
+
+    /// A group's rows as they are held.
+    fn stored(&self, group: usize) -> Range<usize> {
         let runs = &self.runs[self.groups[group].clone()];
         runs[0].rows.start..runs[runs.len() - 1].rows.end
     }
 
-    pub fn weights(&self, group: usize) -> impl Iterator<Item = f64> + '_ {
-        self.rows(group).map(|row| self.units.weights.at(row))
-    }
-
-    pub fn thresholds(&self, group: usize) -> impl Iterator<Item = f64> + '_ {
-        self.rows(group).map(|row| self.units.thresholds.at(row))
-    }
-
-    /// A unit's place in the sample.
-    #[inline(always)]
-    fn sampled(&self, row: usize) -> Option<usize> {
-        (*self.units.sampled.get(row)? as usize).checked_sub(1)
-    }
-
     /// Whether the data leave any of a group's units unknown.
     pub fn is_uncertain(&self, group: usize) -> bool {
-        self.rows(group).any(|row| self.sampled(row).is_none())
+        self.stored(group).any(|row| self.units.sampled(row).is_none())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Draws the incomes of eight censuses, a few rows at a time.
 
-use super::{Census, PerRow};
+use super::repeated::Repeated;
+use super::{Census, PerRow, Units};
 use crate::control::Control;
 use crate::error::Result;
 use crate::math::columns::column;
@@ -61,6 +62,7 @@ pub struct Drawer<'a> {
     effects: Vec<Vec<Lanes>>,
     /// A tile's numbers, in double precision.
     widened: Vec<[f64; TILE]>,
+    repeated: Repeated,
 }
 
 impl<'a> Drawer<'a> {
@@ -80,7 +82,16 @@ impl<'a> Drawer<'a> {
             .map(Iterator::collect)
             .collect();
         let widened = vec![[0.0; TILE]; slopes.len()];
-        Drawer { census, population, observed, constant, slopes, effects, widened }
+        Drawer {
+            census,
+            population,
+            observed,
+            constant,
+            slopes,
+            effects,
+            widened,
+            repeated: Repeated::new(units),
+        }
     }
 
     /// Turns the errors in `z` into the units' values on the model's scale.
@@ -118,54 +129,74 @@ impl<'a> Drawer<'a> {
         })
     }
 
-    /// Shows `visit` each tile of a group: its cell, its rows, and their values on the model's scale.
+    /// The same for the units at these `places`, where rows stand for several. They share their
+    /// row's signal.
+    fn add_shared_signal(&mut self, cell: usize, places: Range<usize>, z: &mut [Lanes; TILE]) {
+        let rows = self.repeated.take(&self.census.units, &self.census.ends, places);
+        let (mut signals, spread) = ([Lanes::ZERO; TILE], self.population.spreads[cell]);
+        self.add_signal(cell, rows.clone(), &mut signals);
+        vectorised!(for (z, &row) in z.iter_mut().zip(&self.repeated.rows) {
+            *z = *z * spread + signals[row - rows.start];
+        })
+    }
+
+    /// Shows `visit` each tile of a group: its cell, a table with a row for each of its units, those
+    /// rows, and their values on the model's scale.
     pub fn on_model_scale(
         &mut self,
         group: usize,
         control: Control,
-        mut visit: impl FnMut(usize, Range<usize>, &mut [Lanes]),
+        mut visit: impl FnMut(usize, &Units, Range<usize>, &mut [Lanes]),
     ) -> Result<()> {
         let (census, mut z) = (self.census, [Lanes::ZERO; TILE]);
         for run in &census.runs[census.groups[group].clone()] {
-            for first in run.rows.clone().step_by(TILE) {
+            for first in run.places.clone().step_by(TILE) {
                 control.check()?;
-                let rows = first..run.rows.end.min(first + TILE);
-                z[rows.len()..rows.len().next_multiple_of(8)].fill(Lanes::ZERO);
+                let count = TILE.min(run.places.end - first);
+                z[count..count.next_multiple_of(8)].fill(Lanes::ZERO);
                 // A table's draws go with the cell, so that larger groups have their cells' incomes.
                 let Population { errors, key, .. } = self.population;
                 let (key, place) = match errors {
-                    Errors::Table(_) => (key.child(run.cell), run.earlier + first - run.rows.start),
+                    Errors::Table(_) => {
+                        (key.child(run.cell), run.earlier + first - run.places.start)
+                    }
                     _ => (*key, first),
                 };
-                errors.draw(key, place, &mut z[..rows.len()]);
-                self.add_signal(run.cell, rows.clone(), &mut z);
-                visit(run.cell, rows.clone(), &mut z[..rows.len()]);
+                errors.draw(key, place, &mut z[..count]);
+                let (units, rows) = if census.ends.is_empty() {
+                    self.add_signal(run.cell, first..first + count, &mut z);
+                    (&census.units, first..first + count)
+                } else {
+                    self.add_shared_signal(run.cell, first..first + count, &mut z);
+                    (&self.repeated.units, 0..count)
+                };
+                visit(run.cell, units, rows, &mut z[..count]);
             }
         }
         Ok(())
     }
 
-    /// Shows `visit` each tile's rows and their incomes. A sampled unit has its own.
+    /// Shows `visit` each tile's table, its rows and their incomes. A sampled unit has its own.
     pub fn incomes(
         &mut self,
         group: usize,
         control: Control,
-        mut visit: impl FnMut(Range<usize>, &[Lanes]),
+        mut visit: impl FnMut(&Units, Range<usize>, &[Lanes]),
     ) -> Result<()> {
-        let (census, observed, population) = (self.census, self.observed, self.population);
-        self.on_model_scale(group, control, |cell, rows, values| {
+        let (observed, population) = (self.observed, self.population);
+        self.on_model_scale(group, control, |cell, units, rows, values| {
             match &population.errors {
                 Errors::Averaged(nodes) => {
                     average(&population.scale, nodes, population.spreads[cell], values)
                 }
                 _ => population.scale.back(values),
             }
-            if !census.units.sampled.is_empty() {
+            if !units.sampled.is_empty() {
                 for (value, row) in values.iter_mut().zip(rows.clone()) {
-                    *value = census.sampled(row).map_or(*value, |i| Lanes::splat(observed[i]));
+                    *value = units.sampled(row).map_or(*value, |i| Lanes::splat(observed[i]));
                 }
             }
-            visit(rows, values);
+            visit(units, rows, values);
         })
     }
 }

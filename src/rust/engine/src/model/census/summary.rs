@@ -32,7 +32,7 @@ impl<'a> Summariser<'a> {
         control: Control,
         mut out: impl FnMut(usize, Lanes),
     ) -> Result<()> {
-        let (census, units) = (drawer.census, &drawer.census.units);
+        let census = drawer.census;
         let needs_order = group < census.group_count()
             && self.indicators.iter().any(|indicator| indicator.needs_order());
         let (is_binned, even) =
@@ -42,7 +42,7 @@ impl<'a> Summariser<'a> {
             list.resize(if is_binned { BINS } else { 0 }, Lanes::ZERO);
         }
         let (mut sums, mut total) = ([Lanes::ZERO; 4], 0.0);
-        drawer.incomes(group, control, |rows, incomes| {
+        drawer.incomes(group, control, |units, rows, incomes| {
             vectorised!({
                 const K: usize = 4;
                 let (mut own, mut people) = (sums, total);
@@ -57,13 +57,13 @@ impl<'a> Summariser<'a> {
                 self.count(rows, incomes, |row| units.weights.at(row));
             } else if needs_order {
                 self.ordered.values.extend_from_slice(incomes);
+                self.ordered.weights.extend(rows.map(|row| Lanes::splat(units.weights.at(row))));
             }
         })?;
         if is_binned {
             self.average_bins();
         } else if needs_order {
             let Ordered { values, weights, .. } = &mut self.ordered;
-            weights.extend(census.weights(group).map(Lanes::splat));
             match even {
                 true => sort(values),
                 false => sort_with(values, weights),

@@ -68,7 +68,7 @@ impl Indicators {
         let ceiling = population.scale.ceiling();
         let count = |drawer: &mut Drawer, group: usize| {
             let mut count = Lanes::ZERO;
-            drawer.on_model_scale(group, control, |_, _, values| {
+            drawer.on_model_scale(group, control, |_, _, _, values| {
                 vectorised!(for &z in &*values {
                     count += ceiling.below(z).select(Lanes::ONE, Lanes::ZERO);
                 })

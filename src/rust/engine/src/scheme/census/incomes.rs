@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::math::lanes::{Lanes, LANES};
 use crate::model::census::{Drawer, Indicator, Population};
 use crate::scheme::Fitted;
+use std::ops::Range;
 
 /// Of eight censuses or surveys.
 pub struct Incomes {
@@ -18,16 +19,17 @@ pub struct Incomes {
 }
 
 impl Indicators {
-    /// Those of a chunk of replicates.
+    /// Those of some groups in a chunk of replicates.
     pub fn replicated_incomes(
         &self,
         fitted: &Fitted,
         chunk: usize,
+        groups: Range<usize>,
         control: Control,
     ) -> Result<Incomes> {
         let Shared { populations, refitter, key, .. } = Shared::new(self, fitted, control)?;
         let population = populations.replicated(&refitter, key.child(chunk), control)?.population;
-        self.incomes_of(&population, (0..self.census().group_count()).collect(), control)
+        self.incomes_of(&population, groups.collect(), control)
     }
 
     /// Those of a batch that the estimates average over. After the last, there are no groups.
@@ -35,13 +37,18 @@ impl Indicators {
         &self,
         psi: &[f64],
         batch: usize,
+        groups: Range<usize>,
         control: Control,
     ) -> Result<Incomes> {
         let Some(&batch) = self.batches(self.census().group_count()).get(batch) else {
             return Ok(Incomes { groups: Vec::new(), values: Vec::new() });
         };
         let population = batch.population(&Populations::new(self, psi, control)?);
-        self.incomes_of(&population, batch.groups(self).collect(), control)
+        self.incomes_of(
+            &population,
+            batch.groups(self).filter(|g| groups.contains(g)).collect(),
+            control,
+        )
     }
 
     /// The sampled units' in each survey of a pair that checks the model, with the domains as groups.
@@ -83,17 +90,18 @@ impl Indicators {
         control: Control,
     ) -> Result<Incomes> {
         let census = self.census();
-        control.reserve("draws", (16 * (2 + LANES) * census.size()) as f64)?;
+        let units: usize = groups.iter().map(|&group| census.rows(group).len()).sum();
+        control.reserve("draws", (16 * (2 + LANES) * units) as f64)?;
         let draw = |drawer: &mut Drawer, at: usize| {
-            let all = census.rows(groups[at]);
-            let mut values: Vec<f64> =
-                census.weights(groups[at]).chain(census.thresholds(groups[at])).collect();
-            values.resize((2 + LANES) * all.len(), 0.0);
-            drawer.incomes(groups[at], control, |rows, incomes| {
+            let (size, mut unit) = (census.rows(groups[at]).len(), 0);
+            let mut values = vec![0.0; (2 + LANES) * size];
+            drawer.incomes(groups[at], control, |units, rows, incomes| {
                 for (row, y) in rows.zip(incomes) {
-                    let places =
-                        values[2 * all.len() + row - all.start..].iter_mut().step_by(all.len());
+                    values[unit] = units.weights.at(row);
+                    values[size + unit] = units.thresholds.at(row);
+                    let places = values[2 * size + unit..].iter_mut().step_by(size);
                     places.zip(y.0).for_each(|(place, y)| *place = y);
+                    unit += 1;
                 }
             })?;
             Ok(values)
