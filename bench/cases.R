@@ -111,8 +111,8 @@ made_lattice <- function(count) {
 }
 
 # A census of 15 covariates, with a survey of ten units for each of its areas. Any
-# `area_covariates` go in many().
-made_census <- function(rows, areas, area_covariates = 0) {
+# `area_covariates` go in many(). With a `pop_size`, each row is a cell of that many units.
+made_census <- function(rows, areas, area_covariates = 0, pop_size = NULL) {
   set.seed(1)
   census <- data.frame(area = sample.int(areas, rows, replace = TRUE))
   for (name in paste0("x", 1:15)) {
@@ -135,6 +135,7 @@ made_census <- function(rows, areas, area_covariates = 0) {
       survey,
       newdata = census,
       by = "area",
+      pop_size = !!pop_size,
       covariates = covariates,
       transform = "box_cox",
       indicator = indicator,

@@ -93,6 +93,10 @@ grow("census rows, in 200 areas, B = 200", 4 * 10^(4:6), function(size) {
   run <- made_census(size, 200)
   function() run(sorted)
 })
+grow("units in 40,000 cells, in 200 areas, B = 200", 4 * 10^(5:6), function(size) {
+  run <- made_census(4e4, 200, pop_size = size / 4e4)
+  function() run(sorted)
+})
 grow("covariates in `many()`, census of 4 million rows", c(0, 40), function(size) {
   run <- made_census(4e6, 2000, size)
   function() run(additive)

@@ -92,6 +92,17 @@ random_wide <- function() {
   )
 }
 
+# The same survey's poverty rates or Ginis, from a census of small cells.
+random_census <- function() {
+  case <- random_survey()
+  case$rows$y <- exp(case$rows$y / stats::sd(case$rows$y) / 2 + rnorm(nrow(case$rows), sd = 0.3))
+  case$cells$N <- sample(0:60, nrow(case$cells), replace = TRUE)
+  case$arguments$transform <- sample(c("log", "box_cox"), 1)
+  case$arguments$indicator <- sample(c("headcount", "gini"), 1)
+  case$arguments$threshold <- if (case$arguments$indicator == "headcount") median(case$rows$y)
+  with_parts(case, kind = "census", family = "gaussian")
+}
+
 # How far two results may differ: the root mean square of the estimates' gaps in standard errors,
 # and the log of the ratio of their mean lengths. Other random numbers move the lengths, and
 # another model the estimates too. A term above the areas changes what they are shrunk to.
@@ -242,6 +253,14 @@ rewritings <- list(
   "sorted tables" = rewriting("survey", "exact", function(case) {
     with_parts(case, rows = shuffled(case$rows), cells = shuffled(case$cells))
   }),
+  "a row for each unit" = rewriting("census", "exact", function(case) {
+    case$arguments$pop_size <- NULL
+    with_parts(case, cells = shuffled(case$cells[rep(seq_len(nrow(case$cells)), case$cells$N), ]))
+  }),
+  "larger cells" = rewriting("census", "exact", function(case) {
+    with_parts(case, cells = aggregate(N ~ area + x, case$cells, sum))
+  }),
+  "among a census's responses" = among_responses("census"),
   "names for codes" = rewriting("survey", "redrawn", function(case) {
     name <- function(area) paste("Area", 100 - area)
     case$rows$area <- factor(name(case$rows$area))

@@ -7,7 +7,8 @@ makers <- list(
   survey = random_survey,
   domains = random_domains,
   map = random_map,
-  wide = random_wide
+  wide = random_wide,
+  census = random_census
 )
 for (kind in names(makers)) {
   for (seed in seq_len(by_effort(1, 4, 60))) {
