@@ -202,7 +202,7 @@ test_that("a population is compared with its sample, column by column", {
 
 test_that("a table of areas' means is not taken for a census in silence", {
   call <- list(api ~ meals + (1 | county), ca_schools, newdata = ca_counties, by = "county", B = 24)
-  expect_doubt(do.call(pb_interval, c(call, indicator = "mean")), "newdata", "53 rows")
+  expect_doubt(do.call(pb_interval, c(call, indicator = "mean")), "newdata", "53 units")
   expect_no_doubt(do.call(pb_interval, c(call, pop_size = "schools")))
 })
 
