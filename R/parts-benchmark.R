@@ -18,7 +18,12 @@ category_figures <- function(data, response) {
       x = "Its statistics are {some(statistics)}."
     )
   }
-  tables <- lapply(paste0(stems, response$categories), svyby_figures, data = data, has_indicators = FALSE)
+  tables <- lapply(
+    paste0(stems, response$categories),
+    svyby_figures,
+    data = data,
+    has_indicators = FALSE
+  )
   figures <- do.call(rbind, tables)
   figures$category <- rep(response$categories, each = nrow(data))
   figures

@@ -186,7 +186,9 @@ product_of <- function(first, second) {
   }
   is_empty <- first$direct %in% 0
   # A single amount has no variance of its own, and the share's is then all of the product's.
-  variances <- first$direct^2 * replace(second$variances, is.na(second$variances), 0) + second$direct^2 * first$variances
+  variances <- first$direct^2 *
+    replace(second$variances, is.na(second$variances), 0) +
+    second$direct^2 * first$variances
   list(
     values = first$values * second$values,
     direct = replace(first$direct * second$direct, is_empty, 0),
