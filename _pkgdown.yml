@@ -17,7 +17,7 @@ reference:
   - title: Checking
     contents: [survey_checks, pb_diagnose, pb_table, pb_coverage, summary.pb_fit, plots]
   - title: Models
-    contents: [pb_fit, responses, ratio, many, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
+    contents: [pb_fit, responses, ratio, parts, many, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Choosing a model
     contents: [anova.pb_fit, update.pb_fit, confint.pb_fit]
   - title: Data and options
@@ -26,6 +26,6 @@ reference:
 articles:
   - title: Guides
     navbar: ~
-    contents: [pbsae, from-sae, models, rates, polls, poverty, publishing, comparing, coverage]
+    contents: [pbsae, from-sae, models, rates, polls, poverty, production, publishing, comparing, coverage]
   - title: Methods
     contents: [algorithm, algorithm-counts, algorithm-surveys]

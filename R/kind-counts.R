@@ -32,9 +32,9 @@
 #' `"level2"` or `"synthetic"` interval.
 #'
 #' One random intercept is integrated out by quadrature, and any other random part by Laplace's
-#' approximation, as in `glmer()`. Its limits are then read off the replicates' draws, so their
-#' `mc_se` is about 5% of the half-width at `B` = 1,000. A spatial term may have 50,000 areas, or
-#' `options(pbsae.max_areas = )`.
+#' approximation, as in `glmer()`. There, `mc_se` is about 1% of the half-width at `B` = 200 for rows
+#' and their differences, and 2% at `B` = 1,000 for sums of many cells. A spatial term may have
+#' 50,000 areas, or `options(pbsae.max_areas = )`.
 #'
 #' A category of a fixed effect that has no events has no finite estimate. With one intercept or
 #' with `"ml"`, that is an error in the data, and such replicates are left out and counted.

@@ -125,7 +125,8 @@
 #' @param weights Precision weights (numeric, positive), as in `lm()`: a row's error variance is
 #'   the residual variance over its weight. They are not survey weights.
 #' @param residual Correlated errors: `ar1(0 + time | id)`.
-#' @param family `gaussian`, `binomial` or `poisson`, as a string, a function or a family with its
+#' @param family `"multinomial"` or `"two_part"`, for which see [parts]. Or
+#'   `gaussian`, `binomial` or `poisson`, as a string, a function or a family with its
 #'   usual link. See [rates]. For several [responses], this and `transform` may be named lists.
 #' @param transform A string: `"none"`, or `"log"`, `"logit"` or `"arcsine"` for area-level models,
 #'   or `"log"`, `"log_shift"` or `"box_cox"` for nested-error models (see [indicators]).

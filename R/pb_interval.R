@@ -141,12 +141,12 @@
 #'   `mc_tolerance` of its interval's half-width. The same seed gives the same `B`.
 #' @param mc_tolerance,B_max For `B = "auto"`: the tolerance (a number), and the most replicates
 #'   (a whole number). Reaching `B_max` first gives a warning. The default tolerance is 0.05 for
-#'   limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
-#'   scale, and simultaneous or empirical ones.
-#' @param quantiles A string. `"smooth"` integrates out the part of the pivot that is exactly
-#'   normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
-#'   `mc_tolerance`, and [rates]. `"empirical"` takes order statistics of
-#'   the drawn pivots, as the paper does.
+#'   counts with several terms or a finite population, and for limits that are read off draws.
+#' @param quantiles A string. `"smooth"` integrates out the part of the pivot that is normal, which
+#'   removes most of the Monte Carlo error. Some limits are still read off draws, with an `mc_se` of
+#'   2% to 5% of the half-width at `B` = 1,000: those of [indicators], benchmarks, sums on another
+#'   scale, products of [parts], and simultaneous ones. `"empirical"` takes order statistics of the
+#'   drawn pivots, as the paper does.
 #' @param simultaneous `TRUE` for intervals that cover all targets at once, with the same marginal
 #'   level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
 #'   Bonferroni's bound.

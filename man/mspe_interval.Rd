@@ -76,7 +76,8 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
+\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
 usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
@@ -153,8 +154,7 @@ round costs a few plain calls; otherwise about 100, and only one is offered. Wit
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
 (a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
-limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
-scale, and simultaneous or empirical ones.}
+counts with several terms or a finite population, and for limits that are read off draws.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}

@@ -103,7 +103,8 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
+\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
 usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
@@ -158,15 +159,15 @@ household's size.}
 \item{B}{The number of replicates, or \code{"auto"} to choose it for the 95\% equal-tailed intervals,
 as in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
-\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
-the drawn pivots, as the paper does.}
+\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is normal, which
+removes most of the Monte Carlo error. Some limits are still read off draws, with an \code{mc_se} of
+2\% to 5\% of the half-width at \code{B} = 1,000: those of \link{indicators}, benchmarks, sums on another
+scale, products of \link{parts}, and simultaneous ones. \code{"empirical"} takes order statistics of the
+drawn pivots, as the paper does.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
 (a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
-limits that are read off draws: those of indicators, benchmarks, finite counts, sums on another
-scale, and simultaneous or empirical ones.}
+counts with several terms or a finite population, and for limits that are read off draws.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}

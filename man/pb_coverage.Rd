@@ -105,7 +105,8 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
+\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
 usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
@@ -159,10 +160,11 @@ household's size.}
 
 \item{level}{The coverage wanted: a number between 0 and 1.}
 
-\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is exactly
-normal. That removes nearly all Monte Carlo error, except where limits are read off draws: see
-\code{mc_tolerance}, and \link{rates}. \code{"empirical"} takes order statistics of
-the drawn pivots, as the paper does.}
+\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is normal, which
+removes most of the Monte Carlo error. Some limits are still read off draws, with an \code{mc_se} of
+2\% to 5\% of the half-width at \code{B} = 1,000: those of \link{indicators}, benchmarks, sums on another
+scale, products of \link{parts}, and simultaneous ones. \code{"empirical"} takes order statistics of the
+drawn pivots, as the paper does.}
 
 \item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
 level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use

@@ -61,7 +61,8 @@ the residual variance over its weight. They are not survey weights.}
 
 \item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
+\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
+\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
 usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
