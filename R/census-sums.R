@@ -52,6 +52,18 @@ arrange_indicators <- function(targets, spec, chosen = NULL, by = NULL, benchmar
   new_targets(targets)
 }
 
+# Each group's share of the larger one that it is averaged into, if any. The areas of a larger group
+# have correlated misses, as they do when it comes from the census.
+larger_shares <- function(targets) {
+  average <- targets$rows$sums$average
+  if (!is.null(average)) {
+    count <- length(targets$groups$sizes)
+    is_first <- average$columns <= count
+    larger <- rep(seq_along(average$starts[-1]), diff(average$starts))[is_first]
+    sparse_rows(larger, average$columns[is_first], average$values[is_first], max(larger), count)
+  }
+}
+
 # The direct `values` of larger groups, and their `variances`, from all their sampled units.
 pooled_directs <- function(spec, census, indicators, larger) {
   members <- census$members

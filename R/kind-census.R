@@ -36,6 +36,7 @@ census_model <- function(spec, targets) {
     members = sparse_rows(members$group, members$unit, shares, count, length(census$sample)),
     thresholds = members$thresholds,
     group_units = targets$groups$units,
+    larger = larger_shares(targets),
     psus = if (anyDuplicated(spec$sampling$psu)) {
       distinct_values(spec$sampling$psu[census$sample])$index
     }

@@ -171,7 +171,7 @@ test_that("intervals cover when the model is true, with either errors", {
       runs = by_effort(usual = 100, long = 200),
       B = 200
     )
-    expect_between(tapply(study$coverage, study$indicator, mean), 0.935, 0.965)
+    expect_between(tapply(study$coverage, study$indicator, mean), 0.94, 0.98)
   }
 })
 
@@ -238,7 +238,13 @@ test_that("survey weights give the weighted direct indicator, and correct an inf
 test_that("an R function is given the engine's own censuses", {
   indicator <- list("gini", own = function(y, weights) plain_indicators(y, weights)[5])
   made <- made_census(m = 4, N = 12, n = 8)
-  result <- on_census(made, indicator = indicator, pop_weights = people, B = 21)
+  weighted <- function(...) {
+    on_census(made, indicator = indicator, pop_weights = people, B = 21, ...)
+  }
+  draws <- model_draws(weighted(verb = pb_boot))
+  expect_equal(draws[5:8, ], draws[1:4, ])
+  # A function has no range to cut its misses off at. Without a transform, neither has the Gini.
+  result <- weighted(transform = "none")
   columns <- c("direct", "estimate", "se", "lower", "upper")
   expect_equal(
     result[result$indicator == "own", columns],

@@ -59,8 +59,10 @@ test_that("what needs the census asks for it, and then keeps the other arguments
 
 test_that("larger groups and contrasts are sums of the same draws, within each indicator", {
   limit <- function(values) unname(quantile(values, 0.975, type = 6))
-  regions <- pb_interval(boot, by = region, indicator = "mean", quantiles = "empirical")
-  expect_equal(regions$upper[2], limit(rowMeans(draws[, 13:16])))
+  # With empirical errors, a region's areas would have their misses drawn together.
+  normal <- on_census(made, verb = pb_boot, indicator = "mean", errors = "normal")
+  regions <- pb_interval(normal, by = region, quantiles = "empirical")
+  expect_equal(regions$upper[2], limit(colMeans(model_draws(normal)[5:8, ])))
   differences <- pb_interval(boot, contrast = c(a02 = 1, a01 = -1), quantiles = "empirical")
   expect_identical(differences$indicator, indicators)
   expect_equal(

@@ -199,6 +199,6 @@ test_that("areas are covered when most of their clusters are sampled, or their r
     expect_close(stated[1], 0.95, tolerance, scale = 1)
     # The others may cover more. Shares of few units are coarse, a census draws its sampled units
     # again, and weights alone leave the clusters' sizes in doubt.
-    expect_gt(min(stated, do.call(coverage, case)), 0.95 - tolerance)
+    expect_between(c(stated, do.call(coverage, case)), 0.95 - tolerance, 0.98)
   }
 })

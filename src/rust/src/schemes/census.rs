@@ -100,20 +100,18 @@ fn evidence(fields: &Fields) -> Outcome<Evidence> {
         spreads: fields.numbers("spreads")?,
         places: fields.counts("places")?,
         levels: fields.numbers("levels")?,
-        odds: fields.number("odds")?,
         loadings: [fields.rows("of_means")?, fields.rows("of_others")?],
     })
 }
 
 fn evidence_value(evidence: Evidence) -> Value {
-    let Evidence { residuals, noises, spreads, levels, loadings, places, odds } = evidence;
+    let Evidence { residuals, noises, spreads, levels, loadings, places } = evidence;
     Value::List(vec![
         ("residuals", Value::Numbers(residuals)),
         ("places", Value::Numbers(places.into_iter().map(|place| place as f64).collect())),
         ("noises", Value::Numbers(noises)),
         ("spreads", Value::Numbers(spreads)),
         ("levels", Value::Numbers(levels)),
-        ("odds", Value::numbers([odds])),
         ("of_means", Value::rows(&loadings[0])),
         ("of_others", Value::rows(&loadings[1])),
     ])
@@ -189,7 +187,8 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
         law: Curve { scores: scale.numbers("scores")?, values: scale.numbers("values")? },
     };
     let (incomes, offset) = (fields.numbers("incomes")?, fields.numbers("offset")?);
-    let units = fields.numbers("group_units")?;
+    let (units, larger) =
+        (fields.numbers("group_units")?, fields.optional("larger", Fields::rows)?);
     let (is_empirical, is_averaged) = (targets.flag("is_empirical")?, targets.flag("is_averaged")?);
     let indicators = targets.each("indicators", indicator)?;
     let census = targets.optional("units", |targets, name| census(&targets.list(name)?))?;
@@ -207,6 +206,7 @@ fn model(fields: &Fields) -> Outcome<Deferred<Indicators>> {
             units,
             members,
             cell_members,
+            larger,
             census,
         };
         let scheme = Indicators::new(Arc::new(setting), incomes, transformation);

@@ -9,22 +9,15 @@ pub struct Departure {
     pub variance: f64,
 }
 
-/// The prior log odds that cells differ at all are those that the residuals are not normal: Jarque
-/// and Bera's statistic less its BIC penalty, within 20 to 1 either way. The noise in a few dozen
-/// estimates would otherwise pass for differences, and lengthen a true model's intervals.
-pub fn prior_odds(skewness: f64, excess_kurtosis: f64, count: f64) -> f64 {
-    let statistic = count * (skewness.powi(2) / 6.0 + excess_kurtosis.powi(2) / 24.0);
-    (0.5 * statistic - count.ln()).clamp(-3.0, 3.0)
-}
-
-fn chance(log_odds: f64) -> f64 {
-    1.0 / (1.0 + (-log_odds).exp())
+/// The probability that cells differ at all, from even prior odds.
+fn chance(log_bayes_factor: f64) -> f64 {
+    1.0 / (1.0 + (-log_bayes_factor).exp())
 }
 
 /// For variances over their common value: each one's mean, and the variance of its log.
-pub fn variance_ratios(ratios: &[f64], df: &[f64], odds: f64) -> Vec<Departure> {
+pub fn variance_ratios(ratios: &[f64], df: &[f64]) -> Vec<Departure> {
     let prior = Prior::new(ratios, df);
-    let chance = chance(odds + prior.evidence);
+    let chance = chance(prior.evidence);
     let shrunk = |(ratio, &df): (&f64, &f64)| Departure {
         mean: 1.0 + chance * (1.0 - prior.share(df)) * (ratio - 1.0),
         variance: chance * prior.log_variance(df),
@@ -34,7 +27,7 @@ pub fn variance_ratios(ratios: &[f64], df: &[f64], odds: f64) -> Vec<Departure> 
 
 /// For relative slopes that are normal about 0, from estimates with these `precisions`. A priori
 /// their SD is even in its log, from 0.03 to 1.
-pub fn slopes(estimates: &[f64], precisions: &[f64], odds: f64) -> Vec<Departure> {
+pub fn slopes(estimates: &[f64], precisions: &[f64]) -> Vec<Departure> {
     let variances: [f64; 11] = std::array::from_fn(|node| 0.5_f64.powi(node as i32));
     let log_factors = variances.map(|variance| {
         let each = estimates.iter().zip(precisions).map(|(estimate, precision)| {
@@ -46,7 +39,7 @@ pub fn slopes(estimates: &[f64], precisions: &[f64], odds: f64) -> Vec<Departure
     let most = log_factors.iter().copied().fold(f64::NEG_INFINITY, f64::max);
     let weights = log_factors.map(|log| (log - most).exp());
     let total: f64 = weights.iter().sum();
-    let chance = chance(odds + most + (total / weights.len() as f64).ln());
+    let chance = chance(most + (total / weights.len() as f64).ln());
     let shrunk = |(estimate, precision): (&f64, &f64)| {
         let (mut mean, mut square) = (0.0, 0.0);
         for (prior, weight) in variances.iter().zip(weights) {
@@ -72,7 +65,7 @@ mod tests {
         for (sd, shrinkage) in [(0.0, 0.0), (0.25, 0.5)] {
             let draws = normals(1).zip(normals(2));
             let estimates: Vec<f64> = draws.map(|(own, error)| sd * own + error / 4.0).collect();
-            let found = slopes(&estimates, &precisions, 0.0)[0];
+            let found = slopes(&estimates, &precisions)[0];
             assert!((found.mean / estimates[0] - shrinkage).abs() < 0.02);
             assert!((found.variance * 16.0 - shrinkage).abs() < 0.02);
         }

@@ -10,8 +10,6 @@ use rand::Rng;
 use rand_distr::Exp1;
 
 pub struct Empirical {
-    /// The prior log odds that cells depart from the model in any way.
-    pub odds: f64,
     /// Each cell's error variance over the common one: its mean, and the variance of its log.
     ratios: Vec<Departure>,
     /// By what share x'β has more effect within each cell than it has in general.
@@ -68,19 +66,19 @@ impl<'a> Within<'a> {
     }
 
     /// Heavy tails lower a variance's degrees of freedom, from d to 2 / (2 / d + kurtosis / (d + 1)).
-    fn ratios(&self, errors: &[f64], odds: f64) -> Vec<Departure> {
-        let [variance, _, kurtosis] = shape(errors);
+    fn ratios(&self, errors: &[f64]) -> Vec<Departure> {
+        let [variance, kurtosis] = shape(errors);
         let of_cell = |[df, ratio]: [f64; 2]| match ratio > 0.0 {
             true => (ratio, 2.0 / (2.0 / df + kurtosis.max(0.0) / (df + 1.0))),
             false => (0.0, 0.0),
         };
         let (ratios, df): (Vec<f64>, Vec<f64>) =
             self.cell_means(|at| errors[at].powi(2) / variance).into_iter().map(of_cell).unzip();
-        departures::variance_ratios(&ratios, &df, odds)
+        departures::variance_ratios(&ratios, &df)
     }
 
-    fn slopes(&self, signals: &[f64], errors: &[f64], odds: f64) -> Vec<Departure> {
-        let (variance, ratios) = (shape(errors)[0], self.ratios(errors, odds));
+    fn slopes(&self, signals: &[f64], errors: &[f64]) -> Vec<Departure> {
+        let (variance, ratios) = (shape(errors)[0], self.ratios(errors));
         let squares = self.cell_means(|at| signals[at].powi(2) / variance);
         let products = self.cell_means(|at| signals[at] * errors[at] / variance);
         let of_cell = |cell: usize| match squares[cell] {
@@ -90,14 +88,14 @@ impl<'a> Within<'a> {
             _ => (0.0, 0.0),
         };
         let (estimates, precisions): (Vec<_>, Vec<_>) = (0..squares.len()).map(of_cell).unzip();
-        departures::slopes(&estimates, &precisions, odds)
+        departures::slopes(&estimates, &precisions)
     }
 }
 
-/// The variance, the skewness and the excess kurtosis, of errors about 0.
-fn shape(errors: &[f64]) -> [f64; 3] {
+/// The variance and the excess kurtosis, of errors about 0.
+fn shape(errors: &[f64]) -> [f64; 2] {
     let mean = |power| errors.iter().map(|e| e.powi(power)).sum::<f64>() / errors.len() as f64;
-    [mean(2), mean(3) / mean(2).powf(1.5), mean(4) / mean(2).powi(2) - 3.0]
+    [mean(2), mean(4) / mean(2).powi(2) - 3.0]
 }
 
 /// A census holds errors beyond any in its sample. So beyond the √n most extreme of the `pool` on
@@ -123,10 +121,7 @@ impl Empirical {
         };
         let is_pooled = deviations(&model.cells, residuals);
         let pool: Vec<usize> = (0..residuals.len()).filter(|&i| is_pooled[i].is_some()).collect();
-        let [variance, skewness, kurtosis] = shape(&pooled(residuals));
-        let odds = departures::prior_odds(skewness, kurtosis, pool.len() as f64);
-        let slopes =
-            within.slopes(&within.deviations(&signals), &within.deviations(residuals), odds);
+        let slopes = within.slopes(&within.deviations(&signals), &within.deviations(residuals));
         let tilted: Vec<Lanes> =
             signals.iter().zip(&model.cells).map(|(&own, &cell)| own * slopes[cell].mean).collect();
         let rest: Vec<Lanes> = residuals.iter().zip(&tilted).map(|(&r, &tilt)| r - tilt).collect();
@@ -135,11 +130,10 @@ impl Empirical {
             Some(*sum)
         });
         Empirical {
-            odds,
-            ratios: within.ratios(&within.deviations(&rest), odds),
+            ratios: within.ratios(&within.deviations(&rest)),
             slopes,
             tilts: pooled(&tilted),
-            unexplained: shape(&pooled(&rest))[0] / variance,
+            unexplained: shape(&pooled(&rest))[0] / shape(&pooled(residuals))[0],
             running: running.collect(),
             pool,
         }

@@ -6,6 +6,7 @@
 //! that add up are checked in cells, so that any groups made of cells agree with them.
 
 use super::populations::Populations;
+use super::tuning::TUNING;
 use super::{Indicators, Members};
 use crate::control::Control;
 use crate::error::Result;
@@ -16,9 +17,6 @@ use crate::model::census::{Indicator, Ordered};
 
 /// Eight pairs of surveys are drawn this many times. The two of a pair share their cells' effects.
 pub const PAIRS: usize = 32;
-/// The noise in a residual is at least this share of its direct estimate's variance. It is a
-/// difference of two simulated variances, and errors that are not normal leave more than that.
-const LEAST_NOISE: f64 = 0.3;
 
 /// For each indicator in turn, a number for each domain. One with no evidence has a NaN residual.
 #[derive(Clone)]
@@ -33,8 +31,6 @@ pub struct Evidence {
     pub loadings: [Rows; 2],
     /// A number for each group that ignores the census's order, for its random numbers.
     pub places: Vec<usize>,
-    /// The prior log odds that the model misses at all.
-    pub odds: f64,
 }
 
 impl Indicators {
@@ -125,7 +121,6 @@ impl Evidence {
             spreads,
             levels,
             places: (0..groups).map(|group| census.rows(group).start).collect(),
-            odds: populations.empirical.as_ref().map_or(0.0, |law| law.odds),
             loadings: [true, census.groups_are_cells()].map(loadings),
         })
     }
@@ -175,6 +170,6 @@ fn compare(direct: f64, sums: [Lanes; 3]) -> (f64, f64, f64) {
     let [mean, product, within] = sums.map(|sum| sum.sum() / (PAIRS * LANES) as f64);
     // The real survey counts as one more draw, since the model may allow it no variance at all.
     let variance = within + mean * mean / (2 * PAIRS * LANES) as f64;
-    let noise = (variance - (product - mean * mean).max(0.0)).max(LEAST_NOISE * variance);
+    let noise = (variance - (product - mean * mean).max(0.0)).max(TUNING.least_noise * variance);
     (if variance > 1e-24 * direct * direct { -mean } else { f64::NAN }, noise, variance)
 }

@@ -11,6 +11,7 @@ mod incomes;
 mod miss;
 mod populations;
 mod replicate;
+mod tuning;
 mod world;
 
 pub use direct::Members;
@@ -56,6 +57,8 @@ pub struct Setting {
     pub members: Members,
     /// Each cell's sampled units, if the survey is to check the model.
     pub cell_members: Option<Members>,
+    /// The shares of the groups in any larger ones that they will be averaged into.
+    pub larger: Option<Rows>,
     /// Without it, the scheme must be given its estimates, and cannot draw replicates.
     pub census: Option<Census>,
 }
@@ -232,7 +235,7 @@ impl Summable for Indicators {
         self.steps[t]
     }
 
-    /// As if the groups were independent. A bootstrap interval uses this only as a unit.
+    /// Without the errors of the parameters. A bootstrap interval uses this only as a unit.
     fn variances(
         &self,
         fitted: &Fitted,
@@ -241,9 +244,7 @@ impl Summable for Indicators {
         control: Control,
     ) -> Result<Vec<f64>> {
         let estimates = self.estimates(&fitted.parameters, control)?;
-        let variances = estimates.under(rule).1;
-        let of = |sum| weights.row(sum).map(|(t, weight)| weight * weight * variances[t]).sum();
-        Ok((0..weights.height()).map(of).collect())
+        Ok((0..weights.height()).map(|sum| estimates.variance(rule, weights.row(sum))).collect())
     }
 
     /// Replicates have no direct estimates. Given the data, a benchmark adds the square of its own

@@ -60,7 +60,7 @@ pub struct Populations<'a> {
     pub own: Analysed,
     /// Each sampled unit's x'β.
     signals: Vec<f64>,
-    pub empirical: Option<Empirical>,
+    empirical: Option<Empirical>,
 }
 
 impl<'a> Populations<'a> {
