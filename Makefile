@@ -78,7 +78,7 @@ bench: setup-bench install
 	OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R $(PATTERN)
 	$(if $(FILTER),,Rscript bench/growth.R)
 
-studies: setup-test setup-bench install
+studies: setup-test setup-bench setup-studies install
 	Rscript data-raw/studies.R $(PATTERN)
 	$(if $(FILTER),,PBSAE_LONG_TESTS=true NOT_CRAN=true Rscript tools/dev/test.R)
 

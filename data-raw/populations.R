@@ -127,6 +127,13 @@ large_censuses <- list(
   }
 )
 
+# Errors that look normal, and areas whose Ginis differ all the same.
+workers_census <- function() {
+  utils::data("CPSSW8", package = "AER", envir = environment())
+  formula <- y ~ education + gender + age + I(age^2) + (1 | area)
+  census(CPSSW8, paste(CPSSW8$region, CPSSW8$age %/% 3), CPSSW8$earnings, formula)
+}
+
 # No constant was tuned on these.
 school_census <- function(response, ...) {
   units <- stats::na.omit(schools()[c(response, "meals", "ell", "stype", "cname", "dnum")])

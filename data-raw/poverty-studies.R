@@ -1,6 +1,7 @@
 # The studies of poverty indicators and clustered surveys, for studies.R.
 
 all_censuses <- c(censuses, clustered_censuses, large_censuses, held_out_censuses)
+all_censuses$workers <- workers_census
 clustered <- c(names(clustered_censuses), names(held_out_censuses))
 indicators <- c("mean", "headcount", "gap", "median", "gini")
 

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|bench|site|root|current|ports
+# Installs what is missing on Debian or Ubuntu. Usage: setup.sh run|demo|test|ci|studies|bench|site|root|current|ports
 set -eu
 
 packages="r-base-dev r-cran-cli r-cran-generics r-cran-matrix r-cran-mgcv r-cran-rlang
@@ -13,6 +13,7 @@ case "$1" in
   demo) packages="$packages r-cran-survey" ;;
   test) packages="$packages $suggested" ;;
   ci) packages="$packages $suggested r-cran-lintr r-cran-remotes r-cran-roxygen2 devscripts qpdf" ;;
+  studies) packages="$packages r-cran-aer r-cran-mlmrev" ;;
   bench) packages="$packages r-cran-callr r-cran-lme4 r-cran-mlmrev r-cran-sf r-cran-survey
     libopenblas0-pthread" ;;
   site) packages="$packages $suggested r-cran-pkgdown" ;;
