@@ -22,40 +22,101 @@ reopen <- function(path) {
   })
 }
 
-# The results that NEWS lists as corrected since format 2. Each is checked here, and then taken.
-with_corrections <- function(expected, found, case) {
+# NEWS lists some results as corrected. Each function below checks some of them, against the stored
+# ones or a formula, and gives the columns that it has `checked`. All others must be as stored.
+checked <- function(results, columns) {
+  c(outer(results, columns, paste))
+}
+summaries <- c("estimate", "se", "lower", "upper", "mc_se", "cv_factor")
+from_replicates <- c(
+  checked(c("marginal", "bootstrap"), summaries),
+  checked("tidied", c("estimate", "bagged", "mspe", "mspe_corrected")),
+  checked("draws", "values")
+)
+
+unchecked <- function(results, checked) {
+  for (name in names(results)) {
+    own <- if (is.matrix(results[[name]])) "values" else names(results[[name]])
+    for (column in own[checked(name, own) %in% checked]) {
+      if (column == "values") results[[name]][] <- NA else results[[name]][[column]][] <- NA
+    }
+  }
+  results
+}
+
+check_since_format_2 <- function(expected, found, case) {
   boot <- upgrade(case$boot)
+  if (case$boot$format >= 3 || !is.null(boot$targets$census$kept$evidence)) {
+    return(NULL)
+  }
   # A standard error rises just where it belied its interval.
   least <- expected$bootstrap$se
   most <- pmax(least, half_width(pb_interval(boot)) / qnorm(0.975))
   for (result in intersect(c("marginal", "bootstrap"), names(expected))) {
     expect_between(found[[result]]$se, (1 - 1e-6) * least, (1 + 1e-6) * most)
-    expected[[result]]$se <- found[[result]]$se
   }
-  expected$tidied$mspe_corrected <- found$bootstrap$se^2
+  expect_between(sqrt(found$tidied$mspe_corrected), (1 - 1e-6) * least, (1 + 1e-6) * most)
+  done <- c(checked(c("marginal", "bootstrap"), "se"), checked("tidied", "mspe_corrected"))
   # Simultaneous limits that are read off draws were too close.
   if (is_drawn(boot$fit$spec, boot$targets)) {
     expect_between(half_width(found$bootstrap) / half_width(expected$bootstrap), 1, 3)
-    joint <- c("lower", "upper", "mc_se")
-    expected$bootstrap[joint] <- found$bootstrap[joint]
+    done <- c(done, checked("bootstrap", c("lower", "upper", "mc_se")))
   }
-  # The fit's own rows are simulated anew, from evenly spread errors with longer tails. Their
-  # areas' own slopes are drawn, which a large sample had stopped, so some errors rise.
-  if (!is.null(boot$targets$groups) && !is.null(expected$analytic)) {
-    expect_close(found$analytic$estimate, expected$analytic$estimate, 0.05, expected$analytic$se)
-    ratios <- found$analytic$se / expected$analytic$se
-    expect_gt(min(ratios), 0.75)
-    expect_close(median(ratios), 1, 0.25)
-    expected$analytic <- found$analytic
+  done
+}
+
+# A transformed fit's own rows are simulated anew, with the corrected law of the areas' own spreads
+# and slopes. Since format 2, the errors are also evenly spread and have longer tails.
+check_simulated_rows <- function(expected, found, case) {
+  spec <- upgrade(case$fit)$spec
+  if (!is_of_census(spec, list()) || is.null(expected$analytic)) {
+    return(NULL)
   }
-  expected
+  old <- expected$analytic
+  new <- found$analytic
+  expect_close(new$estimate, old$estimate, 1 / 3, old$se)
+  expect_gt(min(new$se / old$se), 0.75)
+  expect_close(median(new$se / old$se), 1, 0.25)
+  expect_close(half_width(new), qnorm(0.975) * new$se, 1e-6)
+  checked("analytic", summaries)
+}
+
+# The survey's check of a census follows today's equations, from the residuals that were saved.
+check_misses <- function(expected, found, case) {
+  boot <- upgrade(case$boot)
+  if (is.null(boot$targets$census$kept$evidence)) {
+    return(NULL)
+  }
+  old <- expected$bootstrap
+  if (is.null(boot$targets$rows$sums)) {
+    plain <- plain_check(boot)
+    errors <- model_draws(boot) + plain$mean - plain$estimate
+    se <- sqrt(rowMeans(errors^2) + plain$variance)
+    for (new in found[c("marginal", "bootstrap", "tidied")]) {
+      expect_close(new$estimate, plain$estimate, 1e-3, se)
+    }
+    # Three standard errors of a mean, and of a root mean square, of 100 draws.
+    expect_close(found$tidied$bagged, plain$estimate + rowMeans(errors), 0.3, se)
+    for (new in list(found$marginal$se, found$bootstrap$se, sqrt(found$tidied$mspe))) {
+      expect_close(new, se, 0.21)
+    }
+  } else {
+    expect_equal(mean(found$marginal$estimate), mean(old$estimate))
+    expect_close(found$marginal$estimate, old$estimate, 0.5, old$se)
+  }
+  expect_equal(found$tidied$mspe_corrected, found$marginal$se^2)
+  expect_between(half_width(found$marginal) / found$marginal$se, 1.5, 2.5)
+  expect_between(half_width(found$bootstrap) / half_width(found$marginal), 1, 3)
+  # The replicates are the same ones.
+  expect_gt(cor(c(found$draws), c(expected$draws)), 0.7)
+  from_replicates
 }
 
 # Format 3's counts with several terms were stored with a normal law on the link's scale. On these
 # ordinary data the skewed law moves estimates by little, and limits by their Monte Carlo error.
-with_skewed_laws <- function(expected, found, case) {
+check_skewed_laws <- function(expected, found, case) {
   if (case$boot$format != 3 || !endsWith(case$boot$fit$spec$kind, "_terms")) {
-    return(expected)
+    return(NULL)
   }
   for (result in c("analytic", "marginal", "bootstrap")) {
     old <- expected[[result]]
@@ -69,18 +130,14 @@ with_skewed_laws <- function(expected, found, case) {
       expect_close(new$se, old$se, 0.1)
       expect_close(limits(new), limits(old), 2, rep(old$mc_se, 2))
     }
-    moved <- intersect(c("estimate", "se", "lower", "upper", "mc_se", "cv_factor"), names(old))
-    expected[[result]][moved] <- new[moved]
   }
   expect_close(found$tidied$bagged, expected$tidied$bagged, 0.02, expected$marginal$se)
   expect_close(sqrt(found$tidied$mspe), sqrt(expected$tidied$mspe), 0.1)
-  expected$tidied[c("bagged", "mspe")] <- found$tidied[c("bagged", "mspe")]
-  expected$tidied$estimate <- found$marginal$estimate
-  expected$tidied$mspe_corrected <- found$marginal$se^2
+  expect_equal(found$tidied$estimate, found$marginal$estimate)
+  expect_equal(found$tidied$mspe_corrected, found$marginal$se^2)
   # The replicates are the same ones.
   expect_gt(cor(c(found$draws), c(expected$draws)), 0.9)
-  expected$draws[] <- found$draws
-  expected
+  c(checked("analytic", summaries), from_replicates)
 }
 
 # The errors of direct estimates were an attribute, and are now a last column.
@@ -115,11 +172,15 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       maps <- vapply(reopened[[name]], inherits, TRUE, "pb_map")
       reopened[[name]][maps] <- lapply(reopened[[name]][maps], without_map_class)
       expected[maps] <- lapply(expected[maps], without_map_class)
-      if (stored[[name]]$boot$format < 3) {
-        expected <- with_corrections(expected, reopened[[name]], stored[[name]])
-      }
-      expected <- with_skewed_laws(expected, reopened[[name]], stored[[name]])
-      expect_equal(reopened[[name]], expected, tolerance = 1e-6, label = name)
+      found <- reopened[[name]]
+      checks <- c(check_since_format_2, check_simulated_rows, check_misses, check_skewed_laws)
+      done <- unlist(lapply(checks, function(check) check(expected, found, stored[[name]])))
+      expect_equal(
+        unchecked(found, done),
+        unchecked(expected, done),
+        tolerance = 1e-6,
+        label = name
+      )
     }
   })
 }
