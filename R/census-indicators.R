@@ -73,8 +73,8 @@
 #' Ranks and contrasts are within each indicator. The mean, headcount, gap and severity can also be
 #' averaged over larger groups with `by`, and only they can meet a [benchmark]. With several of
 #' them, a table of outside figures has a column `indicator`. Anything else needs `newdata` again.
-#' A region's estimate is the same from its areas as from the census. Its interval is safer from the
-#' census, which lets the survey check the region as a whole.
+#' A region has the same estimate and interval from its areas as from the census, but for Monte
+#' Carlo error.
 #' @examples
 #' # Schools that score under 600. The census here is only the sample's covariates.
 #' census <- ca_schools[c("county", "meals", "ell")]

@@ -84,8 +84,8 @@ contrasts and benchmarks need no new simulation, and neither do some of the same
 Ranks and contrasts are within each indicator. The mean, headcount, gap and severity can also be
 averaged over larger groups with \code{by}, and only they can meet a \link{benchmark}. With several of
 them, a table of outside figures has a column \code{indicator}. Anything else needs \code{newdata} again.
-A region's estimate is the same from its areas as from the census. Its interval is safer from the
-census, which lets the survey check the region as a whole.
+A region has the same estimate and interval from its areas as from the census, but for Monte
+Carlo error.
 }
 
 \examples{
