@@ -1,7 +1,7 @@
-# The survey's check of indicators, from the equations of `vignette("algorithm-surveys")`, with dense
-# matrices and plain sums in place of the engine's closed forms.
+# The survey's check of indicators, from the equations of `vignette("algorithm-surveys")`, with
+# dense matrices and plain sums in place of the engine's closed forms.
 
-# The posterior `mean` and `variance` of each area's miss, given its residual `r` (NA if it has none).
+# The posterior `mean` and `variance` of each area's miss, given its residual `r`, or NA.
 # It is cut off where `level` plus the miss leaves `range`.
 plain_misses <- function(r, W, u, level, range) {
   is_sampled <- is.finite(r)

@@ -98,7 +98,7 @@ test_that("a residual and its variances are those of the sampled units under the
   boot <- pb_boot(fit, newdata = made$census, by = area, indicator = "mean", B = 40, seed = 1)
   evidence <- boot$targets$census$kept$evidence
   cells <- evidence$of_means$columns
-  # For a mean with no transform, they have closed forms. The samples are small, so W is above its floor.
+  # For a mean with no transform, they have closed forms. Small samples keep W off its floor.
   variances <- pb_variances(fit)
   area <- factor(made$survey$area, unique(made$survey$area))
   n <- c(table(area))
