@@ -80,6 +80,11 @@ nobs.pb_parts <- function(object, ...) {
 }
 
 #' @export
+formula.pb_parts <- function(x, ...) {
+  upgrade(x)$spec$formula
+}
+
+#' @export
 predict.pb_parts <- function(object, ...) {
   stop_pbsae(
     "unsupported",

@@ -7,12 +7,7 @@ reported_parts <- function(request, call) {
     report_fit(part)
     warn_of_fit(part)
   }
-  if (inherits(request$formula, "formula")) {
-    call[[1]] <- quote(pbsae::pb_fit)
-    call$formula <- as.call(as.list(request$formula))
-    fit$call <- if (is_plain_code(call)) call
-  }
-  fit
+  with_call(fit, call, request)
 }
 
 # As make_boot(). The `options` are of the intervals that B = "auto" makes precise.

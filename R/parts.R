@@ -105,6 +105,7 @@ fit_parts <- function(request) {
   response$categories <- plan$categories
   response$chain <- plan$chain
   spec <- list(kind = "combined", response = response, random = list(), fay_herriot = FALSE)
+  spec$formula <- with_response(parts[[1]]$spec$formula, source[[2]])
   fit <- list(format = object_format, spec = spec, parts = parts, variances = 0)
   with_first_estimator(structure(fit, class = "pb_parts"))
 }

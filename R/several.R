@@ -124,7 +124,7 @@ for_each_response <- function(verb, source, call = NULL) {
 
 # Gives a fit the call that would make it alone, for update().
 with_own_call <- function(outcome, job, call, arguments) {
-  if (inherits(outcome$value, "pb_fit")) {
+  if (inherits(outcome$value, c("pb_fit", "pb_parts"))) {
     own <- job$arguments
     call <- as.list(call)
     for (name in listed_arguments) {

@@ -131,14 +131,26 @@ if (wanted("bym2 counties", votes)) {
   votes$k <- stats::rbinom(nrow(votes), 20, votes$dem2016 / (votes$dem2016 + votes$rep2016))
   pairs <- reference_data("votes_neighbours")
   shares <- cbind(k, 20 - k) ~ no_degree + white + bym2(1 | fips, pairs)
-  name <- "3,107 counties, binomial with `bym2()`, B = 1,000"
+  name <- "3,107 counties, binomial with `bym2()`, B = 200"
   long_calls[[name]] <- function(threads = 1) {
-    pb_interval(shares, votes, family = binomial, seed = 1, threads = threads)
+    pb_interval(shares, votes, family = binomial, B = 200, seed = 1, threads = threads)
   }
   normals <- function() rnorm(3107 * 1000)
-  against(name, long_calls[[name]], "`rnorm(m * B)`", normals)
+  against(name, long_calls[[name]], "`rnorm(m * 1000)`", normals)
+  finite <- function() {
+    pb_interval(
+      shares,
+      votes,
+      family = binomial,
+      pop_size = dem2016 + rep2016,
+      B = 200,
+      seed = 1,
+      threads = 1
+    )
+  }
+  against("the same with `pop_size`", finite, "`rnorm(m * 1000)`", normals)
   fit <- function() pb_fit(shares, votes, family = binomial)
-  against("the same, `pb_fit()`", fit, "`rnorm(m * B)`", normals)
+  against("the same, `pb_fit()`", fit, "`rnorm(m * 1000)`", normals)
 }
 scotland <- reference_data("scotland")
 if (wanted("bym2 Scotland", scotland, installed("lme4"))) {

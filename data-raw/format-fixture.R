@@ -270,6 +270,19 @@ shrunk_cases <- function() {
   list(fits = fits, targets = list(rates = list(pop_size = "N"), poverty = census))
 }
 
+part_cases <- function() {
+  set.seed(1)
+  people <- data.frame(area = rep(1:12, each = 15))
+  people$status <- sample(c("a", "b", "c"), 180, TRUE, 1:3)
+  people$amount <- (people$status != "c") * stats::rexp(180, 1 / sqrt(people$area))
+  fits <- list(
+    categories = pb_fit(lean(status ~ (1 | area)), people, family = "multinomial"),
+    amounts = pb_fit(lean(amount ~ (1 | area)), people, family = "two_part")
+  )
+  areas <- list(newdata = data.frame(area = 1:4, N = 200), pop_size = "N")
+  list(fits = fits, targets = lapply(fits, function(fit) areas))
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -303,3 +316,4 @@ store("-clusters", cluster_cases)
 store("-stages", stage_cases)
 store("-sources", source_cases)
 store("-shrunk", shrunk_cases)
+store("-parts", part_cases)

@@ -145,6 +145,8 @@ test_that("the other verbs take categories, and a saved bootstrap opens", {
     seed = 1
   ))
   expect_identical(several$upper[several$response == "status"], result$upper)
+  fit <- pb_fit(counted, made$counts, family = "multinomial")
+  expect_identical(names(coef(update(fit, . ~ . + z))$seeking), c("(Intercept)", "x", "z"))
   expect_refusal(pb_coverage(boot$fit), "unsupported", "parts")
 })
 

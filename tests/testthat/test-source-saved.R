@@ -113,31 +113,51 @@ check_misses <- function(expected, found, case) {
 }
 
 # Format 3's counts with several terms were stored with a normal law on the link's scale. On these
-# ordinary data the skewed law moves estimates by little, and limits by their Monte Carlo error.
+# ordinary data the skewed law moves estimates by little.
 check_skewed_laws <- function(expected, found, case) {
   if (case$boot$format != 3 || !endsWith(case$boot$fit$spec$kind, "_terms")) {
     return(NULL)
   }
-  for (result in c("analytic", "marginal", "bootstrap")) {
-    old <- expected[[result]]
-    new <- found[[result]]
-    expect_close(new$estimate, old$estimate, 0.02, old$se)
-    if (result == "analytic") {
-      # A rate that is cut off on the right varies less.
-      expect_between(new$se / old$se, 0.8, 1.02)
-      expect_close(limits(new), limits(old), 1 / 3, rep(half_width(old), 2))
-    } else {
-      expect_close(new$se, old$se, 0.1)
-      expect_close(limits(new), limits(old), 2, rep(old$mc_se, 2))
-    }
+  old <- expected$analytic
+  new <- found$analytic
+  expect_close(new$estimate, old$estimate, 0.02, old$se)
+  # A rate that is cut off on the right varies less.
+  expect_between(new$se / old$se, 0.8, 1.02)
+  expect_close(limits(new), limits(old), 1 / 3, rep(half_width(old), 2))
+  for (result in c("marginal", "bootstrap", "tidied")) {
+    expect_close(found[[result]]$estimate, expected[[result]]$estimate, 0.02, expected$marginal$se)
   }
   expect_close(found$tidied$bagged, expected$tidied$bagged, 0.02, expected$marginal$se)
-  expect_close(sqrt(found$tidied$mspe), sqrt(expected$tidied$mspe), 0.1)
-  expect_equal(found$tidied$estimate, found$marginal$estimate)
+  c(
+    checked("analytic", summaries),
+    checked(c("marginal", "bootstrap", "tidied"), "estimate"),
+    checked("tidied", "bagged")
+  )
+}
+
+# Their limits were read off one draw of the true effects in each replicate. Those are now integrated
+# out, so the stored results are an independent estimate, with their own Monte Carlo error.
+check_smooth_counts <- function(expected, found, case) {
+  boot <- upgrade(case$boot)
+  if (!endsWith(boot$fit$spec$kind, "_terms")) {
+    return(NULL)
+  }
+  for (result in c("marginal", "bootstrap")) {
+    old <- expected[[result]]
+    new <- found[[result]]
+    expect_close(limits(new), limits(old), 4, rep(sqrt(old$mc_se^2 + new$mc_se^2), 2))
+    expect_close(new$se, old$se, 4 / sqrt(2 * boot$B))
+  }
+  expect_lt(mean(found$marginal$mc_se), mean(expected$marginal$mc_se) / 2)
   expect_equal(found$tidied$mspe_corrected, found$marginal$se^2)
   # The replicates are the same ones.
-  expect_gt(cor(c(found$draws), c(expected$draws)), 0.9)
-  c(checked("analytic", summaries), from_replicates)
+  again <- new_boot(boot$fit, boot$targets, list(seed = boot$seed))
+  expect_equal(grow_boot(new_engine(1), again, boot$B)$records, boot$records, tolerance = 1e-6)
+  c(
+    checked(c("marginal", "bootstrap"), setdiff(summaries, "estimate")),
+    checked("tidied", c("mspe", "mspe_corrected")),
+    checked("draws", "values")
+  )
 }
 
 # The errors of direct estimates were an attribute, and are now a last column.
@@ -173,7 +193,13 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
       reopened[[name]][maps] <- lapply(reopened[[name]][maps], without_map_class)
       expected[maps] <- lapply(expected[maps], without_map_class)
       found <- reopened[[name]]
-      checks <- c(check_since_format_2, check_simulated_rows, check_misses, check_skewed_laws)
+      checks <- c(
+        check_since_format_2,
+        check_simulated_rows,
+        check_misses,
+        check_skewed_laws,
+        check_smooth_counts
+      )
       done <- unlist(lapply(checks, function(check) check(expected, found, stored[[name]])))
       expect_equal(
         unchecked(found, done),

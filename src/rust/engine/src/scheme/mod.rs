@@ -7,16 +7,16 @@ pub mod estimated;
 pub mod given;
 pub mod laplace;
 mod laws;
+mod lazy;
 pub mod linear;
 mod normal;
-mod ranked;
 pub mod rates;
 pub mod sums;
 pub mod weighted;
 
 pub(crate) use laws::Laws;
+use lazy::LazyBlock;
 use normal::Normal;
-use ranked::RankedBlock;
 
 use crate::control::Control;
 use crate::error::{Error, Result};

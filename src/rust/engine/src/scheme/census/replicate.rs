@@ -11,7 +11,7 @@ use crate::math::random::Key;
 use crate::model::census::{Drawer, Summariser};
 use crate::model::nested::Refitter;
 use crate::replicate::{Layout, Record, Replicates, Replicator, Resampler};
-use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, Scheme, View};
+use crate::scheme::{BlockVisitor, Bootstrap, Fitted, LazyBlock, Scheme, View};
 
 /// The streams of a bootstrap, as children of its key.
 const CHUNKS: usize = 0;
@@ -116,6 +116,6 @@ impl Bootstrap for CensusBootstrap<'_> {
                 Ranked::new(pivots, Scaling { unit, correction: 1.0, step }, &knots)
             })
         };
-        visit(order, &RankedBlock(&|i| law(order[i])))
+        visit(order, &LazyBlock(&|i| law(order[i])))
     }
 }

@@ -17,7 +17,7 @@ use crate::math::random::Key;
 use crate::model::laplace::{Copula, Data, Laplace, Line, Mode, Total};
 use crate::replicate::{Layout, Replicates, Resampler};
 use crate::scheme::rates::BETA;
-use crate::scheme::{BlockVisitor, Bootstrap, Fitted, RankedBlock, View};
+use crate::scheme::{BlockVisitor, Bootstrap, Fitted, LazyBlock, View};
 
 /// The most memory for the lines of one block of targets.
 const BLOCK_BYTES: f64 = 5e8;
@@ -145,7 +145,7 @@ impl Bootstrap for LaplaceBootstrap<'_> {
                 })
             })?;
             let law = |i: usize| law(&solved, targets[i], replicates, (&chunks, i));
-            visit(targets, &RankedBlock(&law))?;
+            visit(targets, &LazyBlock(&law))?;
         }
         Ok(())
     }

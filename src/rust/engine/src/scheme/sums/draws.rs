@@ -9,7 +9,7 @@ use crate::law::{Drawn, Knots, Law, Ranked, Repeated, Scaling};
 use crate::math::rows::Rows;
 use crate::replicate::{Replicates, Resampler};
 use crate::scheme::{
-    BlockVisitor, Bootstrap, Centre, Fitted, Laws, RankedBlock, Repeater, View, PIVOT,
+    BlockVisitor, Bootstrap, Centre, Fitted, Laws, LazyBlock, Repeater, View, PIVOT,
 };
 
 /// Replicates are benchmarked this many at a time.
@@ -248,11 +248,11 @@ impl Bootstrap for SumsBootstrap<'_> {
         let pivots = |i: usize| drawing.pivots(order[i]);
         if repeats > 1 {
             let law = |i| pivots(i).map(|(own, scaling)| Repeated::new(own, repeats, scaling));
-            return visit(order, &RankedBlock(&law));
+            return visit(order, &LazyBlock(&law));
         }
         let knots = Knots::new(replicates.usable());
         let law = |i| pivots(i).map(|(own, scaling)| Ranked::new(own, scaling, &knots));
-        visit(order, &RankedBlock(&law))
+        visit(order, &LazyBlock(&law))
     }
 }
 
