@@ -102,3 +102,15 @@ warn_of_labels <- function(spec, variables, values, table) {
     }
   }
 }
+
+# A binomial model takes an area's sample for a part of an endless population, unless it has a size.
+warn_of_counted_areas <- function(spec, targets) {
+  counted <- spec$sampling$overall[["counted"]] %||% 0
+  warn_if(
+    has_counts(spec) && counted > 0 && is.null(targets$sizes) && is.null(targets$arguments$target),
+    "targets",
+    "The design counts {counted} area{?s} in full, but the intervals are of an underlying \\
+    probability, and may miss {?its/their} known share{?s}.",
+    i = "For the shares in the areas' own populations, give {.arg pop_size}."
+  )
+}

@@ -197,8 +197,11 @@ warn_of_ratio_sizes <- function(spec, request) {
     length(given_among(request, c("by", "benchmark"))) > 0
   given <- sum(looking_ahead(numeric_column(request$pop_size, spec$table, "pop_size")$values))
   estimated <- sum(spec$sampling$totals, na.rm = TRUE)
+  gap <- function(total) abs(log(given / total))
+  # Or it is the whole population, of which the denominator is most.
+  is_whole <- isTRUE(gap(spec$sampling$overall[["population"]] %||% NA) < gap(estimated) / 4)
   warn_if(
-    is_used && isTRUE(given > 0 && abs(log(given / estimated)) > log(far_population)),
+    is_used && isTRUE(given > 0 && gap(estimated) > log(far_population) / if (is_whole) 4 else 1),
     "targets",
     "{.arg pop_size} adds up to {format_count(round(given))}, but the design's total of \\
     {.var {denominator}} is {format_count(round(estimated))}.",

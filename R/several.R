@@ -178,6 +178,7 @@ read_responses <- function(source, arguments = list()) {
       return(list(source = source, statistics = statistic_name(code_text(code))))
     }
     values <- Find(Negate(is.null), lapply(tables, try_values, code = code, env = env))
+    warn_of_labelled_codes(code_text(code), values, data, arguments)
     statistics <- paste0(code_text(code), c("", "TRUE", levels(values)))
     list(source = source, statistics = statistics, family = family_of_values(values))
   })
@@ -212,6 +213,22 @@ family_of_values <- function(values) {
   } else {
     "gaussian"
   }
+}
+
+# Stata's and SPSS's categories arrive as numbers, each with a label.
+warn_of_labelled_codes <- function(name, values, data, arguments) {
+  labels <- attr(looking_ahead(rows_of(data)[[name]]), "labels", exact = TRUE)
+  codes <- if (is.numeric(values)) unique(values[!is.na(values)])
+  warn_if(
+    length(codes) > 1 &&
+      all(codes %in% labels) &&
+      !all(codes %in% 0:1) &&
+      is.null(arguments[["family"]]),
+    "data",
+    "Every value of {.var {name}} has a label, but it is numbers, so their mean is estimated.",
+    i = "For its categories' shares, write {.code haven::as_factor({name})}. For the mean with no \\
+    warning, write {.code as.numeric({name})}."
+  )
 }
 
 # svyby() gives a logical two columns.

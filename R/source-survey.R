@@ -115,7 +115,12 @@ areas_from_design <- function(request, formula) {
       sizes = read$sizes[c("variance", "n", "df", "most_df", "units", "plain_mean")],
       weights = read$n_eff,
       totals = units$totals,
-      overall = c(overall, denominator = response$denominator)
+      overall = c(
+        overall,
+        denominator = response$denominator,
+        population = sum(survey$weights[rows]),
+        counted = sum(sizes$df == Inf & sizes$units > 0)
+      )
     )
   )
 }

@@ -20,7 +20,8 @@
 #'   square about the regression is under half their sampling variance. Each test has a p-value
 #'   under 0.001. Or some `estimated()` variances of a unit are over 30 times the median one, and
 #'   add up to more than all the others, though their estimates are within half a standard error of
-#'   the regression.
+#'   the regression. Or, for counts from a design's units, the weights' own noise would make over
+#'   half of the areas' fitted variance.
 #' * `"newdata"`: `newdata` is unlike the sample. Over 5% of its population is in unsampled
 #'   categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 #'   range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
@@ -99,7 +100,7 @@ survey_doubts <- function(fit, targets, request, levels) {
     if (warn_of_splits(fit, targets, request, rows)) "terms",
     targets$doubt,
     if (warn_of_cluster_sizes(fit$spec, targets, rows)) "level",
-    if (warn_of_pulled_trend(fit)) "precision",
+    if (warn_of_pulled_trend(fit) || warn_of_noisy_weights(fit)) "precision",
     if (warn_of_precision(fit$spec, rows) || warn_of_shared_errors(fit$spec, targets)) "precision"
   )
   doubts[seq_along(doubts)[length(found) > 0]] <- found[1]

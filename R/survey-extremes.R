@@ -76,3 +76,31 @@ warn_of_pulled_trend <- function(fit) {
     {.code n = NA} and {.code df = Inf} for that area."
   )
 }
+
+# A pseudo-likelihood takes area i's weighted rate to have the variance 1 / I, for the information I
+# of its sample. Unequal weights make it deff / I, and the excess is mistaken for the areas' own.
+# Returns whether it warned.
+warn_of_noisy_weights <- function(fit) {
+  spec <- fit$spec
+  term <- spec$sampling$weighting$areas[1]
+  if (!has_counts(spec) || length(term) == 0 || is.na(term)) {
+    return(FALSE)
+  }
+  rows <- spec$observed
+  area <- spec$random[[term]]$index[rows]
+  trials <- spec$response$trials[rows]
+  weights <- working_model(spec, TRUE)$weights
+  sums <- rowsum(trials * cbind(1, weights^2), area)
+  rate <- sum(weights * spec$response$y[rows]) / sum(weights * trials)
+  information <- sums[, 1] * family_of(spec)$variance(rate)
+  excess <- sum((sums[, 2] / sums[, 1] - 1) * information) / sum(information^2)
+  is_own <- spec$parameters$term == term & !spec$parameters$is_correlation
+  warn_if(
+    excess > 0.5 * sum(fit$variances[is_own]),
+    "survey",
+    "The weights differ so much within areas that their noise may be most of the areas' variance.",
+    x = "The estimates are then shrunk too little, and a rare event's fixed part is too low.",
+    i = "The intervals allow for it. For better estimates, give {.arg area} for an area-level \\
+    model, or put what the weights depend on in the formula and leave them out."
+  )
+}

@@ -13,7 +13,9 @@ resolve_targets <- function(model, request) {
   }
   check_independent_noise(model$spec, targets)
   warn_of_ratio_sizes(model$spec, request)
-  hint_of_areas(model$spec, request, targets)
+  parts <- lapply(model$spec[["parts"]], `[[`, "spec")
+  warn_of_counted_areas(c(parts, list(model$spec))[[1]], targets)
+  hint_of_areas(parts[["amount"]] %||% model$spec, request, targets)
   targets
 }
 

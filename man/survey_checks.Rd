@@ -26,7 +26,8 @@ the areas' errors are correlated by over 0.1. Or direct estimates fit too well: 
 square about the regression is under half their sampling variance. Each test has a p-value
 under 0.001. Or some \code{estimated()} variances of a unit are over 30 times the median one, and
 add up to more than all the others, though their estimates are within half a standard error of
-the regression.
+the regression. Or, for counts from a design's units, the weights' own noise would make over
+half of the areas' fitted variance.
 \item \code{"newdata"}: \code{newdata} is unlike the sample. Over 5\% of its population is in unsampled
 categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
 range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a

@@ -182,3 +182,17 @@ test_that("a design's areas and years take these terms", {
   at <- match(paste(rows$area, rows$year), paste(found$area, found$year))
   expect_close(found$estimate[at], expected$estimate, 0.05, expected$se)
 })
+
+test_that("weights whose noise inflates the areas' variance are doubted", {
+  skip_if_not_installed("survey")
+  withr::local_seed(1)
+  people <- data.frame(area = rep(1:100, each = 15), noise = rnorm(1500))
+  people$yes <- rbinom(1500, 1, plogis(-2 + rnorm(100, sd = 0.3))[people$area])
+  rates <- function(spread) {
+    design <- survey::svydesign(~1, weights = ~ exp(spread * noise), data = people)
+    mspe_interval(yes ~ (1 | area), design, family = binomial, by = area, method = "adj_ml")
+  }
+  expect_warning(noisy <- rates(1), "their noise")
+  expect_identical(unique(noisy$doubt), "precision")
+  expect_no_warning(rates(0.2))
+})

@@ -89,3 +89,8 @@ test_that("amounts that have no two parts are refused, and a log of zeros points
   )
   expect_refusal(pb_fit(I(0:15) ~ x, made$areas, D = N, transform = "log"), "data", "two_part")
 })
+
+test_that("an error in the amounts says which units they are of", {
+  people <- transform(made$people, group = ifelse(benefit == 0 & sex == "f", "c", c("a", "a", "b")))
+  expect_error(on_units(people, benefit ~ group + (1 | area), by = area), "only the units above 0")
+})

@@ -201,3 +201,23 @@ test_that("bad categories and figures are refused", {
   expect_refusal(on_counts(benchmark = transform(figures, value = 0.4)), "benchmark", "add up")
   expect_refusal(on_counts(indicator = "gini"), "argument", "indicator")
 })
+
+test_that("a design that counts areas in full asks for their sizes", {
+  people <- transform(made$people, N = ifelse(area == "a01", 30, 1500))
+  design <- survey::svydesign(~1, strata = ~area, fpc = ~N, data = people)
+  shares <- function(formula, family, ...) {
+    pb_interval(formula, design, area = area, family = family, B = 100, seed = 1, ...)
+  }
+  expect_warning(shares(poor ~ 1, "binomial"), "counts 1 area in full")
+  expect_warning(shares(status ~ 1, "multinomial"), "counts 1 area in full")
+  known <- expect_no_warning(shares(status ~ 1, "multinomial", pop_size = N))
+  known <- known[known$area == "a01", ]
+  expect_equal(limits(known), rep(known$direct, 2))
+})
+
+test_that("labelled codes among several responses are not averaged in silence", {
+  people <- made$people
+  people$code <- structure(as.numeric(people$status), labels = c(a = 1, b = 2, c = 3))
+  expect_warning(pb_fit(c(code, age) ~ (1 | area), people), "has a label")
+  expect_no_warning(pb_fit(c(as.numeric(code), age) ~ (1 | area), people))
+})

@@ -141,3 +141,19 @@ test_that("what is no ratio of totals is refused", {
   expect_refusal(pb_fit(ratio(rent, income) ~ (1 | area), design), "unsupported", "with `area`")
   expect_refusal(pb_fit(ratio(rent, income) ~ (1 | area), made$people), "unsupported", "design")
 })
+
+test_that("the whole population is not taken for a denominator that is most of it", {
+  made <- made_labour()
+  totals <- function(...) {
+    pb_interval(
+      ratio(poor & age > -1, age > -1) ~ 1,
+      made$design,
+      area = area,
+      total = TRUE,
+      B = 50,
+      ...
+    )
+  }
+  expect_warning(totals(pop_size = 1500), "denominator")
+  expect_no_warning(totals(pop_size = 1260))
+})

@@ -199,8 +199,9 @@ fn integrated_scores(roots: &[f64; KNOTS], slopes: &[f64; KNOTS]) -> [f64; KNOTS
 mod tests {
     use super::*;
 
-    /// `count` events in `trials`, beside a normal prior, against a fine sum.
-    fn check(family: Family, (count, trials): (f64, f64), (centre, sd): (f64, f64)) {
+    /// `count` events in `trials`, beside a normal prior, against a fine sum. Its tails may miss
+    /// by `slack`.
+    fn check(family: Family, (count, trials): (f64, f64), (centre, sd, slack): (f64, f64, f64)) {
         let log_density = |eta: f64| {
             let cumulant = match family {
                 Family::Binomial => eta.exp().ln_1p(),
@@ -230,14 +231,15 @@ mod tests {
         for score in [-1.96, 1.96] {
             let limit = law.quantiles().value(score);
             let above = grid.iter().filter(|&&eta| eta > limit).map(mass).sum::<f64>() / total;
-            assert!((above - upper_tail(score)).abs() < 0.002, "{above} at {score}");
+            assert!((above - upper_tail(score)).abs() < slack, "{above} at {score}");
             assert!(sd > 5.0 || (law.score(Lanes::splat(limit)).0[0] - score).abs() < 0.15);
         }
     }
 
     #[test]
     fn one_count_has_its_exact_law() {
-        for prior in [(-1.0, 0.5), (-3.0, 3.0), (-8.0, 6.0)] {
+        // Lines between knots err most where a count cuts a very wide prior off.
+        for prior in [(-1.0, 0.5, 0.001), (-3.0, 3.0, 0.004), (-8.0, 6.0, 0.004)] {
             for count in [0.0, 1.0, 40.0] {
                 check(Family::Poisson, (count, 1.0), prior);
                 check(Family::Binomial, (count, 40.0), prior);
