@@ -197,8 +197,9 @@ test_that("areas are covered when most of their clusters are sampled, or their r
   for (case in cases) {
     stated <- do.call(coverage, c(case, strata = ~area, fpc = ~listed))
     expect_close(stated[1], 0.95, tolerance, scale = 1)
-    # The others may cover more. Shares of few units are coarse, a census draws its sampled units
-    # again, and weights alone leave the clusters' sizes in doubt.
-    expect_between(c(stated, do.call(coverage, case)), 0.95 - tolerance, 0.98)
+    # Shares of few units are coarse, and a census draws its sampled units again.
+    expect_between(stated, 0.95 - tolerance, 0.98)
+    # Weights alone leave the clusters' sizes in doubt, so intervals may be too long.
+    expect_gt(min(do.call(coverage, case)), 0.95 - tolerance)
   }
 })
