@@ -81,7 +81,18 @@ nobs.pb_parts <- function(object, ...) {
 
 #' @export
 formula.pb_parts <- function(x, ...) {
+  check_dots(...)
   upgrade(x)$spec$formula
+}
+
+# Another estimator needs no data, which a saved fit may have outlived.
+#' @export
+update.pb_parts <- function(object, ...) {
+  names <- ...names()
+  unknown <- setdiff(names, c("", "formula.", "evaluate", names(formals(pb_fit))))
+  do.call(check_dots, as.list(stats::setNames(nm = unknown)))
+  is_estimator <- length(names) == ...length() && all(names %in% estimator_arguments)
+  if (is_estimator || is.null(object$call)) pb_fit(object, ...) else NextMethod()
 }
 
 #' @export

@@ -71,6 +71,10 @@ test_that("saved fits of every format can be changed and compared", {
   skip_if_not_installed("bit64")
   for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
     for (case in readRDS(path)) {
+      if (inherits(case$fit, "pb_parts")) {
+        expect_identical(quietly(update(case$fit, method = "ml"))$method, "ml")
+        case$fit <- case$fit$parts[[1]]
+      }
       ml <- quietly(update(case$fit, method = "ml"))
       expect_equal(logLik(ml), logLik(quietly(pb_fit(case$fit, method = "ml"))))
       expect_equal(rowMeans(confint(case$fit)), coef(case$fit))

@@ -131,7 +131,7 @@ test_that("new rows get their own offsets, and the trials of the row that they n
 test_that("those cases have every kind of model", {
   skip_if_not_installed("survey")
   kind <- function(case) quietly(case[[2]](case[[1]], seq_len(nrow(case[[1]]))))$spec$kind
-  expect_setequal(vapply(cases, kind, ""), setdiff(names(kinds), "census"))
+  expect_setequal(vapply(cases, kind, ""), setdiff(names(kinds), c("census", "combined")))
 })
 
 test_that("rows that cannot estimate a coefficient are refused", {

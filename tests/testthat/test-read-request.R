@@ -157,6 +157,11 @@ test_that("no method swallows an argument", {
     pb_boots = pb_boot(fits, B = 40, seed = 1),
     pb_fit = boot$fit,
     pb_boot = boot,
+    pb_parts = pb_fit(
+      cut(y, 3) ~ (1 | group),
+      transform(areas, group = 1:2),
+      family = "multinomial"
+    ),
     pb_model = pb_model(areas$y, areas$x, R = areas$v),
     pb_intervals = pb_interval(boot),
     pb_coverage = pb_coverage(boot, runs = 2),
@@ -175,7 +180,8 @@ test_that("no method swallows an argument", {
       "terms pb_boot",
       "update pb_boots",
       "terms pb_responses",
-      "anova pb_responses"
+      "anova pb_responses",
+      paste(c("anova", "logLik", "predict", "simulate"), "pb_parts")
     )
   for (at in which(!passes_on & !never_runs)) {
     method <- get(paste(methods[at, 1], methods[at, 2], sep = "."), asNamespace("pbsae"))

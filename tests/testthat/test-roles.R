@@ -44,10 +44,12 @@ test_that("an indicator's function takes its arguments by name", {
     released = function(income, wt) weighted.mean(income < 14, wt)
   )
   result <- on_census(made, indicator = c("headcount", own), pop_weights = people)
-  for (column in c("direct", "estimate")) {
-    values <- matrix(result[[column]], 12)
-    expect_equal(values[, 2:4], values[, c(1, 1, 1)])
-  }
+  direct <- matrix(result$direct, 12)
+  expect_equal(direct[, 2:4], direct[, c(1, 1, 1)])
+  estimates <- matrix(result$estimate, 12)
+  expect_equal(estimates[, 3:4], estimates[, c(2, 2)])
+  # Only the built-in one is known to lie in [0, 1], where its misses are censored.
+  expect_close(estimates[, 2], estimates[, 1], 0.01, result$se[1:12])
   lines <- within(made$census, line <- 10 + people)
   below <- list("headcount", below = function(y, threshold) mean(y < threshold))
   result <- on_census(made, newdata = lines, indicator = below, threshold = line)

@@ -19,10 +19,6 @@ pub use sampled::Sampled;
 pub use skewed::Skewed;
 pub use smooth::Draws;
 
-/// A far tail could make most of a rate's mean square, so the outer hundredth is pulled in to this
-/// score. A normal law then keeps this share of its own.
-const PULLED_IN: (f64, f64) = (2.576, 0.982);
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Side {
     Lower,
@@ -72,10 +68,6 @@ impl MeanSquare {
         let bias_corrected =
             if correction >= 0.0 { plain + correction } else { plain * (correction / plain).exp() };
         MeanSquare { plain, bias_corrected, inflation: refitted / fitted }
-    }
-
-    fn unbiased(plain: f64) -> Self {
-        MeanSquare { plain, bias_corrected: plain, inflation: 1.0 }
     }
 }
 

@@ -4,13 +4,16 @@
 //! replicate's first draw is left out of that, so that it can stand for the true value.
 
 use super::knots::beyond;
-use super::{Drawn, Law, MeanSquare, Quantile, Scaling, Side, PULLED_IN};
+use super::{Drawn, Law, MeanSquare, Quantile, Scaling, Side};
 use crate::math::curve::Curve;
 use crate::math::normal::{density, upper_tail, LARGEST_SCORE};
 
 /// The distance between the knots' scores, and the fewest draws beyond the last.
 const KNOT_STEP: f64 = 0.3;
 const FEWEST: f64 = 3.0;
+/// A far tail could make most of a rate's mean square, so the outer hundredth is pulled in to this
+/// score. A normal law then keeps this share of its own.
+const PULLED_IN: (f64, f64) = (2.576, 0.982);
 
 pub struct Repeated {
     /// Replicate after replicate.
@@ -90,7 +93,8 @@ impl Law for Repeated {
         let least = self.curve.value(-score).min(-step / unit);
         let most = self.curve.value(score).max(step / unit);
         let sum: f64 = self.pivots.iter().map(|pivot| pivot.max(least).min(most).powi(2)).sum();
-        MeanSquare::unbiased(unit * unit * sum / (kept * self.pivots.len() as f64))
+        let plain = unit * unit * sum / (kept * self.pivots.len() as f64);
+        MeanSquare { plain, bias_corrected: plain, inflation: 1.0 }
     }
 
     fn drawn(&self, what: Drawn) -> Vec<f64> {

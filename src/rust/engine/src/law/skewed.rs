@@ -4,7 +4,7 @@
 //! The pivot is at most q when Z is at most δ + sq. So Z integrates out, as in the smooth law, but
 //! δ is not symmetric and the two tails differ.
 
-use super::{Drawn, Law, MeanSquare, Quantile, Side, PULLED_IN};
+use super::{Drawn, Law, MeanSquare, Quantile, Side};
 use crate::math::curve::Curve;
 use crate::math::lanes::{Lanes, LANES};
 use crate::math::normal::{density, tail_and_density, upper_quantile, LARGEST_SCORE};
@@ -18,25 +18,9 @@ pub struct Skewed {
     pub score: Vec<f64>,
     pub unit: Vec<f64>,
     pub count: usize,
-    /// The mean square on the data's scale, where the scheme wants that.
-    pub square: Option<f64>,
 }
 
 impl Skewed {
-    /// For a target with this `error` at a pivot. For its mean square, the pivot is taken as the
-    /// normal variable that has the same 95% limits.
-    pub fn with_errors(self, error: impl Fn(f64) -> f64) -> Self {
-        let [below, above] = [Side::Lower, Side::Upper].map(|side| self.distance(side, 2.0).value);
-        let (mut sum, mut normal) = (0.0, 0.0);
-        for node in (-16..=16).map(|node| 0.25 * f64::from(node)) {
-            let z = node.clamp(-PULLED_IN.0, PULLED_IN.0);
-            sum +=
-                density(node) * error(0.5 * (above - below) + 0.25 * (above + below) * z).powi(2);
-            normal += density(node) * z * z;
-        }
-        Skewed { square: Some(sum / normal), ..self }
-    }
-
     /// The probability beyond a distance, its Monte Carlo error, and the density there.
     fn beyond(&self, side: Side, distance: f64) -> [f64; 3] {
         let (mut sums, count) = ([Lanes::ZERO; 3], self.count as f64);
@@ -120,9 +104,6 @@ impl Law for Skewed {
     /// A few nearly separated replicates can dominate δ², though they hardly move the pivot. So the
     /// corrected value is at most the pivot's own mean square.
     fn mean_square(&self) -> MeanSquare {
-        if let Some(square) = self.square {
-            return MeanSquare::unbiased(square);
-        }
         let plain = 1.0 + self.mean_of_squares(&self.delta);
         let corrected = MeanSquare::new(plain, 1.0, self.mean_of_squares(&self.scale));
         let lines = self.delta[..self.count].iter().zip(&self.scale);

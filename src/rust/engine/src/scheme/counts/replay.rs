@@ -156,8 +156,7 @@ impl Replay<'_> {
 impl Block for Replay<'_> {
     fn reader(&self) -> Box<dyn Reader + '_> {
         let [delta, scale, score, unit] = [(); 4].map(|()| vec![0.0; self.refits.len() * LANES]);
-        let count = self.replicates.usable();
-        Box::new((self, Skewed { delta, scale, score, unit, count, square: None }))
+        Box::new((self, Skewed { delta, scale, score, unit, count: self.replicates.usable() }))
     }
 }
 

@@ -50,9 +50,10 @@ impl Solved {
         self.posterior.errors.column(t).norm_squared()
     }
 
-    /// A target's rate at a pivot, less its estimate.
-    pub fn error(&self, t: usize, quantiles: &Curve, pivot: f64) -> f64 {
-        self.family.link().back(quantiles.value(pivot)) - self.rates[t].0
+    /// The mean square of a target's rate about its estimate, with β's error too.
+    fn square(&self, t: usize) -> f64 {
+        let (mean, sd) = self.posterior.law(self.family, t).rate(MOST_PAIRS);
+        (mean.0[0] - self.rates[t].0).powi(2) + sd.0[0].powi(2)
     }
 
     /// The SD of a target's η. It has β's error too, so that it is never zero.
@@ -184,6 +185,8 @@ impl Predictor for OnLink<'_> {
 
     fn se(&self, t: usize, mean_square: Option<f64>) -> f64 {
         let (part, noise) = (self.of.pooled.part(t), self.of.noise(t));
-        (part * part * mean_square.unwrap_or(self.of.solved.rates[t].1.powi(2)) + noise).sqrt()
+        let solved = &self.of.solved;
+        let square = mean_square.map_or(solved.rates[t].1.powi(2), |own| own * solved.square(t));
+        (part * part * square + noise).sqrt()
     }
 }

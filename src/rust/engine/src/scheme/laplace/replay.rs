@@ -170,8 +170,7 @@ fn law(
     let unit = Some(solved.unit(t)).filter(|&unit| unit > 0.0)?;
     let [mut delta, mut scale, mut score] = [(); 3].map(|()| vec![0.0; LANES * chunks.len()]);
     let (quantiles, gain) = (solved.quantiles(t, false), solved.posterior.follows_level(t));
-    let (Curve { scores, values }, error) =
-        (&quantiles, |pivot| solved.error(t, &quantiles, pivot));
+    let Curve { scores, values } = &quantiles;
     let (etas, pivots) = (Hinges::new(scores, values), Hinges::new(values, scores));
     vectorised!(for (chunk, Chunk { lines, scores, level }) in chunks.iter().enumerate() {
         let line = lines[i].then(
@@ -186,6 +185,5 @@ fn law(
         replicates.leave_out_failed(values);
     }
     let (unit, count) = (vec![unit; delta.len()], replicates.usable());
-    let law = Skewed { delta, scale, score, unit, count, square: None };
-    Some(law.with_errors(error))
+    Some(Skewed { delta, scale, score, unit, count })
 }

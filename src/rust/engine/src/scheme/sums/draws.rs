@@ -2,7 +2,7 @@
 
 use super::benchmark::{Benchmark, Figures, Sharing};
 use super::predictions::Areas;
-use super::{Plan, Sums};
+use super::{Means, Plan, Sums};
 use crate::control::Control;
 use crate::error::Result;
 use crate::law::{Drawn, Knots, Law, Ranked, Repeated, Scaling};
@@ -65,9 +65,13 @@ impl Column {
 impl SumsBootstrap<'_> {
     /// A benchmark is met again in each draw, at a cost like a refit's.
     fn repeats(&self, count: usize) -> usize {
-        let Plan { pool, sums, benchmark, .. } = &*self.scheme.plan;
-        let width = |rows: &Rows| rows.entry_count() as f64 / rows.height() as f64;
-        let wanted = WANTED_DRAWS * (2.0 / (width(pool) * width(sums))).min(1.0);
+        let Plan { pool, sums, benchmark, means, .. } = &*self.scheme.plan;
+        // A mean that is taken off counts as if it were written out.
+        let of_means = |own: &Means| own.places.iter().map(|it| own.weights.row(it.0).len()).sum();
+        let entries: usize = means.as_ref().map_or(sums.entry_count(), of_means);
+        let cells = pool.entry_count() as f64 / pool.height() as f64;
+        let wanted =
+            WANTED_DRAWS * (2.0 * sums.height() as f64 / (cells * entries as f64)).min(1.0);
         let most = MOST_DRAWS / pool.height().max(sums.height()) as f64;
         let pairs = 0.5 * wanted.min(most) * f64::from(benchmark.is_none()) / count as f64;
         (2 * pairs as usize).max(LEAST_REPEATS)
