@@ -5,9 +5,10 @@ analytic_types <- c("mspe", "cox", "direct", "synthetic")
 
 # With no `type`, the request names its intervals.
 make_intervals <- function(request, type = NULL) {
-  if (has_parts(request)) {
-    return(combined_intervals(request, type))
-  }
+  if (has_parts(request)) combined_intervals(request, type) else own_intervals(request, type)
+}
+
+own_intervals <- function(request, type) {
   engine <- new_engine(request$threads)
   model <- resolve_model(with_values(request, engine = engine))
   intervals <- type %||% model$settings$intervals

@@ -32,8 +32,8 @@
 #' `"level2"` or `"synthetic"` interval.
 #'
 #' One random intercept is integrated out by quadrature, and any other random part by Laplace's
-#' approximation, as in `glmer()`. There, `mc_se` is about 1% of the half-width at `B` = 200 for rows
-#' and their differences, and 2% at `B` = 1,000 for sums of many cells. A spatial term may have
+#' approximation, as in `glmer()`. There, `mc_se` is about 1% of the half-width at `B` = 200 for
+#' rows and their differences, and 2% at `B` = 1,000 for sums of many cells. A spatial term may have
 #' 50,000 areas, or `options(pbsae.max_areas = )`.
 #'
 #' A category of a fixed effect that has no events has no finite estimate. With one intercept or

@@ -40,15 +40,12 @@ spec_fields <- list(
 # `targets` says what to predict.
 target_fields <- list(
   # The engine's sparse rows. A census has only those that lead on from its indicators.
-  rows = function(x, targets) {
-    is.list(x) &&
-      (is.list(targets$census) || is.list(x[["given"]]) || length(x$z$starts) == nrow(x$x) + 1)
-  },
+  rows = function(x, targets) is.list(x) && has_whole_rows(x, targets),
   # What the engine needs of a census, and what R needs of its groups: see census-targets.R.
   census = function(x, targets) is.null(x) || (is.list(x) && is.list(x$indicators)),
   groups = function(x, targets) is.list(x) == is.list(targets$census) && !is.function(x),
   # Those of a multinomial response, each of which has all the targets: see parts-targets.R.
-  categories = function(x, targets) is.null(x) || is.character(x),
+  categories = function(x, targets) typeof(x) %in% c("NULL", "character"),
   # The spec's random terms, with any levels that `newdata` adds.
   random = function(x, targets) is.list(x),
   # For results. With a contrast, `signal_ids` names what it combines.
@@ -87,6 +84,11 @@ new_spec <- function(fields) {
 new_part <- function(fields, checks, name, count) {
   fields <- new_record(fields[lengths(fields) > 0], checks, name, count)
   fields[names(checks)[names(checks) %in% names(fields)]]
+}
+
+# A census and a product of parts have no rows of Z.
+has_whole_rows <- function(rows, targets) {
+  is.list(targets$census) || is.list(rows[["given"]]) || length(rows$z$starts) == nrow(rows$x) + 1
 }
 
 new_targets <- function(fields) {

@@ -122,17 +122,19 @@ part_sizes <- function(spec, weights, layout, is_first) {
   if (has_estimates(spec) || (is.null(layout$groups) && !layout$is_finite)) {
     return(NULL)
   }
-  if (!is_first) {
-    is_data <- isTRUE(layout$base$is_data)
-    if (is_data && has_units(spec) && is.null(size)) {
-      # With no population but the sample, the amounts are those of its units above zero.
-      weights <- layout$weights * (seq_along(weights) %in% spec$observed) + 1e-12 * weights
-    }
-    # A group with nobody left still needs weights. An effective sample may exceed what is left.
-    least <- if (is_data && has_counts(spec) && is.null(layout$groups)) spec$response$trials
-    weights <- pmax(weights, 1e-12 * layout$weights, least %||% 0, na.rm = TRUE)
+  values <- if (is_first) weights else later_sizes(spec, weights, layout)
+  list(values = values, what = size$what %||% "`pop_size`", is_finite = layout$is_finite)
+}
+
+later_sizes <- function(spec, left, layout) {
+  is_data <- isTRUE(layout$base$is_data)
+  if (is_data && has_units(spec) && is.null(layout$size)) {
+    # With no population but the sample, the amounts are those of its units above zero.
+    left <- layout$weights * (seq_along(left) %in% spec$observed) + 1e-12 * left
   }
-  list(values = weights, what = size$what %||% "`pop_size`", is_finite = layout$is_finite)
+  # A group with nobody left still needs weights. An effective sample may exceed what is left.
+  least <- if (is_data && is.null(layout$groups)) spec$response$trials
+  pmax(left, 1e-12 * layout$weights, least %||% 0, na.rm = TRUE)
 }
 
 # For each area: its `values`, its `direct` estimate with its variance, and its doubt.

@@ -38,9 +38,9 @@
 #'
 #' A [benchmark] for categories is a formula, the survey package's estimates of the factor, or a
 #' table with a column `category`. Each group's figures must add up to 1, or to its population.
-#' They are met part by part, so the shares still add up. Use one if the design samples the categories
-#' at different rates: a model of small samples then leans towards their unweighted shares, and its sums
-#' over many areas can miss the design's own.
+#' They are met part by part, so the shares still add up. Use one if the design samples the
+#' categories at different rates: a model of small samples then leans towards their unweighted
+#' shares, and its sums over many areas can miss the design's own.
 #'
 #' @section Fits, bootstraps and limits:
 #' [pb_fit()] returns a `pb_parts`, whose element `parts` is a named list of each part's `pb_fit`.
@@ -162,7 +162,7 @@ fit_binomial_part <- function(request, code, ...) {
   fit_part(restated(request, formula = formula, family = "binomial", method = method, ...))
 }
 
-# A later part lacks the units of the earlier ones by design. That is not news, but explains an error.
+# A later part lacks the earlier ones' units by design. That is not news, but may explain an error.
 as_part <- function(at, code) {
   if (at == 1) {
     return(code)
@@ -171,11 +171,8 @@ as_part <- function(at, code) {
     code,
     pbsae_message_dropped = function(message) tryInvokeRestart("muffleMessage"),
     pbsae_error = function(error) {
-      note <- sprintf(
-        "This is in part %d, whose sample is only the units above 0, or those in none of the rarer categories.",
-        at
-      )
-      error$body <- c(error$body, i = note)
+      note <- "whose sample is only the units above 0, or those in none of the rarer categories."
+      error$body <- c(error$body, i = sprintf("This is in part %d, %s", at, note))
       stop(error)
     }
   )

@@ -164,8 +164,8 @@
 #' * `direct`: the direct estimate, or `NA`;
 #' * `estimate`: the empirical best predictor;
 #' * `se`: its root mean squared prediction error (see "Which standard error to publish");
-#' * `lower`, `upper`, `level`, `type`, `method`. For rates and on a transformed scale, a limit that would
-#'   leave out the estimate is moved to it, if `level` is 0.5 or more;
+#' * `lower`, `upper`, `level`, `type`, `method`. For rates and on a transformed scale, a limit that
+#'   would leave out the estimate is moved to it, if `level` is 0.5 or more;
 #' * `mc_se`: the Monte Carlo standard error of an end point, or `NA` if nothing was simulated;
 #' * `cv_factor`: under 1 for a difference or a rare share, which [pb_table()] does not judge by its
 #'   own coefficient of variation;

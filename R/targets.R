@@ -33,9 +33,9 @@ targets_of_rows <- function(spec, request) {
   target <- request$target %||% "signal"
   base <- target_base(spec, request, target)
   # A product of parts has read these for each `part`.
-  part <- request$part
-  by <- if (is.null(part)) read_by(request$by, base) else part$by
-  size <- if (is.null(part)) read_pop_size(request$pop_size, base) else part$size
+  read <- request$part %||% read_by_and_size(request, base)
+  by <- read[["by"]]
+  size <- read[["size"]]
   warn_of_repeated_sizes(spec, base, by, size)
   size$is_for_totals <- if (!is.null(size)) wants_total(request)
   benchmark <- read_benchmark(request$benchmark, base, spec, size$values)
@@ -62,13 +62,17 @@ targets_of_rows <- function(spec, request) {
   targets$random <- base$random
   targets$newdata <- request$newdata
   targets$row_names <- if (is.null(by)) base$table$row_names
-  is_kept <- lengths(list(by, size)) > 0 & is.null(part)
+  is_kept <- lengths(list(by, size)) > 0 & is.null(request$part)
   targets$arguments <- kept_arguments(request, base, is_kept, benchmark)
   if (!is.null(request$newdata) && target != "fixed") {
     warn_of_newdata(spec, base, size)
     targets$doubt <- newdata_doubt(spec, base, by, size)
   }
   targets
+}
+
+read_by_and_size <- function(request, base) {
+  list(by = read_by(request$by, base), size = read_pop_size(request$pop_size, base))
 }
 
 warn_of_newdata <- function(spec, base, size) {

@@ -51,9 +51,9 @@ named like \code{"Fresno:unemployed"}. Such a contrast has no \code{direct_se}.
 
 A \link{benchmark} for categories is a formula, the survey package's estimates of the factor, or a
 table with a column \code{category}. Each group's figures must add up to 1, or to its population.
-They are met part by part, so the shares still add up. Use one if the design samples the categories
-at different rates: a model of small samples then leans towards their unweighted shares, and its sums
-over many areas can miss the design's own.
+They are met part by part, so the shares still add up. Use one if the design samples the
+categories at different rates: a model of small samples then leans towards their unweighted
+shares, and its sums over many areas can miss the design's own.
 }
 
 \section{Fits, bootstraps and limits}{

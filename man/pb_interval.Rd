@@ -179,8 +179,8 @@ if it was given;
 \item \code{direct}: the direct estimate, or \code{NA};
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
-\item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method}. For rates and on a transformed scale, a limit that would
-leave out the estimate is moved to it, if \code{level} is 0.5 or more;
+\item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method}. For rates and on a transformed scale, a limit that
+would leave out the estimate is moved to it, if \code{level} is 0.5 or more;
 \item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
 \item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
 own coefficient of variation;

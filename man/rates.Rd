@@ -41,8 +41,8 @@ interval that allows for the parameters' errors (\code{"mspe"}), or Wald's (\cod
 \code{"level2"} or \code{"synthetic"} interval.
 
 One random intercept is integrated out by quadrature, and any other random part by Laplace's
-approximation, as in \code{glmer()}. There, \code{mc_se} is about 1\% of the half-width at \code{B} = 200 for rows
-and their differences, and 2\% at \code{B} = 1,000 for sums of many cells. A spatial term may have
+approximation, as in \code{glmer()}. There, \code{mc_se} is about 1\% of the half-width at \code{B} = 200 for
+rows and their differences, and 2\% at \code{B} = 1,000 for sums of many cells. A spatial term may have
 50,000 areas, or \code{options(pbsae.max_areas = )}.
 
 A category of a fixed effect that has no events has no finite estimate. With one intercept or

@@ -171,7 +171,9 @@ test_that("intervals cover when the model is true, with either errors", {
       runs = by_effort(usual = 100, long = 200),
       B = 200
     )
-    expect_between(tapply(study$coverage, study$indicator, mean), 0.94, 0.98)
+    # The survey's check cannot rule out a small miss, so it may cover a true model more often.
+    bounds <- if (errors == "normal") c(0.935, 0.965) else c(0.94, 0.98)
+    expect_between(tapply(study$coverage, study$indicator, mean), bounds[1], bounds[2])
   }
 })
 

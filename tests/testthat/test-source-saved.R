@@ -135,8 +135,9 @@ check_skewed_laws <- function(expected, found, case) {
   )
 }
 
-# Their limits were read off one draw of the true effects in each replicate. Those are now integrated
-# out, so the stored results are an independent estimate, with their own Monte Carlo error.
+# Their limits were read off one draw of the true effects in each replicate. Those are now
+# integrated out, so the stored results are an independent estimate, with their own Monte Carlo
+# error.
 check_smooth_counts <- function(expected, found, case) {
   boot <- upgrade(case$boot)
   if (!endsWith(boot$fit$spec$kind, "_terms")) {
