@@ -81,10 +81,10 @@ advice_for <- function(checks) {
 # A tibble would cut the verdicts short.
 #' @export
 print.pb_diagnosis <- function(x, ...) {
-  if (!identical(setdiff(names(x), part_columns), diagnosis_columns) || nrow(x) == 0) {
+  if (!identical(setdiff(names(x), model_names), diagnosis_columns) || nrow(x) == 0) {
     return(NextMethod())
   }
-  if (any(names(x) %in% part_columns)) {
+  if (any(names(x) %in% model_names)) {
     print_each(split(x[diagnosis_columns], diagnosed_parts(x)))
     return(invisible(x))
   }
@@ -108,6 +108,9 @@ print.pb_diagnosis <- function(x, ...) {
   invisible(x)
 }
 
+# The columns that say which model a check is of.
+model_names <- c("response", "part")
+
 diagnosed_parts <- function(x) {
-  part_labels(as.list(x)[intersect(part_columns, names(x))], nrow(x))
+  part_labels(as.list(x)[intersect(model_names, names(x))], nrow(x))
 }
