@@ -170,7 +170,8 @@ impl Marginal {
             slope.store(&mut slopes[first..]);
             vectorised!(self.score_at(r, slope)).store(&mut scores[first..]);
         }
-        if (self.share * self.sd).0[0] >= SLIGHT_SKEW {
+        // For a small SD this is the skewness. A large one reaches the cut, however small the share.
+        if self.share.0[0] * (2.0 * self.sd.0[0]).exp_m1() / 2.0 >= SLIGHT_SKEW {
             let exact = integrated_scores(&roots, &slopes);
             scores = if exact.iter().all(|score| score.is_finite()) { exact } else { scores };
         }
