@@ -29,7 +29,7 @@ amount_parts <- function(request) {
   }
   amount <- function() {
     code <- if (is_of_areas) {
-      as.call(list(quote(pbsae::ratio), response$code, is_above))
+      ratio_call(response$code, is_above)
     } else {
       call("ifelse", is_above, response$code, NA)
     }

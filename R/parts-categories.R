@@ -74,7 +74,7 @@ labelled_categories <- function(response, request) {
     is_own <- call("==", response$code, own)
     among <- function(names) call("%in%", response$code, as.call(c(quote(c), names)))
     code <- if (has_design_areas(request)) {
-      as.call(list(quote(pbsae::ratio), is_own, among(c(own, later))))
+      ratio_call(is_own, among(c(own, later)))
     } else {
       call("cbind", is_own, among(later))
     }

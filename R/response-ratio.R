@@ -49,6 +49,11 @@ is_ratio <- function(formula, data) {
     !code_text(rlang::f_lhs(formula)) %in% names(rows_of(data))
 }
 
+# The package's ratio(), whatever functions the user has.
+ratio_call <- function(numerator, denominator) {
+  rlang::call2("ratio", numerator, denominator, .ns = "pbsae")
+}
+
 ratio_code <- function(code) {
   if (rlang::is_call(code, "c", n = 1)) code[[2]] else code
 }
