@@ -13,6 +13,7 @@ mod level;
 mod lines;
 mod marginal;
 mod mode;
+mod moments;
 mod posterior;
 mod rows;
 mod shrunk;
@@ -26,7 +27,8 @@ pub use level::Total;
 pub use lines::Line;
 pub use marginal::Marginal;
 pub use mode::Mode;
-pub use posterior::{Moments, Posterior};
+pub use moments::Moments;
+pub use posterior::Posterior;
 pub use rows::{Merged, Predictors};
 
 use super::counts::Family;
