@@ -1,8 +1,12 @@
 # Part of a sample: a model of some of its rows, as if the others had never been in the table.
 
 # Its terms keep their levels, and a design its clusters, so the other rows can still be predicted.
-subset_spec <- function(spec, rows) {
-  is_kept <- spec$observed %in% rows
+# Any of the `rows` that are `unsampled` stay, and lose their responses.
+subset_spec <- function(spec, rows, unsampled = NULL) {
+  is_kept <- spec$observed %in% setdiff(rows, unsampled)
+  if (length(unsampled) > 0) {
+    spec$response$values[unsampled] <- spec$response$y[unsampled] <- NA
+  }
   spec$table <- subset_table(spec$table, rows)
   spec[c("places", "ids")] <- lapply(spec[c("places", "ids")], lapply, take_rows, rows)
   spec$x <- take_rows(spec$x, rows)

@@ -63,6 +63,7 @@ argument_checks <- list(
   B = function(value, name) check_replicate_count(value),
   mc_tolerance = share_like(0.001),
   B_max = whole_from(2),
+  splits = whole_from(1, 1000),
   seed = whole_from(-2^53, 2^53),
   threads = whole_from(1, 1024),
   runs = whole_from(1),

@@ -1,4 +1,5 @@
-# A job is one response's call. Jobs run here under one progress bar, or on future's workers.
+# A job is one response's call, or one refit of a validation. Jobs run here under one progress
+# bar, or on future's workers.
 
 new_job <- function(verb, source, arguments) {
   list(verb = verb, source = source, arguments = arguments)
@@ -56,8 +57,8 @@ call_verb <- function(job) {
   eval(as.call(c(as.name(job$verb), quote(model), codes)), frame)
 }
 
-run_jobs <- function(jobs) {
-  bar <- cli::cli_progress_bar("Responses", total = length(jobs), auto_terminate = FALSE)
+run_jobs <- function(jobs, label = "Responses") {
+  bar <- cli::cli_progress_bar(label, total = length(jobs), auto_terminate = FALSE)
   outcomes <- jobs
   for (at in seq_along(jobs)) {
     show <- function() {
@@ -70,14 +71,14 @@ run_jobs <- function(jobs) {
   outcomes
 }
 
-run_jobs_on_workers <- function(jobs) {
+run_jobs_on_workers <- function(jobs, label = "Responses") {
   settings <- options()
   shared <- list(
     work = work_on_job,
     options = settings[grepl("^(survey|pbsae|cli)\\.|^(contrasts|width)$", names(settings))]
   )
   needs <- lapply(jobs, session_needs)
-  stats::setNames(run_pieces(shared, jobs, "Responses", needs), names(jobs))
+  stats::setNames(run_pieces(shared, jobs, label, needs), names(jobs))
 }
 
 # Formulas and functions take their own environments to a worker, but not the session's variables

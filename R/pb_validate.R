@@ -1,0 +1,240 @@
+#' Compare models on the survey's own sample
+#'
+#' Splits the sample, refits each model without one part of it, and scores the estimates against
+#' the part that was held out. It needs no true values and assumes no model, so it can compare
+#' models of any family or level with each other and with the direct estimates.
+#'
+#' @section What is estimated:
+#' `rmse` estimates the root mean squared error of the estimates from the whole sample, averaged
+#' over the areas that can be scored. Each refit lacks a tenth of the sample. So `rmse` is a little
+#' too high, by about 5% at most. `vignette("validation")` has the formula and the evidence.
+#'
+#' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
+#' the design overstates those variances, every model's `rmse` is too low. Differences between
+#' models suffer much less. If a design has no `fpc`, then `pop_size` or a census gives it one.
+#'
+#' Validation can choose between models. It can seldom show that intervals have their stated
+#' coverage, because the interval for `rmse` is usually wide.
+#'
+#' @section How the sample is split:
+#'
+#' | the sample | what is held out |
+#' | --- | --- |
+#' | a survey design, also with replicate weights | whole primary sampling units (PSUs) |
+#' | units in a data frame | units, or the clusters of a random term inside the areas |
+#' | a table of counts, or of rates with `n_eff` | a random tenth of each row's trials or exposure |
+#' | a table with `D` | nothing: normal noise raises each variance to `D / 0.9` |
+#'
+#' An area with no sample cannot be scored. Neither can one with a single unit or cluster, which
+#' stays in every fit. An area with no events is scored as any other. If a model cannot be refitted
+#' to a split, that split is left out for all the models. The printout counts all of these.
+#'
+#' An area-level fit does not hold the design that it was made from. The design is looked up by its
+#' name in the fit's call, or you can give it as `data`. Without it, the table of direct estimates
+#' is split, with a message.
+#'
+#' @section Models of different kinds:
+#' The fits must estimate the same quantity from the same sample: they must have the same rows and
+#' responses, or the same direct estimates. Areas are matched by their identifiers. Each fit takes
+#' the target arguments that apply to it. For example, a census and an `indicator` go to a
+#' unit-level model, and an area-level model of the same rate does without them.
+#'
+#' @section Functions:
+#' A function lets a search for covariates, or another package's method, compete on equal terms. It
+#' is called once for each split, with the reduced sample in the form of the first fit's data: a
+#' survey design, or a data frame. It must return a data frame with the areas' identifiers and
+#' `estimate`, and with `se` if it has one. Any result of [mspe_interval()] will do.
+#'
+#' The function must take the survey's responses only from its argument. In a table, the columns
+#' that are reduced are those that hold the first fit's response, counts, trials, exposures or
+#' variances, or a multiple of its standard errors. Compute any other such column in the function.
+#'
+#' @inheritParams pb_interval
+#' @param models A named list. The first is a `pb_fit`. The others are fits to the same sample, or
+#'   functions. A single fit is compared with the direct estimates. Fits of several [responses] are
+#'   compared for each response.
+#' @param data The survey design of an area-level fit, if it cannot be found by its name.
+#' @param indicator As in [pb_interval()], but only those that are means over units: `"mean"`,
+#'   `"headcount"`, `"gap"` and `"severity"`.
+#' @param splits The number of refits of each model: a whole number, at least 5. Every ten of them
+#'   hold out each unit once. Fewer than ten hold out larger parts, so `rmse` is higher.
+#' @param seed `NULL` to take a seed from R's generator, so that `set.seed()` works, or a whole
+#'   number, which leaves R's generator alone. Functions get the same random numbers in each split.
+#' @return A tibble with a row for each model, and one for `"direct"`:
+#' * `model` (character), and then `response`, `category` or `indicator`, if there are any;
+#' * `rmse`, and its 95% interval `rmse_lower` and `rmse_upper`. An estimate below 0 is shown as 0;
+#' * `claimed`: the root mean square of the model's own `se` in the refits, which for a fit is that
+#'   of [mspe_interval()];
+#' * `p_worse`: the one-sided p-value of a paired t test that the model is worse than the best, or
+#'   `NA` for the best. It is not adjusted for the number of models;
+#' * `scored` (integer): the number of areas that were scored.
+#'
+#' `print()` gives the conclusions in words, and `plot()` shows the intervals. Under a
+#' non-sequential `future::plan()` the refits run on its workers, with the same result.
+#' @seealso [pb_report()], which can include it; [pb_coverage()], which simulates from a model.
+#' @examples
+#' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
+#' validation <- pb_validate(list(meals = fit, none = update(fit, . ~ 1)), seed = 1)
+#' validation
+#'
+#' # A regression with no area effects, from another package
+#' regression <- function(table) {
+#'   data.frame(county = table$county, estimate = predict(lm(api ~ meals, table), table))
+#' }
+#' pb_validate(list(meals = fit, regression = regression), seed = 1)
+#' @export
+pb_validate <- function(
+  models,
+  ...,
+  data = NULL,
+  newdata = NULL,
+  by = NULL,
+  pop_size = NULL,
+  contrast = NULL,
+  benchmark = NULL,
+  total = FALSE,
+  indicator = NULL,
+  threshold = NULL,
+  pop_weights = NULL,
+  errors = "empirical",
+  splits = 10,
+  seed = NULL,
+  threads = NULL
+) {
+  check_dots(...)
+  frame <- attr(models, "frame") %||% parent.frame()
+  models <- read_models(models)
+  arguments <- given_arguments(environment(), "pb_validate")
+  arguments$seed <- resolve_seed(seed)
+  if (inherits(models[[1]], "pb_responses")) {
+    return(validate_responses(models, arguments, frame))
+  }
+  request <- read_request(skip = c("models", "seed"))
+  if (request$splits < least_splits) {
+    inform_pbsae("splits", "An error needs {least_splits} splits or more, so that many are made.")
+  }
+  count <- max(request$splits, least_splits)
+  entries <- each_said_once(read_entries(models, arguments, frame))
+  validate_entries(entries, count, arguments$seed)
+}
+
+# With fewer, an area's slope has no finite variance to speak of: see validate-score.R.
+least_splits <- 5
+
+read_models <- function(models) {
+  if (inherits(models, c("pb_fit", "pb_parts", "pb_responses", "pb_boot"))) {
+    models <- list(model = models)
+  }
+  names <- rlang::names2(models)
+  if (!rlang::is_bare_list(models) || length(models) == 0 || !all(nzchar(names))) {
+    refuse_argument("models", models, "a named list, such as list(new = fit, old = last_year)")
+  }
+  if (anyDuplicated(c(names, "direct"))) {
+    stop_pbsae(
+      "argument",
+      "Each of {.arg models} needs a name of its own, and {.val direct} is taken."
+    )
+  }
+  Map(read_validated, models, names, seq_along(models) == 1)
+}
+
+read_validated <- function(model, name, is_first) {
+  if (inherits(model, c("pb_boot", "pb_boots"))) {
+    stop_pbsae(
+      "argument",
+      "{.val {name}} is a bootstrap, and validation refits the model.",
+      i = "Give its fit, {.code pb_fit(boot)}, and the arguments of its targets."
+    )
+  }
+  if (inherits(model, c("pb_fit", "pb_parts"))) {
+    return(upgrade(model))
+  }
+  if (!inherits(model, "pb_responses") && (is_first || !is.function(model))) {
+    stop_pbsae(
+      "argument",
+      "{.val {name}} must be a {.cls pb_fit}{if (!is_first) ' or a function'}, not \\
+      {.cls {class(model)[1]}}.",
+      i = "The first of {.arg models} is a fit, which says what the sample is."
+    )
+  }
+  model
+}
+
+validate_responses <- function(models, arguments, frame) {
+  responses <- read_responses(models[[1]])
+  for (name in names(responses)) {
+    own <- Map(model_of_response, models, names(models), name)
+    responses[[name]]$source <- structure(own, frame = frame)
+  }
+  outcomes <- run_jobs(new_jobs("pb_validate", responses, arguments))
+  failures <- report_outcomes(outcomes)
+  tables <- Filter(Negate(is.null), lapply(outcomes, `[[`, "value"))
+  structure(stack_validations(tables, "response"), failures = if (length(failures) > 0) failures)
+}
+
+model_of_response <- function(model, name, response) {
+  if (is.function(model)) {
+    return(structure(model, response = response))
+  }
+  if (!inherits(model, "pb_responses") || !response %in% names(model)) {
+    stop_pbsae("argument", "{.val {name}} has no model for the response {.var {response}}.")
+  }
+  model[[response]]
+}
+
+# Refits every entry to every split. An entry's splits are those of its `sample`.
+validate_entries <- function(entries, count, seed) {
+  reference <- entries[[1]]$sample
+  draw <- function(sample) with_seed(seed, split_sample(sample, count))
+  shared <- draw(reference)
+  jobs <- list()
+  for (name in names(entries)) {
+    entry <- entries[[name]]
+    entries[[name]]$splits <- if (entry$is_apart) draw(entry$sample) else shared
+    own <- lapply(entries[[name]]$splits, function(split) {
+      arguments <- list(sample = entry$sample, split = split, name = name, seed = seed)
+      new_job("estimates_of_split", entry$model, c(arguments, entry$arguments))
+    })
+    jobs <- c(jobs, stats::setNames(own, rep(name, count)))
+  }
+  outcomes <- (if (has_workers()) run_jobs_on_workers else run_jobs)(jobs, "Refitting")
+  outcomes <- split(outcomes, in_order_seen(names(jobs)))
+  is_used <- usable_splits(outcomes)
+  refits <- Map(gather_refits, entries, outcomes, names(entries), list(is_used), list(reference))
+  score_refits(refits, reference, c(splits = count, failed = sum(!is_used)))
+}
+
+# The splits to which every model could be refitted.
+usable_splits <- function(outcomes) {
+  errors <- lapply(outcomes, lapply, `[[`, "error")
+  has_failed <- vapply(errors, function(own) lengths(own) > 0, logical(length(errors[[1]])))
+  is_used <- rowSums(has_failed) == 0
+  if (all(is_used)) {
+    return(is_used)
+  }
+  name <- names(which.max(colSums(has_failed)))
+  error <- Filter(length, errors[[name]])[[1]]
+  text <- c(
+    "{.val {name}} could not be refitted to {sum(has_failed[, name])} of {length(is_used)} splits.",
+    x = "{error$text}"
+  )
+  if (sum(is_used) < max(least_splits, length(is_used) / 2)) {
+    stop_pbsae(c("validation", sub("pbsae_error_", "", own_classes(error)[1])), text)
+  }
+  warn_pbsae("validation", text, i = "Those splits are left out for every model.")
+  is_used
+}
+
+# Runs `code` with R's generator at this seed, and puts the user's back.
+with_seed <- function(seed, code) {
+  before <- globalenv()[[".Random.seed"]]
+  on.exit(
+    if (is.null(before)) {
+      rm(".Random.seed", envir = globalenv())
+    } else {
+      assign(".Random.seed", before, envir = globalenv())
+    }
+  )
+  set.seed(seed %% .Machine$integer.max, "Mersenne-Twister", "Inversion", "Rejection")
+  code
+}

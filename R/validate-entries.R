@@ -1,0 +1,151 @@
+# An entry is one of the models to validate, with the `arguments` of its targets and its `sample`.
+# Those with the same rows and responses share one sample, and so its splits. The others are split
+# apart, and must have the same direct estimates.
+
+read_entries <- function(models, arguments, frame) {
+  fits <- Filter(Negate(is.function), models)
+  for (name in names(Filter(function(fit) inherits(fit, "pb_responses"), fits))) {
+    stop_pbsae("argument", "{.val {name}} has several responses, and the first model has one.")
+  }
+  design <- arguments[["data"]]
+  specs <- lapply(fits, first_spec)
+  arguments <- arguments[intersect(names(arguments), c(target_arguments, "threads"))]
+  own <- lapply(specs, own_arguments, arguments, specs)
+  samples <- list()
+  for (name in names(fits)) {
+    source <- source_design(fits[[name]], design, frame, name, samples)
+    samples[[name]] <- sample_of(fits[[name]], own[[name]], source)
+  }
+  is_shared <- vapply(samples, has_same_rows, TRUE, samples[[1]])
+  reference <- most_detailed(samples[is_shared])
+  check_scored(reference)
+  entry <- function(model, name) {
+    is_apart <- !is.function(model) && !is_shared[[name]]
+    if (is_apart) {
+      check_same_directs(samples[[name]], reference, name)
+    } else if (is.function(model)) {
+      check_reducible(reference, name)
+    }
+    sample <- if (is_apart) samples[[name]] else reference
+    list(model = model, arguments = own[[name]], sample = sample, is_apart = is_apart)
+  }
+  Map(entry, models, names(models))
+}
+
+# The first part of a product has all its rows.
+first_spec <- function(fit) {
+  (fit[["parts"]][[1]] %||% fit)$spec
+}
+
+is_area_level <- function(spec) {
+  has_estimates(spec) || !is.null(spec$sampling$overall) || has_only_own_effects(spec)
+}
+
+# A model leaves a census and its indicators to those among `all` that can take them.
+own_arguments <- function(spec, arguments, all) {
+  if (!has_units(spec) && any(vapply(all, has_units, TRUE))) {
+    arguments[census_arguments] <- NULL
+  }
+  if (!is_area_level(spec)) {
+    return(with_default_by(arguments, spec))
+  }
+  newdata <- arguments[["newdata"]]
+  areas <- if (is.data.frame(newdata)) as.list(newdata)[intersect(spec$area_name, names(newdata))]
+  is_of_units <- length(areas) > 0 && anyDuplicated(distinct_rows(areas)$index) > 0
+  if (is_of_units && !all(vapply(all, is_area_level, TRUE))) {
+    arguments[c("newdata", "pop_size")] <- NULL
+  }
+  if (!is.null(arguments[["pop_size"]])) {
+    attr(arguments$pop_size, "is_shared") <- TRUE
+  }
+  arguments
+}
+
+# A single unit cannot be scored, so the targets of a model with one grouping are its groups.
+with_default_by <- function(arguments, spec) {
+  keys <- unique(lapply(written_terms(spec), function(term) names(term$keys)))
+  has_targets <- !is.null(arguments[["by"]]) || all(c("newdata", "pop_size") %in% names(arguments))
+  is_of_units <- has_units(spec) || has_binary_rows(spec) || !is.null(spec$sampling$design)
+  if (is_of_units && !has_targets && length(keys) == 1) {
+    arguments$by <- rlang::new_quosure(as.call(c(quote(c), rlang::syms(keys[[1]]))), baseenv())
+  }
+  arguments
+}
+
+has_same_rows <- function(sample, first) {
+  answered <- function(own) which(!is.na(own$y[, 1]))
+  rows <- answered(first)
+  at <- match(first$row[rows], sample$row)
+  fields <- function(own, rows) c(own$y[rows, ], own$trials[rows])
+  sample$form == first$form &&
+    identical(sort(at), answered(sample)) &&
+    same_values(fields(sample, at), fields(first, rows)) &&
+    (sample$form != "estimates" || same_values(sample$D[at], first$D[rows]))
+}
+
+# The fit that knows most of how the units were drawn: from a design, or else with most clusters.
+# Functions still get the form of data that the first fit was given.
+most_detailed <- function(samples) {
+  has_design <- vapply(samples, function(own) !is.null(own$design), TRUE)
+  clusters <- vapply(samples, function(own) sum(duplicated(own$cluster, NA)), 0)
+  best <- samples[[if (any(has_design)) which.max(has_design) else which.max(clusters)]]
+  replace(best, "gives_design", has_design[[1]])
+}
+
+check_scored <- function(sample) {
+  if (min(colSums(sample$variance > 0, na.rm = TRUE), sum(sample$status == "scored")) < 3) {
+    stop_pbsae(
+      "validation",
+      "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",
+      x = "Of {length(sample$status)}, {sum(sample$status == 'unsampled')} ha{?s/ve} no direct \\
+      estimate, and {sum(sample$status == 'single')} only one unit or cluster.",
+      i = "If the rows are units or cells, name the areas with {.arg by}."
+    )
+  }
+}
+
+check_same_directs <- function(sample, reference, name) {
+  rows <- matched_rows(reference$ids, sample$ids, name)
+  is_scored <- reference$status == "scored"
+  theirs <- sample$direct[rows[is_scored], , drop = FALSE]
+  ours <- reference$direct[is_scored, , drop = FALSE]
+  # Published tables are rounded.
+  slack <- 0.05 * sqrt(colMeans(reference$variance[is_scored, , drop = FALSE]))
+  differs <- if (ncol(theirs) == ncol(ours)) {
+    colSums(abs(t(theirs - ours)) > slack, na.rm = TRUE) > 0 | is.na(theirs[, 1])
+  } else {
+    TRUE
+  }
+  if (any(differs)) {
+    places <- list(area = id_labels(reference$ids)[is_scored])
+    stop_pbsae(
+      "validation",
+      "{.val {name}} is not a fit of the same quantity to the same sample as the first model.",
+      x = "Their direct estimates differ in {name_rows(places, differs)}.",
+      i = "Fit it to this sample. Or give a function that takes the first model's data and \\
+      returns its estimates."
+    )
+  }
+}
+
+# The row of `theirs` for each of `ours`, by the identifiers that both have.
+matched_rows <- function(ours, theirs, name) {
+  shared <- intersect(names(ours), names(theirs))
+  keys <- function(ids) do.call(paste, c(unname(lapply(ids[shared], id_text)), sep = "\x1f"))
+  if (length(shared) == 0 || anyDuplicated(keys(ours))) {
+    stop_pbsae(
+      "validation",
+      "The results of {.val {name}} cannot be matched to the first model's areas.",
+      i = "They need the column{?s} {.var {setdiff(names(ours), shared)}}."
+    )
+  }
+  own <- keys(theirs)
+  repeated <- own[duplicated(own) & own %in% keys(ours)]
+  if (length(repeated) > 0) {
+    stop_pbsae(
+      "validation",
+      "{.val {name}} has more than one estimate for {some(show_keys(unique(repeated)))}."
+    )
+  }
+  match(keys(ours), own)
+}

@@ -1,0 +1,145 @@
+# One model's estimates from one split. This is a job: see several-jobs.R.
+
+# Gives the `estimate`, `se` and `direct` of each target and part, in the order of the sample's.
+estimates_of_split <- function(model, sample, split, name, seed, ...) {
+  result <- if (is.function(model)) {
+    result_of_function(model, reduced_data(sample, split), sample, seed)
+  } else {
+    arguments <- list(...)
+    refitted <- refit_to_split(model, sample, split, arguments)
+    # A few replicates will do for any `se` that needs them, since many are averaged.
+    arguments <- c(arguments, list(method = model$method, B = 20, seed = seed))
+    if (inherits(model, "pb_parts")) {
+      arguments$method <- NULL
+    }
+    call_verb(new_job("mspe_interval", refitted, arguments))
+  }
+  ids <- lapply(sample$ids, rep, ncol(sample$y))
+  parts <- lapply(sample$parts, rep, each = nrow(sample$direct))
+  rows <- matched_rows(c(ids, parts), as.list(result), name)
+  column <- function(name) {
+    values <- if (is.numeric(result[[name]])) as.numeric(result[[name]])[rows] else NA_real_ * rows
+    replace(values, is.infinite(values), NA)
+  }
+  lapply(c(estimate = "estimate", se = "se", direct = "direct"), column)
+}
+
+refit_to_split <- function(fit, sample, split, arguments) {
+  is_population <- is.null(arguments[["newdata"]]) &&
+    any(c("pop_size", "indicator") %in% names(arguments))
+  design <- if (!is.null(first_spec(fit)$sampling$overall) && sample$form == "units") {
+    reduced_design(sample, split)
+  }
+  refit <- function(own, adjust = identity) {
+    spec <- if (!is.null(design)) {
+      areas_of_split(own$spec, design)
+    } else if (sample$form == "units") {
+      units_of_split(own$spec, sample, split, is_population)
+    } else {
+      table_of_split(own$spec, sample, split)
+    }
+    fit_spec(adjust(spec), own$method, spec$beta, own$floor)
+  }
+  if (!inherits(fit, "pb_parts")) {
+    return(refit(fit))
+  }
+  fit$parts <- lapply(fit$parts, refit, with_unbiased_logs)
+  fit
+}
+
+# If the table is the population too, units that are held out stay in it.
+units_of_split <- function(spec, sample, split, is_population) {
+  at <- match(spec$table$row, sample$row)
+  is_held <- split$changed[at] %in% TRUE
+  if (!is.null(spec$sampling$survey)) {
+    factors <- (split$weight / sample$weight)[at]
+    spec$sampling$survey <- spec$sampling$survey * ifelse(is_held | is.na(factors), 1, factors)
+  }
+  if (is_population && length(spec$observed) < row_count(spec)) {
+    subset_spec(spec, seq_along(at), which(is_held))
+  } else {
+    subset_spec(spec, which(!is_held))
+  }
+}
+
+table_of_split <- function(spec, sample, split) {
+  at <- match(spec$table$row, sample$row)
+  values <- (split$y / split$base)[at]
+  if (has_counts(spec)) {
+    return(with_rates(spec, values, split$base[at]))
+  }
+  inflation <- split$inflation %||% (sample$base / split$base)[at]
+  sampling <- spec$sampling
+  variances <- inflation * (sampling$estimated$raw %||% sampling$variances) / model_slopes(spec)^2
+  spec <- with_means(spec, values, variances)
+  if (!is.null(sampling$estimated)) {
+    spec$sampling$estimated$raw <- replace(
+      spec$sampling$variances,
+      is.na(sampling$estimated$raw),
+      NA
+    )
+    spec$sampling$estimated$raw[is.nan(spec$sampling$variances)] <- NA
+    spec$sampling$estimated$factors <- inflation * sampling$estimated$factors
+  }
+  without_lost_rows(spec)
+}
+
+# The direct estimates of a reduced `design`, made as the fit's own were.
+areas_of_split <- function(spec, design) {
+  formula <- spec$formula
+  formula[[3]] <- 1
+  request <- new_request(
+    data = design,
+    area = area_quosure(spec),
+    family = spec$response$family,
+    na.action = stats::na.omit
+  )
+  direct <- areas_from_design(request, formula)
+  areas <- read_area(area_quosure(spec), read_table(direct$data, "data"))
+  at <- match(id_text(spec$places$area), id_text(areas$values))
+  values <- replace(direct$data[[direct$response]][at], is.na(spec$response$values), NA)
+  errors <- subset_errors(direct$errors, at)
+  if (has_counts(spec)) {
+    return(with_rates(spec, values, errors$weights))
+  }
+  estimated <- spec$sampling$estimated
+  if (is.null(estimated)) {
+    # The user's own variances, for a sample that is smaller by a fold.
+    inflation <- fold_count / (fold_count - 1)
+    variances <- inflation * spec$sampling$variances / model_slopes(spec)^2
+    return(without_lost_rows(with_means(spec, values, variances)))
+  }
+  errors$sizes$N <- estimated$N
+  errors <- check_estimates(errors, !is.na(values), spec$places)
+  spec <- with_means(spec, values, errors$variances)
+  own <- usable_estimates(spec, errors$sizes)
+  estimated[names(own)] <- own
+  if ("log(n)" %in% colnames(estimated$trend)) {
+    estimated$trend[, "log(n)"] <- estimated$trend[, 1] * log(pmax(own$n, 1, na.rm = TRUE))
+  }
+  spec$sampling$estimated <- estimated
+  without_lost_rows(spec)
+}
+
+with_rates <- function(spec, rates, trials) {
+  spec$response[c("values", "y", "trials")] <- list(no_nan(rates), no_nan(rates) * trials, trials)
+  spec$sampling$variances <- 1 / trials
+  without_lost_rows(spec)
+}
+
+# `variances` are on the data's scale. A mean that the transform cannot take is lost.
+with_means <- function(spec, values, variances) {
+  if (spec$response$transform %in% c("log", "logit")) {
+    range <- transforms[[spec$response$transform]]$range
+    values[values <= range[1] | values >= range[2]] <- NA
+  }
+  spec$response$values <- spec$response$y <- no_nan(values)
+  spec$response$y <- transforms[[spec$response$transform]]$forward(spec$response$values)
+  spec$sampling$variances <- variances * model_slopes(spec)^2
+  spec
+}
+
+without_lost_rows <- function(spec) {
+  lost <- spec$observed[is.na(spec$response$values[spec$observed])]
+  if (length(lost) > 0) subset_spec(spec, seq_len(row_count(spec)), lost) else smooth_again(spec)
+}

@@ -1,0 +1,261 @@
+# A sample, as validation sees it. Its `form` says how it is split: as "units", as "counts" or as
+# direct "estimates". Each `row` of the data has its `y` (a column for each of the `parts`, such as
+# indicators), its `base` and its `weight`. The rows of a `pool` give the ratio of the weighted sums
+# of y and base, and `map` takes those ratios to the targets' `direct` estimates.
+
+# `source` is the design of an area-level fit, or NULL.
+sample_of <- function(fit, arguments, source) {
+  spec <- first_spec(fit)
+  request <- level_request(arguments)
+  model <- with_stated_areas(list(spec = spec), request)
+  spec <- model$spec
+  targets <- make_targets(spec, request)
+  sample <- if (!is.null(targets$census)) {
+    census_pools(spec, targets, check_indicator(arguments[["indicator"]] %||% "mean"))
+  } else if (has_counts(spec)) {
+    count_sample(spec, targets$rows)
+  } else {
+    linear_sample(spec, targets$rows)
+  }
+  sample <- with_target_map(sample, targets)
+  sample <- if (is.null(source)) {
+    own_rows(sample, spec, request)
+  } else {
+    design_rows(sample, spec, source)
+  }
+  if (inherits(fit, "pb_parts")) {
+    sample <- with_whole_response(sample, fit$spec)
+  }
+  with_directs(if (sample$form == "units") with_sample_clusters(sample, spec, request) else sample)
+}
+
+# The targets that name the areas and link them to the sample, for which one indicator will do.
+level_request <- function(arguments) {
+  arguments[c("benchmark", "threads")] <- NULL
+  if (!is.null(arguments[["indicator"]])) {
+    indicators <- check_indicator(arguments$indicator)
+    kinds <- indicator_kinds(indicators)
+    others <- names(kinds)[!kinds %in% additive_indicators]
+    if (length(others) > 0) {
+      stop_pbsae(
+        "unsupported",
+        "{.val {others}} cannot be validated, since a small sample has no unbiased estimate of \\
+        {?it/them}.",
+        i = "Give an {.arg indicator} among {.val {additive_indicators}}."
+      )
+    }
+    arguments$indicator <- indicators[which.max(kinds != "mean")]
+  }
+  do.call(new_request, arguments, quote = TRUE)
+}
+
+as_matrix <- function(rows) {
+  triplet_matrix(row_triplets(rows), c(length(rows$starts) - 1, rows$width))
+}
+
+# Here and below, `pool`, `y` and `base` have a value for each observed row. Each pool has its
+# `population`, if that is known, and `map` takes the pools to the model's own targets.
+linear_sample <- function(spec, rows) {
+  count <- length(spec$observed)
+  sample <- list(y = spec$response$values[spec$observed], base = rep(1, count))
+  if (has_estimates(spec)) {
+    sample$population <- spec$sampling$estimated$N[spec$observed]
+    return(c(sample, list(pool = seq_len(count), map = as_matrix(rows$direct))))
+  }
+  units <- row_triplets(rows$direct)
+  pools <- length(rows$starts %||% rows$direct$starts) - 1
+  weights <- spec$sampling$survey[spec$observed][units$j] %||% 1
+  sample$base[units$j] <- units$x / weights
+  sample$y <- sample$y * sample$base
+  if (!is.null(rows$observed)) {
+    sampled <- sum_entries(rows$observed, rows$observed$values) +
+      sum_entries(rows$counted, rows$counted$values)
+    sample$population <- tabulate(units$i, pools) / sampled
+  }
+  pool <- replace(rep(NA_integer_, count), units$j, units$i)
+  c(sample, list(pool = pool, map = as_matrix(same_rows(pools))))
+}
+
+count_sample <- function(spec, rows) {
+  map <- as_matrix(rows$direct)
+  units <- row_triplets(rows$pools)
+  is_direct <- units$i %in% rows$direct$columns
+  list(
+    y = spec$response$y[spec$observed],
+    base = sampled_trials(spec),
+    pool = replace(rep(NA_integer_, length(spec$observed)), units$j[is_direct], units$i[is_direct]),
+    population = if (!is.null(rows$populations)) as.vector(rows$populations %*% map),
+    map = map
+  )
+}
+
+census_pools <- function(spec, targets, indicators) {
+  members <- targets$census$members
+  order <- match(spec$observed, targets$census$sample)
+  incomes <- spec$response$values[spec$observed]
+  lines <- members$thresholds[order]
+  of_kind <- function(kind) {
+    shortfall <- pmax(1 - incomes / lines, 0)
+    switch(kind, mean = incomes, headcount = incomes < lines, gap = shortfall, shortfall^2)
+  }
+  base <- members$all[order] / spec$sampling$survey[spec$observed] %||% 1
+  y <- base * vapply(indicator_kinds(indicators), of_kind, incomes)
+  pool <- replace(rep(NA_integer_, length(order)), members$unit, members$group)[order]
+  list(
+    y = y,
+    base = base,
+    pool = replace(pool, !stats::complete.cases(y), NA),
+    population = if (!targets$census$is_averaged) targets$groups$units,
+    parts = if (targets$groups$shows_indicator) list(indicator = names(indicators)),
+    map = as_matrix(same_rows(length(targets$groups$sizes)))
+  )
+}
+
+# Carries `map` on through averages, totals and contrasts. A target that takes in a row with no
+# direct estimate has none itself.
+with_target_map <- function(sample, targets) {
+  rows <- targets$rows
+  stages <- list(rows$sums$pool, if (!is.null(rows$contrast)) written_out(rows$contrast))
+  if (target_count(targets) > target_count(without_contrast(targets))) {
+    stop_pbsae(
+      "unsupported",
+      "These contrasts cannot be validated, since they are more than the areas that they compare.",
+      i = "Validate the areas, or their changes with {.code contrast = sequential ~ year}."
+    )
+  }
+  is_lacking <- Matrix::rowSums(sample$map != 0) == 0
+  for (stage in lapply(Filter(length, stages), as_matrix)) {
+    is_lacking <- as.vector(abs(stage) %*% is_lacking) > 0
+    sample$map <- stage %*% sample$map
+  }
+  sample$map <- Matrix::drop0(sample$map * (total_scales(targets) * !is_lacking))
+  sample$ids <- targets$ids[!names(targets$ids) %in% names(sample$parts)]
+  sample
+}
+
+# The sample as the fit holds it, with a value for each of its table's rows.
+own_rows <- function(sample, spec, request) {
+  at <- match(seq_len(row_count(spec)), spec$observed)
+  sample[c("pool", "y", "base")] <- lapply(sample[c("pool", "y", "base")], take_rows, at)
+  sample$y <- as.matrix(sample$y)
+  sample$row <- spec$table$row
+  sample$table <- spec$table
+  sample$formula <- spec$formula
+  sample$trials <- spec$response$trials
+  sample$weight <- spec$sampling$survey %||% rep(1, length(at))
+  sample$design <- spec$sampling$design
+  sample$order <- if (length(spec$random) > 0) canonical_order(spec, spec$observed, NULL)
+  is_clustered <- !is.null(sample$design) || !is.null(written_clusters(spec, sample, request))
+  if (has_units(spec) || (has_counts(spec) && (is_clustered || has_binary_rows(spec)))) {
+    sample$trials <- sample$trials %||% rep(1, length(at))
+    return(c(sample, form = "units"))
+  }
+  if (isTRUE(spec$sampling$on_model_scale)) {
+    # The arcsine's variance is 1 / (4 n).
+    sample$base <- sample$trials <- 1 / (4 * spec$sampling$variances)
+    sample$y <- sample$y * sample$base
+  }
+  if (!is.null(sample$trials)) {
+    return(c(sample, form = "counts", is_binomial = spec$response$family != "poisson"))
+  }
+  c(sample, form = "estimates", stated_variances(spec))
+}
+
+# Sampling variances on the data's scale: the fit's own `D`, which may be smoothed, and the `raw`
+# ones, which are unbiased. The `range` is what its transform allows.
+stated_variances <- function(spec) {
+  if (!is.null(spec$sampling$links)) {
+    stop_pbsae(
+      "unsupported",
+      "A table whose errors have an estimated correlation cannot be split.",
+      i = "Give their covariance matrix as {.arg D}, or put a fit without {.arg residual} first."
+    )
+  }
+  estimated <- spec$sampling$estimated
+  D <- spec$sampling$variances / model_slopes(spec)^2
+  raw <- if (!is.null(estimated)) replace(estimated$raw, estimated$df == 0, NA)
+  inverse <- spec$sampling$parts[[1]]
+  list(
+    D = if (is.null(raw)) D else raw / model_slopes(spec)^2,
+    noise = D,
+    range = transforms[[spec$response$transform]]$range,
+    inverse = if (!is.null(inverse)) Matrix::forceSymmetric(as_matrix(inverse)),
+    observed = spec$observed,
+    code = spec$sampling$code
+  )
+}
+
+model_slopes <- function(spec) {
+  if (uses_delta_method(spec)) {
+    transforms[[spec$response$transform]]$slope(spec$response$values)
+  } else {
+    1
+  }
+}
+
+# A product's first part has its rows and pools, but not its response.
+with_whole_response <- function(sample, spec) {
+  if (sample$form != "units") {
+    stop_pbsae(
+      "unsupported",
+      "A product of parts is validated from its units or its design.",
+      i = "Give the design as {.arg data}. For a table of counts, fit each category as a binomial."
+    )
+  }
+  code <- spec$formula[[2]]
+  values <- eval_variable(code, code_text(code), sample$table, rlang::f_env(spec$formula))
+  categories <- spec$response$categories
+  sample$y <- if (is.null(categories)) {
+    as.matrix(values)
+  } else {
+    1 * outer(id_text(values), categories, `==`)
+  }
+  sample$parts <- if (!is.null(categories)) list(category = categories)
+  sample
+}
+
+# Each pool's ratio, from the sample or from one of its splits.
+pool_ratios <- function(sample, rows = sample) {
+  used <- which(!is.na(sample$pool))
+  sums <- function(x) {
+    column_sums(rows$weight[used] * take_rows(x, used), sample$pool[used], ncol(sample$map))
+  }
+  sums(rows$y) / c(sums(as.matrix(rows$base)))
+}
+
+# Adds the targets' `direct` estimates, their unbiased `variance`, and their `status`.
+with_directs <- function(sample) {
+  ratios <- pool_ratios(sample)
+  sample$direct <- as.matrix(sample$map %*% ratios)
+  variances <- switch(
+    sample$form,
+    units = cluster_variances(sample, ratios),
+    counts = count_variances(sample, ratios),
+    estimates = as.matrix(sample$D[sample$observed])
+  )
+  sample$variance <- as.matrix(sample$map^2 %*% variances)
+  if (!is.null(sample$inverse)) {
+    loadings <- Matrix::t(sample$map) * sqrt(c(variances))
+    sample$variance[] <- Matrix::colSums(loadings * Matrix::solve(sample$inverse, loadings))
+  }
+  is_unsampled <- Matrix::rowSums(sample$map != 0) == 0 | is.na(sample$direct[, 1])
+  sample$status <- ifelse(is.finite(rowSums(sample$variance)), "scored", "single")
+  sample$status[is_unsampled] <- "unsampled"
+  sample$direct[is_unsampled, ] <- NA
+  sample$variance[sample$status != "scored", ] <- NA
+  sample
+}
+
+count_variances <- function(sample, rates) {
+  used <- which(!is.na(sample$pool))
+  n <- sum_by(sample$base[used], sample$pool[used], nrow(rates))
+  if (!sample$is_binomial) {
+    return(rates / n)
+  }
+  # An effective size under 2 is one unit's, to the nearest.
+  unsampled_shares(sample, n) * rates * (1 - rates) / ifelse(round(n) > 1, n - 1, NA)
+}
+
+unsampled_shares <- function(sample, n) {
+  pmax(1 - n / sample$population %||% Inf, 0)
+}

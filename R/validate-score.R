@@ -1,0 +1,144 @@
+# From the refits to each model's error.
+#
+# For an estimate t, a direct estimate y and its variance v, the mean squared error is
+#   E (t - y)^2 - v + 2 Cov(t, y).
+# The splits give that covariance as b v, where b is the slope of t in the `shift` of the area's own
+# direct estimate. This is the usual squared distance from the held-out part, with the noise of
+# choosing that part taken out.
+
+# Matrices with a row for each of the reference's targets and parts, and a column for each split.
+gather_refits <- function(entry, outcomes, name, is_used, reference) {
+  sample <- entry$sample
+  rows <- if (entry$is_apart) matched_rows(reference$ids, sample$ids, name) else TRUE
+  rows <- c(matrix(seq_along(sample$direct), nrow(sample$direct))[rows, ])
+  stack <- function(columns) do.call(cbind, columns)[rows, , drop = FALSE]
+  values <- lapply(outcomes[is_used], `[[`, "value")
+  refits <- lapply(stats::setNames(nm = names(values[[1]])), function(field) {
+    stack(lapply(values, `[[`, field))
+  })
+  splits <- entry$splits[is_used]
+  refits$shift <- stack(lapply(splits, function(split) {
+    c(as.matrix(sample$map %*% pool_ratios(sample, split)) - sample$direct)
+  }))
+  refits$is_reduced <- stack(lapply(splits, function(split) {
+    pools <- tabulate(sample$pool[split$changed], ncol(sample$map))
+    rep(as.vector(abs(sample$map) %*% pools) > 0, ncol(sample$y))
+  }))
+  if (is.function(entry$model)) {
+    check_held_out(refits, reference, name)
+  }
+  refits
+}
+
+# Each target's squared error. Its estimates are regressed on its shifts, with one intercept for the
+# splits that reduced its sample and one for the others. The first is its estimate at the whole
+# sample's direct estimate, and the residual variance is what the other areas' samples add to it.
+squared_errors <- function(refits, direct, variance) {
+  is_known <- !is.na(refits$estimate + refits$shift)
+  is_own <- is_known & refits$is_reduced
+  is_other <- is_known & !is_own
+  # An area that was counted in full is never reduced.
+  is_whole <- rowSums(refits$is_reduced) == 0 & variance %in% 0
+  is_own[is_whole, ] <- is_other[is_whole, ]
+  is_other[is_whole, ] <- FALSE
+  mean_of <- function(x, used) rowSums(ifelse(used, x, 0)) / rowSums(used)
+  about_mean <- function(x, used) ifelse(used, x - mean_of(x, used), 0)
+  t <- about_mean(refits$estimate, is_own)
+  e <- about_mean(refits$shift, is_own)
+  squares <- rowSums(e^2)
+  has_slope <- squares > 1e-12 * variance & variance > 0
+  has_slope[is.na(has_slope)] <- FALSE
+  # By chance, each fold may have the same mean as the area.
+  typical <- sum((rowSums(t * e) / squares)[has_slope]) / max(1, sum(has_slope))
+  slope <- ifelse(has_slope, rowSums(t * e) / squares, typical)
+  shift <- mean_of(refits$shift, is_own)
+  level <- mean_of(refits$estimate, is_own) - slope * shift
+  df <- rowSums(is_known) - 1 - has_slope - (rowSums(is_other) > 0)
+  residual <- rowSums((t - slope * e)^2 + about_mean(refits$estimate, is_other)^2) / pmax(df, 1)
+  leverage <- 1 / rowSums(is_own) + ifelse(has_slope, shift^2 / squares, 0)
+  errors <- (level - direct)^2 + (1 - leverage) * residual - (1 - 2 * slope) * variance
+  replace(errors, rowSums(is_own) < 2, NA)
+}
+
+score_refits <- function(refits, sample, counts) {
+  direct <- c(sample$direct)
+  variance <- c(sample$variance)
+  errors <- cbind(vapply(refits, squared_errors, direct, direct, variance), direct = variance)
+  claims <- lapply(refits, function(own) rowMeans(own$se^2, na.rm = TRUE))
+  claims <- cbind(do.call(cbind, claims), direct = variance)
+  warn_of_missing_estimates(refits, sample)
+  part <- c(col(sample$direct))
+  of_part <- function(at) {
+    rows <- which(part == at & stats::complete.cases(errors))
+    status <- sample$status
+    status[status == "scored" & !stats::complete.cases(errors[part == at, ])] <- "lost"
+    is_rate <- all(sample$y[, at] >= 0 & sample$y[, at] <= sample$base, na.rm = TRUE)
+    eventless <- sum(direct[rows] == 0 & variance[rows] == 0) * (is_rate || sample$form == "counts")
+    own <- c(table(factor(status, c("unsampled", "single", "lost"))), eventless = eventless)
+    error_table(errors[rows, , drop = FALSE], claims[rows, , drop = FALSE], c(counts, own))
+  }
+  tables <- lapply(seq_len(max(part)), of_part)
+  if (is.null(sample$parts)) {
+    return(tables[[1]])
+  }
+  stack_validations(stats::setNames(tables, sample$parts[[1]]), names(sample$parts))
+}
+
+warn_of_missing_estimates <- function(refits, sample) {
+  places <- list(area = rep(id_labels(sample$ids), ncol(sample$y)))
+  for (name in names(refits)) {
+    own <- refits[[name]]
+    is_missing <- rowSums(is.na(own$estimate) & !is.na(own$shift)) > 0 & sample$status == "scored"
+    warn_if(
+      any(is_missing),
+      "validation",
+      "In some splits {.val {name}} has no estimate for {name_rows(places, is_missing)}.",
+      i = "An area is scored on the splits that are left, if they are enough."
+    )
+  }
+}
+
+# The areas are taken as independent, so the limits and the tests are Student's.
+error_table <- function(errors, claims, counts) {
+  count <- nrow(errors)
+  if (count < 3) {
+    stop_pbsae("validation", "Fewer than 3 targets have an estimate from every model.")
+  }
+  mse <- colMeans(errors)
+  standard_errors <- function(x) apply(x, 2, stats::sd) / sqrt(count)
+  margin <- stats::qt(0.975, count - 1) * standard_errors(errors)
+  best <- which.min(mse)
+  excess <- errors - errors[, best]
+  # Models that differ only by rounding are equal.
+  excess[abs(excess) < 1e-9 * mse[["direct"]]] <- 0
+  p <- stats::pt(colMeans(excess) / standard_errors(excess), count - 1, lower.tail = FALSE)
+  root <- function(x) unname(sqrt(pmax(x, 0)))
+  columns <- list(
+    model = names(mse),
+    rmse = root(mse),
+    rmse_lower = root(mse - margin),
+    rmse_upper = root(mse + margin),
+    claimed = no_nan(root(colMeans(claims))),
+    p_worse = unname(replace(replace(p, is.nan(p), 0.5), best, NA)),
+    scored = rep(count, length(mse))
+  )
+  new_validation(columns, tibble::as_tibble(as.list(counts)))
+}
+
+# `counts` has a row for each comparison.
+new_validation <- function(columns, counts) {
+  tibble::new_tibble(
+    columns,
+    counts = counts,
+    nrow = length(columns$model),
+    class = "pb_validation"
+  )
+}
+
+stack_validations <- function(tables, name) {
+  stack <- function(tables) {
+    stacked <- vctrs::vec_rbind(!!!lapply(tables, as.data.frame), .names_to = name)
+    as.list(stacked)[order(match(names(stacked), c("model", part_columns)))]
+  }
+  new_validation(stack(tables), tibble::as_tibble(stack(lapply(tables, attr, "counts"))))
+}

@@ -1,0 +1,225 @@
+# A sample of units: its design, its clusters, and its direct estimates' variances.
+
+# The design that an area-level fit was made from, as design_units() reads it, or else NULL. It is
+# the one `given`, or what the fit's call names, or that of an earlier one of the `samples`.
+source_design <- function(fit, given, frame, name, samples) {
+  spec <- first_spec(fit)
+  if (is.null(spec$sampling$overall)) {
+    if (!is.null(given) && length(samples) == 0) {
+      warn_unused("data", "on a fit that holds its own sample")
+    }
+    return(NULL)
+  }
+  named <- lapply(list(frame, environment(spec$formula)), data_of, call = call_of(fit))
+  others <- lapply(Filter(function(own) !is.null(own$design), samples), whole_design)
+  for (design in Filter(is_design, if (is.null(given)) c(named, others) else list(given))) {
+    units <- looking_ahead(design_units(spec, design))
+    if (!is.null(units)) {
+      return(units)
+    }
+  }
+  if (!is.null(given)) {
+    stop_pbsae(
+      "validation",
+      "{.arg data} is not the design of {.val {name}}: it gives other direct estimates.",
+      i = "It needs the columns of the fit's response and areas."
+    )
+  }
+  inform_pbsae(
+    "validation",
+    "The design of {.val {name}} cannot be found by its name, so its table of direct estimates is \\
+    split.",
+    i = "To split the design's PSUs, give it as {.arg data}."
+  )
+  NULL
+}
+
+# Each of the design's rows, with its place among the fit's observed areas. It is NULL unless they
+# give the fit's direct estimates.
+design_units <- function(spec, design) {
+  survey <- read_design(design)
+  table <- subset_table(adopt_variables(survey$table, spec$formula[1:2]), survey$rows)
+  response <- if (is_ratio(spec$formula, design)) {
+    read_ratio(spec$formula, table)
+  } else {
+    read_response(spec$formula[[2]], table, environment(spec$formula), spec$response["family"])
+  }
+  areas <- id_text(read_area(area_quosure(spec), table)$values)
+  pool <- match(areas, id_text(spec$places$area[spec$observed]))
+  units <- list(
+    y = as.matrix(response$values),
+    base = response$base %||% rep(1, length(pool)),
+    pool = replace(pool, is.na(response$values), NA),
+    row = table$row,
+    table = table,
+    trials = rep(1, length(pool)),
+    weight = survey$weights[survey$rows],
+    design = survey$design
+  )
+  direct <- pool_ratios(c(units, list(map = matrix(0, 0, length(spec$observed)))))
+  own <- spec$response$values[spec$observed]
+  # A full count has its plain mean, and a rate is kept within its range.
+  is_changed <- spec$sampling$variances[spec$observed] == 0 | (has_counts(spec) & own %in% 0:1)
+  if (same_values(c(direct)[!is_changed], own[!is_changed])) units
+}
+
+area_quosure <- function(spec) {
+  rlang::quo(c(!!!rlang::syms(spec$area_name)))
+}
+
+design_rows <- function(sample, spec, source) {
+  sample[names(source)] <- source
+  labels <- id_text(spec$places$area[spec$observed])[sample$pool]
+  sample$order <- order(
+    labels,
+    sample$y,
+    sample$base,
+    sample$weight,
+    method = "radix",
+    na.last = NA
+  )
+  c(sample, form = "units")
+}
+
+# The design with its variables, for the sample's rows.
+whole_design <- function(sample) {
+  design <- sample$design
+  if (is.null(design$variables)) {
+    count <- length(unlist(stats::weights(design, type = "sampling")))
+    columns <- lapply(sample$table$raw, take_rows, match(seq_len(count), sample$row))
+    design$variables <- as.data.frame(tibble::new_tibble(columns, nrow = count))
+    design$call <- quote(survey::svydesign())
+  }
+  design
+}
+
+# Without a design: the largest groups of a written term that lie inside the targets, unless
+# `newdata` lists them as cells of the population.
+written_clusters <- function(spec, sample, request) {
+  pools <- list(index = sample$pool[spec$observed])
+  target <- replace(pools$index, is.na(pools$index), -which(is.na(pools$index)))
+  if (has_counts(spec) && !anyDuplicated(target)) {
+    # Rows of counts are pools of their own, so their targets say which belong together.
+    entries <- triplets(sample$map)
+    target <- entries$i[match(target, entries$j)]
+  }
+  terms <- Filter(is_grouping, written_terms(spec))
+  stated <- stated_terms(replace(spec, "random", list(terms)), request)
+  is_known <- !is.na(target) & target > 0
+  known <- function(index) list(index = index[is_known])
+  is_cluster <- function(at) {
+    term <- stated[[at]]
+    lies_within(known(target), known(term$index)) &&
+      !lies_within(known(term$index), known(target)) &&
+      (term$is_lacking || (is.null(request$newdata) && !is_crossing(term, stated[-at]))) &&
+      length(terms) > 1
+  }
+  found <- Filter(is_cluster, seq_along(terms))
+  if (length(found) > 0) terms[[found[which.min(vapply(stated[found], group_count, 0))]]]$index
+}
+
+# Adds each row's `cluster`, which is NA if it was certain to be taken. A design also has each row's
+# `stage`, from sampling_stage().
+with_sample_clusters <- function(sample, spec, request) {
+  if (is.null(sample$design)) {
+    clusters <- written_clusters(spec, sample, request)
+    if (!is.null(c(spec$sampling$links, spec$sampling$parts))) {
+      stop_pbsae(
+        "unsupported",
+        "Units whose errors are correlated cannot be split.",
+        i = "Put a fit without {.arg residual} first."
+      )
+    }
+    sample$cluster <- clusters %||% seq_along(sample$row)
+    return(with_merged_pools(sample))
+  }
+  sample <- with_merged_pools(sample)
+  used <- which(!is.na(sample$pool))
+  design <- sample$design
+  if (inherits(design, "svyrep.design")) {
+    sample$cluster <- replicate_units(sample)
+    return(sample)
+  }
+  entries <- triplets(sample$map)
+  target <- entries$i[match(sample$pool[used], entries$j)]
+  keys <- c(term_keys(spec), spec$ids)
+  keys <- lapply(
+    sample$table$columns[intersect(names(keys), names(sample$table$columns))],
+    `[`,
+    used
+  )
+  sample$below <- below_areas(
+    design,
+    sample$row[used],
+    list(index = sample$pool[used], keys = keys)
+  )
+  after <- ncol(design$cluster) - ncol(sample$below$cluster)
+  sample$stage <- sampling_stage(design, sample$row, after)
+  sample$cluster <- replace(sample$stage$unit, sample$stage$is_certain, NA)
+  sample
+}
+
+# Rows that are pools of their own have a variance only together, as their target's weighted mean.
+with_merged_pools <- function(sample) {
+  entries <- triplets(sample$map)
+  used <- which(!is.na(sample$pool))
+  if (anyDuplicated(sample$pool[used]) || anyDuplicated(entries$j) || any(entries$x < 0)) {
+    return(sample)
+  }
+  at <- match(sample$pool, entries$j)
+  factors <- entries$x[at] / (sample$weight * sample$base)
+  sample$y <- sample$y * factors
+  sample$base <- sample$base * factors
+  sample$pool <- entries$i[at]
+  if (!is.null(sample$population)) {
+    sample$population <- as.vector((sample$map != 0) %*% sample$population)
+  }
+  sample$map <- Matrix::drop0(as_sparse(Matrix::Diagonal(x = Matrix::rowSums(sample$map))))
+  sample
+}
+
+# PSUs are sought within the pools. Parts of one that crosses them have the same factors.
+replicate_units <- function(sample) {
+  pools <- list(index = replace(sample$pool, is.na(sample$pool), 0L))
+  sampling <- list(design = sample$design, row = sample$row, survey = sample$weight)
+  psu <- replicate_psus(list(sampling = sampling, random = list(pools)))
+  factors <- replicate_factors(sample$design, list(rows = sample$row, weights = sample$weight))
+  is_certain <- rowSums(factors^2) < 1e-12
+  pattern <- signif(drop(factors %*% sqrt(seq_len(ncol(factors)))), 9)[psu]
+  replace(match(pattern, pattern), is_certain, NA)
+}
+
+# Each pool's unbiased variance, or NA if it has one cluster.
+cluster_variances <- function(sample, ratios) {
+  used <- which(!is.na(sample$pool))
+  pool <- sample$pool[used]
+  count <- nrow(ratios)
+  unsampled <- unsampled_shares(sample, sum_by(sample$trials[used], pool, count))
+  if (!is.null(sample$design)) {
+    is_stated <- inherits(sample$design, "svyrep.design") || !is.null(sample$design$fpc$popsize)
+    variances <- apply(sample$y, 2, design_pool_variances, sample, count)
+    return(matrix(variances, count) * if (is_stated) 1 else unsampled)
+  }
+  residuals <- sample$y[used, , drop = FALSE] - sample$base[used] * ratios[pool, , drop = FALSE]
+  clusters <- distinct_rows(list(pool, sample$cluster[used]))
+  n <- tabulate(pool[clusters$first], count)
+  totals <- rowsum(residuals, clusters$index, reorder = FALSE)
+  squares <- column_sums(totals^2, pool[clusters$first], count)
+  variances <- squares / sum_by(sample$base[used], pool, count)^2 * ifelse(n > 1, n / (n - 1), NA)
+  variances[unsampled == 0, ] <- 0
+  variances * unsampled
+}
+
+design_pool_variances <- function(y, sample, count) {
+  design <- sample$below %||% sample$design
+  used <- which(!is.na(sample$pool))
+  at <- match(seq_along(unlist(stats::weights(design, type = "sampling"))), sample$row)
+  direct <- direct_estimates(design, y[at], sample$pool[at], count, sample$base[at])
+  units <- list(rows = sample$row[used], index = sample$pool[used], y = y[used])
+  units$weights <- sample$weight[used]
+  units$base <- sample$base[used]
+  units$totals <- sum_by(units$weights * units$base, units$index, count)
+  units$listed <- sum_by(units$weights, units$index, count)
+  sizes <- domain_sizes(design, units, direct)
+  replace(sizes$variance, !sizes$df > 0, NA)
+}

@@ -1,0 +1,147 @@
+# A validation's conclusions in words, and its printout.
+
+validation_columns <- c("model", "rmse", "rmse_lower", "rmse_upper", "claimed", "p_worse", "scored")
+
+# A model is called worse at this one-sided level.
+worse_level <- 0.05
+
+#' @export
+print.pb_validation <- function(x, digits = 3, ...) {
+  if (!all(validation_columns %in% names(x)) || nrow(x) == 0) {
+    return(NextMethod())
+  }
+  writeLines("Errors of the estimates, from parts of the sample that were held out\n")
+  shown <- as.data.frame(lapply(x[names(x) != "scored"], identity), check.names = FALSE)
+  numbers <- c("rmse", "rmse_lower", "rmse_upper", "claimed")
+  shown[numbers] <- lapply(shown[numbers], short_number, digits)
+  shown$p_worse <- ifelse(is.na(x$p_worse), "best", short_p(x$p_worse))
+  shown[intersect(names(shown), part_columns)] <- lapply(
+    shown[intersect(names(shown), part_columns)],
+    function(part) replace(part, is.na(part), "")
+  )
+  print(shown, row.names = FALSE)
+  writeLines(c("", strwrap(validation_verdict(x), getOption("width"), exdent = 2)))
+  invisible(x)
+}
+
+short_number <- function(x, digits = 2) {
+  vapply(signif(x, digits), format, "", big.mark = ",", digits = digits)
+}
+
+short_p <- function(p) {
+  ifelse(p < 0.001, "< 0.001", sprintf(ifelse(p < 0.1, "%.3f", "%.2f"), p))
+}
+
+# Plain sentences. They come from the rows that `x` has, so they hold for any part of it.
+validation_verdict <- function(x) {
+  labels <- function(table) part_labels(table[intersect(part_columns, names(table))], nrow(table))
+  counts <- attr(x, "counts")
+  of_part <- function(rows, label) {
+    own <- if (!is.null(counts)) counts[labels(counts) == label, ]
+    text <- c(against_best(rows), claims_in_doubt(rows), scored_areas(rows$scored[1], own))
+    if (nzchar(label)) paste0(label, ": ", paste(text, collapse = " ")) else text
+  }
+  parts <- split(as.data.frame(x), labels(x))
+  c(
+    unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
+    paste(
+      "A claimed error inside the interval of rmse does not show that a model's intervals cover:",
+      "one sample can seldom tell that."
+    )
+  )
+}
+
+against_best <- function(rows) {
+  best <- rows[is.na(rows$p_worse), ]
+  if (nrow(best) != 1) {
+    return(NULL)
+  }
+  named <- function(model) if (model == "direct") "the direct estimates" else dQuote(model, FALSE)
+  against <- function(at) {
+    other <- rows[at, ]
+    p <- paste0("p ", if (other$p_worse >= 0.001) "= ", short_p(other$p_worse))
+    gain <- if (best$rmse > 0) sprintf("%.0f%% lower, ", 100 * (1 - best$rmse / other$rmse)) else ""
+    if (other$p_worse < worse_level) {
+      text <- "The error of %s is lower than that of %s (%s%s)."
+    } else {
+      text <- "The data cannot tell whether the error of %s is lower than that of %s (%s%s)."
+    }
+    sprintf(text, named(best$model), named(other$model), gain, p)
+  }
+  c(
+    vapply(which(!is.na(rows$p_worse)), against, ""),
+    if (best$rmse == 0) {
+      sprintf("The error of %s is too small for this sample to measure.", named(best$model))
+    },
+    equal_sample(best, rows[rows$model == "direct", ])
+  )
+}
+
+# A direct estimate's variance falls as 1 / n.
+equal_sample <- function(best, direct) {
+  if (nrow(direct) != 1 || best$model == "direct") {
+    return(NULL)
+  }
+  times <- direct$rmse^2 / c(best$rmse, best$rmse_upper, best$rmse_lower)^2
+  shown <- short_number(times)
+  amount <- if (is.finite(times[3])) {
+    sprintf("about %s times the sample (%s to %s)", shown[1], shown[2], shown[3])
+  } else if (is.finite(times[1])) {
+    sprintf("about %s times the sample (at least %s)", shown[1], shown[2])
+  } else if (is.finite(times[2])) {
+    sprintf("at least %s times the sample", shown[2])
+  } else {
+    "a far larger sample"
+  }
+  sprintf(
+    "To be as good as %s, the direct estimates would need %s.",
+    dQuote(best$model, FALSE),
+    amount
+  )
+}
+
+claims_in_doubt <- function(rows) {
+  rows <- rows[rows$model != "direct", ]
+  low <- rows[which(rows$claimed < rows$rmse_lower), ]
+  text <- "The standard errors of %s are too small: it claims %s, and its error is at least %s."
+  c(
+    sprintf(
+      text,
+      dQuote(low$model, FALSE),
+      short_number(low$claimed, 3),
+      short_number(low$rmse_lower, 3)
+    ),
+    if (any(rows$rmse_upper == 0)) {
+      "An error below 0 means that the direct estimates' variances are overstated."
+    }
+  )
+}
+
+scored_areas <- function(scored, counts) {
+  if (!identical(nrow(counts), 1L)) {
+    return(NULL)
+  }
+  listed <- function(reasons) {
+    found <- unlist(counts[names(reasons)])
+    toString(paste(format_count(found), reasons)[found > 0])
+  }
+  left <- listed(c(
+    unsampled = "with no direct estimate",
+    single = "with only one unit or cluster",
+    lost = "with too few usable splits"
+  ))
+  rare <- listed(c(eventless = "of them with no events"))
+  paste0(
+    sprintf(
+      "%s areas were scored on %d splits",
+      format_count(scored),
+      counts$splits - counts$failed
+    ),
+    if (nzchar(rare)) paste0(", ", rare),
+    ".",
+    if (nzchar(left)) paste0(" Not scored: ", left, "."),
+    if (counts$failed > 0) {
+      sprintf(" Splits that a model could not be refitted to: %d.", counts$failed)
+    }
+  )
+}
