@@ -5,14 +5,7 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   result <- if (is.function(model)) {
     result_of_function(model, reduced_data(sample, split), sample, seed)
   } else {
-    arguments <- list(...)
-    refitted <- refit_to_split(model, sample, split, arguments)
-    # A few replicates will do for any `se` that needs them, since many are averaged.
-    arguments <- c(arguments, list(method = model$method, B = 20, seed = seed))
-    if (inherits(model, "pb_parts")) {
-      arguments$method <- NULL
-    }
-    call_verb(new_job("mspe_interval", refitted, arguments))
+    result_of_fit(model, sample, split, list(...), seed)
   }
   ids <- lapply(sample$ids, rep, ncol(sample$y))
   parts <- lapply(sample$parts, rep, each = nrow(sample$direct))
@@ -24,31 +17,53 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   lapply(c(estimate = "estimate", se = "se", direct = "direct"), column)
 }
 
-refit_to_split <- function(fit, sample, split, arguments) {
-  is_population <- is.null(arguments[["newdata"]]) &&
-    any(c("pop_size", "indicator") %in% names(arguments))
+# For an `se` that needs replicates. A few will do, since many targets and splits are averaged.
+claim_replicates <- 20
+
+result_of_fit <- function(fit, sample, split, arguments, seed) {
   design <- if (!is.null(first_spec(fit)$sampling$overall) && sample$form == "units") {
     reduced_design(sample, split)
   }
-  refit <- function(own, adjust = identity) {
-    spec <- if (!is.null(design)) {
-      areas_of_split(own$spec, design)
+  reduced <- function(spec) {
+    if (!is.null(design)) {
+      areas_of_split(spec, design)
     } else if (sample$form == "units") {
-      units_of_split(own$spec, sample, split, is_population)
+      units_of_split(spec, sample, split, names(arguments))
     } else {
-      table_of_split(own$spec, sample, split)
+      table_of_split(spec, sample, split)
     }
-    fit_spec(adjust(spec), own$method, spec$beta, own$floor)
   }
+  plan <- list(B = claim_replicates, seed = seed)
   if (!inherits(fit, "pb_parts")) {
-    return(refit(fit))
+    fit$spec <- reduced(fit$spec)
+    return(estimates_and_errors(fit, do.call(new_request, arguments, quote = TRUE), plan))
   }
-  fit$parts <- lapply(fit$parts, refit, with_unbiased_logs)
-  fit
+  fit$parts <- lapply(fit$parts, function(own) {
+    fit_spec(with_unbiased_logs(reduced(own$spec)), own$method, own$spec$beta, own$floor)
+  })
+  call_verb(new_job("mspe_interval", fit, c(arguments, plan)))
+}
+
+# As mspe_interval() with the `old` fit's estimator, but without its checks of the sample.
+estimates_and_errors <- function(old, request, plan) {
+  engine <- new_engine(request$threads)
+  model <- with_stated_areas(list(spec = old$spec, settings = old["floor"]), request)
+  targets <- resolve_targets(model, request)
+  options <- interval_options()
+  group <- group_intervals(list(type = "mspe", method = old$method), options, model$spec, targets)
+  resamples <- group[[1]]$resamples
+  fit <- fit_model(engine, model, old$method, resamples, targets)
+  boot <- new_boot(fit, with_estimates(engine, fit, targets), plan)
+  if (resamples) {
+    boot <- grow_boot(engine, boot, plan$B)
+  }
+  table <- interval_tables(engine, boot, "mspe", options)[[1]]
+  c(targets$ids, in_totals(table[c("estimate", "se")], targets))
 }
 
 # If the table is the population too, units that are held out stay in it.
-units_of_split <- function(spec, sample, split, is_population) {
+units_of_split <- function(spec, sample, split, given) {
+  is_population <- !"newdata" %in% given && any(c("pop_size", "indicator") %in% given)
   at <- match(spec$table$row, sample$row)
   is_held <- split$changed[at] %in% TRUE
   if (!is.null(spec$sampling$survey)) {
@@ -133,7 +148,7 @@ with_means <- function(spec, values, variances) {
     range <- transforms[[spec$response$transform]]$range
     values[values <= range[1] | values >= range[2]] <- NA
   }
-  spec$response$values <- spec$response$y <- no_nan(values)
+  spec$response$values <- no_nan(values)
   spec$response$y <- transforms[[spec$response$transform]]$forward(spec$response$values)
   spec$sampling$variances <- variances * model_slopes(spec)^2
   spec

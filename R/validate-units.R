@@ -140,8 +140,6 @@ with_sample_clusters <- function(sample, spec, request) {
     sample$cluster <- replicate_units(sample)
     return(sample)
   }
-  entries <- triplets(sample$map)
-  target <- entries$i[match(sample$pool[used], entries$j)]
   keys <- c(term_keys(spec), spec$ids)
   keys <- lapply(
     sample$table$columns[intersect(names(keys), names(sample$table$columns))],
@@ -189,25 +187,34 @@ replicate_units <- function(sample) {
   replace(match(pattern, pattern), is_certain, NA)
 }
 
-# Each pool's unbiased variance, or NA if it has one cluster.
+# Each pool's variance, or NA if it has one cluster. A large cluster pulls the ratio towards itself,
+# so the usual n / (n - 1) is too little for its residual. With shares h and equal variances, that
+# residual's square is too small by 1 - 2 h + sum(h^2), as in Bell and McCaffrey's sandwich.
 cluster_variances <- function(sample, ratios) {
   used <- which(!is.na(sample$pool))
-  pool <- sample$pool[used]
   count <- nrow(ratios)
-  unsampled <- unsampled_shares(sample, sum_by(sample$trials[used], pool, count))
-  if (!is.null(sample$design)) {
-    is_stated <- inherits(sample$design, "svyrep.design") || !is.null(sample$design$fpc$popsize)
-    variances <- apply(sample$y, 2, design_pool_variances, sample, count)
-    return(matrix(variances, count) * if (is_stated) 1 else unsampled)
+  own <- ifelse(is.na(sample$cluster[used]), -used, sample$cluster[used])
+  clusters <- distinct_rows(list(sample$pool[used], own))
+  pool <- sample$pool[used][clusters$first]
+  total <- function(x) rowsum(sample$weight[used] * x, clusters$index, reorder = FALSE)
+  sizes <- c(total(sample$base[used]))
+  whole <- sum_by(sizes, pool, count)[pool]
+  h <- sizes / whole
+  squares <- (total(sample$y[used, , drop = FALSE]) / whole - h * ratios[pool, , drop = FALSE])^2
+  squares[own[clusters$first] < 0, ] <- 0
+  variances <- column_sums(squares / (1 - 2 * h + sum_by(h^2, pool, count)[pool]), pool, count)
+  n <- tabulate(pool, count)
+  unsampled <- unsampled_shares(sample, sum_by(sample$trials[used], sample$pool[used], count))
+  if (is.null(sample$design)) {
+    variances[n < 2, ] <- NA
+    variances[unsampled == 0, ] <- 0
+    return(variances * unsampled)
   }
-  residuals <- sample$y[used, , drop = FALSE] - sample$base[used] * ratios[pool, , drop = FALSE]
-  clusters <- distinct_rows(list(pool, sample$cluster[used]))
-  n <- tabulate(pool[clusters$first], count)
-  totals <- rowsum(residuals, clusters$index, reorder = FALSE)
-  squares <- column_sums(totals^2, pool[clusters$first], count)
-  variances <- squares / sum_by(sample$base[used], pool, count)^2 * ifelse(n > 1, n / (n - 1), NA)
-  variances[unsampled == 0, ] <- 0
-  variances * unsampled
+  factors <- variances / (column_sums(squares, pool, count) * n / (n - 1))
+  is_stated <- inherits(sample$design, "svyrep.design") || !is.null(sample$design$fpc$popsize)
+  apply(sample$y, 2, design_pool_variances, sample, count) *
+    replace(factors, !is.finite(factors), 1) *
+    if (is_stated) 1 else unsampled
 }
 
 design_pool_variances <- function(y, sample, count) {

@@ -163,6 +163,7 @@ studies <- list(
 studies <- c(survey_studies, design_studies, rate_studies, poverty_studies, studies)
 studies <- c(studies, diagnosis_studies, joint_studies, term_studies)
 studies <- c(studies, cluster_studies, check_studies, wide_studies, part_studies)
+studies <- c(studies, validation_studies)
 
 for (name in grep(c(commandArgs(TRUE), "")[1], names(studies), value = TRUE)) {
   message("Running ", name)
