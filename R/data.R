@@ -1,9 +1,9 @@
 #' A sample of California schools, with the counties' true means
 #'
-#' Real data with a known truth. `ca_schools` is a sample from the 6,194 California schools with
-#' 100 students or more, stratified by county: one school in ten, and at least five, but never
-#' all. Four small
-#' counties, chosen at random, are left unsampled. `ca_counties` is the same survey by county.
+#' Real data for which the true means are known. `ca_schools` is a sample from the 6,194 California
+#' schools with 100 students or more, stratified by county. It takes one school in ten and at least
+#' five from each county, but never all of a county's schools. Four small counties, chosen at
+#' random, are left unsampled. `ca_counties` summarises the same survey by county.
 #'
 #' @format `ca_schools` is a data frame with a row for each sampled school:
 #' \describe{

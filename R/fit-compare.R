@@ -4,29 +4,33 @@
 #' `AIC()` and `BIC()`.
 #'
 #' @section What is compared:
-#' Restricted and adjusted likelihoods cannot be compared across fixed effects, so each model is
-#' refitted by plain maximum likelihood, with no `floor`. The fit that `step()` returns keeps your
-#' own `method`. `AIC()` and `BIC()` of one fit use [its own likelihood][pb_fit-methods], so give
-#' them all the fits in one call. They too then refit, unless the fits share their fixed effects and
-#' their `method`.
+#' Restricted and adjusted likelihoods cannot be compared between models with different fixed
+#' effects. So each model is refitted by plain maximum likelihood, with no `floor`. The fit that
+#' `step()` returns still has your own `method`.
 #'
-#' Models must have the same responses in the same rows, and area-level ones the same `transform`.
-#' Otherwise `anova()` stops, and `AIC()` and `BIC()` warn.
-#' [estimated()] variances
-#' are smoothed without the step that uses the residuals, so that all models have the same ones.
-#' Likelihoods ignore survey weights.
+#' `AIC(fit)` and `BIC(fit)` of a single fit use [that fit's own likelihood][pb_fit-methods]. To
+#' compare fits, give them all in one call, as in `AIC(fit1, fit2)`. They are then refitted too,
+#' unless they have the same fixed effects and the same `method`.
 #'
-#' P-values come from the chi-squared law, and are given only for a model that contains the one
-#' above it. With few areas they are somewhat too small for fixed effects. For a variance they are
-#' too large, as 0 is on its boundary. `drop1()`, `add1()` and `step()` change only fixed effects.
-#' They keep `many()` and `s()` as they are, so compare fits with and without those in `anova()`.
-#' Each block of shrunk coefficients counts as one variance there.
+#' The models must have the same responses in the same rows, and area-level models must have the
+#' same `transform`. Otherwise `anova()` stops, and `AIC()` and `BIC()` warn. All models need the
+#' same sampling variances, so [estimated()] variances are smoothed without step 2, which depends on
+#' a model's residuals. Likelihoods ignore survey weights.
+#'
+#' P-values come from the chi-squared distribution, and are given only where the model in the row
+#' above is nested in this one. With few areas they are somewhat too small for fixed effects. For a
+#' variance they are too large, because 0 is on the boundary of its range.
+#'
+#' `drop1()`, `add1()` and `step()` change only fixed effects, and keep `many()` and `s()` as they
+#' are. To test those terms, give `anova()` fits with and without them. Each block of shrunk
+#' coefficients counts there as one parameter, its variance.
 #'
 #' @section Intervals after a search:
-#' Intervals do not allow for the choice of a model. So the verbs that give intervals, tests or
-#' ranks warn if their fit came from `step()`, with the class `pbsae_warning_search`. `many()` takes
-#' all the covariates and chooses none. The warning stays after `update()`, unless that is given
-#' other `data` or a right-hand side with no dot.
+#' Intervals do not allow for the selection of a model, and are too short after it. So the functions
+#' that give intervals, tests or ranks warn if their fit came from `step()`, with the class
+#' `pbsae_warning_search`. Use `many()` instead, which takes all the covariates and selects none.
+#' The warning stays after `update()`, unless you give `update()` other `data`, or a right-hand side
+#' with no dot.
 #'
 #' @param object,fit A `pb_fit`. `anova()`, `drop1()`, `add1()`, `AIC()` and `BIC()` also take a
 #'   `pb_boot`.
@@ -34,14 +38,14 @@
 #' @param scope The terms to drop or add: a formula or a character vector, as in [stats::drop1()].
 #' @param test A string: `"Chisq"` or `"LRT"` for likelihood-ratio tests, or `"none"`.
 #' @param k The penalty for each parameter (a number). `k = log(nobs(fit))` gives the BIC.
-#' @param scale,trace Accepted because `step()` passes them. They have nothing to change here.
+#' @param scale,trace Accepted because `step()` passes them. They have no effect.
 #' @return
 #' * `anova()`: an `anova` table with a row for each model, smallest first. For one fit, the models
 #'   add its fixed terms in turn.
 #' * `drop1()`, `add1()`: an `anova` table with a row for each term.
 #' * `AIC()`, `BIC()`: a number for one fit, and a data frame for several.
 #' * `extractAIC()`: the number of parameters and the AIC. `deviance()`: -2 times the
-#'   log-likelihood. Both are at the maximum.
+#'   log-likelihood. Both use the maximum likelihood fit.
 #' @seealso [update.pb_fit()], [pb_diagnose()], and `vignette("publishing")`.
 #' @examples
 #' small <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)

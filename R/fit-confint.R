@@ -1,9 +1,9 @@
 #' Confidence intervals for a fit's parameters
 #'
-#' A coefficient gets normal-theory limits, as in [tidy.pb_fit()]. A variance, or the correlation of
-#' a `sar()` or `ar1()` term, gets the limits of its profile likelihood. That is the restricted
-#' likelihood for `"reml"` and `"adj_reml"`, and has no adjustment, so a lower limit may be 0. For
-#' the areas' own intervals, use [pb_interval()].
+#' A coefficient gets normal-theory (Wald) limits, as in [tidy.pb_fit()]. A variance, or the
+#' correlation of a `sar()` or `ar1()` term, gets profile likelihood limits. For `"reml"` and
+#' `"adj_reml"` these use the restricted likelihood. They never use the adjustment factor, so a
+#' lower limit may be 0. For the areas' own intervals, use [pb_interval()].
 #'
 #' @param object A `pb_fit` or a `pb_boot`.
 #' @param parm The parameters: a character vector of names from `coef()` and [pb_variances()], or

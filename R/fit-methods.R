@@ -1,18 +1,17 @@
 #' Methods for a fit
 #'
 #' @param object,x A `pb_fit`.
-#' @param complete,use.fallback,env Accepted because other functions pass them. They have nothing to
-#'   change here.
+#' @param complete,use.fallback,env Accepted because other functions pass them. They have no effect.
 #' @param ... Must be empty.
 #' @return
 #' * `coef()`, `vcov()`: the fixed effects (a named numeric vector) and their covariance matrix,
 #'   on the model's scale. Aliased columns are left out, and so are the shrunk coefficients of
 #'   `many()` and `s()`, which [tidy.pb_fit()] has.
 #' * `logLik()`: the log-likelihood at the estimates, as lme4 defines it, with no adjustment factor.
-#'   It is the restricted one for `"reml"` and `"adj_reml"`. Under a unit-level `transform` it is
-#'   that of the original response, so transforms compare. `AIC()` and `BIC()` of one fit use it;
-#'   to compare fits, see [anova.pb_fit()]. Shrunk coefficients are integrated out, so each block
-#'   of them counts as one parameter: its variance.
+#'   It is the restricted log-likelihood for `"reml"` and `"adj_reml"`. Under a unit-level
+#'   `transform` it includes the Jacobian, so fits with different transforms can be compared.
+#'   `AIC()` and `BIC()` of one fit use it; to compare fits, see [anova.pb_fit()]. Shrunk
+#'   coefficients are integrated out, so each block of them counts as one parameter: its variance.
 #' * `fitted()`, `residuals()`: a numeric vector with a value for each row of `data`. An unsampled
 #'   row has a prediction and no residual.
 #' * `predict()`: a numeric vector with the `estimate` of each target.
@@ -118,8 +117,8 @@ fitted.pb_fit <- function(object, ...) {
 }
 
 #' @rdname pb_fit-methods
-#' @param type A string: `"response"` for the response less its prediction, or `"standardised"` for
-#'   that difference on the model's scale over its standard deviation.
+#' @param type A string: `"response"` for the response minus its prediction, or `"standardised"` for
+#'   that difference on the model's scale, divided by its standard deviation.
 #' @export
 residuals.pb_fit <- function(object, type = "response", ...) {
   check_dots(...)

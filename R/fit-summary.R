@@ -2,29 +2,30 @@
 #'
 #' The bootstrap draws from a normal model, so its intervals are only as good as that assumption.
 #' The summary says how much the model gains over the direct estimates, and whether the residuals
-#' contradict it. Areas are the rows of an area-level model, or the groups of a unit-level model's
-#' first random term.
+#' contradict the model. Here an "area" is a row of an area-level model, or a group of the first
+#' random term of a unit-level model.
 #'
 #' @param object A `pb_fit`.
 #' @param ... Must be empty.
 #' @return A `summary.pb_fit`: a list, on the model's scale, of
 #' * `fit`, and `coefficients`, a numeric matrix of estimates, standard errors and z values;
-#' * `shrinkage`: the least, median and greatest share of an area's prior variance that its data
-#'   leave. In a Fay-Herriot model it is the weight on the regression, `D / (A + D)`;
-#' * `gain`: the same for the direct estimate's variance over the mean squared prediction error,
-#'   which is of second order if `D` is known;
+#' * `shrinkage`: the minimum, median and maximum over the sampled areas of (posterior variance) /
+#'   (prior variance). In a Fay-Herriot model that is the weight on the regression, `D / (A + D)`;
+#' * `gain`: the same three figures for (variance of the direct estimate) / (mean squared prediction
+#'   error). If `D` is known, the second-order estimate of that error is used;
 #' * `normality`: a tibble with the skewness, excess kurtosis and Shapiro-Wilk p-value of the
-#'   standardised residuals (of 5,000 evenly spaced ones, if there are more);
-#' * `variances`: with [estimated()] variances, a tibble of each sampled `area`'s `n` and `df`, its
-#'   `raw` variance, their `trend` and the `smoothed` one;
+#'   standardised residuals. With more than 5,000 residuals, the test uses 5,000 evenly spaced ones;
+#' * `variances`: with [estimated()] variances, a tibble with each sampled `area`, its `n` and `df`,
+#'   its `raw` variance, the fitted `trend`, and its `smoothed` variance;
 #' * `outliers`: a tibble of the areas whose standardised residuals exceed Bonferroni's 5% bound;
-#' * `shrunk`: with `many()` or `s()`, a tibble with a row for each block of shrunk coefficients.
-#'   `term` is its name in [pb_variances()], and `columns` its number of coefficients. `edf` is its
-#'   effective degrees of freedom: the sum over those of 1 - posterior variance / prior variance.
-#'   As in mgcv, a smooth's unpenalised columns count 1 each. `share` is the variance of the block's
-#'   fitted values over the sampled rows, divided by a total. That total adds up the same variance
-#'   for every block and for the fixed effects, and the rows' mean variance from the random terms.
-#'   It leaves out the errors, and the covariances between those parts.
+#' * `shrunk`: with `many()` or `s()`, a tibble with a row for each block of shrunk coefficients:
+#'   * `term` is the block's name in [pb_variances()], and `columns` is its number of coefficients;
+#'   * `edf` is its effective degrees of freedom: the sum over its coefficients of 1 - (posterior
+#'     variance) / (prior variance). As in mgcv, each unpenalised column of a smooth counts as 1;
+#'   * `share` is the block's share of the variance of the signal. The numerator is the variance of
+#'     the block's fitted values over the sampled rows. The denominator adds up that variance for
+#'     every block and for the fixed effects, and the mean variance of the rows' random effects. It
+#'     leaves out the errors, and the covariances between those parts.
 #' @examples
 #' summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))
 #' @export

@@ -18,26 +18,27 @@ generics::augment
 #' @param conf.int `TRUE` adds normal-theory limits for the coefficients.
 #' @param conf.level Their level: a number between 0 and 1.
 #' @param scales `NULL`, or a string as in broom.mixed: `"vcov"` for variances and covariances (the
-#'   default), or `"sdcor"` for standard deviations and correlations, named `sd()` and `cor()`. Or
-#'   one for each of `effects`, with `NA` for `"fixed"`.
+#'   default), or `"sdcor"` for standard deviations and correlations, named `sd()` and `cor()`. It
+#'   may also be a vector with one element for each of `effects`, and `NA` for `"fixed"`.
 #' @param newdata A data frame of rows to predict, in place of the fitted ones.
 #' @param ... Must be empty.
 #' @return A tibble.
-#' * `tidy()`: `term`, `estimate`, `std.error`, `statistic` and `p.value` (from the normal law), on
-#'   the model's scale. If variance parameters are asked for, `effect` says which rows they are.
-#'   The shrunk coefficients of `many()` and `s()` follow the fixed ones: see below.
+#' * `tidy()`: `term`, `estimate`, `std.error`, `statistic` and `p.value` (from the normal
+#'   distribution), on the model's scale. If variance parameters are asked for, the column `effect`
+#'   says which rows they are. The shrunk coefficients of `many()` and `s()` follow the fixed ones:
+#'   see below.
 #' * `glance()`: one row, with `nobs`, `method`, `logLik`, `AIC`, `BIC` and the variance parameters.
 #' * `augment()`: the data with `.fitted` and, for the fitted rows, `.resid`, `.std.resid` and
 #'   `.shrinkage` (see [summary.pb_fit()]). With [estimated()] variances it also has
 #'   `.raw_variance` and `.smoothed_variance`, on the model's scale.
 #' @section Shrunk coefficients:
-#' These rows name their `block`, as [pb_variances()] does. `std.error` is the posterior standard
-#' deviation at the fitted variances. Shrunk estimates give no test, so `statistic` and `p.value`
-#' are `NA`.
-#' * `many()` has a row for each covariate, with its slope in the linear block. `estimate` is for
-#'   one of the covariate's own units, and `std.estimate` for one standard deviation. A factor has a
-#'   row for each category: its difference from the mean over the sample.
-#'   The curved block has no such slopes: [plot()][plots] shows both blocks together.
+#' In these rows, the column `block` has the term's name in [pb_variances()]. `std.error` is the
+#' posterior standard deviation at the fitted variances. Shrunk estimates give no valid test, so
+#' `statistic` and `p.value` are `NA`.
+#' * `many()` has a row for each covariate, with its slope in the linear block. `estimate` is the
+#'   effect of one unit of the covariate, and `std.estimate` is the effect of one standard
+#'   deviation. A factor has a row for each category, with that category's difference from the mean
+#'   over the sample. The curved block has no slopes: [plot()][plots] shows the sum of both blocks.
 #' * `s()` has a row for each column of its basis. The unpenalised ones are among the fixed effects.
 #' @examples
 #' fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)

@@ -7,9 +7,9 @@ estimator_arguments <- c("method", "beta", "floor")
 #' `update()` calls [pb_fit()] again with some arguments changed. As for `lm()`, it looks the data
 #' up again by name.
 #'
-#' Some fits have no call to repeat: those of a `pb_boot`, of another package or of pbsae 0.2, and
-#' those whose data can no longer be found. They are refitted to the data that they hold, which
-#' allows changes to the fixed effects, `method`, `beta` and `floor`.
+#' Some fits have no call to repeat: the fit inside a `pb_boot`, a fit from another package or from
+#' pbsae 0.2, and a fit whose data can no longer be found. These are refitted to the data that are
+#' stored in them. You can then change only the fixed effects, `method`, `beta` and `floor`.
 #'
 #' @param object,x A `pb_fit`.
 #' @param formula. A formula, in which `.` stands for what was there: see [stats::update.formula()].

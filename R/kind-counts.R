@@ -7,45 +7,61 @@
 #'
 #' @section The response:
 #' * **Binomial:** `cbind(k, n - k)`; or 0 and 1, logicals, or a factor whose first level is a
-#'   failure; or a rate with `n_eff`. The target is the probability. With `pop_size` it is the share
-#'   of that population, in which the sample is counted and the rest is predicted.
+#'   failure; or a rate with `n_eff`. The target is the probability. With `pop_size`, the target is
+#'   the share in that finite population: the sampled units enter with their observed values, and
+#'   the others are predicted.
 #' * **Poisson:** a count, with `offset(log(exposure))`. The target is the rate per unit of
-#'   exposure, so `newdata` needs none. `pop_size` only weights the rows in `by` and `benchmark`.
+#'   exposure, so `newdata` needs no exposure. `pop_size` only weights the rows in `by` and
+#'   `benchmark`.
 #' * **A survey design with `area`:** 0 and 1. Each area's direct rate gets an effective sample
-#'   size: Kish's, over a design effect from its clusters' sizes and one correlation for all areas.
-#'   It is at most the number of units.
-#' * **A survey design without `area`:** 0 and 1, or a count, for each unit. The weights are scaled
-#'   to a mean of 1 within areas, in a pseudo-likelihood. The design's clusters are a random term,
-#'   which the targets average over: see "Survey designs" in [pb_fit()].
+#'   size. This is Kish's size \eqn{(\sum w)^2 / \sum w^2}, for the survey weights \eqn{w}, divided
+#'   by the design effect \eqn{1 + (b - 1)\rho}. Here \eqn{b} is the area's weighted mean cluster
+#'   size, and \eqn{\rho} is one intracluster correlation for all areas. One common factor then
+#'   makes the implied variances agree with the design's. The result is at most the number of
+#'   sampled units.
+#' * **A survey design without `area`:** 0 and 1, or a count, for each unit. The model is fitted by
+#'   pseudo-likelihood, with the weights scaled to a mean of 1 within each area. The design's
+#'   clusters get a random intercept, over which the targets are averaged: see "Survey designs" in
+#'   [pb_fit()].
 #'
-#' A row with no trials is unsampled. Areas with no events are ordinary data.
+#' A row with no trials is unsampled. Areas with no events need no special treatment.
 #'
 #' @section Estimates and intervals:
-#' `method` is `"adj_ml"`, which is never 0, or `"ml"`; defaults that name REML mean these. The
-#' estimate is the target's conditional mean. [pb_interval()] reads the conditional distribution at
-#' the levels that the bootstrap finds, so its tails are unequal and its limits are within range.
-#' With one intercept, a finite population's limits are whole numbers of units, which makes a small
-#' one's conservative.
+#' `method` is `"adj_ml"`, which never estimates a variance as 0, or `"ml"`. A function whose
+#' default is `"adj_reml"` or `"reml"` uses these in their place.
 #'
-#' [mspe_interval()] gives the conditional distribution's own quantiles (`"cox"`), or a normal
-#' interval that allows for the parameters' errors (`"mspe"`), or Wald's (`"direct"`). There is no
-#' `"level2"` or `"synthetic"` interval.
+#' The estimate is the mean of the target's conditional distribution, given the data. The limits of
+#' [pb_interval()] are quantiles of that distribution, at probabilities that the bootstrap corrects
+#' for the estimation of the parameters. So an interval need not be symmetric about the estimate,
+#' and its limits are always possible rates. With one random intercept, the limits for a finite
+#' population are whole numbers of units, which makes them conservative if that population is small.
 #'
-#' One random intercept is integrated out by quadrature, and any other random part by Laplace's
-#' approximation, as in `glmer()`. There, `mc_se` is about 1% of the half-width at `B` = 200 for
-#' rows and their differences, and 2% at `B` = 1,000 for sums of many cells. A spatial term may have
-#' 50,000 areas, or `options(pbsae.max_areas = )`.
+#' [mspe_interval()] gives the uncorrected quantiles of the conditional distribution (`"cox"`), or a
+#' normal interval that allows for the estimation of the parameters (`"mspe"`), or Wald's interval
+#' (`"direct"`). There is no `"level2"` or `"synthetic"` interval.
 #'
-#' A category of a fixed effect that has no events has no finite estimate. With one intercept or
-#' with `"ml"`, that is an error in the data, and such replicates are left out and counted.
-#' Otherwise `"adj_ml"` gives the category about half an event.
+#' A single random intercept is integrated out by quadrature. Any other random part uses Laplace's
+#' approximation, as in `glmer()`. With Laplace's approximation, `mc_se` is about 1% of the
+#' half-width at `B` = 200 for rows and their differences, and 2% at `B` = 1,000 for sums of many
+#' cells. A spatial term may have up to 50,000 areas; `options(pbsae.max_areas = )` changes that
+#' limit.
+#'
+#' If a category of a fixed effect has no events, its maximum likelihood coefficient is infinite
+#' (separation). With a single random intercept or with `"ml"`, such data give an error, and such
+#' bootstrap replicates are left out and counted. In other models, `"adj_ml"` adds about half an
+#' event to the category, as Firth's method does.
 #'
 #' @section Poststratification:
-#' Give the population's cells as `newdata`, or as rows with no trials, with `by` and `pop_size`.
-#' Sizes that add up to 1 or 100, overall or in each group, are shares: they only weight the cells'
-#' probabilities. Whole numbers that add up to 100 are units with `total = TRUE` or with
-#' `pop_size = I(N)`. With several terms, sizes may be estimates that are smaller than a cell's
-#' sample, and an area with empty cells has its whole sample's rate as `direct`.
+#' Give the population's cells as `newdata`, or as rows of `data` with no trials, together with `by`
+#' and `pop_size`.
+#'
+#' * Sizes that add up to 1 or to 100, overall or in each group, are read as proportions or
+#'   percentages. They only weight the cells' probabilities.
+#' * Whole numbers that add up to 100 are read as numbers of units if you give `total = TRUE` or
+#'   write `pop_size = I(N)`.
+#' * With several random terms, the sizes may be estimates, and a cell's size may be smaller than
+#'   its sample. If some of an area's cells have no sample, its `direct` is the rate in its whole
+#'   sample.
 #' @seealso `vignette("rates")`, `vignette("polls")`, and `vignette("algorithm-counts")`.
 #' @examples
 #' counties <- ca_counties[c("county", "meals", "sampled", "schools")]

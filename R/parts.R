@@ -1,13 +1,14 @@
 #' Categories that add up, and amounts with zeros
 #'
-#' Two families are products of independent models, which are called parts. Every part has the
-#' formula's right-hand side, so they take any terms. Each is fitted and bootstrapped alone, and
-#' their draws are multiplied.
+#' The families `"multinomial"` and `"two_part"` are products of independent models, which are
+#' called *parts*. Every part has the formula's right-hand side, which may have any terms. Each part
+#' is fitted and bootstrapped separately, and the parts' draws are then multiplied.
 #'
 #' @section Categories:
-#' With `family = "multinomial"` the response is a factor or text, from a design or from units. From
-#' a table it is `cbind()` of each category's count, or of its share with `n_eff`. Results gain the
-#' column `category` (character). An area's shares add up to 1, and its totals to `pop_size`.
+#' With `family = "multinomial"`, the response in a design or a table of units is a factor or text.
+#' In a table of areas it is `cbind()` of the categories' counts, or of their shares with `n_eff`.
+#' Results gain the column `category` (character). An area's shares add up to 1, and its totals add
+#' up to `pop_size`.
 #'
 #' The categories are sorted from the rarest in the sample to the most common. Part \eqn{k} is a
 #' binomial model for \eqn{q_k}: the share of category \eqn{k} among the units that are in none of
@@ -23,33 +24,38 @@
 #' negative.
 #'
 #' * **With `area`,** the second part is a Fay-Herriot model for the log of that mean, with
-#'   [estimated()] variances \eqn{D_i}. The log of a mean is too low by about \eqn{D_i / 2}, so
-#'   that is added. `D` and `transform` apply to this part.
-#' * **Without `area`,** it is a linear mixed model for the amounts above 0. It takes no
-#'   `transform`, and a mean that it puts below 0 counts as 0.
+#'   [estimated()] variances \eqn{D_i}. The log of a sample mean has a bias of about \eqn{-D_i / 2},
+#'   so \eqn{D_i / 2} is added to it. `D` and `transform` apply to this part.
+#' * **Without `area`,** the second part is a linear mixed model for the amounts above 0. It takes
+#'   no `transform`, and a predicted mean below 0 is set to 0.
 #'
 #' @section Targets:
-#' `newdata`, `by`, `pop_size`, `total` and `simultaneous` are as for other models. A later part's
-#' population is the estimated number of units that the earlier parts leave to it.
+#' `newdata`, `by`, `pop_size`, `total` and `simultaneous` work as in other models. The population
+#' size of a later part is estimated from the earlier parts. For example, that of part 2 of a
+#' multinomial model is `pop_size` times the estimate of \eqn{1 - q_1}.
 #'
 #' A `contrast` is made within each category, and so are ranks. To compare categories, write
 #' `pairwise ~ category` or `reference ~ category`. Or give a weight for each row of the result,
-#' named like `"Fresno:unemployed"`. Such a contrast has no `direct_se`.
+#' with names such as `"Fresno:unemployed"`. A contrast between categories has no `direct_se`.
 #'
-#' A [benchmark] for categories is a formula, the survey package's estimates of the factor, or a
-#' table with a column `category`. Each group's figures must add up to 1, or to its population.
-#' They are met part by part, so the shares still add up. Use one if the design samples the
-#' categories at different rates: a model of small samples then leans towards their unweighted
-#' shares, and its sums over many areas can miss the design's own.
+#' A [benchmark] for categories is a formula, the survey package's estimates for the factor, or a
+#' table with a column `category`. Each group's figures must add up to 1, or to its population. The
+#' parts are benchmarked one after another, so the shares still add up.
+#'
+#' Use a benchmark if the design samples the categories at different rates. With small samples, the
+#' model's estimates are then biased towards the unweighted shares. So their sums over many areas
+#' can differ from the design's own estimates.
 #'
 #' @section Fits, bootstraps and limits:
 #' [pb_fit()] returns a `pb_parts`, whose element `parts` is a named list of each part's `pb_fit`.
-#' Every verb but [pb_coverage()] takes it. `tidy()`, `glance()` and [pb_diagnose()] give one table
-#' with a column `part`, and `summary()`, `coef()` and the other methods give a list by part.
+#' Every pbsae function that takes a fit takes it, except [pb_coverage()]. `tidy()`, `glance()` and
+#' [pb_diagnose()] give one table with a column `part`. `summary()`, `coef()` and the other methods
+#' give a list with an element for each part.
 #'
-#' A `pb_boot` keeps the product's draws. For other targets than a `contrast`, it draws its
-#' replicates again from the same seed. Limits are read off one draw for each replicate, so keep `B`
-#' at 1,000 or more. [mspe_interval()] takes its mean squared error from the same draws.
+#' A `pb_boot` keeps the draws of the product. A new `contrast` reuses them. For any other change of
+#' targets, the replicates are drawn again from the same seed. The limits are quantiles of one draw
+#' from each replicate, so keep `B` at 1,000 or more. [mspe_interval()] takes its mean squared error
+#' from the same draws.
 #' @examples
 #' schools <- transform(ca_schools, band = cut(api, c(0, 600, 750, 1000), c("low", "mid", "high")))
 #' bands <- pb_interval(band ~ (1 | county), schools,

@@ -1,16 +1,18 @@
 #' The bootstrap distribution, for reuse
 #'
-#' Draws and refits the replicates once. [pb_interval()], [pb_test()], [pb_rank()] and the methods
-#' here then need no new refits, at any level, type, `by` or `contrast`.
+#' Simulates and refits the bootstrap replicates once. [pb_interval()], [pb_test()], [pb_rank()] and
+#' the methods on this page can then use the result with no new refits, for any level, type, `by` or
+#' `contrast`. Only `newdata` with groups that are new to the object makes it refit.
 #'
-#' The object keeps each replicate's estimates and the seed, not the draws, so its size grows with
-#' the data plus `B`. The draws are made again when they are needed. Only `newdata` with groups that
-#' the object has not seen makes it refit.
+#' The object keeps the seed and each replicate's parameter estimates, and not the simulated data.
+#' Those are made again from the seed when they are needed. So its size grows with the number of
+#' rows plus `B`, and not with their product.
 #'
-#' It keeps the arguments that define its targets. A later call replaces only those that it
-#' gives, and warns if one of the others does not fit the new targets. So `pop_size` may be given
-#' once, for a later `by`, `total` or `benchmark`. [pb_compare()] and [mspe_interval()] use its `B`,
-#' `seed` and `quantiles` unless they are given others.
+#' The object also keeps the arguments that define its targets, such as `newdata` and `pop_size`. A
+#' later call replaces only the arguments that it gives, and warns if a kept argument does not suit
+#' the new targets. So you may give `pop_size` once, for a later `by`, `total` or `benchmark`.
+#' [pb_compare()] and [mspe_interval()] use the object's `B`, `seed` and `quantiles` unless you give
+#' others.
 #'
 #' @inheritParams pb_interval
 #' @param B The number of replicates, or `"auto"` to choose it for the 95% equal-tailed intervals,
@@ -167,9 +169,9 @@ quantile.pb_boot <- function(
 
 #' @rdname pb_boot
 #' @param what A string: `"pivot"` for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or `"error"` for its
-#'   numerator, on the model's scale. For counts the pivot is a normal score of
-#'   the refitted law. For sums under a transform or a family, and benchmarks, errors are on the
-#'   original scale.
+#'   numerator, on the model's scale. For counts the pivot is \eqn{\Phi^{-1}(F(T^*))}, where \eqn{F}
+#'   is the target's conditional distribution function in the refitted model. The errors are on the
+#'   original scale for benchmarked targets, and for sums under a transform or a family.
 #' @export
 as.matrix.pb_boot <- function(x, what = "pivot", ..., threads = NULL) {
   check_dots(...)

@@ -1,13 +1,16 @@
 #' Fit a small area model
 #'
-#' Estimates the linear mixed model \eqn{Y = X\beta + Zv + e}, or a model for [rates]. Every verb
-#' takes these arguments and fits the model itself, so `pb_fit()` is needed only to look at the fit
-#' or to reuse it.
+#' Estimates the linear mixed model \eqn{Y = X\beta + Zv + e}, or a model for [rates]. Functions
+#' such as [pb_interval()] take these same arguments and fit the model themselves. So you need
+#' `pb_fit()` only to look at the fit or to reuse it. To find the call that suits your data, see
+#' `vignette("which-call")`.
 #'
 #' @section Models:
-#' With `D` and no random term, the model is Fay-Herriot: each row has a random effect of variance
-#' `A`. Random terms that are written are the whole random part. `many()` and `s()` count as
-#' covariates: see [many] for the last three terms.
+#' With `D` and no random term, the model is that of Fay and Herriot:
+#' \eqn{y_i = x_i'\beta + v_i + e_i}, where row \eqn{i} has a random effect \eqn{v_i} of variance
+#' `A` and a sampling error \eqn{e_i} of variance `D`. If the formula has random terms, they replace
+#' \eqn{v_i}. `many()` and `s()` count as covariates, so they do not replace it. See [many] for the
+#' last three terms of this table.
 #'
 #' \tabular{lll}{
 #' term \tab effects \tab names in [pb_variances()] \cr
@@ -25,52 +28,67 @@
 #' `s(x)` \tab a smooth curve \tab `s(x)` \cr
 #' }
 #'
-#' In `bym2()`, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
-#' the spatial share of the variance (Riebler and others 2016). In each connected part of the map,
-#' \eqn{u} sums to zero and its variances have a geometric mean of 1. An island is independent.
+#' In `bym2()`, the effects \eqn{v} are independent and \eqn{u} is an intrinsic conditional
+#' autoregression, so \eqn{\phi} is the spatial share of the variance (Riebler and others 2016). In
+#' each connected part of the map, \eqn{u} sums to zero and its variances have a geometric mean
+#' of 1. An island, which is an area with no neighbours, gets an independent effect.
 #'
 #' `W` gives the neighbours, and is matched to the areas by name: see [neighbours].
 #'
-#' Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
-#' The correlation is for one step: the longest that divides all the gaps in `data`, which `print()`
-#' shows. Dates on the same day of their months, or at their ends, are counted in months, so a year
-#' is one step whatever its length. Correlations are kept within 0.999 of their range; for a series,
-#' that is at its usual gap.
+#' The times in `ar1()` are numbers, dates, or a factor whose levels are all the periods in order.
+#' They may have gaps. \eqn{\rho} is the correlation over one time step, which `print()` shows. That
+#' step is the greatest common divisor of the gaps in `data`: 2 for the years 2010, 2012 and 2016.
+#' If all dates are on the same day of the month, or all at the end of a month, time is counted in
+#' months. So leap years do not make yearly steps unequal.
+#'
+#' A correlation parameter is kept within 0.999 times the ends of its range. If the usual gap
+#' between observations is four steps or more, this limit applies to the correlation over that gap.
 #'
 #' @section Survey designs:
 #' `data` may be a design from `survey::svydesign()` or `survey::svrepdesign()`, or from srvyr. It
 #' may be stratified, clustered, calibrated or subsetted.
 #'
-#' **With `area`** the model is area-level. The direct estimates are the means that `svyby()` gives,
-#' and the right-hand side comes from `covariates`, in whose order the results are. `D` defaults to
-#' [estimated()]; give `D = estimated(N = )` if you know the areas' populations. `n` is the number
-#' of an area's primary sampling units (PSUs). survey's variance for a domain of `n` PSUs that cuts
-#' across strata is too small by a factor `(n - 1) / n`, which is put right. The PSUs of
-#' replicate weights are found from their pattern, and if that fails a warning asks for `n`. An area
-#' is exact only if the design, or `N`, shows that it was counted in full. Missing responses are
-#' left out, and a stratum with one PSU is centred on the overall mean unless you have set
-#' `survey.lonely.psu`, each with a message. Stages that draw whole areas are passed over, and
-#' `survey.ultimate.cluster` is honoured. A plain `D` may use the columns `se` and `n`.
+#' **With `area`,** the model is area-level. The direct estimates are the means that `svyby()`
+#' gives. The right-hand side comes from `covariates`, and the results are in the order of that
+#' table.
 #'
-#' **Without `area`** the model is unit-level, linear or for counts, with any random terms. The
-#' weights enter the coefficients, the groups' effects and `direct`. A linear model's variances and
-#' likelihood are unweighted, and with one intercept its predictor is You and Rao's (2002)
-#' pseudo-EBLUP.
+#' * `D` defaults to [estimated()], in which `n` is the number of an area's primary sampling units
+#'   (PSUs). If you know the areas' populations, give `D = estimated(N = )` or add `sized()`. Any
+#'   other `D` may use the columns `se` and `n`, as in `D = se^2`.
+#' * For an area with `n` PSUs that cuts across strata, the survey package's variance is too small
+#'   by the factor `(n - 1) / n`. pbsae corrects that.
+#' * Replicate weights do not name the PSUs. Rows whose replicate weights rise and fall together are
+#'   taken as one PSU. If that gives no clear count, a warning asks for `n`.
+#' * An area gets a sampling variance of 0 only if the design, or `N`, shows that all its units were
+#'   sampled.
+#' * Missing responses are left out, with a message.
+#' * A stratum with one PSU is centred on the overall mean, with a message, unless you have set the
+#'   option `survey.lonely.psu`. The option `survey.ultimate.cluster` is followed too.
+#' * A sampling stage that selects whole areas adds no variance within an area. So the units of the
+#'   next stage are counted as the PSUs.
 #'
-#' The clusters are the units of the design's first stage below the areas: the PSUs of `ids = ~psu`,
-#' and of `ids = ~area + psu` too. They become a random term, `cluster`, unless the formula has one
-#' for them. Each is one effect, whichever terms or areas cross it, and whether its rows are units
-#' or counts. Only for [indicators] and transforms is a PSU that crosses areas a cluster in each.
-#' `newdata` needs no clusters, since the targets average over them. If few areas have a second
-#' cluster, the two variances cannot be told apart. A warning says so, and unsampled areas'
-#' intervals allow for both.
+#' **Without `area`,** the model is unit-level, linear or for counts, with any random terms. The
+#' survey weights are used for the coefficients, the predicted random effects and `direct`. In a
+#' linear model, the variance parameters and the likelihood are unweighted. With one random
+#' intercept, its predictor is the pseudo-EBLUP of You and Rao (2002).
 #'
-#' Where several terms could be the areas, `by` and `newdata` say which. A `pb_fit` is refitted if a
-#' later call's `by` or `newdata` shows that its clusters are another stage.
-#'
-#' The fit depends only on the weights' ratios. Their sum matters in one case: if the sampled
-#' clusters are a large part of their areas, give the design its `fpc`, and weights that add up to
-#' the population. They then tell each cluster's share of its area.
+#' * The clusters are the sampling units of the first stage below the areas. So they are `psu`, both
+#'   for `ids = ~psu` and for `ids = ~area + psu`.
+#' * The clusters get a random intercept, named `cluster`, unless the formula has one for them. Each
+#'   cluster has one effect, even if it crosses areas or the groups of other terms, and whether its
+#'   rows are units or counts. The exception is for [indicators] and transforms: there a PSU that
+#'   crosses areas is split into one cluster for each area.
+#' * `newdata` needs no column of clusters, because the targets are averaged over their effects.
+#' * If few areas have a second cluster, the variance between clusters cannot be separated from the
+#'   variance between areas. A warning says so, and the intervals of unsampled areas then include
+#'   both variances.
+#' * If several terms of the formula could be the areas, `by` and `newdata` decide which. If those
+#'   arguments of a later call show that a `pb_fit` took the wrong stage as its clusters, it is
+#'   refitted.
+#' * Multiplying all the weights by a constant does not change the fit. Their scale matters only if
+#'   the sampled clusters are a large part of their areas. In that case give the design its `fpc`,
+#'   and weights that add up to the population. pbsae uses them to estimate each cluster's share of
+#'   its area.
 #'
 #' @section Transforms:
 #' In an area-level model, a `transform` \eqn{h} is applied to each direct estimate \eqn{y}. Its
@@ -83,64 +101,75 @@
 #' `"arcsine"` \tab `asin(sqrt(y))` \tab `D / (4 * y * (1 - y))`, or `1 / (4 * n_eff)` \cr
 #' }
 #'
-#' A covariance in `D` is multiplied by both rows' slopes, and [estimated()] variances are smoothed
-#' after this step. The slope is taken at a noisy estimate, so it is rough where samples are small:
-#' for rates, prefer `family = binomial`. For unit-level transforms, see [indicators].
+#' A covariance in `D` is multiplied by the derivatives \eqn{h'(y)} of both rows. [estimated()]
+#' variances are smoothed after this step. The derivative is evaluated at the direct estimate, so
+#' the delta method is inaccurate where samples are small: for rates, prefer `family = binomial`.
+#' For unit-level transforms, see [indicators].
 #'
 #' @section Zero variances:
-#' The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
-#' estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times `A`
-#' (Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
-#' effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
-#' factor, and a message. The variances of `many()` and `s()` get the square root of that factor,
-#' and have no floor.
+#' The bootstrap's pivot divides by the target's conditional standard deviation, which is 0 if the
+#' variance of the random effects is estimated as 0. The adjusted estimators never give 0, because
+#' they maximise the likelihood times an adjustment factor that is 0 there:
 #'
-#' For terms with no factor and `floor = NULL`, `pb_fit()` and [mspe_interval()] allow 0 and say
-#' when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
-#' if that binds in the fit or in more than 10% of the replicates. A `floor` that you give is taken
-#' as meant, unless it is under a quarter of that bound: then it warns from 1% of the replicates.
+#' * In a Fay-Herriot model the factor is `A` (Li and Lahiri 2010).
+#' * In general, each random term gives the factor (its variance) / (the residual variance). For
+#'   correlated effects it is the determinant of that ratio.
+#' * `many()` and `s()` give the square root of that factor, and their variances have no floor.
+#' * A term with two degrees of freedom or fewer, such as an intercept for three groups, gives no
+#'   factor, because the product would have no maximum. A message says so.
 #'
-#' @param formula A formula, with the random terms described in [pb_fit()]. Or a model: a `pb_fit`,
-#'   a [pb_model()], a fit from `lmer()` or `glmer()`, or metafor's `rma.uni`. A fitted model keeps
-#'   its own estimator unless `method`, `beta` or `floor` is given. Another package's fit is
-#'   refused if its parameters or its likelihood would not be the same here. The left side may be
-#'   several [responses], as `c(a, b)`, or a [ratio]. Their models are a `pb_responses`.
-#' @param data A data frame of any kind, including an sf object and a `survey::svyby()` result,
-#'   whose domains and standard errors are the defaults of `area` and `D`. A row with a missing
-#'   response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-#'   in [pb_fit()].
-#' @param D Sampling variances: [estimated()] ones, known ones (numeric, 0 or more), or their
-#'   known covariance matrix. Like `area`,
-#'   `weights`, `n_eff`, `by` and `pop_size`, it is a bare column, a column's name in quotes, an
-#'   expression such as `SD^2`, or a vector. A vector or matrix whose names are the areas is matched
-#'   by them. Without `D` the residual variance is estimated.
+#' If a term has no factor and `floor = NULL`, then `pb_fit()` and [mspe_interval()] allow an
+#' estimate of 0, and say when it happens. The bootstrap uses an automatic lower bound instead: the
+#' standard error that the variance estimate has when the true variance is 0. It warns if the
+#' estimate is on that bound in the fit, or in more than 10% of the replicates.
+#'
+#' A `floor` that you give brings no such warning, unless it is under a quarter of the automatic
+#' bound. Then there is a warning once 1% of the replicates are on it.
+#'
+#' @param formula A formula, with the random terms described in [pb_fit()]. Its left side may be
+#'   several [responses], as `c(a, b)`, or a [ratio]. In place of a formula you may give a model: a
+#'   `pb_fit`, a `pb_responses` (the models of several responses), a [pb_model()], a fit from
+#'   `lmer()` or `glmer()`, or metafor's `rma.uni`. A fitted model keeps its own estimator unless
+#'   `method`, `beta` or `floor` is given. Another package's fit is refused if pbsae would not
+#'   reproduce its parameters and its likelihood.
+#' @param data A data frame of any kind, including an sf object. For a `survey::svyby()` result,
+#'   `area` defaults to its domains and `D` to its squared standard errors. A row with a missing
+#'   response is left out of the fit, and is still predicted. `data` may also be a survey design:
+#'   see "Survey designs" in [pb_fit()].
+#' @param D The sampling variances of direct estimates: [estimated()] ones, known ones (numeric, 0
+#'   or more), or a known covariance matrix. Without `D`, the rows are units and the residual
+#'   variance is estimated. Like `area`, `weights`, `n_eff`, `by` and `pop_size`, it may be a bare
+#'   column, a column's name in quotes, an expression such as `SD^2`, or a vector. If the names of a
+#'   vector or matrix are the areas, it is matched by name.
 #' @param ... Must be empty: later arguments are given by their full names.
-#' @param area The column that names the rows, or `c(a, b)` for several.
+#' @param area The column that names the area of each row, or `c(a, b)` for several columns.
 #' @param method A string: the estimator of the variances. `"adj_reml"` and `"adj_ml"` are adjusted
 #'   likelihoods, and `"reml"` and `"ml"` plain ones. Fay-Herriot models also have the moment
 #'   estimators `"fh"` (Fay and Herriot) and `"pr"` (Prasad and Rao).
 #' @param beta A string: `"gls"` or `"ols"`, for generalised or ordinary least squares.
 #' @param floor `NULL` or a number: a lower bound on the random-effect variances, in the fit and in
 #'   every replicate, on the model's scale. See "Zero variances" in [pb_fit()].
-#' @param weights Precision weights (numeric, positive), as in `lm()`: a row's error variance is
-#'   the residual variance over its weight. They are not survey weights.
-#' @param residual Correlated errors: `ar1(0 + time | id)`.
-#' @param family `"multinomial"` or `"two_part"`, for which see [parts]. Or
-#'   `gaussian`, `binomial` or `poisson`, as a string, a function or a family with its
-#'   usual link. See [rates]. For several [responses], this and `transform` may be named lists.
+#' @param weights Precision weights (numeric, positive), as in `lm()`: a row's error variance is the
+#'   residual variance divided by its weight. They are not survey weights: see the table of sizes
+#'   and weights in `vignette("which-call")`.
+#' @param residual Errors that are correlated over time, written as `ar1(0 + time | id)`.
+#' @param family `gaussian`, `binomial` or `poisson`, as a string, a function, or a family object
+#'   with its default link: see [rates]. Or `"multinomial"` or `"two_part"`: see [parts]. For
+#'   several [responses], `family` and `transform` may be lists, named by response.
 #' @param transform A string: `"none"`, or `"log"`, `"logit"` or `"arcsine"` for area-level models,
 #'   or `"log"`, `"log_shift"` or `"box_cox"` for nested-error models (see [indicators]).
-#'   Give the response and `D` on the original scale, rates as proportions: `D` is converted by the
-#'   delta method (see "Transforms" in [pb_fit()]). Results are on the original scale too, and
-#'   `estimate` is the conditional mean there.
-#' @param n_eff Effective sample sizes (numeric), of binomial rates, or in place of `D` under
-#'   `"arcsine"`.
-#' @param covariates A data frame with one row for each area, joined to `data` by `area`. Areas that
-#'   only it lists are predicted as unsampled, after those of `data`. With no `area`, it is joined
-#'   by the groups of the random terms, and adds no rows. `newdata` gets the columns that it lacks
-#'   from this table too.
-#' @param na.action `na.fail` stops at a missing covariate; `na.omit` drops such rows of `data`
-#'   and `newdata`, naming them.
+#'   Give the response and `D` on the original scale, and rates as proportions. `D` is converted by
+#'   the delta method (see "Transforms" in [pb_fit()]). Results are on the original scale too:
+#'   `estimate` is the mean of the back-transformed target, given the data.
+#' @param n_eff The effective sample size of each rate (numeric): its sample size divided by its
+#'   design effect. It goes with `family = binomial`, or takes the place of `D` under
+#'   `transform = "arcsine"`.
+#' @param covariates A data frame with one row for each area, which is joined to `data` by `area`.
+#'   Areas that are in this table but not in `data` are predicted as unsampled, after those of
+#'   `data`. With no `area`, the table is joined by the grouping columns of the random terms, and
+#'   adds no rows. Columns that `newdata` lacks are taken from this table too.
+#' @param na.action `na.fail` stops at a missing covariate. `na.omit` drops such rows of `data` and
+#'   `newdata`, and says which.
 #'
 #' @return A `pb_fit`: plain R data that `saveRDS()` keeps. See [pb_fit-methods] and
 #'   [tidy.pb_fit()]. Several [responses] give a named list of them.

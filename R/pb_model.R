@@ -1,23 +1,25 @@
 #' A model from matrices
 #'
-#' The model \eqn{Y = X\beta + Zv + e} with \eqn{Var(v) = \sum_j \psi_j G_j} and
-#' \eqn{Var(e) = \sum_j \psi_j R_j}, for what a formula cannot say. Every verb accepts it in place
-#' of a formula. Matrices may be dense or sparse, and their structure decides how fast it runs.
+#' Defines the model \eqn{Y = X\beta + Zv + e} with \eqn{Var(v) = \sum_j \psi_j G_j} and
+#' \eqn{Var(e) = \sum_j \psi_j R_j}, for cases that a formula cannot express. [pb_fit()],
+#' [pb_interval()] and the other functions accept it in place of a formula. The matrices may be
+#' dense or sparse, and their structure decides the speed.
 #'
-#' The targets are the rows of \eqn{X\beta + Zv}, or `contrast`s of them. A verb's `data` may give
-#' a table for `area` and `by`.
+#' The targets are the rows of \eqn{X\beta + Zv}, or `contrast`s of them. To use `area` or `by`,
+#' give those functions a table with these columns as `data`.
 #'
-#' @param y A numeric vector. A row with `NA` is left out of the fit and still predicted. `NULL`
-#'   plans a survey for [pb_coverage()].
+#' @param y A numeric vector. A row with `NA` is left out of the fit, and is still predicted. Give
+#'   `NULL` to plan a survey with [pb_coverage()].
 #' @param X A numeric matrix of covariates, with the intercept if there is one.
 #' @param Z A numeric matrix; by default the identity.
-#' @param G A list of positive semi-definite matrices, whose coefficients are estimated; by default
-#'   the identity alone. Its names name the coefficients. For correlated intercepts and slopes,
-#'   whose covariance is not such a sum, use a formula.
-#' @param R A list like `G`. Some of its matrices must be positive definite on separate sets of rows
-#'   that together are all the rows; one positive definite matrix will do. Or a covariance that is
-#'   known outright: a matrix or a vector of variances. By default the identity, with an estimated
-#'   coefficient.
+#' @param G A list of the positive semi-definite matrices \eqn{G_j}, whose coefficients \eqn{\psi_j}
+#'   are estimated; by default the identity alone. The list's names become the names of the
+#'   coefficients. The covariance of correlated intercepts and slopes is not such a sum, so use a
+#'   formula for those.
+#' @param R A list of the matrices \eqn{R_j}, like `G`. Either one of them is positive definite, or
+#'   several are each positive definite on their own rows, and those sets of rows divide up the
+#'   data, as in the example. `R` may instead be a known covariance: a matrix, or a vector of
+#'   variances. By default it is the identity, with an estimated coefficient.
 #' @return A `pb_model`.
 #' @examples
 #' # A nested-error model whose residual variance differs by type of school

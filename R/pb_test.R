@@ -1,9 +1,10 @@
 #' Test each target against a value
 #'
-#' A p-value is the bootstrap probability of a pivot as extreme as `null` would make it. So it is
-#' below \eqn{\alpha} just when `null` lies outside the equal-tailed interval at level
+#' The test statistic is the pivot of [pb_interval()], with `null` as the target's value. The
+#' p-value is the bootstrap probability of a pivot that is at least as extreme. So it is below
+#' \eqn{\alpha} exactly when `null` lies outside the equal-tailed interval at level
 #' \eqn{1 - \alpha}, or beyond the one-sided bound from `quantile()`. For indicators, a p-value
-#' under `1 / B` lies beyond the draws and is extrapolated: read it as "under `1 / B`".
+#' under `1 / B` is extrapolated beyond the draws: report it as "under `1 / B`".
 #'
 #' @param x A `pb_boot`, or a formula or model as in [pb_boot()].
 #' @param ... Passed to [pb_boot()]: `data` and `D` by position, and `contrast`, `B`, `seed` and the
@@ -12,10 +13,10 @@
 #'   values are matched by area.
 #' @param alternative A string: `"two.sided"`, or that the target is `"less"` or `"greater"` than
 #'   `null`.
-#' @param adjust A string: `"maxT"` for the step-down procedure of Westfall and Young, which holds
-#'   the chance of any false rejection and uses the targets' dependence, or a method of
-#'   [stats::p.adjust()]. `"maxT"` rejects whatever the simultaneous intervals exclude.
-#' @param formula Another name for `x`, as in the other verbs.
+#' @param adjust A string: a method of [stats::p.adjust()], or `"maxT"` for the step-down procedure
+#'   of Westfall and Young. `"maxT"` controls the family-wise error rate, and uses the dependence
+#'   between the targets. It rejects every `null` that lies outside its simultaneous interval.
+#' @param formula Another name for `x`, as in [pb_interval()].
 #' @inheritParams pb_interval
 #' @return A tibble with the identifiers, `direct`, `estimate`, `null`, `statistic` (the estimate's
 #'   distance from `null` in conditional standard deviations), `p.value` (after `adjust`),

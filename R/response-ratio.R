@@ -1,9 +1,10 @@
 #' The ratio of two totals
 #'
-#' `ratio(a, b)` on the left of a formula estimates each area's total of `a` over its total of `b`.
-#' An unemployment rate is `ratio(unemployed, active)`. It is read inside a formula, alone or among
-#' several [responses], and is not a function to call. If you have a function called `ratio`, the
-#' formula uses yours: write `pbsae::ratio(a, b)` for this one.
+#' `ratio(a, b)` on the left of a formula estimates each area's total of `a` divided by its total of
+#' `b`. An unemployment rate is `ratio(unemployed, active)`. `ratio()` has a meaning only inside a
+#' formula, alone or among several [responses], and is not a function that you can call. If you have
+#' defined a function called `ratio`, the formula uses yours: write `pbsae::ratio(a, b)` for this
+#' one.
 #'
 #' @section From a design:
 #' Give the design as `data`, with `area`. `a` and `b` are numeric or logical, as columns or
@@ -16,21 +17,23 @@
 #'
 #' | `a` and `b` | model |
 #' | --- | --- |
-#' | a share of logicals, or of 0s and 1s | binomial: that of `a` in the subset where `b` is true |
-#' | any other share, or one with `D` | [estimated()] variances, under the arcsine |
-#' | not a share | [estimated()] variances |
+#' | a share, of logicals or 0s and 1s | binomial, for `a` among the units where `b` is true |
+#' | any other share, or one with `D` | Fay-Herriot with [estimated()] variances and the arcsine |
+#' | not a share | Fay-Herriot with [estimated()] variances |
 #'
-#' For a rare share of each household's members, `family = binomial` may give shorter intervals.
+#' If the rows are households, and `a` counts the few of their `b` members who have some trait,
+#' `family = binomial` may give shorter intervals.
 #'
-#' A ratio's population is its denominator. So `pop_size` is each area's total of `b`, such as its
-#' labour force, and `total = TRUE` estimates the total of `a`. Where `pop_size` weights or scales
-#' the estimates, a warning says if its sum is far from the design's total of `b`.
+#' The population of a ratio is its denominator. So `pop_size` is each area's total of `b`, such as
+#' its labour force, and `total = TRUE` estimates the total of `a`. If `pop_size` is used to weight
+#' or to multiply the estimates, there is a warning when its sum is far from the design's estimate
+#' of the total of `b`.
 #'
 #' @section From a table:
-#' In `svyby(~a, ~area, design, svyratio, denominator = ~b)`, `ratio(a, b)` is the column `a/b`,
-#' with its standard errors. Such a table does not show whether `a` is a part of `b`. For limits
-#' between 0 and 1, give `transform = "arcsine"`, and `D = estimated(n = )` if some areas' shares
-#' are 0. The table may also be a [benchmark].
+#' If `data` is the result of `svyby(~a, ~area, design, svyratio, denominator = ~b)`, then
+#' `ratio(a, b)` means its column `a/b`, with the standard errors. Such a table does not show
+#' whether `a` is a part of `b`. For limits between 0 and 1, give `transform = "arcsine"`. If some
+#' areas' shares are 0, also give `D = estimated(n = )`. Such a table may also be a [benchmark].
 #' @examplesIf requireNamespace("survey", quietly = TRUE)
 #' design <- survey::svydesign(~1, strata = ~county, weights = ~weight, data = ca_schools)
 #'

@@ -1,13 +1,15 @@
 #' Several responses in one call
 #'
 #' `c(a, b, ...)` on the left of a formula gives each response a model of its own, with the same
-#' right-hand side. It works in every verb: from a survey design, from units, from a table of areas
-#' and from a `survey::svyby()` table. Each response gets exactly the numbers of its own call with
-#' the same `seed`, so a value that is missing for one costs the others nothing.
+#' right-hand side. It works in [pb_fit()], [pb_interval()] and the other functions that take a
+#' formula. The data may be a survey design, units, a table of areas or a `survey::svyby()` table.
+#' Each response gets exactly the results that a separate call with the same `seed` would give. So a
+#' row whose value is missing for one response is still used for the others.
 #'
 #' @section The responses:
-#' Each is a column, an expression or a [ratio], and may be named: `c(income, poor = income < 900)`.
-#' Unless `family` is given, its values choose the family:
+#' Each response is a column, an expression or a [ratio], and may be named:
+#' `c(income, poor = income < 900)`. Unless you give `family`, the type of a response decides its
+#' family:
 #'
 #' | the response | family |
 #' | --- | --- |
@@ -16,41 +18,45 @@
 #' | a [ratio] | as in its own call |
 #' | anything else, including numbers that are 0 or 1 | Gaussian |
 #'
-#' A logical that a list names for `transform` or `D` is Gaussian. In a `svyby()` table, `poor`
-#' stands for the column `poorTRUE`. No response is among the columns that `.` or `many()` select.
+#' A logical response is Gaussian if you name it in a list for `transform` or `D`, as in
+#' `transform = list(poor = "arcsine")`. In a `svyby()` table, the response `poor` means the column
+#' `poorTRUE`. `.` and `many()` never select any of the responses as a covariate.
 #'
-#' A `c()` with one argument, or whose parts join up to one value for each row, is one response.
+#' `c()` is a single response if it has one argument, or if its arguments together have one value
+#' for each row, as in `c(first_half, second_half)`.
 #'
 #' @section Arguments that differ by response:
 #' `family`, `transform`, `D`, `n_eff`, `weights`, `method`, `floor`, `pop_size`, `total`,
 #' `benchmark`, `threshold`, `null`, `truth` and `true_D` may each be a list, named by response. A
-#' response that it leaves out gets the default. Write
-#' `D = list(income = se_income^2, rent = se_rent^2)` for a table with a variance for each.
+#' response that is not in the list gets the default. For a table with a variance for each response,
+#' write `D = list(income = se_income^2, rent = se_rent^2)`.
 #'
-#' Any other value serves all the responses. But counts are not given a `D` or a `transform` that
-#' Gaussian responses take, and those are not given the counts' `n_eff`. A response that has no
-#' use for `pop_size` ignores it.
+#' A value that is not such a list applies to all the responses, with these exceptions. If there are
+#' both Gaussian responses and counts, `D` and `transform` go only to the Gaussian ones, and `n_eff`
+#' goes only to the counts. A response whose model does not use `pop_size` ignores it.
 #'
-#' A [benchmark] must say whose its figures are. It is such a list; or a formula; or a data frame
-#' with a column `response`; or the survey package's estimates of several variables, which are
-#' matched by name. A response with no figure is left as it is, with a warning.
+#' A [benchmark] must show which response each figure belongs to. So it is a list by response; or a
+#' formula; or a data frame with a column `response`; or the survey package's estimates of several
+#' variables, which are matched by name. A response with no figure is not benchmarked, and there is
+#' a warning.
 #'
 #' @section The results:
 #' Tables are stacked in the order of the responses, with a column `response` (character) after the
 #' identifiers. [pb_table()] takes them as they are, and `plot()` gives each response a panel.
-#' `simultaneous`, `adjust` and ranks hold within each response, and not over all of them.
+#' `simultaneous`, `adjust` and ranks apply within each response, and not across the responses.
 #'
 #' [pb_fit()] and [pb_boot()] return a `pb_responses`: a named list of fits or of bootstraps, which
-#' `saveRDS()` keeps. Every verb takes it. `$` gives one response's model, and `[` some of them.
+#' `saveRDS()` keeps. Pass it on as you would pass one fit. `$` gives the model of one response, and
+#' `[` gives those of several.
 #' `tidy()`, `glance()` and `augment()` stack their tables. `summary()`, `coef()`, `predict()`,
 #' [pb_variances()] and the other methods give a list by response. To compare models with
 #' `anova()` or `step()`, take one response at a time.
 #'
 #' @section Warnings, failures and workers:
-#' Each warning and message is given once, at the end, and names its responses. They are also its
-#' field `responses`. A response that cannot be fitted is left out, with a `pbsae_warning_failed`
-#' that says why. The result's attribute `failures` (character) keeps the reasons, by response. It
-#' is an error only if none can be fitted.
+#' Each warning and message is given once, at the end, and names the responses that it concerns.
+#' Those names are also in the condition's field `responses`. A response that cannot be fitted is
+#' left out, with a `pbsae_warning_failed` that says why. The result's attribute `failures`
+#' (character) keeps the reasons, by response. There is an error only if no response can be fitted.
 #'
 #' Under a non-sequential `future::plan()` the responses are spread over its workers, with the same
 #' result.

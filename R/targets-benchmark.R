@@ -1,36 +1,52 @@
 #' Estimates that add up
 #'
-#' `benchmark` moves the estimates until their means, weighted by `pop_size`, are given figures. It
-#' works for every model and scale, and the intervals allow for it.
+#' `benchmark` adjusts the estimates so that their mean, weighted by `pop_size`, equals a given
+#' figure, overall or in each region. It works for every model and scale, and the intervals allow
+#' for the adjustment.
 #'
 #' @section The figures:
-#' * A table from `survey::svyby()` or srvyr, or one figure from `svymean()`, `svytotal()`,
-#'   `svyciprop()`, `svyratio()` or `svycontrast()`: what the same survey has published. Its errors
-#'   are those of the areas' own direct estimates, and more if its variances say so. All areas move.
-#'   For [indicators], name each statistic after its indicator. A statistic with another name than
-#'   the response's gets a warning if its figures are not the response's. Quantiles are refused.
-#' * `~1` or `~region`: the mean of the direct estimates, weighted by `pop_size`, overall or within
-#'   each group. Only sampled areas count, and only they move. A design's own figures weight the
-#'   areas otherwise, and a message says so if they differ.
-#' * A number: an exact mean of all the areas, from outside the survey.
-#' * A data frame: a row for each group, with its grouping columns, its mean as `value`, and
-#'   optionally that figure's `variance`. Outside figures must be independent of the survey.
+#' `benchmark` may be any of these.
+#' * **The same survey's published estimates:** a table from `survey::svyby()` or srvyr, or one
+#'   figure from `svymean()`, `svytotal()`, `svyciprop()`, `svyratio()` or `svycontrast()`. All
+#'   areas are adjusted, sampled or not. Such a figure shares its sampling error with the areas'
+#'   direct estimates, and the intervals allow for that. If its stated variance is greater than
+#'   those errors explain, the excess is added as an independent error. For [indicators], name each
+#'   statistic after its indicator. If a statistic has another name than the response, and its
+#'   values do not match the direct estimates, there is a warning. Quantiles are refused.
+#' * **`~1` or `~region`:** the mean of the direct estimates, weighted by `pop_size`, overall or
+#'   within each region. Only sampled areas enter that mean, and only they are adjusted. A design's
+#'   own estimate weights the areas by their survey weights instead, and a message says so if the
+#'   two differ.
+#' * **A number:** the mean of all the areas, known exactly from outside the survey.
+#' * **A data frame** of figures from outside the survey. It has a row for each group, with the
+#'   grouping columns, the group's mean as `value`, and optionally the `variance` of that figure.
+#'   Such figures must be independent of the survey.
 #'
-#' Figures are means or rates, on the original scale. With `total = TRUE`, outside figures are
-#' totals. So are those of a table that does not say which it holds, as after `subset()`. Without
-#' `pop_size`, rows count equally. Areas are benchmarked first, and `by` and `contrast` then combine
-#' them. Several [responses] each have their own figures.
+#' Figures are means or rates, on the original scale. With `total = TRUE`, figures from outside the
+#' survey are read as totals. A `svyby()` table records whether it holds means or totals, but
+#' `subset()` drops that record. Such a table is then also read as totals with `total = TRUE`, and
+#' as means otherwise.
+#'
+#' Without `pop_size`, the rows have equal weights. The areas are benchmarked first, and `by` and
+#' `contrast` then combine them. Each of several [responses] has its own figures.
 #'
 #' @section What is done:
-#' An area's share of its group's gap is in proportion to its weight times its conditional variance.
-#' Under a transform or a family the move is made on the model's scale, so rates stay in range.
-#' Each replicate is benchmarked too, to its own direct estimates or its own true mean. So an exact
-#' outside figure shortens the intervals, and the survey's own figures lengthen them. The replicates
-#' of [indicators] have no direct estimates. There an inside benchmark is not redone, and adds a
-#' normal error of the size of its own move.
+#' Let area \eqn{i} have the share \eqn{w_i} of its group's population, the estimate \eqn{t_i}, and
+#' the conditional variance \eqn{g_i}. For the figure \eqn{F}, the benchmarked estimate is
+#' \deqn{t_i + \frac{w_i g_i}{\sum_j w_j^2 g_j} (F - \sum_j w_j t_j).}{
+#' t_i + w_i g_i / sum(w^2 g) * (F - sum(w t)).}
+#' So large and uncertain areas move most. Under a transform or a family, the adjustment is made on
+#' the model's scale, so rates stay within their range.
 #'
-#' These intervals come from joint draws, as do sums under a transform or a family. They keep `B`
-#' numbers for each area, and their `mc_se` is about 3% of the half-width at `B` = 1,000.
+#' Each bootstrap replicate is benchmarked too, to its own direct estimates or to its own true mean.
+#' So an exact figure from outside shortens the intervals, and the survey's own figures lengthen
+#' them. The replicates of [indicators] have no direct estimates. There, a benchmark from the same
+#' survey is not repeated in each replicate. Each replicate instead gets a normal error, whose
+#' standard deviation is the adjustment that was made to the real estimates.
+#'
+#' The limits are quantiles of joint bootstrap draws, as they are for sums under a transform or a
+#' family. This keeps `B` numbers in memory for each area, and `mc_se` is about 3% of the half-width
+#' at `B` = 1,000.
 #' @examples
 #' state <- weighted.mean(ca_counties$true_api, ca_counties$schools)
 #' result <- pb_interval(api ~ meals, ca_counties,

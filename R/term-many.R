@@ -1,64 +1,75 @@
 #' Many covariates, smooth curves, and areas of different sizes
 #'
-#' Three terms for the formula of any verb. They work in every family, with tables, designs, units
-#' and [indicators], and beside every term of [pb_fit()]. Each has a variance that every replicate
-#' estimates again, so the intervals allow for what the model learns from the data. They are not
-#' functions: they have a meaning only in a formula, each added on its own.
+#' `many()`, `s()` and `sized()` are terms for a model's formula. They work in every family, with
+#' tables, designs, units and [indicators], and together with every term of [pb_fit()]. Each has a
+#' variance parameter that is estimated again in every bootstrap replicate, so the intervals allow
+#' for its uncertainty. They are not functions: add each to the formula with `+`, and not inside an
+#' interaction or another call.
 #'
-#' `many()` and `s()` count as covariates. With no other random term, an area-level model keeps an
-#' effect for each row. `target = "fixed"` and the synthetic estimate include them. A fit keeps what
-#' it needs to predict `newdata`, and warns if that lies far outside the sample.
+#' `many()` and `s()` count as covariates. So an area-level model with no other random term keeps
+#' its random effect for each row, and `target = "fixed"` and the synthetic estimate include these
+#' terms. A fit can predict `newdata`, and warns if the covariates there lie far outside the
+#' sample's range.
 #'
 #' @section Covariates with no search:
-#' `many(...)` takes covariates whose effects are shrunk towards 0, so that none need be chosen.
-#' Name them as in `dplyr::select()`: `many(age:income, starts_with("sat_"), all_of(names))`. Write
-#' the one or two that you trust most as ordinary terms too, so that they are not shrunk.
+#' `many(...)` takes covariates whose coefficients are shrunk towards 0, as in ridge regression, so
+#' that you need not select among them. Name them as in `dplyr::select()`:
+#' `many(age:income, starts_with("sat_"), all_of(names))`. Also write the one or two that you trust
+#' most as ordinary terms, so that they are not shrunk.
 #'
 #' * It takes columns, and not expressions such as `log(x)` or `factor(x)`: compute those in the
 #'   table.
-#' * Columns may be numbers, logicals, dates or categories. Their units and their order do not
-#'   matter.
-#' * There may be more columns than areas, up to 1,000 with each category counted as one. The time
-#'   grows with the cube of their number.
-#' * Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-#'   off, at about 11 standard deviations. A missing value is an error, unless
-#'   `na.action = na.omit`.
+#' * Columns may be numbers, logicals, dates or categories. They are standardised, so their units
+#'   and their order do not matter.
+#' * There may be more columns than areas, up to 1,000. Each category of a factor counts as one
+#'   column. The time grows with the cube of the number of columns.
+#' * Constant columns are ignored, and a column that is there twice counts once. Extreme values are
+#'   winsorised: for a normal column, at about 11 standard deviations from the mean. A missing value
+#'   is an error, unless `na.action = na.omit`.
 #' * The response, its variance, the weights, the design's clusters and the columns that name the
-#'   areas or groups are always left out, with a message. A column that only copies one of them,
-#'   such as a standard error beside `D`, is left out too, unless you name it. Other results of the
-#'   same survey cannot be recognised: leave them out, since their sampling errors go with the
-#'   response's.
+#'   areas or groups are always left out, with a message. So is a column that is a monotone function
+#'   of one of them, such as the standard error when `D` is the variance, unless you name that
+#'   column itself.
+#' * pbsae cannot recognise other estimates from the same survey. Leave them out yourself, because
+#'   their sampling errors are correlated with those of the response.
 #'
-#' It has two variances in [pb_variances()]. `many_linear` is that of straight-line effects, and
-#' `many_curved` that of curves and interactions. Each is the variance that it adds to a typical
-#' row, so it can be set beside `A`. With very few areas or distinct values, there is no curved
-#' part.
+#' `many()` has two variances in [pb_variances()]. `many_linear` is for linear effects.
+#' `many_curved` is for a Gaussian process in the covariates, which fits curves and interactions.
+#' Each is the variance that its part adds to a typical row, so you can compare it with `A`. With
+#' very few areas or distinct values, there is no curved part.
 #'
-#' In a unit-level model, give the areas' columns as `covariates`. They are joined to the sample and
-#' to `newdata` alike, and a census does not grow by them. The census's area means of the units'
-#' covariates are often useful there. `many()` and `s()` are not linear, so where their columns vary
-#' within areas, `newdata` needs a row for each unit or cell, and not the areas' means.
+#' In a unit-level model, give the area-level columns as `covariates`. They are joined both to the
+#' sample and to `newdata`, but are stored once for each area, and not for each row of a census. The
+#' census's area means of the unit-level covariates are often useful there.
+#'
+#' `many()` and `s()` are not linear in their columns. So if those columns vary within areas,
+#' `newdata` needs a row for each unit or cell, and not the areas' means.
 #'
 #' @section Smooth curves:
-#' `s(x)` is a curve whose smoothness is estimated, and `s(x, z)` a surface. They take the arguments
-#' of [mgcv::s()], such as `k`, `bs` and `by`, for any basis with one penalty, but not `sp`, `id` or
-#' `fx`. The part that is not penalised, such as the straight line, is among the coefficients as
-#' `s(x).1`. With `method = "reml"` the fit is that of `mgcv::gam()`. A function `s` of your own
-#' keeps its meaning.
+#' `s(x)` is a penalised spline whose smoothness is estimated, and `s(x, z)` is a surface. They take
+#' the arguments of [mgcv::s()], such as `k`, `bs` and `by`, for any basis with one penalty, but not
+#' `sp`, `id` or `fx`. The part that is not penalised, such as the straight line, is among the
+#' coefficients as `s(x).1`. With `method = "reml"` the fit is that of `mgcv::gam()`. If you have
+#' defined a function called `s`, the formula uses yours.
 #'
 #' @section Areas of different sizes:
-#' Small areas often stray further from the regression than large ones, and are then covered too
-#' seldom. `sized(1 | area, N)` is an effect for each area, of variance \eqn{A + C / N}. In
-#' [pb_variances()], \eqn{A} has the name of the areas' column, and \eqn{C} is `C`. Beside
-#' `(1 | area)` or `bym2(1 | area, W)`, it adds only \eqn{C / N}. `estimated(N = )` adds the same
-#' term.
+#' The true means of small areas often lie further from the regression than those of large areas.
+#' With one variance for all, the intervals of the small areas are then too short.
+#' `sized(1 | area, N)` gives each area a random effect of variance \eqn{A + C / N}. In
+#' [pb_variances()], \eqn{A} has the name of the areas' column, and \eqn{C} is `C`. If the formula
+#' also has `(1 | area)` or `bym2(1 | area, W)`, then `sized()` adds only \eqn{C / N}.
+#' `D = estimated(N = )` adds the same term.
 #'
-#' `N` is the whole area's population: a positive column or expression, the same in all the area's
-#' rows. It does not make the target a finite population, which `pop_size` does. An area of `data`
-#' keeps its `N`, and `newdata` or `covariates` must give that of any other. An unsampled area
-#' counts as having at least a tenth of the smallest sampled `N`, with a warning. If the largest `N`
-#' is under 1.05 times the smallest, there is no `C`. With [indicators], it must be on the smallest
-#' areas.
+#' * `N` is the population of the whole area: a positive column or expression, with the same value
+#'   in all the area's rows.
+#' * `N` does not make the target a finite population: `pop_size` does that. See the table of sizes
+#'   and weights in `vignette("which-call")`.
+#' * An area that is in `data` always keeps the `N` that it has there. For any other area, `newdata`
+#'   or `covariates` must give `N`.
+#' * If the `N` of an unsampled area is under a tenth of the smallest sampled `N`, it is raised to
+#'   that tenth, with a warning.
+#' * If the largest `N` is under 1.05 times the smallest, \eqn{C} is left out.
+#' * With [indicators] and nested areas, `sized()` must be the term of the lowest level of areas.
 #'
 #' @seealso `vignette("publishing")` for the evidence, `vignette("algorithm")` for the formulas, and
 #'   [summary.pb_fit()], [tidy.pb_fit()] and [plots] for what a fit shows of these terms.

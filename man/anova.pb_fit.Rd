@@ -34,7 +34,7 @@
 
 \item{scope}{The terms to drop or add: a formula or a character vector, as in \code{\link[stats:add1]{stats::drop1()}}.}
 
-\item{scale, trace}{Accepted because \code{step()} passes them. They have nothing to change here.}
+\item{scale, trace}{Accepted because \code{step()} passes them. They have no effect.}
 
 \item{k}{The penalty for each parameter (a number). \code{k = log(nobs(fit))} gives the BIC.}
 }
@@ -45,7 +45,7 @@ add its fixed terms in turn.
 \item \code{drop1()}, \code{add1()}: an \code{anova} table with a row for each term.
 \item \code{AIC()}, \code{BIC()}: a number for one fit, and a data frame for several.
 \item \code{extractAIC()}: the number of parameters and the AIC. \code{deviance()}: -2 times the
-log-likelihood. Both are at the maximum.
+log-likelihood. Both use the maximum likelihood fit.
 }
 }
 \description{
@@ -54,31 +54,35 @@ R's own tools for choosing a model work on a \code{pb_fit}: \code{anova()}, \cod
 }
 \section{What is compared}{
 
-Restricted and adjusted likelihoods cannot be compared across fixed effects, so each model is
-refitted by plain maximum likelihood, with no \code{floor}. The fit that \code{step()} returns keeps your
-own \code{method}. \code{AIC()} and \code{BIC()} of one fit use \link[=pb_fit-methods]{its own likelihood}, so give
-them all the fits in one call. They too then refit, unless the fits share their fixed effects and
-their \code{method}.
+Restricted and adjusted likelihoods cannot be compared between models with different fixed
+effects. So each model is refitted by plain maximum likelihood, with no \code{floor}. The fit that
+\code{step()} returns still has your own \code{method}.
 
-Models must have the same responses in the same rows, and area-level ones the same \code{transform}.
-Otherwise \code{anova()} stops, and \code{AIC()} and \code{BIC()} warn.
-\code{\link[=estimated]{estimated()}} variances
-are smoothed without the step that uses the residuals, so that all models have the same ones.
-Likelihoods ignore survey weights.
+\code{AIC(fit)} and \code{BIC(fit)} of a single fit use \link[=pb_fit-methods]{that fit's own likelihood}. To
+compare fits, give them all in one call, as in \code{AIC(fit1, fit2)}. They are then refitted too,
+unless they have the same fixed effects and the same \code{method}.
 
-P-values come from the chi-squared law, and are given only for a model that contains the one
-above it. With few areas they are somewhat too small for fixed effects. For a variance they are
-too large, as 0 is on its boundary. \code{drop1()}, \code{add1()} and \code{step()} change only fixed effects.
-They keep \code{many()} and \code{s()} as they are, so compare fits with and without those in \code{anova()}.
-Each block of shrunk coefficients counts as one variance there.
+The models must have the same responses in the same rows, and area-level models must have the
+same \code{transform}. Otherwise \code{anova()} stops, and \code{AIC()} and \code{BIC()} warn. All models need the
+same sampling variances, so \code{\link[=estimated]{estimated()}} variances are smoothed without step 2, which depends on
+a model's residuals. Likelihoods ignore survey weights.
+
+P-values come from the chi-squared distribution, and are given only where the model in the row
+above is nested in this one. With few areas they are somewhat too small for fixed effects. For a
+variance they are too large, because 0 is on the boundary of its range.
+
+\code{drop1()}, \code{add1()} and \code{step()} change only fixed effects, and keep \code{many()} and \code{s()} as they
+are. To test those terms, give \code{anova()} fits with and without them. Each block of shrunk
+coefficients counts there as one parameter, its variance.
 }
 
 \section{Intervals after a search}{
 
-Intervals do not allow for the choice of a model. So the verbs that give intervals, tests or
-ranks warn if their fit came from \code{step()}, with the class \code{pbsae_warning_search}. \code{many()} takes
-all the covariates and chooses none. The warning stays after \code{update()}, unless that is given
-other \code{data} or a right-hand side with no dot.
+Intervals do not allow for the selection of a model, and are too short after it. So the functions
+that give intervals, tests or ranks warn if their fit came from \code{step()}, with the class
+\code{pbsae_warning_search}. Use \code{many()} instead, which takes all the covariates and selects none.
+The warning stays after \code{update()}, unless you give \code{update()} other \code{data}, or a right-hand side
+with no dot.
 }
 
 \examples{

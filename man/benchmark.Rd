@@ -4,42 +4,58 @@
 \alias{benchmark}
 \title{Estimates that add up}
 \description{
-\code{benchmark} moves the estimates until their means, weighted by \code{pop_size}, are given figures. It
-works for every model and scale, and the intervals allow for it.
+\code{benchmark} adjusts the estimates so that their mean, weighted by \code{pop_size}, equals a given
+figure, overall or in each region. It works for every model and scale, and the intervals allow
+for the adjustment.
 }
 \section{The figures}{
 
+\code{benchmark} may be any of these.
 \itemize{
-\item A table from \code{survey::svyby()} or srvyr, or one figure from \code{svymean()}, \code{svytotal()},
-\code{svyciprop()}, \code{svyratio()} or \code{svycontrast()}: what the same survey has published. Its errors
-are those of the areas' own direct estimates, and more if its variances say so. All areas move.
-For \link{indicators}, name each statistic after its indicator. A statistic with another name than
-the response's gets a warning if its figures are not the response's. Quantiles are refused.
-\item \code{~1} or \code{~region}: the mean of the direct estimates, weighted by \code{pop_size}, overall or within
-each group. Only sampled areas count, and only they move. A design's own figures weight the
-areas otherwise, and a message says so if they differ.
-\item A number: an exact mean of all the areas, from outside the survey.
-\item A data frame: a row for each group, with its grouping columns, its mean as \code{value}, and
-optionally that figure's \code{variance}. Outside figures must be independent of the survey.
+\item \strong{The same survey's published estimates:} a table from \code{survey::svyby()} or srvyr, or one
+figure from \code{svymean()}, \code{svytotal()}, \code{svyciprop()}, \code{svyratio()} or \code{svycontrast()}. All
+areas are adjusted, sampled or not. Such a figure shares its sampling error with the areas'
+direct estimates, and the intervals allow for that. If its stated variance is greater than
+those errors explain, the excess is added as an independent error. For \link{indicators}, name each
+statistic after its indicator. If a statistic has another name than the response, and its
+values do not match the direct estimates, there is a warning. Quantiles are refused.
+\item \strong{\code{~1} or \code{~region}:} the mean of the direct estimates, weighted by \code{pop_size}, overall or
+within each region. Only sampled areas enter that mean, and only they are adjusted. A design's
+own estimate weights the areas by their survey weights instead, and a message says so if the
+two differ.
+\item \strong{A number:} the mean of all the areas, known exactly from outside the survey.
+\item \strong{A data frame} of figures from outside the survey. It has a row for each group, with the
+grouping columns, the group's mean as \code{value}, and optionally the \code{variance} of that figure.
+Such figures must be independent of the survey.
 }
 
-Figures are means or rates, on the original scale. With \code{total = TRUE}, outside figures are
-totals. So are those of a table that does not say which it holds, as after \code{subset()}. Without
-\code{pop_size}, rows count equally. Areas are benchmarked first, and \code{by} and \code{contrast} then combine
-them. Several \link{responses} each have their own figures.
+Figures are means or rates, on the original scale. With \code{total = TRUE}, figures from outside the
+survey are read as totals. A \code{svyby()} table records whether it holds means or totals, but
+\code{subset()} drops that record. Such a table is then also read as totals with \code{total = TRUE}, and
+as means otherwise.
+
+Without \code{pop_size}, the rows have equal weights. The areas are benchmarked first, and \code{by} and
+\code{contrast} then combine them. Each of several \link{responses} has its own figures.
 }
 
 \section{What is done}{
 
-An area's share of its group's gap is in proportion to its weight times its conditional variance.
-Under a transform or a family the move is made on the model's scale, so rates stay in range.
-Each replicate is benchmarked too, to its own direct estimates or its own true mean. So an exact
-outside figure shortens the intervals, and the survey's own figures lengthen them. The replicates
-of \link{indicators} have no direct estimates. There an inside benchmark is not redone, and adds a
-normal error of the size of its own move.
+Let area \eqn{i} have the share \eqn{w_i} of its group's population, the estimate \eqn{t_i}, and
+the conditional variance \eqn{g_i}. For the figure \eqn{F}, the benchmarked estimate is
+\deqn{t_i + \frac{w_i g_i}{\sum_j w_j^2 g_j} (F - \sum_j w_j t_j).}{
+t_i + w_i g_i / sum(w^2 g) * (F - sum(w t)).}
+So large and uncertain areas move most. Under a transform or a family, the adjustment is made on
+the model's scale, so rates stay within their range.
 
-These intervals come from joint draws, as do sums under a transform or a family. They keep \code{B}
-numbers for each area, and their \code{mc_se} is about 3\% of the half-width at \code{B} = 1,000.
+Each bootstrap replicate is benchmarked too, to its own direct estimates or to its own true mean.
+So an exact figure from outside shortens the intervals, and the survey's own figures lengthen
+them. The replicates of \link{indicators} have no direct estimates. There, a benchmark from the same
+survey is not repeated in each replicate. Each replicate instead gets a normal error, whose
+standard deviation is the adjustment that was made to the real estimates.
+
+The limits are quantiles of joint bootstrap draws, as they are for sums under a transform or a
+family. This keeps \code{B} numbers in memory for each area, and \code{mc_se} is about 3\% of the half-width
+at \code{B} = 1,000.
 }
 
 \examples{

@@ -38,10 +38,10 @@ ca_schools
 ca_counties
 }
 \description{
-Real data with a known truth. \code{ca_schools} is a sample from the 6,194 California schools with
-100 students or more, stratified by county: one school in ten, and at least five, but never
-all. Four small
-counties, chosen at random, are left unsampled. \code{ca_counties} is the same survey by county.
+Real data for which the true means are known. \code{ca_schools} is a sample from the 6,194 California
+schools with 100 students or more, stratified by county. It takes one school in ten and at least
+five from each county, but never all of a county's schools. Four small counties, chosen at
+random, are left unsampled. \code{ca_counties} summarises the same survey by county.
 }
 \examples{
 intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)

@@ -21,10 +21,10 @@ A unit-level transform's parameter is \code{"lambda"} or \code{"shift"}.}
 A numeric matrix with a row of two limits for each parameter, on the model's scale.
 }
 \description{
-A coefficient gets normal-theory limits, as in \code{\link[=tidy.pb_fit]{tidy.pb_fit()}}. A variance, or the correlation of
-a \code{sar()} or \code{ar1()} term, gets the limits of its profile likelihood. That is the restricted
-likelihood for \code{"reml"} and \code{"adj_reml"}, and has no adjustment, so a lower limit may be 0. For
-the areas' own intervals, use \code{\link[=pb_interval]{pb_interval()}}.
+A coefficient gets normal-theory (Wald) limits, as in \code{\link[=tidy.pb_fit]{tidy.pb_fit()}}. A variance, or the
+correlation of a \code{sar()} or \code{ar1()} term, gets profile likelihood limits. For \code{"reml"} and
+\code{"adj_reml"} these use the restricted likelihood. They never use the adjustment factor, so a
+lower limit may be 0. For the areas' own intervals, use \code{\link[=pb_interval]{pb_interval()}}.
 }
 \examples{
 fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)

@@ -4,25 +4,28 @@
 \alias{estimated}
 \title{Sampling variances that are estimates}
 \description{
-\code{D = estimated(variance, n, N, df, trend)} says that the variances come from the survey itself.
-A variance from a handful of units is far too noisy to be taken as known, so it is smoothed.
-\code{estimated()} is read inside \code{D}, as \code{sar()} is inside a formula, and is not a function to call.
+\code{D = estimated(variance, n, N, df, trend)} says that the sampling variances were estimated from
+the survey itself. A variance from a few units is far too noisy to be taken as known, so pbsae
+smooths it. \code{estimated()} has a meaning only inside \code{D}, as \code{sar()} has only inside a formula. It
+is not a function that you can call.
 }
 \section{Arguments}{
 
-The first four are given like \code{D}, and may be columns of \code{covariates}.
+The first four are given in the same ways as \code{D}, and may be columns of \code{covariates}.
 \itemize{
-\item \code{variance} (numeric): the estimated variances, such as \code{se^2}. One that is missing or zero
-comes from the trend.
-\item \code{n} (whole numbers): the sampled units in each area, or its clusters if the sample is
-clustered.
-\item \code{N} (numeric, optional): each area's population, for unsampled areas too. A small population's
-mean strays further from the regression, so the area effects get the variance \code{A + C / N}.
-\code{C} fades out if all areas have much the same \code{N}. Give \code{N} if you have it.
-\item \code{df} (numeric): each variance's degrees of freedom, by default \code{n - 1}. \code{Inf} marks one as
-known, and so does \code{n = N}, as zero.
-\item \code{trend} (a one-sided formula): what the log of a unit's variance depends on. It may use \code{n},
-\code{N} and any column, and is \code{~ log(n)} by default.
+\item \code{variance} (numeric): the estimated variances, such as \code{se^2}. A variance that is missing or
+zero is predicted from the trend (step 1 below).
+\item \code{n} (whole numbers): the number of sampled units in each area, or of sampled clusters if the
+sample is clustered.
+\item \code{N} (numeric, optional): each area's population, for unsampled areas too. The true mean of a
+small population tends to lie further from the regression, so the area effects get the variance
+\code{A + C / N}, as with \link[=many]{sized()}. \code{C} is phased out if the largest \code{N} is under twice the
+smallest. Give \code{N} if you have it. See also the table of sizes and weights in
+\code{vignette("which-call")}.
+\item \code{df} (numeric): the degrees of freedom of each variance, by default \code{n - 1}. With \code{df = Inf} a
+variance is taken as known. Where \code{n = N}, it is known to be zero.
+\item \code{trend} (a one-sided formula): the predictors of the log of the variance between units. It may
+use \code{n}, \code{N} and any column, and is \code{~ log(n)} by default.
 }
 
 A survey design supplies \code{variance}, \code{n} and \code{df}, and a \code{svyby()} result supplies \code{variance}.
@@ -30,19 +33,32 @@ A survey design supplies \code{variance}, \code{n} and \code{df}, and a \code{sv
 
 \section{What is done}{
 
-A trend is fitted to the variances over \eqn{1/n - 1/N}. The part of each variance that goes with
-its own area's residual is taken out, because in a skewed sample a low mean comes with a low
-variance. What is left is shrunk towards the trend, by as much as the areas' variances agree.
-An outlier, whose variance is further from the others' than its degrees of freedom explain, has
-no say in that link and is hardly shrunk. With under about ten units, it can seldom be told.
-Under a \code{transform} all this is on the model's scale, so give raw variances, not smoothed ones.
+\enumerate{
+\item \strong{Trend.} Each variance is divided by \eqn{1/n - 1/N}, which gives a variance between units.
+A log-linear regression on \code{trend} is fitted to these: a generalised variance function.
+\item \strong{Dependence on the estimate.} In a sample from a skewed population, a low mean comes with a
+low estimated variance, which would give low means too much weight. So the ratios of variance
+to trend are regressed on the areas' residuals, and that dependence is removed.
+\item \strong{Shrinkage.} With the remaining ratio \eqn{r}, the smoothed variance is the trend times
+\eqn{(df \cdot r + d_0) / (df + d_0)}{(df r + d0) / (df + d0)}. The prior degrees of freedom
+\eqn{d_0}{d0} are estimated: they are large if the variances follow the trend closely.
+}
 
-In a Fay-Herriot model each replicate draws the true variances, trend and all, from what the data
-say of them. Models that tie areas together take the smoothed variances as known.
-\code{vignette("algorithm")} has the details, and \code{vignette("coverage")} the evidence.
+A variance is an outlier if it is further from the others than its degrees of freedom can
+explain. An outlier gets little weight in step 2, and is hardly shrunk. With under about ten
+sampled units, an outlier can seldom be detected.
 
-With under about 100 degrees of freedom, a true variance that grows with the true mean cannot be
-told from skewness, and is evened out too. Put what predicts it in \code{trend}.
+Under a \code{transform}, these steps are done on the transformed scale. So give raw variances, and
+not smoothed ones.
+
+In a Fay-Herriot model, each bootstrap replicate draws the true variances from their posterior
+distribution, which includes the uncertainty of the trend. In models whose areas are correlated,
+the smoothed variances are taken as known. \code{vignette("algorithm")} has the details, and
+\code{vignette("coverage")} has the evidence.
+
+A true variance may grow with the true mean. With under about 100 degrees of freedom, that cannot
+be distinguished from skewness, so step 2 removes it too. To keep it, put a covariate that
+predicts the variance in \code{trend}.
 
 \code{\link[=summary.pb_fit]{summary.pb_fit()}}, \code{\link[=augment.pb_fit]{augment.pb_fit()}} and \code{plot()} show the raw and the smoothed variances.
 }

@@ -10,62 +10,80 @@ every row of the census in \code{newdata}. See \code{vignette("poverty")}.
 }
 \section{The model}{
 
-Its random part is \code{(1 | area)} or \code{(1 | region/area)}. \code{by} may be those areas, larger regions,
-or groups that cut across them. A survey design as \code{data} brings in its weights, and its clusters
-as one more term. You may also write that term, as in \code{(1 | area/cluster)}, if the census lacks
-it.
+The random part is \code{(1 | area)} or \code{(1 | region/area)}. \code{by} may be those areas, larger regions,
+or groups that cut across them. If \code{data} is a survey design, its weights are used, and its
+clusters get one more random intercept. You may also write that term yourself, as in
+\code{(1 | area/cluster)}, if the census has no such column.
 
 \code{transform} may be \code{"log"}, \code{"log_shift"} for \eqn{\log(y + s)}, or \code{"box_cox"} for
 \eqn{(y^\lambda - 1) / \lambda}. The shift \eqn{s} and the power \eqn{\lambda} (from -1 to 2) are
-estimated by REML, and the intervals allow for that. If a response is negative, zero or nearly
-zero, \code{"log"} and \code{"box_cox"} shift all of them, so that the least is a tenth of its distance
-from the mean. If most responses are 0, \code{"box_cox"} gives way to the log, with a message.
-Under a transform, \code{by} without \code{indicator} gives the mean. A single row's target,
-and a group's when there is no census, is the expected response given the covariates and the
-area's effect.
+estimated by REML, and the intervals allow for their uncertainty.
+\itemize{
+\item \code{"log"} and \code{"box_cox"} need positive responses. If any is negative or zero, a constant is
+added to all of them, so that the smallest becomes \code{(mean(y) - min(y)) / 10}. If the smallest
+is positive but nearly zero, a smaller constant is added.
+\item If most responses are 0, the log is used in place of \code{"box_cox"}, with a message.
+\item Under a transform, \code{by} without \code{indicator} gives each group's mean. The target of a single row
+is its expected response, given the covariates and the area's effect. So is the target of a
+group when there is no census.
+\item A back-transform can give huge values. So a simulated response, after any shift, is kept
+between 1/100 of the survey's smallest response and 100 times its largest. There is a warning
+if this cuts off high values. If the survey's smallest response is exactly 0, no simulated one
+is negative.
+}
 
-A back-transform can explode. So a simulated response, after any shift, stays within a factor of
-100 of the survey's least and greatest, and there is a warning if that cuts off high ones. If the
-survey's least is exactly 0, none is negative.
+\code{errors = "empirical"}, the default, relaxes the model in three ways.
+\enumerate{
+\item The units' errors are drawn from the survey's own residuals.
+\item Each area has its own error variance, and its own multiplier of the covariates' effects. Both
+are shrunk towards the values that are common to all areas.
+\item The model's bias is estimated from the survey. In each area, the indicator of the sampled
+units is compared with the model's prediction for those same units. A Fay-Herriot model of
+these differences corrects each estimate and lengthens its interval. So as an area's sample
+grows, its estimate tends to the direct one. \code{\link[=pb_diagnose]{pb_diagnose()}} says how much the standard errors
+grew.
+}
 
-\code{errors = "empirical"} draws errors from the survey's own residuals, and gives each area a spread
-and a slope of its own, shrunk towards the common ones. It also lets the survey check the model:
-what the model misses in the areas' own samples moves each estimate and lengthens its interval.
-So as an area's sample grows, its estimate tends to the direct one. \code{\link[=pb_diagnose]{pb_diagnose()}} says how much
-was added. \code{"normal"} is the model of sae and emdi, with no such check. Real incomes seldom
-follow it, and its intervals can then cover far too little.
+\code{errors = "normal"} is the model of sae and emdi, with none of these. Real incomes seldom follow
+that model, and its intervals can then cover far less often than 95\%.
 }
 
 \section{The census}{
 
-\code{newdata} has a row for each unit, with the model's covariates and areas. The survey's units need
-not be identifiable in it, and all its rows are predicted. If they are identifiable, give the
-census as \code{data}, with a missing response where a unit is not sampled, and say so with
-\code{pop_size = 1}. Sampled units then count with their own values. That keeps the census in the fit,
-and takes several times the memory. Without \code{pop_size = 1} or \code{indicator}, a table in which most
-rows have a response is a survey with non-response, and a message says which was assumed.
+\code{newdata} has a row for each unit of the population, with the model's covariates and areas. You
+need not know which of its rows were sampled: all of them are predicted.
 
-A row takes 64 bytes, and 4 for each covariate. The limit is \code{options(pbsae.max_memory)}, which
-by default allows 60 million rows with 15 covariates.
+If you can link the sample to the census, give the census as \code{data}, with a missing response for
+each unit that was not sampled, and say so with \code{pop_size = 1}. The sampled units then enter with
+their observed values. The fit then holds the whole census, and takes several times as much
+memory. Without \code{pop_size = 1} or \code{indicator}, a table in which most rows have a response is read
+as a survey with non-response, and not as a census. A message says which was assumed.
+
+A census row takes 64 bytes, and 4 more for each covariate. The limit is
+\code{options(pbsae.max_memory)}, which by default allows 60 million rows with 15 covariates.
 }
 
 \section{A census of cells}{
 
 With \code{pop_size}, a row stands for that many units, such as the households of a grid square. The
 result is that of the census with each row repeated: every unit has the row's covariates,
-\code{threshold} and \code{pop_weights}, and an error of its own. \code{pop_weights} cannot do this, since a
-row's people share one income.
+\code{threshold} and \code{pop_weights}, and an error of its own. \code{pop_weights} cannot do this job, because
+it counts people who share one income: see the table of sizes and weights in
+\code{vignette("which-call")}.
 \itemize{
-\item Fit the model to the covariates as the cells have them. A model of households' own covariates
-gives biased estimates from cells' means, and there is a warning if much variance is lost.
-\item Sizes are whole numbers. To round estimated sizes \code{N}, sort the rows by area and use
+\item Fit the model to the covariates in the form that the cells have. If the model is fitted to
+households' own covariates but the census has only the cells' means, the simulated households
+vary too little, and the estimates are biased. There is a warning if much variance is lost.
+\item Sizes must be whole numbers. To round estimated sizes \code{N}, sort the rows by area and use
 \code{diff(c(0, round(cumsum(N))))}, which keeps each area's total to within 1.
-\item A row of size 0 is left out, and in \code{newdata} it may lack its covariates. Each \code{by} group must
-have some units.
-\item If the census is \code{data}, a row with a response has size 1, and the others count the unsampled.
+\item A row of size 0 is left out, and in \code{newdata} its covariates may be missing. Each \code{by} group
+must have some units.
+\item If the census is \code{data}, a row with a response has size 1, and the sizes of the other rows are
+numbers of unsampled units.
 }
 
-Time grows with the units, and memory with the rows, each of which takes 24 bytes more. An R
+The time grows with the number of units. The memory grows only with the number of rows, each of
+which takes 24 bytes more than a row of a full census. But an indicator that is your own R
 function needs all of a group's units at once, at 160 bytes each.
 }
 
@@ -75,37 +93,45 @@ function needs all of a group's units at once, at 160 bytes each.
 \code{"mean"} \tab the mean \cr
 \code{"headcount"} \tab the share strictly below \code{threshold} \cr
 \code{"gap"}, \code{"severity"} \tab the mean of \eqn{1 - y / \code{threshold}}, or of its square, with 0
-for those not below it \cr
+for units at or above \code{threshold} \cr
 \code{"gini"} \tab the Gini coefficient \cr
-\code{"quintile_share"} \tab the mean of the top fifth over that of the bottom fifth; 1,000 at most
-\cr
+\code{"quintile_share"} \tab the mean of the top fifth divided by that of the bottom fifth; at most
+1,000 \cr
 \code{"median"}, \code{"q10"}, \code{"q2.5"} \tab percentiles: as \code{quantile()} gives them if the group's weights
-are equal, and otherwise the value at which the weights reach that share \cr
+are equal, and otherwise the value at which the cumulative weight reaches that share \cr
 }
-Every unit counts \code{pop_weights} times. A list may also hold named functions that return one
-number. Each takes \code{y}, and by name any of \code{weights} (or \code{pop_weights}) and \code{threshold}, as
-emdi's do. They run in R, once for each group and simulated census, so are slower.
+Every unit counts \code{pop_weights} times.
+
+\code{indicator} may also be a list that holds named functions of your own, each of which returns one
+number. As in emdi, each takes \code{y}, and may have arguments named \code{weights} (or \code{pop_weights}) and
+\code{threshold}. They run in R, once for each group in each simulated census, so they are slower.
 
 With \code{total = TRUE}, the mean becomes a total, and the headcount the number of poor people.
 
 \code{estimate} is the empirical best predictor, and does not depend on \code{seed}. \code{direct} is the
-indicator of the group's sampled units, weighted by the survey weights times \code{pop_weights}. The
-interval is read off one simulated census for each replicate. These come from an approximate
-posterior of the parameters and effects, made from the bootstrap's errors, and not from the
-pivot of Chatterjee, Lahiri and Li.
-\code{mspe_interval()} gives the
-estimate plus or minus 1.96 times the root of those censuses' mean squared error.
+indicator of the group's sampled units, weighted by the survey weights times \code{pop_weights}.
+
+Each bootstrap replicate simulates one census, and the limits are quantiles of the indicator over
+these censuses. Their parameters and area effects are drawn from an approximate posterior
+distribution: the estimates plus the bootstrap's estimation errors. So these limits do not come
+from the pivot of Chatterjee, Lahiri and Li. \code{mspe_interval()} gives the estimate plus or minus
+1.96 times the root mean squared error over the same censuses.
 }
 
 \section{Reusing the simulation}{
 
-\code{\link[=pb_boot]{pb_boot()}} keeps \code{B} draws of each target, and not the census. Other levels, tests, ranks,
-contrasts and benchmarks need no new simulation, and neither do some of the same indicators.
-Ranks and contrasts are within each indicator. The mean, headcount, gap and severity can also be
-averaged over larger groups with \code{by}, and only they can meet a \link{benchmark}. With several of
-them, a table of outside figures has a column \code{indicator}. Anything else needs \code{newdata} again.
-A region has the same estimate and interval from its areas as from the census, but for Monte
-Carlo error.
+\code{\link[=pb_boot]{pb_boot()}} keeps \code{B} draws of each target, and not the census. These need no new simulation:
+\itemize{
+\item other confidence levels, tests, ranks and contrasts. Ranks and contrasts are made within each
+indicator;
+\item a subset of the indicators that were simulated;
+\item for the mean, headcount, gap and severity, averages over larger groups with \code{by}. A region gets
+the same estimate and interval from its areas as from the census, apart from Monte Carlo error;
+\item a \link{benchmark}, which only those four indicators can have. With several of them, a table of
+figures from outside the survey needs a column \code{indicator}.
+}
+
+For anything else, give the census as \code{newdata} again.
 }
 
 \examples{

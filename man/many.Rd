@@ -6,72 +6,84 @@
 \alias{sized}
 \title{Many covariates, smooth curves, and areas of different sizes}
 \description{
-Three terms for the formula of any verb. They work in every family, with tables, designs, units
-and \link{indicators}, and beside every term of \code{\link[=pb_fit]{pb_fit()}}. Each has a variance that every replicate
-estimates again, so the intervals allow for what the model learns from the data. They are not
-functions: they have a meaning only in a formula, each added on its own.
+\code{many()}, \code{s()} and \code{sized()} are terms for a model's formula. They work in every family, with
+tables, designs, units and \link{indicators}, and together with every term of \code{\link[=pb_fit]{pb_fit()}}. Each has a
+variance parameter that is estimated again in every bootstrap replicate, so the intervals allow
+for its uncertainty. They are not functions: add each to the formula with \code{+}, and not inside an
+interaction or another call.
 }
 \details{
-\code{many()} and \code{s()} count as covariates. With no other random term, an area-level model keeps an
-effect for each row. \code{target = "fixed"} and the synthetic estimate include them. A fit keeps what
-it needs to predict \code{newdata}, and warns if that lies far outside the sample.
+\code{many()} and \code{s()} count as covariates. So an area-level model with no other random term keeps
+its random effect for each row, and \code{target = "fixed"} and the synthetic estimate include these
+terms. A fit can predict \code{newdata}, and warns if the covariates there lie far outside the
+sample's range.
 }
 \section{Covariates with no search}{
 
-\code{many(...)} takes covariates whose effects are shrunk towards 0, so that none need be chosen.
-Name them as in \code{dplyr::select()}: \code{many(age:income, starts_with("sat_"), all_of(names))}. Write
-the one or two that you trust most as ordinary terms too, so that they are not shrunk.
+\code{many(...)} takes covariates whose coefficients are shrunk towards 0, as in ridge regression, so
+that you need not select among them. Name them as in \code{dplyr::select()}:
+\code{many(age:income, starts_with("sat_"), all_of(names))}. Also write the one or two that you trust
+most as ordinary terms, so that they are not shrunk.
 \itemize{
 \item It takes columns, and not expressions such as \code{log(x)} or \code{factor(x)}: compute those in the
 table.
-\item Columns may be numbers, logicals, dates or categories. Their units and their order do not
-matter.
-\item There may be more columns than areas, up to 1,000 with each category counted as one. The time
-grows with the cube of their number.
-\item Constant columns are ignored, and a column that is there twice counts once. A wild value is cut
-off, at about 11 standard deviations. A missing value is an error, unless
-\code{na.action = na.omit}.
+\item Columns may be numbers, logicals, dates or categories. They are standardised, so their units
+and their order do not matter.
+\item There may be more columns than areas, up to 1,000. Each category of a factor counts as one
+column. The time grows with the cube of the number of columns.
+\item Constant columns are ignored, and a column that is there twice counts once. Extreme values are
+winsorised: for a normal column, at about 11 standard deviations from the mean. A missing value
+is an error, unless \code{na.action = na.omit}.
 \item The response, its variance, the weights, the design's clusters and the columns that name the
-areas or groups are always left out, with a message. A column that only copies one of them,
-such as a standard error beside \code{D}, is left out too, unless you name it. Other results of the
-same survey cannot be recognised: leave them out, since their sampling errors go with the
-response's.
+areas or groups are always left out, with a message. So is a column that is a monotone function
+of one of them, such as the standard error when \code{D} is the variance, unless you name that
+column itself.
+\item pbsae cannot recognise other estimates from the same survey. Leave them out yourself, because
+their sampling errors are correlated with those of the response.
 }
 
-It has two variances in \code{\link[=pb_variances]{pb_variances()}}. \code{many_linear} is that of straight-line effects, and
-\code{many_curved} that of curves and interactions. Each is the variance that it adds to a typical
-row, so it can be set beside \code{A}. With very few areas or distinct values, there is no curved
-part.
+\code{many()} has two variances in \code{\link[=pb_variances]{pb_variances()}}. \code{many_linear} is for linear effects.
+\code{many_curved} is for a Gaussian process in the covariates, which fits curves and interactions.
+Each is the variance that its part adds to a typical row, so you can compare it with \code{A}. With
+very few areas or distinct values, there is no curved part.
 
-In a unit-level model, give the areas' columns as \code{covariates}. They are joined to the sample and
-to \code{newdata} alike, and a census does not grow by them. The census's area means of the units'
-covariates are often useful there. \code{many()} and \code{s()} are not linear, so where their columns vary
-within areas, \code{newdata} needs a row for each unit or cell, and not the areas' means.
+In a unit-level model, give the area-level columns as \code{covariates}. They are joined both to the
+sample and to \code{newdata}, but are stored once for each area, and not for each row of a census. The
+census's area means of the unit-level covariates are often useful there.
+
+\code{many()} and \code{s()} are not linear in their columns. So if those columns vary within areas,
+\code{newdata} needs a row for each unit or cell, and not the areas' means.
 }
 
 \section{Smooth curves}{
 
-\code{s(x)} is a curve whose smoothness is estimated, and \code{s(x, z)} a surface. They take the arguments
-of \code{\link[mgcv:s]{mgcv::s()}}, such as \code{k}, \code{bs} and \code{by}, for any basis with one penalty, but not \code{sp}, \code{id} or
-\code{fx}. The part that is not penalised, such as the straight line, is among the coefficients as
-\verb{s(x).1}. With \code{method = "reml"} the fit is that of \code{mgcv::gam()}. A function \code{s} of your own
-keeps its meaning.
+\code{s(x)} is a penalised spline whose smoothness is estimated, and \code{s(x, z)} is a surface. They take
+the arguments of \code{\link[mgcv:s]{mgcv::s()}}, such as \code{k}, \code{bs} and \code{by}, for any basis with one penalty, but not
+\code{sp}, \code{id} or \code{fx}. The part that is not penalised, such as the straight line, is among the
+coefficients as \verb{s(x).1}. With \code{method = "reml"} the fit is that of \code{mgcv::gam()}. If you have
+defined a function called \code{s}, the formula uses yours.
 }
 
 \section{Areas of different sizes}{
 
-Small areas often stray further from the regression than large ones, and are then covered too
-seldom. \code{sized(1 | area, N)} is an effect for each area, of variance \eqn{A + C / N}. In
-\code{\link[=pb_variances]{pb_variances()}}, \eqn{A} has the name of the areas' column, and \eqn{C} is \code{C}. Beside
-\code{(1 | area)} or \code{bym2(1 | area, W)}, it adds only \eqn{C / N}. \code{estimated(N = )} adds the same
-term.
-
-\code{N} is the whole area's population: a positive column or expression, the same in all the area's
-rows. It does not make the target a finite population, which \code{pop_size} does. An area of \code{data}
-keeps its \code{N}, and \code{newdata} or \code{covariates} must give that of any other. An unsampled area
-counts as having at least a tenth of the smallest sampled \code{N}, with a warning. If the largest \code{N}
-is under 1.05 times the smallest, there is no \code{C}. With \link{indicators}, it must be on the smallest
-areas.
+The true means of small areas often lie further from the regression than those of large areas.
+With one variance for all, the intervals of the small areas are then too short.
+\code{sized(1 | area, N)} gives each area a random effect of variance \eqn{A + C / N}. In
+\code{\link[=pb_variances]{pb_variances()}}, \eqn{A} has the name of the areas' column, and \eqn{C} is \code{C}. If the formula
+also has \code{(1 | area)} or \code{bym2(1 | area, W)}, then \code{sized()} adds only \eqn{C / N}.
+\code{D = estimated(N = )} adds the same term.
+\itemize{
+\item \code{N} is the population of the whole area: a positive column or expression, with the same value
+in all the area's rows.
+\item \code{N} does not make the target a finite population: \code{pop_size} does that. See the table of sizes
+and weights in \code{vignette("which-call")}.
+\item An area that is in \code{data} always keeps the \code{N} that it has there. For any other area, \code{newdata}
+or \code{covariates} must give \code{N}.
+\item If the \code{N} of an unsampled area is under a tenth of the smallest sampled \code{N}, it is raised to
+that tenth, with a warning.
+\item If the largest \code{N} is under 1.05 times the smallest, \eqn{C} is left out.
+\item With \link{indicators} and nested areas, \code{sized()} must be the term of the lowest level of areas.
+}
 }
 
 \examples{

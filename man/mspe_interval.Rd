@@ -43,26 +43,27 @@ mspe_interval(
 )
 }
 \arguments{
-\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
-its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here. The left side may be
-several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
+\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Its left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. In place of a formula you may give a model: a
+\code{pb_fit}, a \code{pb_responses} (the models of several responses), a \code{\link[=pb_model]{pb_model()}}, a fit from
+\code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps its own estimator unless
+\code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused if pbsae would not
+reproduce its parameters and its likelihood.}
 
-\item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
-whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{data}{A data frame of any kind, including an sf object. For a \code{survey::svyby()} result,
+\code{area} defaults to its domains and \code{D} to its squared standard errors. A row with a missing
+response is left out of the fit, and is still predicted. \code{data} may also be a survey design:
+see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
-known covariance matrix. Like \code{area},
-\code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
-by them. Without \code{D} the residual variance is estimated.}
+\item{D}{The sampling variances of direct estimates: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0
+or more), or a known covariance matrix. Without \code{D}, the rows are units and the residual
+variance is estimated. Like \code{area}, \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it may be a bare
+column, a column's name in quotes, an expression such as \code{SD^2}, or a vector. If the names of a
+vector or matrix are the areas, it is matched by name.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
+\item{area}{The column that names the area of each row, or \code{c(a, b)} for several columns.}
 
 \item{method}{A string: the estimator of the variances, as in \code{\link[=pb_fit]{pb_fit()}}.}
 
@@ -71,31 +72,33 @@ by them. Without \code{D} the residual variance is estimated.}
 \item{floor}{\code{NULL} or a number: a lower bound on the random-effect variances, in the fit and in
 every replicate, on the model's scale. See "Zero variances" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is
-the residual variance over its weight. They are not survey weights.}
+\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is the
+residual variance divided by its weight. They are not survey weights: see the table of sizes
+and weights in \code{vignette("which-call")}.}
 
-\item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
+\item{residual}{Errors that are correlated over time, written as \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
-\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function, or a family object
+with its default link: see \link{rates}. Or \code{"multinomial"} or \code{"two_part"}: see \link{parts}. For
+several \link{responses}, \code{family} and \code{transform} may be lists, named by response.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
-Give the response and \code{D} on the original scale, rates as proportions: \code{D} is converted by the
-delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too, and
-\code{estimate} is the conditional mean there.}
+Give the response and \code{D} on the original scale, and rates as proportions. \code{D} is converted by
+the delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too:
+\code{estimate} is the mean of the back-transformed target, given the data.}
 
-\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
-\code{"arcsine"}.}
+\item{n_eff}{The effective sample size of each rate (numeric): its sample size divided by its
+design effect. It goes with \code{family = binomial}, or takes the place of \code{D} under
+\code{transform = "arcsine"}.}
 
-\item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
-by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
-from this table too.}
+\item{covariates}{A data frame with one row for each area, which is joined to \code{data} by \code{area}.
+Areas that are in this table but not in \code{data} are predicted as unsampled, after those of
+\code{data}. With no \code{area}, the table is joined by the grouping columns of the random terms, and
+adds no rows. Columns that \code{newdata} lacks are taken from this table too.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -103,20 +106,22 @@ and \code{newdata}, naming them.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
-Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: each mean or rate is multiplied by \code{pop_size}, or by the number
+of people in the census. The limits, the standard errors, \code{null}, and \code{benchmark} figures from
+outside the survey are then totals too.}
 
-\item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
-response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
-\code{\link[=pb_interval]{pb_interval()}}.}
+\item{target}{A string: \code{"signal"} for a row's fixed part plus its random effects,
+\code{"observation"} for a new response in that row, with its error, or \code{"fixed"} for the fixed part
+alone. See "Targets" in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{indicator}{What to estimate in each \code{by} group of a census, such as \code{"headcount"} or
 \code{"gini"}: a character vector, or a list that may also hold named functions. See \link{indicators}.}
@@ -126,35 +131,40 @@ response there, with its error, or \code{"fixed"} for the population's line. See
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
 \item{type}{A string:
 \itemize{
 \item \code{"mspe"}: the second-order estimate of the mean squared prediction error. That is
-\eqn{g_1 + g_2 + 2 g_3}{g1 + g2 + 2 g3}, less a term for the bias of the chosen estimator, and
-never below \eqn{g_2}{g2}. "Which standard error to publish" defines these parts.
+\eqn{g_1 + g_2 + 2 g_3}{g1 + g2 + 2 g3}, minus a term for the bias of the variance estimator,
+and never below \eqn{g_2}{g2}. "Which standard error to publish" defines these parts.
 \item \code{"cox"}: the variance \eqn{g_1}{g1} alone, as if the parameters were known.
 \item \code{"direct"}: the direct estimate and its sampling variance; \code{NA} where there is none. For a
 unit-level model it is the sample mean, with its mean squared error under the model.
-\item \code{"synthetic"}: the regression alone, and the random effects' variance (the paper's eq. 3.25).
+\item \code{"synthetic"}: the regression alone, with the variance of the random effects (eq. 3.25 of
+Chatterjee, Lahiri and Li 2008).
 }}
 
 \item{level}{The coverage wanted: a number between 0 and 1.}
 
-\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
-level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
-Bonferroni's bound.}
+\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once with probability \code{level}.
+Each target's own interval then has the same, higher level, and is always equal-tailed with
+smooth quantiles. Normal-theory intervals use Bonferroni's bound.}
 
-\item{calibrate}{The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
-round costs a few plain calls; otherwise about 100, and only one is offered. With
-\code{simultaneous}, each margin is calibrated. See \code{vignette("comparing")} for when it helps.}
+\item{calibrate}{The number of rounds of bootstrap calibration: 0, 1 or 2. A round changes the
+nominal level until the coverage in the bootstrap samples is \code{level}. With one variance
+parameter, a round takes as long as a few calls without it. With more parameters it takes about
+100 times as long, and only one round is offered. With \code{simultaneous}, each target's own
+interval is calibrated. See \code{vignette("comparing")} for when calibration helps.}
 
 \item{B}{The number of replicates for \code{calibrate}, or \code{"auto"}, as in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
-counts with several terms or a finite population, and for limits that are read off draws.}
+\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the greatest number of
+replicates (a whole number). There is a warning if \code{B_max} is reached first. The default
+tolerance is 0.05 for counts with several random terms or a finite population, and for limits
+that are quantiles of draws (see \code{quantiles}).}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -167,20 +177,23 @@ A tibble with one row for each target, or an sf object if the rows have geometry
 \item the identifiers, under their own names: \code{area}, \code{by} or the grouping columns; \code{row} if there
 are none; \code{contrast} for contrasts; then \code{response}, for several \link{responses}, and \code{indicator},
 if it was given;
-\item \code{direct}: the direct estimate, or \code{NA};
+\item \code{direct}: the direct estimate, which uses only the target's own sample, or \code{NA};
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
-\item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method}. For rates and on a transformed scale, a limit that
-would leave out the estimate is moved to it, if \code{level} is 0.5 or more;
-\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
-\item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
-own coefficient of variation;
+\item \code{lower}, \code{upper}: the limits. For rates and under a transform, the interval always contains the
+estimate if \code{level} is 0.5 or more: a limit is moved to the estimate if need be;
+\item \code{level}, \code{type}, \code{method}: the arguments that were used;
+\item \code{mc_se}: the Monte Carlo standard error of a limit, or \code{NA} if nothing was simulated;
+\item \code{cv_factor}: the factor by which \code{\link[=pb_table]{pb_table()}} multiplies the coefficient of variation before it
+sets the flag. It is 1, except for a difference or a rare share;
 \item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it;
-\item \code{doubt} (character): \code{"none"}, or why the sample contradicts this row. See \link{survey_checks}.
+\item \code{doubt} (character): \code{"none"}, or the name of a check in which the sample contradicts the model
+for this row. See \link{survey_checks}.
 }
 
-The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.
-Failures are left out with a message, a warning above 1\% and an error above 10\%.
+The attribute \code{B} is the number of replicates, and \code{failed} is the number that could not be
+refitted. Those are left out. That gives a message, or a warning if they are over 1\% of the
+replicates, or an error if they are over 10\%.
 }
 \description{
 Intervals of the form estimate \eqn{\pm z} standard errors, as users of the sae package make
@@ -192,18 +205,23 @@ The mean squared prediction error (MSPE) has three parts:
 \itemize{
 \item \eqn{g_1 = \sigma_T^2}{g1}, the target's variance given the data, if all parameters were known.
 In a Fay-Herriot model it is \code{A * D / (A + D)};
-\item \eqn{g_2}{g2}, which estimating the coefficients adds;
-\item \eqn{g_3}{g3}, which estimating the variances adds.
+\item \eqn{g_2}{g2}, the variance that comes from estimating the coefficients;
+\item \eqn{g_3}{g3}, the variance that comes from estimating the variance parameters.
 }
 
-Publish the \code{se} of \code{pb_interval()}, and make coefficients of variation from it, as \code{\link[=pb_table]{pb_table()}}
-does. It is the root of the bootstrap's MSPE, corrected for its bias: \code{mspe_corrected} in
-\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The 95\% interval's half-width is never more than 2.55 times it. It errs
-on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
-true error when \code{A} is a tenth to a quarter of \code{D}, where the plain \code{mspe} is 1.3 to 1.75 times.
-The \code{se} of \code{mspe_interval()} is the one that matches sae's. That of \code{type = "cox"} is the root
-of \eqn{g_1}{g1} alone, and is too small. Publish \code{lower} and \code{upper} as they are: they are
-not \code{estimate} plus or minus a multiple of \code{se}.
+Publish the \code{se} of \code{pb_interval()}, and compute coefficients of variation from it, as
+\code{\link[=pb_table]{pb_table()}} does. It is the square root of the bootstrap MSPE, corrected for its bias:
+\code{mspe_corrected} in \code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The correction is limited, so that the half-width of the
+95\% interval is at most 2.55 times \code{se}.
+
+\code{se} tends to be too large when \code{A} is small. When \code{A} is a tenth to a quarter of \code{D}, \code{se^2} is
+1.1 to 1.3 times the true MSPE. The uncorrected \code{mspe} is then 1.3 to 1.75 times the true MSPE.
+
+The \code{se} of \code{mspe_interval()} is the one that matches the sae package. With \code{type = "cox"}, \code{se}
+is the square root of \eqn{g_1}{g1} alone, and is too small.
+
+Publish \code{lower} and \code{upper} as they are: they are not \code{estimate} plus or minus a multiple of
+\code{se}.
 }
 
 \examples{

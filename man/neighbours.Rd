@@ -5,30 +5,34 @@
 \title{Neighbours}
 \description{
 \code{W} says which areas are neighbours, in \code{sar(1 | area, W)}, \code{bym2(1 | area, W)} and
-\code{\link[=pb_diagnose]{pb_diagnose()}}. It is matched to the areas by name. It may have islands, and areas that the data
-lack: those are unsampled, and still join their neighbours.
+\code{\link[=pb_diagnose]{pb_diagnose()}}. It is matched to the areas by name. It may have islands, which are areas with no
+neighbours. It may also have areas that the data lack. Those are taken as unsampled, and stay in
+the map, so that their neighbours remain connected through them.
 }
 \section{Pairs}{
 
-A table with a row for each pair, in either order. Pair an island with itself.
+A table with a row for each pair of neighbours, in either order. To declare an island, pair it
+with itself.
 \itemize{
-\item Of more than two columns, the two that hold the areas are read. A column named \code{weight} or
-\code{weights} gives the weight of the second area for the first. If no pair is listed in both
-orders, each weight counts both ways.
-\item An area may be named on its first row alone, as in the US Census Bureau's adjacency file, if
-the pairs are listed in both orders.
+\item If the table has more than two columns, the two that hold the areas' names are used.
+\item A column named \code{weight} or \code{weights} gives \eqn{W_{ij}}, where \eqn{i} is the row's first area
+and \eqn{j} its second. If no pair is listed in both orders, \eqn{W_{ji}} gets the same weight.
+\item The first column may be blank where it would repeat the row above, as in the US Census Bureau's
+adjacency file. The pairs must then be listed in both orders.
 \item A cell may list several neighbours, with commas, semicolons, bars or spaces between them.
 }
 }
 
 \section{Polygons}{
 
-An sf table with the areas' column. Polygons that share a point are neighbours. So are those
-within about 1 cm, as in \code{spdep::poly2nb()}, or within 1.5e-8 if the map has no coordinate
-system. Wider gaps, of up to a thousandth of a polygon's size, are reported and not joined.
+An sf table with the column that names the areas. Polygons that share a point are neighbours. So
+are polygons within about 1 cm of each other, as in \code{spdep::poly2nb()}, or within 1.5e-8 if the
+map has no coordinate system. Polygons with a wider gap are not neighbours, but pbsae reports the
+gaps that are under a thousandth of a polygon's size.
 
-Rows with the same name are one area, such as its islands or its years. If other areas lie
-between them, they may be two places that share a name, and pbsae says so.
+Rows with the same name are one area: for example its separate islands, or its rows for several
+years. If other areas lie between such polygons, they may be two places that share a name, and
+pbsae says so.
 }
 
 \section{Lists and matrices}{
@@ -37,13 +41,14 @@ An \code{nb} or \code{listw} object from spdep, or a square matrix, dense or spa
 its \code{region.id}, or its row and column names. Without names they are 1, 2, and so on. To leave
 areas out of an \code{nb}, use \code{subset()}, which numbers the neighbours again.
 
-spdep names areas after the rows of the map. If the names are also the row names of the data,
-they could mean rows or areas:
-\itemize{
-\item If the data have polygons, the meaning under which all neighbours touch is taken.
-\item Otherwise the ids of a GAL or GWT file are areas, and row names that show a sorted or filtered
-table are rows.
-\item Otherwise pbsae says which meaning it took.
+By default spdep names the areas by the row names of the map, such as 1, 2, 3. If those names are
+also the row names of the data, then "3" could mean the row named 3 or the area whose code is 3.
+pbsae decides in this order:
+\enumerate{
+\item If the data have polygons, it takes the meaning under which all neighbours touch.
+\item The ids of a GAL or GWT file are codes of areas.
+\item Row names that are not 1, 2, 3, ... in order, as in a sorted or filtered table, mean rows.
+\item In any other case, pbsae says which meaning it took.
 }
 
 To leave no doubt, name the areas: \code{attr(W, "region.id") <- as.character(map$area)}.
@@ -51,17 +56,17 @@ To leave no doubt, name the areas: \code{attr(W, "region.id") <- as.character(ma
 
 \section{Weights}{
 
-\code{sar()} uses the weights of a matrix, a \code{listw} or a column \code{weight} as they are, and
-standardises the rows of the rest. \code{bym2()} needs symmetric weights, and takes standardised rows
-as plain neighbours.
+\code{sar()} uses the weights of a matrix, a \code{listw} or a column \code{weight} as they are. For any other
+form of \code{W}, it scales each row to add up to 1. \code{bym2()} needs symmetric weights. It reads a
+row-standardised \code{W} as weights of 1 for all neighbours.
 }
 
 \section{What is reported}{
 
-A message counts the areas, links, islands and connected parts if \code{W} has areas that the data
-lack, or is in several pieces. Pairs that declare all their islands may be in pieces without a
-message. It is a warning if most areas are islands, or if every area is a neighbour of every
-other.
+If \code{W} has areas that the data lack, or if the map is not connected, a message counts the areas,
+links, islands and connected parts. A table of pairs that declares all its islands gets no
+message for being in several parts. There is a warning if most areas are islands, or if every
+area is a neighbour of every other.
 }
 
 \examples{

@@ -7,15 +7,16 @@
 \alias{pb_parts}
 \title{Categories that add up, and amounts with zeros}
 \description{
-Two families are products of independent models, which are called parts. Every part has the
-formula's right-hand side, so they take any terms. Each is fitted and bootstrapped alone, and
-their draws are multiplied.
+The families \code{"multinomial"} and \code{"two_part"} are products of independent models, which are
+called \emph{parts}. Every part has the formula's right-hand side, which may have any terms. Each part
+is fitted and bootstrapped separately, and the parts' draws are then multiplied.
 }
 \section{Categories}{
 
-With \code{family = "multinomial"} the response is a factor or text, from a design or from units. From
-a table it is \code{cbind()} of each category's count, or of its share with \code{n_eff}. Results gain the
-column \code{category} (character). An area's shares add up to 1, and its totals to \code{pop_size}.
+With \code{family = "multinomial"}, the response in a design or a table of units is a factor or text.
+In a table of areas it is \code{cbind()} of the categories' counts, or of their shares with \code{n_eff}.
+Results gain the column \code{category} (character). An area's shares add up to 1, and its totals add
+up to \code{pop_size}.
 
 The categories are sorted from the rarest in the sample to the most common. Part \eqn{k} is a
 binomial model for \eqn{q_k}: the share of category \eqn{k} among the units that are in none of
@@ -33,38 +34,43 @@ above 0, from a binomial model, times the mean of those units' amounts. No estim
 negative.
 \itemize{
 \item \strong{With \code{area},} the second part is a Fay-Herriot model for the log of that mean, with
-\code{\link[=estimated]{estimated()}} variances \eqn{D_i}. The log of a mean is too low by about \eqn{D_i / 2}, so
-that is added. \code{D} and \code{transform} apply to this part.
-\item \strong{Without \code{area},} it is a linear mixed model for the amounts above 0. It takes no
-\code{transform}, and a mean that it puts below 0 counts as 0.
+\code{\link[=estimated]{estimated()}} variances \eqn{D_i}. The log of a sample mean has a bias of about \eqn{-D_i / 2},
+so \eqn{D_i / 2} is added to it. \code{D} and \code{transform} apply to this part.
+\item \strong{Without \code{area},} the second part is a linear mixed model for the amounts above 0. It takes
+no \code{transform}, and a predicted mean below 0 is set to 0.
 }
 }
 
 \section{Targets}{
 
-\code{newdata}, \code{by}, \code{pop_size}, \code{total} and \code{simultaneous} are as for other models. A later part's
-population is the estimated number of units that the earlier parts leave to it.
+\code{newdata}, \code{by}, \code{pop_size}, \code{total} and \code{simultaneous} work as in other models. The population
+size of a later part is estimated from the earlier parts. For example, that of part 2 of a
+multinomial model is \code{pop_size} times the estimate of \eqn{1 - q_1}.
 
 A \code{contrast} is made within each category, and so are ranks. To compare categories, write
 \code{pairwise ~ category} or \code{reference ~ category}. Or give a weight for each row of the result,
-named like \code{"Fresno:unemployed"}. Such a contrast has no \code{direct_se}.
+with names such as \code{"Fresno:unemployed"}. A contrast between categories has no \code{direct_se}.
 
-A \link{benchmark} for categories is a formula, the survey package's estimates of the factor, or a
-table with a column \code{category}. Each group's figures must add up to 1, or to its population.
-They are met part by part, so the shares still add up. Use one if the design samples the
-categories at different rates: a model of small samples then leans towards their unweighted
-shares, and its sums over many areas can miss the design's own.
+A \link{benchmark} for categories is a formula, the survey package's estimates for the factor, or a
+table with a column \code{category}. Each group's figures must add up to 1, or to its population. The
+parts are benchmarked one after another, so the shares still add up.
+
+Use a benchmark if the design samples the categories at different rates. With small samples, the
+model's estimates are then biased towards the unweighted shares. So their sums over many areas
+can differ from the design's own estimates.
 }
 
 \section{Fits, bootstraps and limits}{
 
 \code{\link[=pb_fit]{pb_fit()}} returns a \code{pb_parts}, whose element \code{parts} is a named list of each part's \code{pb_fit}.
-Every verb but \code{\link[=pb_coverage]{pb_coverage()}} takes it. \code{tidy()}, \code{glance()} and \code{\link[=pb_diagnose]{pb_diagnose()}} give one table
-with a column \code{part}, and \code{summary()}, \code{coef()} and the other methods give a list by part.
+Every pbsae function that takes a fit takes it, except \code{\link[=pb_coverage]{pb_coverage()}}. \code{tidy()}, \code{glance()} and
+\code{\link[=pb_diagnose]{pb_diagnose()}} give one table with a column \code{part}. \code{summary()}, \code{coef()} and the other methods
+give a list with an element for each part.
 
-A \code{pb_boot} keeps the product's draws. For other targets than a \code{contrast}, it draws its
-replicates again from the same seed. Limits are read off one draw for each replicate, so keep \code{B}
-at 1,000 or more. \code{\link[=mspe_interval]{mspe_interval()}} takes its mean squared error from the same draws.
+A \code{pb_boot} keeps the draws of the product. A new \code{contrast} reuses them. For any other change of
+targets, the replicates are drawn again from the same seed. The limits are quantiles of one draw
+from each replicate, so keep \code{B} at 1,000 or more. \code{\link[=mspe_interval]{mspe_interval()}} takes its mean squared error
+from the same draws.
 }
 
 \examples{

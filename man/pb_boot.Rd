@@ -68,26 +68,27 @@ pb_boot(
 \method{glance}{pb_boot}(x, ...)
 }
 \arguments{
-\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
-its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here. The left side may be
-several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
+\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Its left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. In place of a formula you may give a model: a
+\code{pb_fit}, a \code{pb_responses} (the models of several responses), a \code{\link[=pb_model]{pb_model()}}, a fit from
+\code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps its own estimator unless
+\code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused if pbsae would not
+reproduce its parameters and its likelihood.}
 
-\item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
-whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{data}{A data frame of any kind, including an sf object. For a \code{survey::svyby()} result,
+\code{area} defaults to its domains and \code{D} to its squared standard errors. A row with a missing
+response is left out of the fit, and is still predicted. \code{data} may also be a survey design:
+see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
-known covariance matrix. Like \code{area},
-\code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
-by them. Without \code{D} the residual variance is estimated.}
+\item{D}{The sampling variances of direct estimates: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0
+or more), or a known covariance matrix. Without \code{D}, the rows are units and the residual
+variance is estimated. Like \code{area}, \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it may be a bare
+column, a column's name in quotes, an expression such as \code{SD^2}, or a vector. If the names of a
+vector or matrix are the areas, it is matched by name.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
+\item{area}{The column that names the area of each row, or \code{c(a, b)} for several columns.}
 
 \item{method}{A string: the estimator of the variances. \code{"adj_reml"} and \code{"adj_ml"} are adjusted
 likelihoods, and \code{"reml"} and \code{"ml"} plain ones. Fay-Herriot models also have the moment
@@ -98,31 +99,33 @@ estimators \code{"fh"} (Fay and Herriot) and \code{"pr"} (Prasad and Rao).}
 \item{floor}{\code{NULL} or a number: a lower bound on the random-effect variances, in the fit and in
 every replicate, on the model's scale. See "Zero variances" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is
-the residual variance over its weight. They are not survey weights.}
+\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is the
+residual variance divided by its weight. They are not survey weights: see the table of sizes
+and weights in \code{vignette("which-call")}.}
 
-\item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
+\item{residual}{Errors that are correlated over time, written as \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
-\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function, or a family object
+with its default link: see \link{rates}. Or \code{"multinomial"} or \code{"two_part"}: see \link{parts}. For
+several \link{responses}, \code{family} and \code{transform} may be lists, named by response.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
-Give the response and \code{D} on the original scale, rates as proportions: \code{D} is converted by the
-delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too, and
-\code{estimate} is the conditional mean there.}
+Give the response and \code{D} on the original scale, and rates as proportions. \code{D} is converted by
+the delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too:
+\code{estimate} is the mean of the back-transformed target, given the data.}
 
-\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
-\code{"arcsine"}.}
+\item{n_eff}{The effective sample size of each rate (numeric): its sample size divided by its
+design effect. It goes with \code{family = binomial}, or takes the place of \code{D} under
+\code{transform = "arcsine"}.}
 
-\item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
-by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
-from this table too.}
+\item{covariates}{A data frame with one row for each area, which is joined to \code{data} by \code{area}.
+Areas that are in this table but not in \code{data} are predicted as unsampled, after those of
+\code{data}. With no \code{area}, the table is joined by the grouping columns of the random terms, and
+adds no rows. Columns that \code{newdata} lacks are taken from this table too.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -130,20 +133,22 @@ and \code{newdata}, naming them.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
-Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: each mean or rate is multiplied by \code{pop_size}, or by the number
+of people in the census. The limits, the standard errors, \code{null}, and \code{benchmark} figures from
+outside the survey are then totals too.}
 
-\item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
-response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
-\code{\link[=pb_interval]{pb_interval()}}.}
+\item{target}{A string: \code{"signal"} for a row's fixed part plus its random effects,
+\code{"observation"} for a new response in that row, with its error, or \code{"fixed"} for the fixed part
+alone. See "Targets" in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{indicator}{What to estimate in each \code{by} group of a census, such as \code{"headcount"} or
 \code{"gini"}: a character vector, or a list that may also hold named functions. See \link{indicators}.}
@@ -153,21 +158,24 @@ response there, with its error, or \code{"fixed"} for the population's line. See
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
 \item{B}{The number of replicates, or \code{"auto"} to choose it for the 95\% equal-tailed intervals,
 as in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is normal, which
-removes most of the Monte Carlo error. Some limits are still read off draws, with an \code{mc_se} of
-2\% to 5\% of the half-width at \code{B} = 1,000: those of \link{indicators}, benchmarks, sums on another
-scale, products of \link{parts}, and simultaneous ones. \code{"empirical"} takes order statistics of the
-drawn pivots, as the paper does.}
+\item{quantiles}{A string. \code{"smooth"} integrates the normal part of the pivot exactly and
+simulates only the rest, which removes most of the Monte Carlo error. Some limits are still
+quantiles of simulated draws, with an \code{mc_se} of 2\% to 5\% of the half-width at \code{B} = 1,000.
+These are the limits of \link{indicators}, of benchmarked estimates, of sums under a transform or a
+family, of the families in \link{parts}, and of simultaneous intervals. \code{"empirical"} takes order
+statistics of the simulated pivots, as Chatterjee, Lahiri and Li do.}
 
-\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
-counts with several terms or a finite population, and for limits that are read off draws.}
+\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the greatest number of
+replicates (a whole number). There is a warning if \code{B_max} is reached first. The default
+tolerance is 0.05 for counts with several random terms or a finite population, and for limits
+that are quantiles of draws (see \code{quantiles}).}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -179,9 +187,9 @@ number, which leaves R's generator alone.}
 \item{probs}{Probabilities: a numeric vector strictly between 0 and 1.}
 
 \item{what}{A string: \code{"pivot"} for \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, or \code{"error"} for its
-numerator, on the model's scale. For counts the pivot is a normal score of
-the refitted law. For sums under a transform or a family, and benchmarks, errors are on the
-original scale.}
+numerator, on the model's scale. For counts the pivot is \eqn{\Phi^{-1}(F(T^*))}, where \eqn{F}
+is the target's conditional distribution function in the refitted model. The errors are on the
+original scale for benchmarked targets, and for sums under a transform or a family.}
 }
 \value{
 \itemize{
@@ -198,18 +206,20 @@ replicates, of those that failed, and of those with a variance on its bound.
 }
 }
 \description{
-Draws and refits the replicates once. \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=pb_test]{pb_test()}}, \code{\link[=pb_rank]{pb_rank()}} and the methods
-here then need no new refits, at any level, type, \code{by} or \code{contrast}.
+Simulates and refits the bootstrap replicates once. \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=pb_test]{pb_test()}}, \code{\link[=pb_rank]{pb_rank()}} and
+the methods on this page can then use the result with no new refits, for any level, type, \code{by} or
+\code{contrast}. Only \code{newdata} with groups that are new to the object makes it refit.
 }
 \details{
-The object keeps each replicate's estimates and the seed, not the draws, so its size grows with
-the data plus \code{B}. The draws are made again when they are needed. Only \code{newdata} with groups that
-the object has not seen makes it refit.
+The object keeps the seed and each replicate's parameter estimates, and not the simulated data.
+Those are made again from the seed when they are needed. So its size grows with the number of
+rows plus \code{B}, and not with their product.
 
-It keeps the arguments that define its targets. A later call replaces only those that it
-gives, and warns if one of the others does not fit the new targets. So \code{pop_size} may be given
-once, for a later \code{by}, \code{total} or \code{benchmark}. \code{\link[=pb_compare]{pb_compare()}} and \code{\link[=mspe_interval]{mspe_interval()}} use its \code{B},
-\code{seed} and \code{quantiles} unless they are given others.
+The object also keeps the arguments that define its targets, such as \code{newdata} and \code{pop_size}. A
+later call replaces only the arguments that it gives, and warns if a kept argument does not suit
+the new targets. So you may give \code{pop_size} once, for a later \code{by}, \code{total} or \code{benchmark}.
+\code{\link[=pb_compare]{pb_compare()}} and \code{\link[=mspe_interval]{mspe_interval()}} use the object's \code{B}, \code{seed} and \code{quantiles} unless you give
+others.
 }
 \examples{
 boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)

@@ -50,22 +50,23 @@ pb_coverage(
 \method{summary}{pb_coverage}(object, ...)
 }
 \arguments{
-\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
-its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here. The left side may be
-several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
+\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Its left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. In place of a formula you may give a model: a
+\code{pb_fit}, a \code{pb_responses} (the models of several responses), a \code{\link[=pb_model]{pb_model()}}, a fit from
+\code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps its own estimator unless
+\code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused if pbsae would not
+reproduce its parameters and its likelihood.}
 
-\item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
-whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{data}{A data frame of any kind, including an sf object. For a \code{survey::svyby()} result,
+\code{area} defaults to its domains and \code{D} to its squared standard errors. A row with a missing
+response is left out of the fit, and is still predicted. \code{data} may also be a survey design:
+see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
-known covariance matrix. Like \code{area},
-\code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
-by them. Without \code{D} the residual variance is estimated.}
+\item{D}{The sampling variances of direct estimates: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0
+or more), or a known covariance matrix. Without \code{D}, the rows are units and the residual
+variance is estimated. Like \code{area}, \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it may be a bare
+column, a column's name in quotes, an expression such as \code{SD^2}, or a vector. If the names of a
+vector or matrix are the areas, it is matched by name.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
@@ -74,7 +75,7 @@ left out are estimated from the data. If all are given the formula needs no resp
 survey can be planned before it is taken; its unsampled areas have \code{D} missing.}
 
 \item{intervals}{A character vector. Each element is a \code{type} of \code{\link[=pb_interval]{pb_interval()}} or
-\code{\link[=mspe_interval]{mspe_interval()}}, or \code{type:method}.}
+\code{\link[=mspe_interval]{mspe_interval()}}, alone or with a \code{method} after a colon, as in \code{"mspe:reml"}.}
 
 \item{runs}{The number of simulated surveys: a whole number.}
 
@@ -90,41 +91,44 @@ given like \code{D}.}
 paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
 so this takes as many times longer as there are areas.}
 
-\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
+\item{area}{The column that names the area of each row, or \code{c(a, b)} for several columns.}
 
-\item{method}{\code{NULL} or a string: the estimator for the intervals that name none. By default it
-is that of a fit that is passed in, or else that of the interval's own function.}
+\item{method}{\code{NULL} or a string: the variance estimator for the elements of \code{intervals} that
+name none. If \code{formula} is a fit, the default is that fit's method. Otherwise it is the default
+of \code{\link[=pb_interval]{pb_interval()}} or \code{\link[=mspe_interval]{mspe_interval()}}, whichever has that type.}
 
 \item{beta}{A string: \code{"gls"} or \code{"ols"}, for generalised or ordinary least squares.}
 
 \item{floor}{\code{NULL} or a number: a lower bound on the random-effect variances, in the fit and in
 every replicate, on the model's scale. See "Zero variances" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is
-the residual variance over its weight. They are not survey weights.}
+\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is the
+residual variance divided by its weight. They are not survey weights: see the table of sizes
+and weights in \code{vignette("which-call")}.}
 
-\item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
+\item{residual}{Errors that are correlated over time, written as \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
-\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function, or a family object
+with its default link: see \link{rates}. Or \code{"multinomial"} or \code{"two_part"}: see \link{parts}. For
+several \link{responses}, \code{family} and \code{transform} may be lists, named by response.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
-Give the response and \code{D} on the original scale, rates as proportions: \code{D} is converted by the
-delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too, and
-\code{estimate} is the conditional mean there.}
+Give the response and \code{D} on the original scale, and rates as proportions. \code{D} is converted by
+the delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too:
+\code{estimate} is the mean of the back-transformed target, given the data.}
 
-\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
-\code{"arcsine"}.}
+\item{n_eff}{The effective sample size of each rate (numeric): its sample size divided by its
+design effect. It goes with \code{family = binomial}, or takes the place of \code{D} under
+\code{transform = "arcsine"}.}
 
-\item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
-by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
-from this table too.}
+\item{covariates}{A data frame with one row for each area, which is joined to \code{data} by \code{area}.
+Areas that are in this table but not in \code{data} are predicted as unsampled, after those of
+\code{data}. With no \code{area}, the table is joined by the grouping columns of the random terms, and
+adds no rows. Columns that \code{newdata} lacks are taken from this table too.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -132,20 +136,22 @@ and \code{newdata}, naming them.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
-Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: each mean or rate is multiplied by \code{pop_size}, or by the number
+of people in the census. The limits, the standard errors, \code{null}, and \code{benchmark} figures from
+outside the survey are then totals too.}
 
-\item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
-response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
-\code{\link[=pb_interval]{pb_interval()}}.}
+\item{target}{A string: \code{"signal"} for a row's fixed part plus its random effects,
+\code{"observation"} for a new response in that row, with its error, or \code{"fixed"} for the fixed part
+alone. See "Targets" in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{indicator}{What to estimate in each \code{by} group of a census, such as \code{"headcount"} or
 \code{"gini"}: a character vector, or a list that may also hold named functions. See \link{indicators}.}
@@ -155,24 +161,28 @@ response there, with its error, or \code{"fixed"} for the population's line. See
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
 \item{level}{The coverage wanted: a number between 0 and 1.}
 
-\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is normal, which
-removes most of the Monte Carlo error. Some limits are still read off draws, with an \code{mc_se} of
-2\% to 5\% of the half-width at \code{B} = 1,000: those of \link{indicators}, benchmarks, sums on another
-scale, products of \link{parts}, and simultaneous ones. \code{"empirical"} takes order statistics of the
-drawn pivots, as the paper does.}
+\item{quantiles}{A string. \code{"smooth"} integrates the normal part of the pivot exactly and
+simulates only the rest, which removes most of the Monte Carlo error. Some limits are still
+quantiles of simulated draws, with an \code{mc_se} of 2\% to 5\% of the half-width at \code{B} = 1,000.
+These are the limits of \link{indicators}, of benchmarked estimates, of sums under a transform or a
+family, of the families in \link{parts}, and of simultaneous intervals. \code{"empirical"} takes order
+statistics of the simulated pivots, as Chatterjee, Lahiri and Li do.}
 
-\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
-level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
-Bonferroni's bound.}
+\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once with probability \code{level}.
+Each target's own interval then has the same, higher level, and is always equal-tailed with
+smooth quantiles. Normal-theory intervals use Bonferroni's bound.}
 
-\item{calibrate}{The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
-round costs a few plain calls; otherwise about 100, and only one is offered. With
-\code{simultaneous}, each margin is calibrated. See \code{vignette("comparing")} for when it helps.}
+\item{calibrate}{The number of rounds of bootstrap calibration: 0, 1 or 2. A round changes the
+nominal level until the coverage in the bootstrap samples is \code{level}. With one variance
+parameter, a round takes as long as a few calls without it. With more parameters it takes about
+100 times as long, and only one round is offered. With \code{simultaneous}, each target's own
+interval is calibrated. See \code{vignette("comparing")} for when calibration helps.}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}

@@ -16,15 +16,15 @@ pb_diagnose(
 }
 \arguments{
 \item{fit}{A \code{pb_fit} or a \code{pb_boot}, or a model that \code{\link[=pb_fit]{pb_fit()}} reads without other arguments.
-Those of several \link{responses} give one table, whose first column is \code{response}.}
+The models of several \link{responses} give one table, whose first column is \code{response}.}
 
 \item{...}{Must be empty.}
 
 \item{by}{The column of the fit's data, or \code{c(a, b)} for several, that groups areas into larger
 regions for \code{calibration}. By default there is one region.}
 
-\item{pop_size}{The number of population units that each row of the data stands for (numeric).
-By default rows count equally, or by their survey weights.}
+\item{pop_size}{The number of population units that each row of the data stands for (numeric). By
+default the rows have equal weights, or their survey weights.}
 
 \item{W}{The areas' neighbours, for \code{moran}, in any of the forms of \link{neighbours}.}
 
@@ -44,76 +44,93 @@ Runs the usual checks of a small area model, and gives each a verdict in words.
 }
 \section{The checks}{
 
-Areas are the rows of an area-level model, or the groups of a unit-level model's first random
-term. An area's residual is its direct estimate less the model's, over the standard deviation of
-that difference. Unsampled areas and exact ones have none, and are left out. All is on the
-model's scale, but for the rates of counts and an area-level model's \code{calibration}.
+Here an "area" is a row of an area-level model, or a group of the first random term of a
+unit-level model. An area's residual is its direct estimate minus its model estimate, divided by
+the standard deviation of that difference. Unsampled areas, and areas with no sampling error,
+have no residual and are left out. The checks are on the model's scale, with two exceptions:
+models for counts use the rates, and \code{calibration} of an area-level model uses the original
+scale.
 
 Each \code{check} has this \code{statistic}:
 \itemize{
-\item \code{goodness_of_fit}: Brown's \eqn{\sum (direct - estimate)^2 / (variance + MSPE)}. It finds noisy
-areas that stray more than their variances allow. Here the mean squared prediction error
-(MSPE) is \eqn{g_1 + g_2}{g1 + g2}, as \code{\link[=pb_interval]{pb_interval()}} defines them.
-\item \code{regression}: the slope of the direct estimates on the model's. It finds estimates that are
-spread too little or too much.
-\item \code{overlap}: the share of areas whose direct and model intervals overlap, when both are narrowed
-so that independent ones would overlap 95\% of the time. The worst area breaks ties.
-\item \code{calibration}: the model's mean over the direct one, less 1, in the region of \code{by} where they
-differ by most standard errors. The p-value is for all the regions.
-\item \code{linearity}: the residuals' correlation with the square of the regression. It finds a curve.
-\item \code{normality}: the residuals' squared correlation with their normal scores.
+\item \code{goodness_of_fit}: Brown's \eqn{\sum (direct - estimate)^2 / (variance + MSPE)}. It detects
+imprecise direct estimates that vary more than their stated variances allow. Here the mean
+squared prediction error (MSPE) is \eqn{g_1 + g_2}{g1 + g2}, as \code{\link[=pb_interval]{pb_interval()}} defines them.
+\item \code{regression}: the slope in a regression of the direct estimates on the model estimates. It
+detects too much or too little shrinkage.
+\item \code{overlap}: the share of areas whose direct and model intervals overlap. For standard errors
+\eqn{a} and \eqn{b}, both intervals use \eqn{1.96 \sqrt{a^2 + b^2} / (a + b)} in place of 1.96,
+so that independent intervals would overlap 95\% of the time. For the p-value, ties in this
+share are broken by the largest standardised difference.
+\item \code{calibration}: (mean of the model estimates) / (mean of the direct estimates) - 1. It is shown
+for the region of \code{by} in which the two means differ by the most standard errors. The p-value
+tests all the regions together.
+\item \code{linearity}: the correlation of the residuals with the square of the regression's fitted
+values. It detects curvature.
+\item \code{normality}: the squared correlation of the residuals with their normal scores.
 \item \code{outliers}: the largest absolute residual.
-\item \code{variance_by_size}: the absolute residuals' correlation with the ranks of \code{pop_size}, or else
-of the samples' precisions.
+\item \code{variance_by_size}: the correlation of the absolute residuals with the ranks of \code{pop_size}.
+Without \code{pop_size}, it uses the ranks of the samples' precisions.
 \item \code{influence}: the largest Cook's distance for the coefficients.
-\item \code{moran}: the residuals' Moran's I. It finds neighbours that are alike.
+\item \code{moran}: Moran's I of the residuals. It detects spatial autocorrelation.
 }
 
-The regression includes \code{many()} and \code{s()}. Their coefficients count in the leverages, and by
-their effective degrees of freedom in Cook's distance. Each simulated survey draws them anew.
+The regression includes \code{many()} and \code{s()}. Their coefficients count in the leverages, and Cook's
+distance uses their effective degrees of freedom. Each simulated survey draws new values of these
+coefficients.
 
-Linear unit-level models also get \code{unit_normality} and \code{unit_outliers} for their units'
-residuals, and \code{unit_variance}, the absolute residuals' correlation with the fitted values.
+Linear unit-level models get three more checks, of the units' residuals: \code{unit_normality},
+\code{unit_outliers}, and \code{unit_variance}, which is the correlation of the absolute residuals with the
+fitted values.
 
-The \link{survey_checks} of every verb need no simulation, and get a row only if they are doubtful:
+Three of the \link{survey_checks} need no simulation, and get a row only if they are doubtful:
 \itemize{
-\item \code{level}: the estimates' mean over the direct estimates', less 1, if the gap is gross. For a
-\code{pb_boot} it is of the targets. Then no other check counts as allowed for.
-\item \code{dispersion}: the sample's variance of the mean residual, over the model's. It finds counts
-that are overdispersed, and clusters that the model lacks.
-\item \code{closeness}: the direct estimates' mean square about the regression, in sampling variances. It
-finds a fit that is too good, as when a covariate comes from the same survey.
+\item \code{level}: (mean of the estimates) / (mean of the direct estimates) - 1, if it is beyond the
+limits in \link{survey_checks}. For a \code{pb_boot}, the means are over its targets. If this check
+fails, no other check is marked \code{"allowed for"}.
+\item \code{dispersion}: the variance of the mean residual as estimated from the sample, divided by that
+variance under the model. It detects overdispersed counts, and clusters that the model lacks.
+\item \code{closeness}: the mean of \eqn{(y - x'\beta)^2 / D} over the direct estimates. It detects a fit
+that is too good, as when a covariate comes from the same survey.
 }
 
-A \code{pb_boot} of \link{indicators} with empirical errors gets a row such as \code{miss_gini} for each. Its
-statistic is the median share by which the survey's check of the model raised the errors.
+A \code{pb_boot} of \link{indicators} with empirical errors gets one more row for each indicator, such as
+\code{miss_gini}. Its statistic is the median relative increase in the standard errors that comes from
+estimating the model's bias: 0.2 means that they are 20\% larger.
 }
 
 \section{What a doubt does to the intervals}{
 
 The checks are printed in the order of their \code{effect}, and end with one line of advice.
 \itemize{
-\item \code{"many areas"}: the means or the variances are off, so intervals may be too short or off
-centre. These are \code{goodness_of_fit}, \code{variance_by_size}, \code{regression}, \code{calibration},
-\code{linearity}, \code{unit_variance}, \code{level}, \code{dispersion} and \code{closeness}.
+\item \code{"many areas"}: the model's means or variances are wrong, so many intervals may be too short or
+badly centred. These checks are \code{goodness_of_fit}, \code{variance_by_size}, \code{regression},
+\code{calibration}, \code{linearity}, \code{unit_variance}, \code{level}, \code{dispersion} and \code{closeness}.
 \item \code{"some areas"}: \code{overlap}, \code{outliers} and \code{influence} name the areas to look at.
-\item \code{"little"}: the shape of the residuals, or neighbours that are alike.
-\item \code{"allowed for"}: with \code{errors = "empirical"}, \link{indicators} and unit-level transforms follow the
-units' own errors, and the survey corrects a census's areas. A \code{pb_boot} shows whether they do.
-For a fit with such a transform, that default is assumed.
+\item \code{"little"}: residuals that are not normal, or are spatially correlated, change the coverage
+little.
+\item \code{"allowed for"}: the intervals already allow for this fault. That is so with
+\code{errors = "empirical"}, where \link{indicators} and unit-level transforms use the distribution of
+the units' own residuals, and the survey corrects the bias in the areas of a census. A
+\code{pb_boot} records which \code{errors} it used. For a \code{pb_fit} with a unit-level transform, the
+default \code{"empirical"} is assumed.
 \item \code{"none"}: the check passed, or does not apply.
 }
 }
 
 \section{The p-values}{
 
-The textbook laws do not hold, since the model's estimates are made from the direct ones: the
-chi-squared test almost never rejects, and a true model's slope is above 1. So \code{B} surveys are
-simulated from the fit and refitted, and each p-value is the share that look as bad as the data.
-A check is doubtful at 0.05 or less. A sound model often fails one of ten, so read the p-values.
+The statistics do not have their textbook distributions, because the model estimates are computed
+from the direct ones. For example, the chi-squared test almost never rejects, and the slope of
+\code{regression} is above 1 under a true model. So \code{B} surveys are simulated from the fit and
+refitted. Each p-value is the share of those surveys whose statistic is at least as extreme as
+the observed one.
 
-A fitted variance absorbs any excess spread that all areas share. So no check can show that all
-the sampling variances are too small by a like amount.
+A check is doubtful if its p-value is 0.05 or less. With ten checks, a correct model often fails
+one by chance, so read the p-values.
+
+If all the sampling variances are too small by about the same amount, the fitted variance of the
+area effects grows by that amount. No check can detect this.
 }
 
 \examples{

@@ -51,8 +51,7 @@
 \arguments{
 \item{object, x}{A \code{pb_fit}.}
 
-\item{complete, use.fallback, env}{Accepted because other functions pass them. They have nothing to
-change here.}
+\item{complete, use.fallback, env}{Accepted because other functions pass them. They have no effect.}
 
 \item{...}{Must be empty.}
 
@@ -62,17 +61,18 @@ change here.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
-response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
-\code{\link[=pb_interval]{pb_interval()}}.}
+\item{target}{A string: \code{"signal"} for a row's fixed part plus its random effects,
+\code{"observation"} for a new response in that row, with its error, or \code{"fixed"} for the fixed part
+alone. See "Targets" in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{indicator}{What to estimate in each \code{by} group of a census, such as \code{"headcount"} or
 \code{"gini"}: a character vector, or a list that may also hold named functions. See \link{indicators}.}
@@ -82,14 +82,15 @@ response there, with its error, or \code{"fixed"} for the population's line. See
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 
-\item{type}{A string: \code{"response"} for the response less its prediction, or \code{"standardised"} for
-that difference on the model's scale over its standard deviation.}
+\item{type}{A string: \code{"response"} for the response minus its prediction, or \code{"standardised"} for
+that difference on the model's scale, divided by its standard deviation.}
 
 \item{nsim}{The number of responses to simulate: a whole number.}
 
@@ -104,10 +105,10 @@ number, which leaves R's generator alone.}
 on the model's scale. Aliased columns are left out, and so are the shrunk coefficients of
 \code{many()} and \code{s()}, which \code{\link[=tidy.pb_fit]{tidy.pb_fit()}} has.
 \item \code{logLik()}: the log-likelihood at the estimates, as lme4 defines it, with no adjustment factor.
-It is the restricted one for \code{"reml"} and \code{"adj_reml"}. Under a unit-level \code{transform} it is
-that of the original response, so transforms compare. \code{AIC()} and \code{BIC()} of one fit use it;
-to compare fits, see \code{\link[=anova.pb_fit]{anova.pb_fit()}}. Shrunk coefficients are integrated out, so each block
-of them counts as one parameter: its variance.
+It is the restricted log-likelihood for \code{"reml"} and \code{"adj_reml"}. Under a unit-level
+\code{transform} it includes the Jacobian, so fits with different transforms can be compared.
+\code{AIC()} and \code{BIC()} of one fit use it; to compare fits, see \code{\link[=anova.pb_fit]{anova.pb_fit()}}. Shrunk
+coefficients are integrated out, so each block of them counts as one parameter: its variance.
 \item \code{fitted()}, \code{residuals()}: a numeric vector with a value for each row of \code{data}. An unsampled
 row has a prediction and no residual.
 \item \code{predict()}: a numeric vector with the \code{estimate} of each target.

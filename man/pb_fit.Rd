@@ -26,26 +26,27 @@ pb_fit(
 )
 }
 \arguments{
-\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
-its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here. The left side may be
-several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
+\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Its left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. In place of a formula you may give a model: a
+\code{pb_fit}, a \code{pb_responses} (the models of several responses), a \code{\link[=pb_model]{pb_model()}}, a fit from
+\code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps its own estimator unless
+\code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused if pbsae would not
+reproduce its parameters and its likelihood.}
 
-\item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
-whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{data}{A data frame of any kind, including an sf object. For a \code{survey::svyby()} result,
+\code{area} defaults to its domains and \code{D} to its squared standard errors. A row with a missing
+response is left out of the fit, and is still predicted. \code{data} may also be a survey design:
+see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
-known covariance matrix. Like \code{area},
-\code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
-by them. Without \code{D} the residual variance is estimated.}
+\item{D}{The sampling variances of direct estimates: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0
+or more), or a known covariance matrix. Without \code{D}, the rows are units and the residual
+variance is estimated. Like \code{area}, \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it may be a bare
+column, a column's name in quotes, an expression such as \code{SD^2}, or a vector. If the names of a
+vector or matrix are the areas, it is matched by name.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
+\item{area}{The column that names the area of each row, or \code{c(a, b)} for several columns.}
 
 \item{method}{A string: the estimator of the variances. \code{"adj_reml"} and \code{"adj_ml"} are adjusted
 likelihoods, and \code{"reml"} and \code{"ml"} plain ones. Fay-Herriot models also have the moment
@@ -56,46 +57,51 @@ estimators \code{"fh"} (Fay and Herriot) and \code{"pr"} (Prasad and Rao).}
 \item{floor}{\code{NULL} or a number: a lower bound on the random-effect variances, in the fit and in
 every replicate, on the model's scale. See "Zero variances" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is
-the residual variance over its weight. They are not survey weights.}
+\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is the
+residual variance divided by its weight. They are not survey weights: see the table of sizes
+and weights in \code{vignette("which-call")}.}
 
-\item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
+\item{residual}{Errors that are correlated over time, written as \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
-\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function, or a family object
+with its default link: see \link{rates}. Or \code{"multinomial"} or \code{"two_part"}: see \link{parts}. For
+several \link{responses}, \code{family} and \code{transform} may be lists, named by response.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
-Give the response and \code{D} on the original scale, rates as proportions: \code{D} is converted by the
-delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too, and
-\code{estimate} is the conditional mean there.}
+Give the response and \code{D} on the original scale, and rates as proportions. \code{D} is converted by
+the delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too:
+\code{estimate} is the mean of the back-transformed target, given the data.}
 
-\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
-\code{"arcsine"}.}
+\item{n_eff}{The effective sample size of each rate (numeric): its sample size divided by its
+design effect. It goes with \code{family = binomial}, or takes the place of \code{D} under
+\code{transform = "arcsine"}.}
 
-\item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
-by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
-from this table too.}
+\item{covariates}{A data frame with one row for each area, which is joined to \code{data} by \code{area}.
+Areas that are in this table but not in \code{data} are predicted as unsampled, after those of
+\code{data}. With no \code{area}, the table is joined by the grouping columns of the random terms, and
+adds no rows. Columns that \code{newdata} lacks are taken from this table too.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 }
 \value{
 A \code{pb_fit}: plain R data that \code{saveRDS()} keeps. See \link{pb_fit-methods} and
 \code{\link[=tidy.pb_fit]{tidy.pb_fit()}}. Several \link{responses} give a named list of them.
 }
 \description{
-Estimates the linear mixed model \eqn{Y = X\beta + Zv + e}, or a model for \link{rates}. Every verb
-takes these arguments and fits the model itself, so \code{pb_fit()} is needed only to look at the fit
-or to reuse it.
+Estimates the linear mixed model \eqn{Y = X\beta + Zv + e}, or a model for \link{rates}. Functions
+such as \code{\link[=pb_interval]{pb_interval()}} take these same arguments and fit the model themselves. So you need
+\code{pb_fit()} only to look at the fit or to reuse it. To find the call that suits your data, see
+\code{vignette("which-call")}.
 }
 \section{Models}{
 
-With \code{D} and no random term, the model is Fay-Herriot: each row has a random effect of variance
-\code{A}. Random terms that are written are the whole random part. \code{many()} and \code{s()} count as
-covariates: see \link{many} for the last three terms.
+With \code{D} and no random term, the model is that of Fay and Herriot:
+\eqn{y_i = x_i'\beta + v_i + e_i}, where row \eqn{i} has a random effect \eqn{v_i} of variance
+\code{A} and a sampling error \eqn{e_i} of variance \code{D}. If the formula has random terms, they replace
+\eqn{v_i}. \code{many()} and \code{s()} count as covariates, so they do not replace it. See \link{many} for the
+last three terms of this table.
 
 \tabular{lll}{
 term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
@@ -113,17 +119,21 @@ term \tab effects \tab names in \code{\link[=pb_variances]{pb_variances()}} \cr
 \code{s(x)} \tab a smooth curve \tab \code{s(x)} \cr
 }
 
-In \code{bym2()}, \eqn{v} is independent and \eqn{u} is an intrinsic autoregression, so \eqn{\phi} is
-the spatial share of the variance (Riebler and others 2016). In each connected part of the map,
-\eqn{u} sums to zero and its variances have a geometric mean of 1. An island is independent.
+In \code{bym2()}, the effects \eqn{v} are independent and \eqn{u} is an intrinsic conditional
+autoregression, so \eqn{\phi} is the spatial share of the variance (Riebler and others 2016). In
+each connected part of the map, \eqn{u} sums to zero and its variances have a geometric mean
+of 1. An island, which is an area with no neighbours, gets an independent effect.
 
 \code{W} gives the neighbours, and is matched to the areas by name: see \link{neighbours}.
 
-Times are numbers, dates, or a factor with every period as a level, in order. They may have gaps.
-The correlation is for one step: the longest that divides all the gaps in \code{data}, which \code{print()}
-shows. Dates on the same day of their months, or at their ends, are counted in months, so a year
-is one step whatever its length. Correlations are kept within 0.999 of their range; for a series,
-that is at its usual gap.
+The times in \code{ar1()} are numbers, dates, or a factor whose levels are all the periods in order.
+They may have gaps. \eqn{\rho} is the correlation over one time step, which \code{print()} shows. That
+step is the greatest common divisor of the gaps in \code{data}: 2 for the years 2010, 2012 and 2016.
+If all dates are on the same day of the month, or all at the end of a month, time is counted in
+months. So leap years do not make yearly steps unequal.
+
+A correlation parameter is kept within 0.999 times the ends of its range. If the usual gap
+between observations is four steps or more, this limit applies to the correlation over that gap.
 }
 
 \section{Survey designs}{
@@ -131,36 +141,49 @@ that is at its usual gap.
 \code{data} may be a design from \code{survey::svydesign()} or \code{survey::svrepdesign()}, or from srvyr. It
 may be stratified, clustered, calibrated or subsetted.
 
-\strong{With \code{area}} the model is area-level. The direct estimates are the means that \code{svyby()} gives,
-and the right-hand side comes from \code{covariates}, in whose order the results are. \code{D} defaults to
-\code{\link[=estimated]{estimated()}}; give \code{D = estimated(N = )} if you know the areas' populations. \code{n} is the number
-of an area's primary sampling units (PSUs). survey's variance for a domain of \code{n} PSUs that cuts
-across strata is too small by a factor \code{(n - 1) / n}, which is put right. The PSUs of
-replicate weights are found from their pattern, and if that fails a warning asks for \code{n}. An area
-is exact only if the design, or \code{N}, shows that it was counted in full. Missing responses are
-left out, and a stratum with one PSU is centred on the overall mean unless you have set
-\code{survey.lonely.psu}, each with a message. Stages that draw whole areas are passed over, and
-\code{survey.ultimate.cluster} is honoured. A plain \code{D} may use the columns \code{se} and \code{n}.
+\strong{With \code{area},} the model is area-level. The direct estimates are the means that \code{svyby()}
+gives. The right-hand side comes from \code{covariates}, and the results are in the order of that
+table.
+\itemize{
+\item \code{D} defaults to \code{\link[=estimated]{estimated()}}, in which \code{n} is the number of an area's primary sampling units
+(PSUs). If you know the areas' populations, give \code{D = estimated(N = )} or add \code{sized()}. Any
+other \code{D} may use the columns \code{se} and \code{n}, as in \code{D = se^2}.
+\item For an area with \code{n} PSUs that cuts across strata, the survey package's variance is too small
+by the factor \code{(n - 1) / n}. pbsae corrects that.
+\item Replicate weights do not name the PSUs. Rows whose replicate weights rise and fall together are
+taken as one PSU. If that gives no clear count, a warning asks for \code{n}.
+\item An area gets a sampling variance of 0 only if the design, or \code{N}, shows that all its units were
+sampled.
+\item Missing responses are left out, with a message.
+\item A stratum with one PSU is centred on the overall mean, with a message, unless you have set the
+option \code{survey.lonely.psu}. The option \code{survey.ultimate.cluster} is followed too.
+\item A sampling stage that selects whole areas adds no variance within an area. So the units of the
+next stage are counted as the PSUs.
+}
 
-\strong{Without \code{area}} the model is unit-level, linear or for counts, with any random terms. The
-weights enter the coefficients, the groups' effects and \code{direct}. A linear model's variances and
-likelihood are unweighted, and with one intercept its predictor is You and Rao's (2002)
-pseudo-EBLUP.
-
-The clusters are the units of the design's first stage below the areas: the PSUs of \code{ids = ~psu},
-and of \code{ids = ~area + psu} too. They become a random term, \code{cluster}, unless the formula has one
-for them. Each is one effect, whichever terms or areas cross it, and whether its rows are units
-or counts. Only for \link{indicators} and transforms is a PSU that crosses areas a cluster in each.
-\code{newdata} needs no clusters, since the targets average over them. If few areas have a second
-cluster, the two variances cannot be told apart. A warning says so, and unsampled areas'
-intervals allow for both.
-
-Where several terms could be the areas, \code{by} and \code{newdata} say which. A \code{pb_fit} is refitted if a
-later call's \code{by} or \code{newdata} shows that its clusters are another stage.
-
-The fit depends only on the weights' ratios. Their sum matters in one case: if the sampled
-clusters are a large part of their areas, give the design its \code{fpc}, and weights that add up to
-the population. They then tell each cluster's share of its area.
+\strong{Without \code{area},} the model is unit-level, linear or for counts, with any random terms. The
+survey weights are used for the coefficients, the predicted random effects and \code{direct}. In a
+linear model, the variance parameters and the likelihood are unweighted. With one random
+intercept, its predictor is the pseudo-EBLUP of You and Rao (2002).
+\itemize{
+\item The clusters are the sampling units of the first stage below the areas. So they are \code{psu}, both
+for \code{ids = ~psu} and for \code{ids = ~area + psu}.
+\item The clusters get a random intercept, named \code{cluster}, unless the formula has one for them. Each
+cluster has one effect, even if it crosses areas or the groups of other terms, and whether its
+rows are units or counts. The exception is for \link{indicators} and transforms: there a PSU that
+crosses areas is split into one cluster for each area.
+\item \code{newdata} needs no column of clusters, because the targets are averaged over their effects.
+\item If few areas have a second cluster, the variance between clusters cannot be separated from the
+variance between areas. A warning says so, and the intervals of unsampled areas then include
+both variances.
+\item If several terms of the formula could be the areas, \code{by} and \code{newdata} decide which. If those
+arguments of a later call show that a \code{pb_fit} took the wrong stage as its clusters, it is
+refitted.
+\item Multiplying all the weights by a constant does not change the fit. Their scale matters only if
+the sampled clusters are a large part of their areas. In that case give the design its \code{fpc},
+and weights that add up to the population. pbsae uses them to estimate each cluster's share of
+its area.
+}
 }
 
 \section{Transforms}{
@@ -175,24 +198,33 @@ variance goes to that scale by the delta method, as \eqn{h'(y)^2 D}:
 \code{"arcsine"} \tab \code{asin(sqrt(y))} \tab \code{D / (4 * y * (1 - y))}, or \code{1 / (4 * n_eff)} \cr
 }
 
-A covariance in \code{D} is multiplied by both rows' slopes, and \code{\link[=estimated]{estimated()}} variances are smoothed
-after this step. The slope is taken at a noisy estimate, so it is rough where samples are small:
-for rates, prefer \code{family = binomial}. For unit-level transforms, see \link{indicators}.
+A covariance in \code{D} is multiplied by the derivatives \eqn{h'(y)} of both rows. \code{\link[=estimated]{estimated()}}
+variances are smoothed after this step. The derivative is evaluated at the direct estimate, so
+the delta method is inaccurate where samples are small: for rates, prefer \code{family = binomial}.
+For unit-level transforms, see \link{indicators}.
 }
 
 \section{Zero variances}{
 
-The bootstrap divides by a standard deviation that is 0 when the random effects' variance is
-estimated as 0. The adjusted estimators never give 0: they maximise the likelihood times \code{A}
-(Li and Lahiri 2010), or in general times each term's variance (a determinant, for correlated
-effects) over the residual variance. A term with two degrees of freedom or fewer gets no such
-factor, and a message. The variances of \code{many()} and \code{s()} get the square root of that factor,
-and have no floor.
+The bootstrap's pivot divides by the target's conditional standard deviation, which is 0 if the
+variance of the random effects is estimated as 0. The adjusted estimators never give 0, because
+they maximise the likelihood times an adjustment factor that is 0 there:
+\itemize{
+\item In a Fay-Herriot model the factor is \code{A} (Li and Lahiri 2010).
+\item In general, each random term gives the factor (its variance) / (the residual variance). For
+correlated effects it is the determinant of that ratio.
+\item \code{many()} and \code{s()} give the square root of that factor, and their variances have no floor.
+\item A term with two degrees of freedom or fewer, such as an intercept for three groups, gives no
+factor, because the product would have no maximum. A message says so.
+}
 
-For terms with no factor and \code{floor = NULL}, \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow 0 and say
-when it happens. The bootstrap bounds the variance below by its standard error at 0, and warns
-if that binds in the fit or in more than 10\% of the replicates. A \code{floor} that you give is taken
-as meant, unless it is under a quarter of that bound: then it warns from 1\% of the replicates.
+If a term has no factor and \code{floor = NULL}, then \code{pb_fit()} and \code{\link[=mspe_interval]{mspe_interval()}} allow an
+estimate of 0, and say when it happens. The bootstrap uses an automatic lower bound instead: the
+standard error that the variance estimate has when the true variance is 0. It warns if the
+estimate is on that bound in the fit, or in more than 10\% of the replicates.
+
+A \code{floor} that you give brings no such warning, unless it is under a quarter of the automatic
+bound. Then there is a warning once 1\% of the replicates are on it.
 }
 
 \examples{

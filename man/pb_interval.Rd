@@ -44,26 +44,27 @@ pb_interval(
 )
 }
 \arguments{
-\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Or a model: a \code{pb_fit},
-a \code{\link[=pb_model]{pb_model()}}, a fit from \code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps
-its own estimator unless \code{method}, \code{beta} or \code{floor} is given. Another package's fit is
-refused if its parameters or its likelihood would not be the same here. The left side may be
-several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. Their models are a \code{pb_responses}.}
+\item{formula}{A formula, with the random terms described in \code{\link[=pb_fit]{pb_fit()}}. Its left side may be
+several \link{responses}, as \code{c(a, b)}, or a \link{ratio}. In place of a formula you may give a model: a
+\code{pb_fit}, a \code{pb_responses} (the models of several responses), a \code{\link[=pb_model]{pb_model()}}, a fit from
+\code{lmer()} or \code{glmer()}, or metafor's \code{rma.uni}. A fitted model keeps its own estimator unless
+\code{method}, \code{beta} or \code{floor} is given. Another package's fit is refused if pbsae would not
+reproduce its parameters and its likelihood.}
 
-\item{data}{A data frame of any kind, including an sf object and a \code{survey::svyby()} result,
-whose domains and standard errors are the defaults of \code{area} and \code{D}. A row with a missing
-response is left out of the fit and still predicted. Or a survey design: see "Survey designs"
-in \code{\link[=pb_fit]{pb_fit()}}.}
+\item{data}{A data frame of any kind, including an sf object. For a \code{survey::svyby()} result,
+\code{area} defaults to its domains and \code{D} to its squared standard errors. A row with a missing
+response is left out of the fit, and is still predicted. \code{data} may also be a survey design:
+see "Survey designs" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{D}{Sampling variances: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0 or more), or their
-known covariance matrix. Like \code{area},
-\code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it is a bare column, a column's name in quotes, an
-expression such as \code{SD^2}, or a vector. A vector or matrix whose names are the areas is matched
-by them. Without \code{D} the residual variance is estimated.}
+\item{D}{The sampling variances of direct estimates: \code{\link[=estimated]{estimated()}} ones, known ones (numeric, 0
+or more), or a known covariance matrix. Without \code{D}, the rows are units and the residual
+variance is estimated. Like \code{area}, \code{weights}, \code{n_eff}, \code{by} and \code{pop_size}, it may be a bare
+column, a column's name in quotes, an expression such as \code{SD^2}, or a vector. If the names of a
+vector or matrix are the areas, it is matched by name.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{area}{The column that names the rows, or \code{c(a, b)} for several.}
+\item{area}{The column that names the area of each row, or \code{c(a, b)} for several columns.}
 
 \item{method}{A string: the estimator of the variances. \code{"adj_reml"} and \code{"adj_ml"} are adjusted
 likelihoods, and \code{"reml"} and \code{"ml"} plain ones. Fay-Herriot models also have the moment
@@ -74,31 +75,33 @@ estimators \code{"fh"} (Fay and Herriot) and \code{"pr"} (Prasad and Rao).}
 \item{floor}{\code{NULL} or a number: a lower bound on the random-effect variances, in the fit and in
 every replicate, on the model's scale. See "Zero variances" in \code{\link[=pb_fit]{pb_fit()}}.}
 
-\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is
-the residual variance over its weight. They are not survey weights.}
+\item{weights}{Precision weights (numeric, positive), as in \code{lm()}: a row's error variance is the
+residual variance divided by its weight. They are not survey weights: see the table of sizes
+and weights in \code{vignette("which-call")}.}
 
-\item{residual}{Correlated errors: \code{ar1(0 + time | id)}.}
+\item{residual}{Errors that are correlated over time, written as \code{ar1(0 + time | id)}.}
 
-\item{family}{\code{"multinomial"} or \code{"two_part"}, for which see \link{parts}. Or
-\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function or a family with its
-usual link. See \link{rates}. For several \link{responses}, this and \code{transform} may be named lists.}
+\item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, as a string, a function, or a family object
+with its default link: see \link{rates}. Or \code{"multinomial"} or \code{"two_part"}: see \link{parts}. For
+several \link{responses}, \code{family} and \code{transform} may be lists, named by response.}
 
 \item{transform}{A string: \code{"none"}, or \code{"log"}, \code{"logit"} or \code{"arcsine"} for area-level models,
 or \code{"log"}, \code{"log_shift"} or \code{"box_cox"} for nested-error models (see \link{indicators}).
-Give the response and \code{D} on the original scale, rates as proportions: \code{D} is converted by the
-delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too, and
-\code{estimate} is the conditional mean there.}
+Give the response and \code{D} on the original scale, and rates as proportions. \code{D} is converted by
+the delta method (see "Transforms" in \code{\link[=pb_fit]{pb_fit()}}). Results are on the original scale too:
+\code{estimate} is the mean of the back-transformed target, given the data.}
 
-\item{n_eff}{Effective sample sizes (numeric), of binomial rates, or in place of \code{D} under
-\code{"arcsine"}.}
+\item{n_eff}{The effective sample size of each rate (numeric): its sample size divided by its
+design effect. It goes with \code{family = binomial}, or takes the place of \code{D} under
+\code{transform = "arcsine"}.}
 
-\item{covariates}{A data frame with one row for each area, joined to \code{data} by \code{area}. Areas that
-only it lists are predicted as unsampled, after those of \code{data}. With no \code{area}, it is joined
-by the groups of the random terms, and adds no rows. \code{newdata} gets the columns that it lacks
-from this table too.}
+\item{covariates}{A data frame with one row for each area, which is joined to \code{data} by \code{area}.
+Areas that are in this table but not in \code{data} are predicted as unsampled, after those of
+\code{data}. With no \code{area}, the table is joined by the grouping columns of the random terms, and
+adds no rows. Columns that \code{newdata} lacks are taken from this table too.}
 
-\item{na.action}{\code{na.fail} stops at a missing covariate; \code{na.omit} drops such rows of \code{data}
-and \code{newdata}, naming them.}
+\item{na.action}{\code{na.fail} stops at a missing covariate. \code{na.omit} drops such rows of \code{data} and
+\code{newdata}, and says which.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -106,20 +109,22 @@ and \code{newdata}, naming them.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
-Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: each mean or rate is multiplied by \code{pop_size}, or by the number
+of people in the census. The limits, the standard errors, \code{null}, and \code{benchmark} figures from
+outside the survey are then totals too.}
 
-\item{target}{A string: \code{"signal"} for a row's fixed and random parts, \code{"observation"} for a new
-response there, with its error, or \code{"fixed"} for the population's line. See "Targets" in
-\code{\link[=pb_interval]{pb_interval()}}.}
+\item{target}{A string: \code{"signal"} for a row's fixed part plus its random effects,
+\code{"observation"} for a new response in that row, with its error, or \code{"fixed"} for the fixed part
+alone. See "Targets" in \code{\link[=pb_interval]{pb_interval()}}.}
 
 \item{indicator}{What to estimate in each \code{by} group of a census, such as \code{"headcount"} or
 \code{"gini"}: a character vector, or a list that may also hold named functions. See \link{indicators}.}
@@ -129,17 +134,19 @@ response there, with its error, or \code{"fixed"} for the population's line. See
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
 \item{type}{A string:
 \itemize{
-\item \code{"equal_tailed"}: the interval that misses as often above as below.
-\item \code{"shortest"}: the shortest one. In a plain linear model the two differ only with empirical
-quantiles, as the smooth law is symmetric.
-\item \code{"level2"}: for comparison, the bootstrap interval around the regression alone, scaled by the
-random effects' standard deviation (the paper's eq. 2.2). It ignores the area's own data. The
-paper calls the sampling model level 1, and the model that links the areas level 2.
+\item \code{"equal_tailed"}: the true value is as likely to be above the interval as below it.
+\item \code{"shortest"}: the shortest interval with that coverage. In a linear model with no transform,
+the smooth bootstrap distribution is symmetric, so these two types differ only with
+\code{quantiles = "empirical"}.
+\item \code{"level2"}: for comparison, a bootstrap interval around the regression alone, scaled by the
+standard deviation of the random effects (eq. 2.2 of Chatterjee, Lahiri and Li). It ignores the
+area's own data. In that paper, level 1 is the sampling model and level 2 is the linking model.
 }}
 
 \item{level}{The coverage wanted: a number between 0 and 1.}
@@ -147,23 +154,27 @@ paper calls the sampling model level 1, and the model that links the areas level
 \item{B}{The number of replicates, or \code{"auto"} to add replicates until every \code{mc_se} is at most
 \code{mc_tolerance} of its interval's half-width. The same seed gives the same \code{B}.}
 
-\item{quantiles}{A string. \code{"smooth"} integrates out the part of the pivot that is normal, which
-removes most of the Monte Carlo error. Some limits are still read off draws, with an \code{mc_se} of
-2\% to 5\% of the half-width at \code{B} = 1,000: those of \link{indicators}, benchmarks, sums on another
-scale, products of \link{parts}, and simultaneous ones. \code{"empirical"} takes order statistics of the
-drawn pivots, as the paper does.}
+\item{quantiles}{A string. \code{"smooth"} integrates the normal part of the pivot exactly and
+simulates only the rest, which removes most of the Monte Carlo error. Some limits are still
+quantiles of simulated draws, with an \code{mc_se} of 2\% to 5\% of the half-width at \code{B} = 1,000.
+These are the limits of \link{indicators}, of benchmarked estimates, of sums under a transform or a
+family, of the families in \link{parts}, and of simultaneous intervals. \code{"empirical"} takes order
+statistics of the simulated pivots, as Chatterjee, Lahiri and Li do.}
 
-\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once, with the same marginal
-level for each. Their margins are always smooth and equal-tailed. Normal-theory intervals use
-Bonferroni's bound.}
+\item{simultaneous}{\code{TRUE} for intervals that cover all targets at once with probability \code{level}.
+Each target's own interval then has the same, higher level, and is always equal-tailed with
+smooth quantiles. Normal-theory intervals use Bonferroni's bound.}
 
-\item{calibrate}{The rounds of bootstrap calibration: 0, 1 or 2. With one variance parameter a
-round costs a few plain calls; otherwise about 100, and only one is offered. With
-\code{simultaneous}, each margin is calibrated. See \code{vignette("comparing")} for when it helps.}
+\item{calibrate}{The number of rounds of bootstrap calibration: 0, 1 or 2. A round changes the
+nominal level until the coverage in the bootstrap samples is \code{level}. With one variance
+parameter, a round takes as long as a few calls without it. With more parameters it takes about
+100 times as long, and only one round is offered. With \code{simultaneous}, each target's own
+interval is calibrated. See \code{vignette("comparing")} for when calibration helps.}
 
-\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the most replicates
-(a whole number). Reaching \code{B_max} first gives a warning. The default tolerance is 0.05 for
-counts with several terms or a finite population, and for limits that are read off draws.}
+\item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the greatest number of
+replicates (a whole number). There is a warning if \code{B_max} is reached first. The default
+tolerance is 0.05 for counts with several random terms or a finite population, and for limits
+that are quantiles of draws (see \code{quantiles}).}
 
 \item{seed}{\code{NULL} to take a seed from R's generator, so that \code{set.seed()} works, or a whole
 number, which leaves R's generator alone.}
@@ -176,31 +187,39 @@ A tibble with one row for each target, or an sf object if the rows have geometry
 \item the identifiers, under their own names: \code{area}, \code{by} or the grouping columns; \code{row} if there
 are none; \code{contrast} for contrasts; then \code{response}, for several \link{responses}, and \code{indicator},
 if it was given;
-\item \code{direct}: the direct estimate, or \code{NA};
+\item \code{direct}: the direct estimate, which uses only the target's own sample, or \code{NA};
 \item \code{estimate}: the empirical best predictor;
 \item \code{se}: its root mean squared prediction error (see "Which standard error to publish");
-\item \code{lower}, \code{upper}, \code{level}, \code{type}, \code{method}. For rates and on a transformed scale, a limit that
-would leave out the estimate is moved to it, if \code{level} is 0.5 or more;
-\item \code{mc_se}: the Monte Carlo standard error of an end point, or \code{NA} if nothing was simulated;
-\item \code{cv_factor}: under 1 for a difference or a rare share, which \code{\link[=pb_table]{pb_table()}} does not judge by its
-own coefficient of variation;
+\item \code{lower}, \code{upper}: the limits. For rates and under a transform, the interval always contains the
+estimate if \code{level} is 0.5 or more: a limit is moved to the estimate if need be;
+\item \code{level}, \code{type}, \code{method}: the arguments that were used;
+\item \code{mc_se}: the Monte Carlo standard error of a limit, or \code{NA} if nothing was simulated;
+\item \code{cv_factor}: the factor by which \code{\link[=pb_table]{pb_table()}} multiplies the coefficient of variation before it
+sets the flag. It is 1, except for a difference or a rare share;
 \item \code{direct_se}: the standard error of \code{direct}, as \code{\link[=pb_table]{pb_table()}} describes it;
-\item \code{doubt} (character): \code{"none"}, or why the sample contradicts this row. See \link{survey_checks}.
+\item \code{doubt} (character): \code{"none"}, or the name of a check in which the sample contradicts the model
+for this row. See \link{survey_checks}.
 }
 
-The attributes \code{B} and \code{failed} count the replicates and those that could not be refitted.
-Failures are left out with a message, a warning above 1\% and an error above 10\%.
+The attribute \code{B} is the number of replicates, and \code{failed} is the number that could not be
+refitted. Those are left out. That gives a message, or a warning if they are over 1\% of the
+replicates, or an error if they are over 10\%.
 }
 \description{
-Intervals for the signal \eqn{T = c'(X\beta + Zv)} by the method of Chatterjee, Lahiri and Li
-(2008). The model is simulated and refitted \code{B} times, and the quantiles of the pivot
-\eqn{(T - \hat\mu_T) / \hat\sigma_T} take the place of \eqn{\pm 1.96}. Here
-\eqn{\hat\mu_T} and \eqn{\hat\sigma_T} are the mean and standard deviation of \eqn{T} given the
-data, at the estimated parameters.
+Gives each area an estimate and a prediction interval, by the method of Chatterjee, Lahiri and Li
+(2008). To find the call that suits your data, see \code{vignette("which-call")}.
+}
+\details{
+A \emph{target} is a quantity to be predicted, such as an area's true mean. In the model
+\eqn{Y = X\beta + Zv + e} it is \eqn{T = c'(X\beta + Zv)}, for known weights \eqn{c}. Let
+\eqn{\hat\mu_T} and \eqn{\hat\sigma_T} be the mean and standard deviation of \eqn{T} given the
+data, at the estimated parameters. The bootstrap simulates \code{B} data sets (the \emph{replicates}) from
+the fitted model, and refits the model to each. This gives the distribution of the pivot
+\eqn{(T - \hat\mu_T) / \hat\sigma_T}, whose quantiles take the place of \eqn{\pm 1.96}.
 }
 \section{The arguments, by job}{
 
-Most calls need only \code{formula}, \code{data}, and one or two of the rest.\tabular{lll}{
+Most calls need only \code{formula}, \code{data}, and one or two of the other arguments.\tabular{lll}{
    job \tab arguments \tab see \cr
    the data \tab \code{data}, \code{area}, \code{covariates}, \code{na.action} \tab \code{\link[=pb_fit]{pb_fit()}} \cr
    how precise the rows are \tab \code{D}, \code{n_eff}, \code{weights}, \code{residual} \tab \code{\link[=estimated]{estimated()}} \cr
@@ -212,82 +231,103 @@ Most calls need only \code{formula}, \code{data}, and one or two of the rest.\ta
    the interval \tab \code{level}, \code{type}, \code{simultaneous}, \code{calibrate} \tab \code{vignette("comparing")} \cr
    the simulation \tab \code{B}, \code{seed}, \code{threads}, \code{quantiles}, \code{mc_tolerance}, \code{B_max} \tab \code{\link[=pb_boot]{pb_boot()}} \cr
 }
+
+
+Not every model takes every argument: see the table in "What each kind of model takes". An empty
+cell there means that the feature turns the model into another kind, or that the answer depends
+on the model.
 }
 
 \section{Targets}{
 
-By default the targets are the signals at the rows of \code{data}, in their order. If the rows are
-units and you want their areas, give \code{by}.
+By default there is one target for each row of \code{data}, in the same order. It is the row's
+\emph{signal}: its fixed part plus its random effects, without the error \eqn{e}. If the rows are
+units and you want the means of their areas, give \code{by}.
 \itemize{
-\item \code{newdata} names other rows, in seen or unseen groups. In a Fay-Herriot model its rows are
-matched to the sample by \code{area}; without \code{area} they are all unsampled. If its rows stand for
-units, by \code{pop_size} or \code{indicator}, it may lack a random intercept's column. The targets then
-average over that term, on the original scale.
-\item \code{target = "observation"} adds a new error to each row's signal. Its variance is the row's \code{D},
-or the residual one over its \code{weights}, so \code{newdata} needs those columns. It is independent of
-the data's errors: for a forecast that uses them, make \code{ar1()} a random term.
+\item \code{newdata} gives other rows to predict. Their groups may be sampled or unsampled. In a
+Fay-Herriot model these rows are matched to the sample by \code{area}; without \code{area}, all of them
+are taken as unsampled. If \code{pop_size} or \code{indicator} says that the rows stand for units of a
+population, \code{newdata} may lack the column of a random intercept, such as the cluster. The
+targets are then averaged over the distribution of that intercept, on the original scale.
+\item \code{target = "observation"} predicts a new observation: the signal plus a new error. The variance
+of that error is the row's \code{D}, or the residual variance divided by the row's \code{weights}, so
+\code{newdata} needs those columns. The new error is independent of the errors in the data. For a
+forecast that uses serial correlation, write \code{ar1()} as a random term, and not as \code{residual}.
 \item \code{target = "fixed"} leaves out the random effects, as lme4's \code{re.form = NA} does, and gives a
 confidence interval. \code{newdata} then needs no grouping columns.
 \item \code{by} averages the rows within groups, weighted by \code{pop_size}. \code{by = 1} gives one overall mean.
 \item \code{indicator} gives poverty rates and other functions of a census's units: see \link{indicators}.
-\item \code{benchmark} makes the estimates add up: see \link{benchmark}.
-\item \code{total = TRUE} multiplies each target by its population.
-\item \code{contrast} combines the targets that the other arguments define.
+\item \code{benchmark} makes the estimates add up to given figures: see \link{benchmark}.
+\item \code{total = TRUE} multiplies each target by its population size.
+\item \code{contrast} gives differences, or other linear combinations, of the targets that the other
+arguments define.
 }
 
-A target that the data fix, such as an area with \code{D = 0}, gets a point. A target with no random
-part is scaled by the standard error of its fixed part.
+If the data determine a target exactly, as for an area with \code{D = 0}, its interval has length 0.
+If a target has no random part, \eqn{\hat\sigma_T} is the standard error of its fixed part.
 }
 
 \section{What \code{pop_size} means}{
 
-It is always the number of population units that a row stands for. So it weights the rows in
-\code{by}, \code{benchmark} and \verb{contrast = overall ~}, and \code{total = TRUE} multiplies by it. In some models
-it also changes the target:\tabular{ll}{
+\code{pop_size} is always the number of population units that a row stands for. It is the row's weight
+in \code{by}, \code{benchmark} and \verb{contrast = overall ~}, and \code{total = TRUE} multiplies by it. In some
+models it also changes the target:\tabular{ll}{
    model \tab the target with \code{pop_size} \cr
-   area-level (with \code{D}), or Poisson \tab the same. For a standardised rate, give the standard \cr
-   linear, on units \tab the mean of that finite population \cr
-   binomial \tab the share of that finite population \cr
-   \link{indicators}, or a transform on units \tab that of a census with each row repeated so often \cr
+   area-level (with \code{D}), or Poisson \tab unchanged \cr
+   linear, on units \tab the mean of the finite population \cr
+   binomial \tab the share in the finite population \cr
+   \link{indicators}, or a transform on units \tab that of a census with each row \code{pop_size} times \cr
 }
 
 
-A finite population includes the sampled units, which count with their observed values. The rest
-are predicted with their errors, which must be independent, with one variance and a weight of 1.
-The rows may be areas with their covariate means, cells with their counts and \code{by}, or a census
-with \code{by} and \code{pop_size = 1}. Binomial sizes that add up to 1 or 100 are shares, and only
-weights. If they are numbers of units, write \code{pop_size = I(N)}.
+For an age-standardised rate, give the standard population as \code{pop_size}.
 
-Two other arguments sound alike. \code{pop_weights} is the number of people in a census's household.
-\code{N} in \code{\link[=estimated]{estimated()}} is an area's population, for its variances.
+A finite population includes the sampled units, which enter with their observed values. The other
+units are predicted, each with an error of its own. So the model's errors must be independent,
+and those units are taken to have one error variance and a precision weight of 1. The rows may
+be:
+\itemize{
+\item areas, with the population means of their covariates;
+\item cells, with their counts as \code{pop_size}, and \code{by};
+\item the units of a census, with \code{pop_size = 1}, and \code{by}.
+}
+
+In a binomial model, sizes that add up to 1 or to 100 are read as proportions or percentages.
+They then only weight the rows. If they are numbers of units, write \code{pop_size = I(N)}.
+
+A table in \code{vignette("which-call")} tells \code{pop_size} apart from \code{pop_weights}, \code{N}, \code{weights},
+\code{n_eff} and survey weights.
 }
 
 \section{Contrasts}{
 
-A formula \code{kind ~ column} compares the targets along one identifier, within each combination of
-the others. Those stay as columns, with their geometry, and \code{contrast} names the comparison.\tabular{lll}{
+A formula such as \code{sequential ~ year} compares the targets along one identifying column, within
+each combination of the other identifiers. So targets for each county and year give changes for
+each county. The other identifiers and any geometry stay in the result, and its column \code{contrast}
+names the comparison.\tabular{lll}{
    \code{contrast} \tab each level \tab label \cr
-   \code{sequential ~ year} \tab less the one before \tab \code{"2020 - 2016"} \cr
-   \code{reference ~ year} \tab less the first \tab \code{"2020 - 2008"} \cr
-   \code{pairwise ~ year} \tab less each later one \tab \code{"2008 - 2020"} \cr
-   \code{overall ~ county} \tab less the mean of all, weighted by \code{pop_size} \tab \code{"Fresno - overall"} \cr
+   \code{sequential ~ year} \tab minus the level before \tab \code{"2020 - 2016"} \cr
+   \code{reference ~ year} \tab minus the first level \tab \code{"2020 - 2008"} \cr
+   \code{pairwise ~ year} \tab minus each later level \tab \code{"2008 - 2020"} \cr
+   \code{overall ~ county} \tab minus the mean of all, weighted by \code{pop_size} \tab \code{"Fresno - overall"} \cr
 }
 
 
-The order is that of a factor's levels, or else of the sorted values. For \code{sequential} and
-\code{reference}, periods such as \code{"10"}, \code{"Feb"} or \code{"Q1 2020"} are put in order of time, if they are
-text or a factor in alphabetical order. An ordered factor always keeps its order.
+The levels are in the order of a factor's levels, or else of the sorted values. For \code{sequential}
+and \code{reference}, periods such as \code{"10"}, \code{"Feb"} or \code{"Q1 2020"} are put in order of time, if they
+are text or a factor in alphabetical order. An ordered factor always keeps its order.
 
-\code{overall} keeps its column. Beyond 1,000 areas, or a million pairs of an area and another in its
-mean, its limits are read off joint draws, as those of a \link{benchmark} are.
+With \code{overall ~ county}, the result keeps the column \code{county}. With more than 1,000 areas, or
+more than a million pairs of an area and another area in the same mean, the limits are quantiles
+of joint bootstrap draws, as for a \link{benchmark}.
 
-For an area's change to have an honest interval, the model needs a term such as
-\code{(1 | area:year)}, and a warning says so if the data show it.
+An interval for an area's change is valid only if the model lets areas change differently, by a
+term such as \code{(1 | area:year)}. There is a warning if the data show that such a term is missing.
 
-Weights may be given too: a numeric vector, or a matrix (dense or sparse) with a named column for
-each combination. Weights with names are matched by area, and areas left out get 0. The rows' own
-names, as \code{model.matrix()} leaves them, mean the rows in order. \code{"pairwise"} gives all
-differences.
+\code{contrast} may also give the weights of the combination: a numeric vector, or a matrix (dense or
+sparse) with a named column for each combination. Named weights are matched by area, and an area
+that is not named gets 0. If the names are the data's own row names, as in the result of
+\code{model.matrix()}, the weights go to the rows in order. \code{"pairwise"} gives all differences.
 }
 
 \section{Which standard error to publish}{
@@ -296,18 +336,23 @@ The mean squared prediction error (MSPE) has three parts:
 \itemize{
 \item \eqn{g_1 = \sigma_T^2}{g1}, the target's variance given the data, if all parameters were known.
 In a Fay-Herriot model it is \code{A * D / (A + D)};
-\item \eqn{g_2}{g2}, which estimating the coefficients adds;
-\item \eqn{g_3}{g3}, which estimating the variances adds.
+\item \eqn{g_2}{g2}, the variance that comes from estimating the coefficients;
+\item \eqn{g_3}{g3}, the variance that comes from estimating the variance parameters.
 }
 
-Publish the \code{se} of \code{pb_interval()}, and make coefficients of variation from it, as \code{\link[=pb_table]{pb_table()}}
-does. It is the root of the bootstrap's MSPE, corrected for its bias: \code{mspe_corrected} in
-\code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The 95\% interval's half-width is never more than 2.55 times it. It errs
-on the high side when \code{A} is small: its square is 1.1 to 1.3 times the
-true error when \code{A} is a tenth to a quarter of \code{D}, where the plain \code{mspe} is 1.3 to 1.75 times.
-The \code{se} of \code{mspe_interval()} is the one that matches sae's. That of \code{type = "cox"} is the root
-of \eqn{g_1}{g1} alone, and is too small. Publish \code{lower} and \code{upper} as they are: they are
-not \code{estimate} plus or minus a multiple of \code{se}.
+Publish the \code{se} of \code{pb_interval()}, and compute coefficients of variation from it, as
+\code{\link[=pb_table]{pb_table()}} does. It is the square root of the bootstrap MSPE, corrected for its bias:
+\code{mspe_corrected} in \code{\link[=tidy.pb_boot]{tidy.pb_boot()}}. The correction is limited, so that the half-width of the
+95\% interval is at most 2.55 times \code{se}.
+
+\code{se} tends to be too large when \code{A} is small. When \code{A} is a tenth to a quarter of \code{D}, \code{se^2} is
+1.1 to 1.3 times the true MSPE. The uncorrected \code{mspe} is then 1.3 to 1.75 times the true MSPE.
+
+The \code{se} of \code{mspe_interval()} is the one that matches the sae package. With \code{type = "cox"}, \code{se}
+is the square root of \eqn{g_1}{g1} alone, and is too small.
+
+Publish \code{lower} and \code{upper} as they are: they are not \code{estimate} plus or minus a multiple of
+\code{se}.
 }
 
 \section{What each kind of model takes}{

@@ -7,33 +7,35 @@
 pb_model(y, X, Z = NULL, G = NULL, R = NULL)
 }
 \arguments{
-\item{y}{A numeric vector. A row with \code{NA} is left out of the fit and still predicted. \code{NULL}
-plans a survey for \code{\link[=pb_coverage]{pb_coverage()}}.}
+\item{y}{A numeric vector. A row with \code{NA} is left out of the fit, and is still predicted. Give
+\code{NULL} to plan a survey with \code{\link[=pb_coverage]{pb_coverage()}}.}
 
 \item{X}{A numeric matrix of covariates, with the intercept if there is one.}
 
 \item{Z}{A numeric matrix; by default the identity.}
 
-\item{G}{A list of positive semi-definite matrices, whose coefficients are estimated; by default
-the identity alone. Its names name the coefficients. For correlated intercepts and slopes,
-whose covariance is not such a sum, use a formula.}
+\item{G}{A list of the positive semi-definite matrices \eqn{G_j}, whose coefficients \eqn{\psi_j}
+are estimated; by default the identity alone. The list's names become the names of the
+coefficients. The covariance of correlated intercepts and slopes is not such a sum, so use a
+formula for those.}
 
-\item{R}{A list like \code{G}. Some of its matrices must be positive definite on separate sets of rows
-that together are all the rows; one positive definite matrix will do. Or a covariance that is
-known outright: a matrix or a vector of variances. By default the identity, with an estimated
-coefficient.}
+\item{R}{A list of the matrices \eqn{R_j}, like \code{G}. Either one of them is positive definite, or
+several are each positive definite on their own rows, and those sets of rows divide up the
+data, as in the example. \code{R} may instead be a known covariance: a matrix, or a vector of
+variances. By default it is the identity, with an estimated coefficient.}
 }
 \value{
 A \code{pb_model}.
 }
 \description{
-The model \eqn{Y = X\beta + Zv + e} with \eqn{Var(v) = \sum_j \psi_j G_j} and
-\eqn{Var(e) = \sum_j \psi_j R_j}, for what a formula cannot say. Every verb accepts it in place
-of a formula. Matrices may be dense or sparse, and their structure decides how fast it runs.
+Defines the model \eqn{Y = X\beta + Zv + e} with \eqn{Var(v) = \sum_j \psi_j G_j} and
+\eqn{Var(e) = \sum_j \psi_j R_j}, for cases that a formula cannot express. \code{\link[=pb_fit]{pb_fit()}},
+\code{\link[=pb_interval]{pb_interval()}} and the other functions accept it in place of a formula. The matrices may be
+dense or sparse, and their structure decides the speed.
 }
 \details{
-The targets are the rows of \eqn{X\beta + Zv}, or \code{contrast}s of them. A verb's \code{data} may give
-a table for \code{area} and \code{by}.
+The targets are the rows of \eqn{X\beta + Zv}, or \code{contrast}s of them. To use \code{area} or \code{by},
+give those functions a table with these columns as \code{data}.
 }
 \examples{
 # A nested-error model whose residual variance differs by type of school

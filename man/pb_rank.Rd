@@ -19,7 +19,7 @@ to the largest.}
 
 \item{threads}{A whole number; see \link{pbsae-package} for the default. It never changes a result.}
 
-\item{formula}{Another name for \code{x}, as in the other verbs.}
+\item{formula}{Another name for \code{x}, as in \code{\link[=pb_interval]{pb_interval()}}.}
 }
 \value{
 A tibble with the identifiers, \code{direct}, \code{estimate}, \code{rank} (that of the estimate),

@@ -26,13 +26,13 @@ values are matched by area.}
 \item{alternative}{A string: \code{"two.sided"}, or that the target is \code{"less"} or \code{"greater"} than
 \code{null}.}
 
-\item{adjust}{A string: \code{"maxT"} for the step-down procedure of Westfall and Young, which holds
-the chance of any false rejection and uses the targets' dependence, or a method of
-\code{\link[stats:p.adjust]{stats::p.adjust()}}. \code{"maxT"} rejects whatever the simultaneous intervals exclude.}
+\item{adjust}{A string: a method of \code{\link[stats:p.adjust]{stats::p.adjust()}}, or \code{"maxT"} for the step-down procedure
+of Westfall and Young. \code{"maxT"} controls the family-wise error rate, and uses the dependence
+between the targets. It rejects every \code{null} that lies outside its simultaneous interval.}
 
 \item{threads}{A whole number; see \link{pbsae-package} for the default. It never changes a result.}
 
-\item{formula}{Another name for \code{x}, as in the other verbs.}
+\item{formula}{Another name for \code{x}, as in \code{\link[=pb_interval]{pb_interval()}}.}
 }
 \value{
 A tibble with the identifiers, \code{direct}, \code{estimate}, \code{null}, \code{statistic} (the estimate's
@@ -40,10 +40,11 @@ distance from \code{null} in conditional standard deviations), \code{p.value} (a
 \code{alternative}, \code{adjust} and \code{method}.
 }
 \description{
-A p-value is the bootstrap probability of a pivot as extreme as \code{null} would make it. So it is
-below \eqn{\alpha} just when \code{null} lies outside the equal-tailed interval at level
+The test statistic is the pivot of \code{\link[=pb_interval]{pb_interval()}}, with \code{null} as the target's value. The
+p-value is the bootstrap probability of a pivot that is at least as extreme. So it is below
+\eqn{\alpha} exactly when \code{null} lies outside the equal-tailed interval at level
 \eqn{1 - \alpha}, or beyond the one-sided bound from \code{quantile()}. For indicators, a p-value
-under \code{1 / B} lies beyond the draws and is extrapolated: read it as "under \code{1 / B}".
+under \code{1 / B} is extrapolated beyond the draws: report it as "under \code{1 / B}".
 }
 \examples{
 boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)

@@ -11,14 +11,16 @@ Prediction intervals for small areas and other mixed effects by the parametric b
 \section{Options}{
 
 \itemize{
-\item \code{pbsae.threads} (whole number): the default of \code{threads}. If unset, the cores that the
-process may use, and 2 at most under \verb{R CMD check}.
-\item \code{pbsae.max_memory} (bytes, default \code{8e9}): a request that needs more in one piece is refused
-before it starts.
-\item \code{pbsae.max_areas} (default 50,000): the most areas of a spatial term in a model for counts.
-\item \code{pbsae.max_covariates} (default 500): the most columns of the fixed-effects matrix.
-\item \code{pbsae.future_seconds} (default 5): under a non-sequential \code{future::plan()}, replicates are
-spread over the workers if they would take longer than this here.
+\item \code{pbsae.threads} (whole number): the default of \code{threads}. If unset, it is the number of cores
+that the process may use, and at most 2 under \verb{R CMD check}.
+\item \code{pbsae.max_memory} (bytes, default \code{8e9}): a call that needs a larger single block of memory is
+refused before it starts.
+\item \code{pbsae.max_areas} (default 50,000): the greatest number of areas in a spatial term of a model
+for counts.
+\item \code{pbsae.max_covariates} (default 500): the greatest number of columns in the fixed-effects
+matrix.
+\item \code{pbsae.future_seconds} (default 5): under a non-sequential \code{future::plan()}, the replicates are
+spread over the workers if they would take more than this many seconds in the current session.
 }
 
 The environment variable \code{PBSAE_SIMD=off}, set before the first call, turns off vector
@@ -34,15 +36,16 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \code{contrast}, \code{benchmark}, \code{indicator}, \code{comparison}, \code{too_large}, \code{convergence}, \code{numerical},
 \code{worker}, \code{format}, \code{internal}.
 \item \strong{Warnings:} \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets},
-\code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{indicator}, \code{search}, \code{sized}, \code{survey},
-\code{unused}, \code{failed}.
+\code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{contrast}, \code{dropped}, \code{indicator}, \code{search},
+\code{sized}, \code{survey}, \code{unused}, \code{failed}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
 \code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
-\code{census}, \code{targets}, \code{covariates}.
+\code{census}, \code{targets}, \code{covariates}, \code{contrast}, \code{neighbours}, \code{outlier}, \code{truth}.
 }
 
-An argument that cannot take effect is an error. If it would only tune something that the call
-does not do, such as \code{B} for an interval with no replicates, it is a \code{pbsae_warning_unused}.
+An argument that cannot take effect is an error. The exception is a setting for a step that the
+call does not run, such as \code{B} for an interval that needs no replicates. That gives a
+\code{pbsae_warning_unused}.
 }
 
 \references{

@@ -4,10 +4,11 @@
 \alias{ratio}
 \title{The ratio of two totals}
 \description{
-\code{ratio(a, b)} on the left of a formula estimates each area's total of \code{a} over its total of \code{b}.
-An unemployment rate is \code{ratio(unemployed, active)}. It is read inside a formula, alone or among
-several \link{responses}, and is not a function to call. If you have a function called \code{ratio}, the
-formula uses yours: write \code{pbsae::ratio(a, b)} for this one.
+\code{ratio(a, b)} on the left of a formula estimates each area's total of \code{a} divided by its total of
+\code{b}. An unemployment rate is \code{ratio(unemployed, active)}. \code{ratio()} has a meaning only inside a
+formula, alone or among several \link{responses}, and is not a function that you can call. If you have
+defined a function called \code{ratio}, the formula uses yours: write \code{pbsae::ratio(a, b)} for this
+one.
 }
 \section{From a design}{
 
@@ -19,25 +20,27 @@ direct estimate, and is predicted as unsampled.
 If \code{a} lies between 0 and \code{b} in every row, the ratio is a share, and its limits are between 0
 and 1. Unless you give \code{family} or \code{transform}, the model is:\tabular{ll}{
    \code{a} and \code{b} \tab model \cr
-   a share of logicals, or of 0s and 1s \tab binomial: that of \code{a} in the subset where \code{b} is true \cr
-   any other share, or one with \code{D} \tab \code{\link[=estimated]{estimated()}} variances, under the arcsine \cr
-   not a share \tab \code{\link[=estimated]{estimated()}} variances \cr
+   a share, of logicals or 0s and 1s \tab binomial, for \code{a} among the units where \code{b} is true \cr
+   any other share, or one with \code{D} \tab Fay-Herriot with \code{\link[=estimated]{estimated()}} variances and the arcsine \cr
+   not a share \tab Fay-Herriot with \code{\link[=estimated]{estimated()}} variances \cr
 }
 
 
-For a rare share of each household's members, \code{family = binomial} may give shorter intervals.
+If the rows are households, and \code{a} counts the few of their \code{b} members who have some trait,
+\code{family = binomial} may give shorter intervals.
 
-A ratio's population is its denominator. So \code{pop_size} is each area's total of \code{b}, such as its
-labour force, and \code{total = TRUE} estimates the total of \code{a}. Where \code{pop_size} weights or scales
-the estimates, a warning says if its sum is far from the design's total of \code{b}.
+The population of a ratio is its denominator. So \code{pop_size} is each area's total of \code{b}, such as
+its labour force, and \code{total = TRUE} estimates the total of \code{a}. If \code{pop_size} is used to weight
+or to multiply the estimates, there is a warning when its sum is far from the design's estimate
+of the total of \code{b}.
 }
 
 \section{From a table}{
 
-In \code{svyby(~a, ~area, design, svyratio, denominator = ~b)}, \code{ratio(a, b)} is the column \code{a/b},
-with its standard errors. Such a table does not show whether \code{a} is a part of \code{b}. For limits
-between 0 and 1, give \code{transform = "arcsine"}, and \code{D = estimated(n = )} if some areas' shares
-are 0. The table may also be a \link{benchmark}.
+If \code{data} is the result of \code{svyby(~a, ~area, design, svyratio, denominator = ~b)}, then
+\code{ratio(a, b)} means its column \code{a/b}, with the standard errors. Such a table does not show
+whether \code{a} is a part of \code{b}. For limits between 0 and 1, give \code{transform = "arcsine"}. If some
+areas' shares are 0, also give \code{D = estimated(n = )}. Such a table may also be a \link{benchmark}.
 }
 
 \examples{

@@ -6,14 +6,16 @@
 \title{Several responses in one call}
 \description{
 \code{c(a, b, ...)} on the left of a formula gives each response a model of its own, with the same
-right-hand side. It works in every verb: from a survey design, from units, from a table of areas
-and from a \code{survey::svyby()} table. Each response gets exactly the numbers of its own call with
-the same \code{seed}, so a value that is missing for one costs the others nothing.
+right-hand side. It works in \code{\link[=pb_fit]{pb_fit()}}, \code{\link[=pb_interval]{pb_interval()}} and the other functions that take a
+formula. The data may be a survey design, units, a table of areas or a \code{survey::svyby()} table.
+Each response gets exactly the results that a separate call with the same \code{seed} would give. So a
+row whose value is missing for one response is still used for the others.
 }
 \section{The responses}{
 
-Each is a column, an expression or a \link{ratio}, and may be named: \code{c(income, poor = income < 900)}.
-Unless \code{family} is given, its values choose the family:\tabular{ll}{
+Each response is a column, an expression or a \link{ratio}, and may be named:
+\code{c(income, poor = income < 900)}. Unless you give \code{family}, the type of a response decides its
+family:\tabular{ll}{
    the response \tab family \cr
    a logical, or \code{cbind(k, n - k)} \tab binomial \cr
    a factor, or \code{cbind()} of more columns \tab multinomial \cr
@@ -22,36 +24,40 @@ Unless \code{family} is given, its values choose the family:\tabular{ll}{
 }
 
 
-A logical that a list names for \code{transform} or \code{D} is Gaussian. In a \code{svyby()} table, \code{poor}
-stands for the column \code{poorTRUE}. No response is among the columns that \code{.} or \code{many()} select.
+A logical response is Gaussian if you name it in a list for \code{transform} or \code{D}, as in
+\code{transform = list(poor = "arcsine")}. In a \code{svyby()} table, the response \code{poor} means the column
+\code{poorTRUE}. \code{.} and \code{many()} never select any of the responses as a covariate.
 
-A \code{c()} with one argument, or whose parts join up to one value for each row, is one response.
+\code{c()} is a single response if it has one argument, or if its arguments together have one value
+for each row, as in \code{c(first_half, second_half)}.
 }
 
 \section{Arguments that differ by response}{
 
 \code{family}, \code{transform}, \code{D}, \code{n_eff}, \code{weights}, \code{method}, \code{floor}, \code{pop_size}, \code{total},
 \code{benchmark}, \code{threshold}, \code{null}, \code{truth} and \code{true_D} may each be a list, named by response. A
-response that it leaves out gets the default. Write
-\code{D = list(income = se_income^2, rent = se_rent^2)} for a table with a variance for each.
+response that is not in the list gets the default. For a table with a variance for each response,
+write \code{D = list(income = se_income^2, rent = se_rent^2)}.
 
-Any other value serves all the responses. But counts are not given a \code{D} or a \code{transform} that
-Gaussian responses take, and those are not given the counts' \code{n_eff}. A response that has no
-use for \code{pop_size} ignores it.
+A value that is not such a list applies to all the responses, with these exceptions. If there are
+both Gaussian responses and counts, \code{D} and \code{transform} go only to the Gaussian ones, and \code{n_eff}
+goes only to the counts. A response whose model does not use \code{pop_size} ignores it.
 
-A \link{benchmark} must say whose its figures are. It is such a list; or a formula; or a data frame
-with a column \code{response}; or the survey package's estimates of several variables, which are
-matched by name. A response with no figure is left as it is, with a warning.
+A \link{benchmark} must show which response each figure belongs to. So it is a list by response; or a
+formula; or a data frame with a column \code{response}; or the survey package's estimates of several
+variables, which are matched by name. A response with no figure is not benchmarked, and there is
+a warning.
 }
 
 \section{The results}{
 
 Tables are stacked in the order of the responses, with a column \code{response} (character) after the
 identifiers. \code{\link[=pb_table]{pb_table()}} takes them as they are, and \code{plot()} gives each response a panel.
-\code{simultaneous}, \code{adjust} and ranks hold within each response, and not over all of them.
+\code{simultaneous}, \code{adjust} and ranks apply within each response, and not across the responses.
 
 \code{\link[=pb_fit]{pb_fit()}} and \code{\link[=pb_boot]{pb_boot()}} return a \code{pb_responses}: a named list of fits or of bootstraps, which
-\code{saveRDS()} keeps. Every verb takes it. \code{$} gives one response's model, and \code{[} some of them.
+\code{saveRDS()} keeps. Pass it on as you would pass one fit. \code{$} gives the model of one response, and
+\code{[} gives those of several.
 \code{tidy()}, \code{glance()} and \code{augment()} stack their tables. \code{summary()}, \code{coef()}, \code{predict()},
 \code{\link[=pb_variances]{pb_variances()}} and the other methods give a list by response. To compare models with
 \code{anova()} or \code{step()}, take one response at a time.
@@ -59,10 +65,10 @@ identifiers. \code{\link[=pb_table]{pb_table()}} takes them as they are, and \co
 
 \section{Warnings, failures and workers}{
 
-Each warning and message is given once, at the end, and names its responses. They are also its
-field \code{responses}. A response that cannot be fitted is left out, with a \code{pbsae_warning_failed}
-that says why. The result's attribute \code{failures} (character) keeps the reasons, by response. It
-is an error only if none can be fitted.
+Each warning and message is given once, at the end, and names the responses that it concerns.
+Those names are also in the condition's field \code{responses}. A response that cannot be fitted is
+left out, with a \code{pbsae_warning_failed} that says why. The result's attribute \code{failures}
+(character) keeps the reasons, by response. There is an error only if no response can be fitted.
 
 Under a non-sequential \code{future::plan()} the responses are spread over its workers, with the same
 result.

@@ -15,29 +15,32 @@
 A \code{summary.pb_fit}: a list, on the model's scale, of
 \itemize{
 \item \code{fit}, and \code{coefficients}, a numeric matrix of estimates, standard errors and z values;
-\item \code{shrinkage}: the least, median and greatest share of an area's prior variance that its data
-leave. In a Fay-Herriot model it is the weight on the regression, \code{D / (A + D)};
-\item \code{gain}: the same for the direct estimate's variance over the mean squared prediction error,
-which is of second order if \code{D} is known;
+\item \code{shrinkage}: the minimum, median and maximum over the sampled areas of (posterior variance) /
+(prior variance). In a Fay-Herriot model that is the weight on the regression, \code{D / (A + D)};
+\item \code{gain}: the same three figures for (variance of the direct estimate) / (mean squared prediction
+error). If \code{D} is known, the second-order estimate of that error is used;
 \item \code{normality}: a tibble with the skewness, excess kurtosis and Shapiro-Wilk p-value of the
-standardised residuals (of 5,000 evenly spaced ones, if there are more);
-\item \code{variances}: with \code{\link[=estimated]{estimated()}} variances, a tibble of each sampled \code{area}'s \code{n} and \code{df}, its
-\code{raw} variance, their \code{trend} and the \code{smoothed} one;
+standardised residuals. With more than 5,000 residuals, the test uses 5,000 evenly spaced ones;
+\item \code{variances}: with \code{\link[=estimated]{estimated()}} variances, a tibble with each sampled \code{area}, its \code{n} and \code{df},
+its \code{raw} variance, the fitted \code{trend}, and its \code{smoothed} variance;
 \item \code{outliers}: a tibble of the areas whose standardised residuals exceed Bonferroni's 5\% bound;
-\item \code{shrunk}: with \code{many()} or \code{s()}, a tibble with a row for each block of shrunk coefficients.
-\code{term} is its name in \code{\link[=pb_variances]{pb_variances()}}, and \code{columns} its number of coefficients. \code{edf} is its
-effective degrees of freedom: the sum over those of 1 - posterior variance / prior variance.
-As in mgcv, a smooth's unpenalised columns count 1 each. \code{share} is the variance of the block's
-fitted values over the sampled rows, divided by a total. That total adds up the same variance
-for every block and for the fixed effects, and the rows' mean variance from the random terms.
-It leaves out the errors, and the covariances between those parts.
+\item \code{shrunk}: with \code{many()} or \code{s()}, a tibble with a row for each block of shrunk coefficients:
+\itemize{
+\item \code{term} is the block's name in \code{\link[=pb_variances]{pb_variances()}}, and \code{columns} is its number of coefficients;
+\item \code{edf} is its effective degrees of freedom: the sum over its coefficients of 1 - (posterior
+variance) / (prior variance). As in mgcv, each unpenalised column of a smooth counts as 1;
+\item \code{share} is the block's share of the variance of the signal. The numerator is the variance of
+the block's fitted values over the sampled rows. The denominator adds up that variance for
+every block and for the fixed effects, and the mean variance of the rows' random effects. It
+leaves out the errors, and the covariances between those parts.
+}
 }
 }
 \description{
 The bootstrap draws from a normal model, so its intervals are only as good as that assumption.
 The summary says how much the model gains over the direct estimates, and whether the residuals
-contradict it. Areas are the rows of an area-level model, or the groups of a unit-level model's
-first random term.
+contradict the model. Here an "area" is a row of an area-level model, or a group of the first
+random term of a unit-level model.
 }
 \examples{
 summary(pb_fit(api ~ meals, ca_counties, D = variance, area = county))

@@ -4,58 +4,102 @@
 \alias{survey_checks}
 \title{The survey's checks of every call}
 \description{
-The survey has the last word. Every verb compares the model with the sample that it was fitted
-to, and says so if they disagree grossly. The column \code{doubt} of \code{\link[=pb_interval]{pb_interval()}} then gives the
-cause, and \code{\link[=pb_table]{pb_table()}} flags such a row \code{"use with caution"} at best. It is \code{"none"} otherwise.
+Every call compares the model with the sample that it was fitted to, and warns if they disagree
+strongly. The column \code{doubt} of \code{\link[=pb_interval]{pb_interval()}} then names the check that failed, and
+\code{\link[=pb_table]{pb_table()}} never flags such a row \code{"publish"}. If no check fails, \code{doubt} is \code{"none"}.
 }
-\section{The doubts}{
+\details{
+A call with no doubt can still be wrong: see \code{\link[=pb_diagnose]{pb_diagnose()}} for finer checks, and
+\code{vignette("publishing")} for the rate of false alarms. Models with correlated errors, and a
+\code{\link[=pb_model]{pb_model()}}, are checked only for their level. The warnings for \code{"level"}, \code{"precision"} and
+\code{"newdata"} have the class \code{pbsae_warning_survey}.
+}
+\section{Doubts about the level}{
+
+\code{doubt} is \code{"level"} if the estimates seem biased, in any of these ways.
+\itemize{
+\item \strong{The overall mean.} Over the targets that have a sample, the mean of the estimates is
+compared with the mean of the direct estimates, both weighted by \code{pop_size}. The check fails if
+they differ by over 5 standard errors, and by over 25\% of the smaller mean. An unweighted
+sample need not be representative, so with \code{newdata} or a census that limit is 100\%.
+Benchmarked estimates, Gini coefficients and percentiles are not compared.
+\item \strong{Informative cluster sizes.} The clusters' mean residuals depend on their sizes, and the
+resulting bias is greater than a target's standard error. This matters for sums of many areas.
+\item \strong{An extreme estimate.} In a model on the log scale, this row's estimate is over 10 times the
+greatest response in the sample.
+\item \strong{Unsampled rows in a model for counts.} The sampled rows are predicted as if they were
+unsampled. If that gives over twice their observed number of events, the estimates of unsampled
+rows are probably too high as well. Targets that include such rows get the doubt.
+}
+}
+
+\section{Doubts about the precision}{
+
+\code{doubt} is \code{"precision"} if the model's variances seem wrong, in any of these ways. The first
+three also need a p-value under 0.001.
+\itemize{
+\item \strong{Too much variation.} The variance of the mean residual is estimated from the design's
+primary sampling units (PSUs), or else from the rows. It is over 1.5 times the variance that
+the model gives. The usual causes are overdispersed counts, and clusters that the model lacks.
+\item \strong{PSUs that cross areas.} An area-level model takes the areas' sampling errors as independent.
+The check fails if the design's variance of the overall mean is over 1.5 times the variance
+under independence. It applies if the targets are sums of areas, or if the mean correlation
+between the areas' errors is over 0.1.
+\item \strong{Too good a fit.} The mean of \eqn{(y - x'\beta)^2 / D} over the direct estimates is under
+0.5, where it should be 1 or more.
+\item \strong{A few huge variances distort the smoothing.} With \code{\link[=estimated]{estimated()}}, some areas' variances
+between units are over 30 times the median, and add up to more than those of all other areas.
+Yet their direct estimates are within half a standard error of the regression, so a few extreme
+units are not the likely cause.
+\item \strong{Very unequal weights.} For counts from the units of a design, the sampling variance that the
+unequal weights add is over half of the fitted variance between areas. The model mistakes the
+one for the other, and shrinks too little.
+}
+}
+
+\section{Doubts about \code{newdata}}{
+
+\code{doubt} is \code{"newdata"} if \code{newdata} does not look like the population that was sampled.
+\itemize{
+\item Over 5\% of its population is in categories that the sample lacks, for a term that crosses the
+areas, such as age group.
+\item Over 5\% of its population is far outside the sample's range of a covariate: by more than half
+the width of that range.
+\item A covariate with two values is coded differently, as 0 and 1 in one table but 1 and 2 in the
+other.
+\item A covariate seems to be in other units: all its values in \code{newdata} are under a tenth of its
+mean in the sample.
+\item In the same areas, a covariate's mean in a census is far from its mean in the sample.
+\item A census has under half as many units as the sample has in the same areas.
+\item In a census of cells, the variance of \eqn{x'\beta} within areas is under half of that in the
+sample. This happens when the cells hold the means of their units' covariates.
+}
+
+The variables of \code{many()} and \code{s()} are compared in the same way as fixed covariates. But for
+them each row of \code{newdata} counts once, whatever its \code{pop_size}, except in a census of cells.
+}
+
+\section{Other doubts}{
 
 \itemize{
-\item \code{"level"}: over the targets that have a sample, the mean of the estimates is far from the mean
-of the direct estimates. Both are weighted by \code{pop_size}. The gap is over 5 standard errors,
-and over 25\% of the smaller mean. An unweighted sample need not be like its population, so with
-\code{newdata} or a census its gap must be over 100\%. Benchmarked estimates are not compared, nor
-are Ginis and percentiles. Or large clusters differ from small ones, and that biases a sum of
-many areas by more than its standard error. Or, on a log scale, this estimate is over 10 times
-the greatest response in the sample. Or it holds unsampled rows of counts, and the sample's own
-rows would be over twice their count if they were predicted as those are.
-\item \code{"precision"}: the variance of the mean residual, from the design's PSUs or else from the rows,
-is over 1.5 times the model's. Overdispersed counts do that, and so do clusters that the model
-lacks. So do PSUs that cross the areas of an area-level model, which matters for sums, or if
-the areas' errors are correlated by over 0.1. Or direct estimates fit too well: their mean
-square about the regression is under half their sampling variance. Each test has a p-value
-under 0.001. Or some \code{estimated()} variances of a unit are over 30 times the median one, and
-add up to more than all the others, though their estimates are within half a standard error of
-the regression. Or, for counts from a design's units, the weights' own noise would make over
-half of the areas' fitted variance.
-\item \code{"newdata"}: \code{newdata} is unlike the sample. Over 5\% of its population is in unsampled
-categories of a term that crosses the areas, such as age. Or as much is outside a covariate's
-range by half that range. Or a covariate has two other codes, or a tenth of its size. Or a
-census has far other means in the same areas, or under half as many units as the sample. Or
-its cells have under half the sample's variance of the fixed part within areas.
-\item \code{"terms"}: \code{by} or \code{contrast} combines groups in which the data vary more than the model
-allows. The warning names the term to add.
-\item \code{"benchmark"}: an outside figure is over 5 standard errors from the model's own, or is of
-another variable or scale.
-\item \code{"outlier"}: this area is further from the regression than 3 samples in 1,000 would put any
-area, and it is shrunk by more than its standard error. A message names it, and the term that
-gives it its own mean.
+\item \code{"terms"}: \code{by} or \code{contrast} uses groups between which the data vary more than the model
+allows. For example, changes are asked for each area, but the model has no \code{(1 | area:year)}.
+The warning names the term to add.
+\item \code{"benchmark"}: a figure from outside the survey is over 5 standard errors from the model's
+estimate of it, or seems to be for another variable or on another scale.
+\item \code{"outlier"}: this area's standardised residual is beyond the Bonferroni bound for a test of all
+areas at the level 0.003. Also, shrinkage moves its estimate by more than that estimate's
+standard error. A message names the area, and the term that would give it a mean of its own.
 }
-
-The variables of \code{many()} and \code{s()} are compared with \code{newdata} as fixed covariates are, but each
-row counts once, whatever its \code{pop_size}, except in a census of cells.
-
-The first three warnings have the class \code{pbsae_warning_survey}. Errors that are correlated, and
-a \code{\link[=pb_model]{pb_model()}}, are checked for their level alone. A call with no doubt can still be wrong: see
-\code{\link[=pb_diagnose]{pb_diagnose()}} for finer checks, and \code{vignette("publishing")} for the rate of false alarms.
 }
 
 \section{Small areas that stray further}{
 
-Where the targets are 10 or more areas with their \code{pop_size}, the areas' effects are tested for a
-variance of \code{A + C / N}. It is the score test of \code{C = 0}, in which a residual counts for at most
-3 standard deviations. A p-value under 0.005 gives a warning of class \code{pbsae_warning_sized},
-which names the \code{sized()} term to add. It sets no \code{doubt}.
+If the targets are 10 or more areas and have a \code{pop_size}, pbsae tests whether the area effects
+have the variance \code{A + C / N}, so that small areas lie further from the regression. It is the
+score test of \code{C = 0}, with the residuals winsorised at 3 standard deviations. A p-value under
+0.005 gives a warning of class \code{pbsae_warning_sized}, which names the \code{sized()} term to add. This
+test does not change \code{doubt}.
 }
 
 \examples{

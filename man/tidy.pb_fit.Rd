@@ -32,17 +32,18 @@ parameters, or both.}
 \item{...}{Must be empty.}
 
 \item{scales}{\code{NULL}, or a string as in broom.mixed: \code{"vcov"} for variances and covariances (the
-default), or \code{"sdcor"} for standard deviations and correlations, named \code{sd()} and \code{cor()}. Or
-one for each of \code{effects}, with \code{NA} for \code{"fixed"}.}
+default), or \code{"sdcor"} for standard deviations and correlations, named \code{sd()} and \code{cor()}. It
+may also be a vector with one element for each of \code{effects}, and \code{NA} for \code{"fixed"}.}
 
 \item{newdata}{A data frame of rows to predict, in place of the fitted ones.}
 }
 \value{
 A tibble.
 \itemize{
-\item \code{tidy()}: \code{term}, \code{estimate}, \code{std.error}, \code{statistic} and \code{p.value} (from the normal law), on
-the model's scale. If variance parameters are asked for, \code{effect} says which rows they are.
-The shrunk coefficients of \code{many()} and \code{s()} follow the fixed ones: see below.
+\item \code{tidy()}: \code{term}, \code{estimate}, \code{std.error}, \code{statistic} and \code{p.value} (from the normal
+distribution), on the model's scale. If variance parameters are asked for, the column \code{effect}
+says which rows they are. The shrunk coefficients of \code{many()} and \code{s()} follow the fixed ones:
+see below.
 \item \code{glance()}: one row, with \code{nobs}, \code{method}, \code{logLik}, \code{AIC}, \code{BIC} and the variance parameters.
 \item \code{augment()}: the data with \code{.fitted} and, for the fitted rows, \code{.resid}, \code{.std.resid} and
 \code{.shrinkage} (see \code{\link[=summary.pb_fit]{summary.pb_fit()}}). With \code{\link[=estimated]{estimated()}} variances it also has
@@ -54,14 +55,14 @@ Tidy a fit
 }
 \section{Shrunk coefficients}{
 
-These rows name their \code{block}, as \code{\link[=pb_variances]{pb_variances()}} does. \code{std.error} is the posterior standard
-deviation at the fitted variances. Shrunk estimates give no test, so \code{statistic} and \code{p.value}
-are \code{NA}.
+In these rows, the column \code{block} has the term's name in \code{\link[=pb_variances]{pb_variances()}}. \code{std.error} is the
+posterior standard deviation at the fitted variances. Shrunk estimates give no valid test, so
+\code{statistic} and \code{p.value} are \code{NA}.
 \itemize{
-\item \code{many()} has a row for each covariate, with its slope in the linear block. \code{estimate} is for
-one of the covariate's own units, and \code{std.estimate} for one standard deviation. A factor has a
-row for each category: its difference from the mean over the sample.
-The curved block has no such slopes: \link[=plots]{plot()} shows both blocks together.
+\item \code{many()} has a row for each covariate, with its slope in the linear block. \code{estimate} is the
+effect of one unit of the covariate, and \code{std.estimate} is the effect of one standard
+deviation. A factor has a row for each category, with that category's difference from the mean
+over the sample. The curved block has no slopes: \link[=plots]{plot()} shows the sum of both blocks.
 \item \code{s()} has a row for each column of its basis. The unpenalised ones are among the fixed effects.
 }
 }

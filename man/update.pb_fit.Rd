@@ -26,9 +26,9 @@
 up again by name.
 }
 \details{
-Some fits have no call to repeat: those of a \code{pb_boot}, of another package or of pbsae 0.2, and
-those whose data can no longer be found. They are refitted to the data that they hold, which
-allows changes to the fixed effects, \code{method}, \code{beta} and \code{floor}.
+Some fits have no call to repeat: the fit inside a \code{pb_boot}, a fit from another package or from
+pbsae 0.2, and a fit whose data can no longer be found. These are refitted to the data that are
+stored in them. You can then change only the fixed effects, \code{method}, \code{beta} and \code{floor}.
 }
 \examples{
 fit <- pb_fit(api ~ meals, ca_counties, D = variance, area = county)
