@@ -36,7 +36,7 @@ result_of_fit <- function(fit, sample, split, arguments, seed) {
   plan <- list(B = claim_replicates, seed = seed)
   if (!inherits(fit, "pb_parts")) {
     fit$spec <- reduced(fit$spec)
-    return(estimates_and_errors(fit, do.call(new_request, arguments, quote = TRUE), plan))
+    return(estimates_and_errors(fit, checked_request(arguments), plan))
   }
   fit$parts <- lapply(fit$parts, function(own) {
     fit_spec(with_unbiased_logs(reduced(own$spec)), own$method, own$spec$beta, own$floor)

@@ -31,9 +31,9 @@ sample_of <- function(fit, arguments, source) {
 
 # The targets that name the areas and link them to the sample, for which one indicator will do.
 level_request <- function(arguments) {
-  arguments[c("benchmark", "threads")] <- NULL
-  if (!is.null(arguments[["indicator"]])) {
-    indicators <- check_indicator(arguments$indicator)
+  request <- checked_request(arguments[names(arguments) != "benchmark"])
+  indicators <- request$indicator
+  if (!is.null(indicators)) {
     kinds <- indicator_kinds(indicators)
     others <- names(kinds)[!kinds %in% additive_indicators]
     if (length(others) > 0) {
@@ -44,7 +44,14 @@ level_request <- function(arguments) {
         i = "Give an {.arg indicator} among {.val {additive_indicators}}."
       )
     }
-    arguments$indicator <- indicators[which.max(kinds != "mean")]
+    request <- with_values(request, indicator = indicators[which.max(kinds != "mean")])
+  }
+  request
+}
+
+checked_request <- function(arguments) {
+  for (name in setdiff(names(arguments), column_arguments)) {
+    arguments[[name]] <- argument_checks[[name]](arguments[[name]], name)
   }
   do.call(new_request, arguments, quote = TRUE)
 }
@@ -63,7 +70,7 @@ linear_sample <- function(spec, rows) {
     return(c(sample, list(pool = seq_len(count), map = as_matrix(rows$direct))))
   }
   units <- row_triplets(rows$direct)
-  pools <- length(rows$starts %||% rows$direct$starts) - 1
+  pools <- length(rows$direct$starts) - 1
   weights <- spec$sampling$survey[spec$observed][units$j] %||% 1
   sample$base[units$j] <- units$x / weights
   sample$y <- sample$y * sample$base
@@ -221,41 +228,4 @@ pool_ratios <- function(sample, rows = sample) {
     column_sums(rows$weight[used] * take_rows(x, used), sample$pool[used], ncol(sample$map))
   }
   sums(rows$y) / c(sums(as.matrix(rows$base)))
-}
-
-# Adds the targets' `direct` estimates, their unbiased `variance`, and their `status`.
-with_directs <- function(sample) {
-  ratios <- pool_ratios(sample)
-  sample$direct <- as.matrix(sample$map %*% ratios)
-  variances <- switch(
-    sample$form,
-    units = cluster_variances(sample, ratios),
-    counts = count_variances(sample, ratios),
-    estimates = as.matrix(sample$D[sample$observed])
-  )
-  sample$variance <- as.matrix(sample$map^2 %*% variances)
-  if (!is.null(sample$inverse)) {
-    loadings <- Matrix::t(sample$map) * sqrt(c(variances))
-    sample$variance[] <- Matrix::colSums(loadings * Matrix::solve(sample$inverse, loadings))
-  }
-  is_unsampled <- Matrix::rowSums(sample$map != 0) == 0 | is.na(sample$direct[, 1])
-  sample$status <- ifelse(is.finite(rowSums(sample$variance)), "scored", "single")
-  sample$status[is_unsampled] <- "unsampled"
-  sample$direct[is_unsampled, ] <- NA
-  sample$variance[sample$status != "scored", ] <- NA
-  sample
-}
-
-count_variances <- function(sample, rates) {
-  used <- which(!is.na(sample$pool))
-  n <- sum_by(sample$base[used], sample$pool[used], nrow(rates))
-  if (!sample$is_binomial) {
-    return(rates / n)
-  }
-  # An effective size under 2 is one unit's, to the nearest.
-  unsampled_shares(sample, n) * rates * (1 - rates) / ifelse(round(n) > 1, n - 1, NA)
-}
-
-unsampled_shares <- function(sample, n) {
-  pmax(1 - n / sample$population %||% Inf, 0)
 }

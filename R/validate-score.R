@@ -46,16 +46,16 @@ squared_errors <- function(refits, direct, variance) {
   t <- about_mean(refits$estimate, is_own)
   e <- about_mean(refits$shift, is_own)
   squares <- rowSums(e^2)
-  has_slope <- squares > 1e-12 * variance & variance > 0
-  has_slope[is.na(has_slope)] <- FALSE
-  # By chance, each fold may have the same mean as the area.
-  typical <- sum((rowSums(t * e) / squares)[has_slope]) / max(1, sum(has_slope))
-  slope <- ifelse(has_slope, rowSums(t * e) / squares, typical)
+  products <- rowSums(t * e)
+  # By chance the shifts may show less than the variance. The rest has the slope of all the areas.
+  typical <- sum(products[!is.na(variance)]) / sum(squares[!is.na(variance)])
+  information <- pmax(squares, variance, .Machine$double.xmin)
+  slope <- (products + (information - squares) * typical) / information
   shift <- mean_of(refits$shift, is_own)
   level <- mean_of(refits$estimate, is_own) - slope * shift
-  df <- rowSums(is_known) - 1 - has_slope - (rowSums(is_other) > 0)
+  df <- rowSums(is_known) - 1 - squares / information - (rowSums(is_other) > 0)
   residual <- rowSums((t - slope * e)^2 + about_mean(refits$estimate, is_other)^2) / pmax(df, 1)
-  leverage <- 1 / rowSums(is_own) + ifelse(has_slope, shift^2 / squares, 0)
+  leverage <- 1 / rowSums(is_own) + shift^2 / information
   errors <- (level - direct)^2 + (1 - leverage) * residual - (1 - 2 * slope) * variance
   replace(errors, rowSums(is_own) < 2, NA)
 }
