@@ -1,34 +1,44 @@
-#' Simulate the coverage of intervals on your own design
+#' Simulate coverage and precision on your own design
 #'
-#' Draws `runs` surveys from the model, computes every interval on each with the code that
-#' [pb_interval()] and [mspe_interval()] run, and counts how often each covers the true target.
-#' Under a non-sequential `future::plan()` the runs are spread over its workers, with the same
-#' result.
+#' Draws `runs` surveys from the model, and computes every interval on each, with the code that
+#' [pb_interval()] and [mspe_interval()] run. It counts how often each interval covers the true
+#' value, and measures the bias, the error and the coefficient of variation (CV) of its estimate.
+#' The surveys come from the model, so the results hold only if the model is right. Under a
+#' non-sequential `future::plan()` the runs are spread over its workers, with the same result.
 #'
-#' A count model's surveys are real counts. An outside `benchmark` is each survey's own true mean,
-#' plus an error with its `variance`. A `svyby()` table gives way to each survey's own figures.
+#' @section Planning a survey:
+#' Before a survey is taken, give a formula with no response, and all its variances as `truth`. The
+#' covariates then have no true effect. `vignette("planning")` has examples.
 #'
-#' To plan a survey of rates, give a formula with no response: with `family = binomial` and the
-#' sample sizes as `n_eff`, or with `family = poisson` and `offset(log(exposure))`. Then
-#' `truth = c(A = 0.3, rate = 0.1)` gives the variance on the link's scale, and the rate of an area
-#' whose random effect is 0. The covariates have no true effect. By default the rate is 0.5, or 1
-#' for a Poisson model, which suits expected counts as the exposure. A message says so.
+#' * **Rates.** Give `family = binomial` with the sample sizes as `n_eff`, or `family = poisson` with
+#'   `offset(log(exposure))`. In `truth = c(A = 0.3, rate = 0.1)`, `A` is the variance between areas
+#'   on the logit or log scale, and `rate` is the rate of an area whose random effect is 0. Without
+#'   `rate`, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right where the
+#'   exposure is the expected count.
+#' * **Means.** Give the sampling variances as `D`, and the means that you expect as an offset:
+#'   `~ offset(expected)`. With no offset the true means are drawn around 0, so `cv` is `NA`.
 #'
-#' Under a `transform`, each direct estimate is drawn with the variance `D` on the original scale,
-#' by the delta method at its true value. Each survey is then transformed as your data were, so its
-#' variances on the model's scale follow its own estimates. An area with `D = 0` has a `coverage` of
-#' `NA` unless `true_D` is given, since a simulation cannot tell whether its estimate is exact.
-#'
-#' The coefficients of `many()` and `s()` are drawn anew in each survey, with their variances in
-#' `truth`. So the coverage is a mean over such regressions, and is not that of the fitted one.
-#'
-#' With `indicator` or a unit-level `transform`, each run draws a survey and a census with normal
-#' errors, under the data's transform. It then estimates the transform again, and uses `errors`.
-#'
-#' With `D = estimated()`, each survey draws its variances as chi-squares on the model's scale, and
-#' smooths them as your data's were. The true ones are `true_D`, or else are drawn from what your
-#' data say of them. With no response, they are the variances that you give. Survey weights are kept
-#' as they are, so the simulated design is not informative.
+#' @section How the surveys are drawn:
+#' * **Coefficients** are those fitted to your data. But those of `many()` and `s()` are drawn anew
+#'   in each survey, with their variances in `truth`. So the results are averages over such
+#'   regressions, and are not those of the fitted one.
+#' * **Counts** are drawn from the binomial or the Poisson distribution.
+#' * **Under a `transform`** \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on the
+#'   model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then analysed
+#'   as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate \eqn{y}.
+#' * **With `D = estimated()`**, each survey's estimated variances are drawn on the model's scale, as
+#'   the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then smoothed
+#'   as your data's were. The true variances are `true_D`, or else are drawn from their distribution
+#'   given your data. With no response, they are the variances that you give.
+#' * **With `indicator` or a unit-level `transform`**, each run draws a survey and a census, with
+#'   errors that are normal under the transform of your data. It then estimates the transform again,
+#'   and uses `errors`.
+#' * **Survey weights** are kept as they are. They are then unrelated to the simulated response, so
+#'   the simulated design is not informative.
+#' * **A `benchmark`** from outside the survey is replaced by each run's true mean, plus an error
+#'   with the benchmark's `variance`. One from `svyby()` is replaced by each run's direct estimates.
+#' * **An area with `D = 0`** gets its true value in every survey, which cannot show whether its real
+#'   estimate is exact. So its `coverage`, `bias` and `rmse` are `NA`, unless you give `true_D`.
 #'
 #' @inheritParams pb_compare
 #' @inheritParams pb_interval
@@ -39,19 +49,28 @@
 #' @param B The number of replicates in each run: a whole number.
 #' @param true_D Sampling variances to draw the data with, while the analysis still uses `D`. It is
 #'   given like `D`.
-#' @param effects A string: the law of the random effects, always with the variance in `truth`.
-#'   `"normal"`, `"t"` (5 degrees of freedom) or `"exponential"` (centred).
+#' @param effects A string: the distribution of the random effects, whose variance is in `truth`.
+#'   It is `"normal"`, `"t"` (5 degrees of freedom) or `"exponential"` (centred).
 #' @param conditional `TRUE` for each area's coverage given its observed direct estimate (the
 #'   paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
 #'   so this takes as many times longer as there are areas.
-#' @return A tibble with one row for each target and interval: the identifiers, `type`, `method`,
-#'   `coverage` (a proportion), `coverage_se` (its Monte Carlo standard error) and `length` (the
-#'   mean length). With `simultaneous = TRUE` it also has `joint_coverage`: the share of runs in
-#'   which all targets were covered.
+#' @return A tibble with one row for each target and interval. It has the identifiers, `type`,
+#'   `method`, and:
+#'   * `coverage`: the share of runs in which the interval held the true value;
+#'   * `coverage_se`: the Monte Carlo standard error of that share;
+#'   * `length`: the mean length of the interval;
+#'   * `joint_coverage`, only with `simultaneous = TRUE`: the share of runs in which all targets
+#'     were covered;
+#'   * `bias`: the mean of the estimate minus the true value. The random effects are drawn anew in
+#'     each run, so this is not the bias for one fixed population, which shrinkage makes larger;
+#'   * `rmse`: the root of the mean square of that difference;
+#'   * `cv`: the mean of the CV that [pb_table()] would show, `se / abs(estimate)`, as a proportion.
+#'     It is `NA` if some run has no CV, and `Inf` if some run has an estimate of 0 with an error.
+#'     For a target near 0, such as a small difference, it is unstable: use `rmse` instead.
 #'
 #'   `summary()` gives a tibble with one row for each interval and response: the mean, least and
 #'   greatest coverage over the targets, and the mean length.
-#' @seealso `vignette("coverage")`, and [autoplot.pb_coverage()].
+#' @seealso `vignette("coverage")`, `vignette("planning")`, and [autoplot.pb_coverage()].
 #' @examples
 #' # The paper's design, before any data exist
 #' design <- data.frame(D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))
@@ -134,7 +153,7 @@ pb_coverage <- function(
     estimator <- new_estimator(spec, group$method, model$settings$floor, group$resamples)
     list(types = group$types, estimator = estimator)
   })
-  world <- true_world(engine, model, request, targets)
+  world <- with_fitted_level(true_world(engine, model, request, targets), spec)
   engine$spec <- spec
   engine$targets <- targets
   arguments <- c(
@@ -147,10 +166,30 @@ pb_coverage <- function(
   report_failures(sums$failed_runs, runs, "simulated surveys")
   report_failures(sums$failed_replicates, sums$replicates, "replicates")
   if (is.null(world$true_variances)) {
-    sums$covered[rep(untestable_targets(spec, targets), length(intervals$type))] <- NA
+    untestable <- rep(untestable_targets(spec, targets), length(intervals$type))
+    sums$covered[untestable] <- sums$error[untestable] <- sums$squared_error[untestable] <- NA
+  }
+  if (!has_level(spec)) {
+    sums$cv[] <- NA
   }
   sums$runs <- runs - sums$failed_runs
   coverage_result(spec, targets, intervals, groups, sums, options, world$psi)
+}
+
+# Where `truth` has every variance, a linear model is not fitted, and its coefficients are left at
+# 0. A CV needs them, so they are the GLS estimates at those variances.
+with_fitted_level <- function(world, spec) {
+  if (!is.null(spec$response$y) && all(world$beta == 0)) {
+    engine <- new_engine(1)
+    load_engine(engine, spec)
+    world$beta <- run_task(engine, "summary", list(parameters = world$psi))$beta
+  }
+  world
+}
+
+# A planned survey of means is drawn around its offset.
+has_level <- function(spec) {
+  !is.null(spec$response$y) || has_counts(spec) || any(spec$response$offset != 0)
 }
 
 # A survey drawn with D = 0 always hits the truth, which says nothing of whether D is 0.
@@ -237,6 +276,9 @@ coverage_result <- function(spec, targets, intervals, groups, sums, options, tru
   if (options$simultaneous) {
     columns$joint_coverage <- rep(sums$jointly_covered[place] / runs, each = count)
   }
+  columns$bias <- mean_of(sums$error) * total_scales(targets)
+  columns$rmse <- sqrt(mean_of(sums$squared_error)) * total_scales(targets)
+  columns$cv <- mean_of(sums$cv)
   check_finite(columns$length[columns$type != "direct"])
   new_result(targets, columns, "pb_coverage", level = options$level, runs = runs, truth = truth)
 }

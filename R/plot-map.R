@@ -37,19 +37,19 @@ map_intervals <- function(object, shapes, data, labels, uncertainty, title) {
 }
 
 # A row of two maps for each indicator. A ggplot has one scale of colour, so each map is a plot.
-map_pairs <- function(object, shapes, data, labels, values, titles) {
+map_pairs <- function(object, shapes, data, labels, values, titles, palette = "magma") {
   check_installed("sf", "to draw maps")
   check_installed("patchwork", "to draw maps side by side")
   data <- sf::st_sf(data, geometry = shapes[data$row])
   data$series <- map_panels(data, result_ids(object))
   data <- with_place_names(data, result_ids(object), labels)
   is_change <- "contrast" %in% names(object) && !inherits(object, "pb_ranks")
-  palettes <- c(if (is_change) "diverging" else "viridis", "magma")
+  palettes <- c(if (is_change) "diverging" else "viridis", palette)
   maps <- lapply(split(seq_len(nrow(data)), data$indicator, drop = TRUE), function(rows) {
     prefix <- if (has_indicators(data)) paste0(data$indicator[rows[1]], ": ")
     lapply(1:2, function(side) {
       own <- values[[side]][rows]
-      cap <- if (side == 2 && is.numeric(own)) colour_cap(own)
+      cap <- if (palettes[side] == "magma" && is.numeric(own)) colour_cap(own)
       capped <- if (!is.null(cap)) paste0("(darkest: ", legend_numbers(cap), " or more)")
       title <- c(strwrap(paste0(prefix, titles[side]), 30), capped)
       one_map(data[rows, ], own, palettes[side], cap) +
@@ -139,6 +139,9 @@ map_scale <- function(value, palette, cap) {
       guide = ggplot2::guide_legend(ncol = 1, keyheight = 0.8)
     ))
   }
+  if (palette == "chance") {
+    return(chance_scale(NULL, both))
+  }
   scale <- function(make, ...) {
     bar <- ggplot2::guide_colourbar(barwidth = bar_lines, barheight = 0.5)
     make(NULL, ..., breaks = legend_breaks, labels = legend_numbers, aesthetics = both, guide = bar)
@@ -158,6 +161,19 @@ map_scale <- function(value, palette, cap) {
     end = 0.95,
     limits = c(NA, cap %||% NA),
     oob = function(x, range) pmin(x, range[2])
+  )
+}
+
+# Always from 0 to 1, so that a colour means the same in every plot.
+chance_scale <- function(title, aesthetics) {
+  ggplot2::scale_fill_gradientn(
+    title,
+    colours = c("grey80", plot_colours[5], plot_colours[2], "#4A1400"),
+    limits = c(0, 1),
+    breaks = c(0, 0.5, 1),
+    labels = legend_numbers,
+    aesthetics = aesthetics,
+    guide = ggplot2::guide_colourbar(barwidth = bar_lines, barheight = 0.5)
   )
 }
 

@@ -52,10 +52,15 @@ autoplot.pb_ranks <- function(object, ..., labels = NULL, map = NULL) {
   check_dots(...)
   columns <- c(estimate = "rank", lower = "rank_lower", upper = "rank_upper")
   check_plot_columns(object, c(columns, "direct", "level"))
-  data <- plot_rows(object, columns, factor("Rank"))
+  has_top <- is.numeric(object[["p_top"]])
+  data <- plot_rows(object, c(columns, "p_top"[has_top]), factor("Rank"))
   data[names(columns)] <- data[columns]
   set <- paste0(100 * object$level[1], "% confidence set")
   shapes <- mapped_shapes(object, map)
+  if (!is.null(shapes) && has_top) {
+    values <- list(data$rank, data$p_top)
+    return(map_pairs(object, shapes, data, labels, values, c("Rank", top_title(object)), "chance"))
+  }
   if (!is.null(shapes)) {
     values <- list(data$rank, data$upper - data$lower + 1)
     return(map_pairs(object, shapes, data, labels, values, c("Rank", paste("Size of its", set))))
@@ -63,11 +68,45 @@ autoplot.pb_ranks <- function(object, ..., labels = NULL, map = NULL) {
   listed <- is_listed(data, labels)
   data <- place_targets(data, if (listed) -data$rank else data$rank, listed)
   target_chart(data, listed, paste("Rank and its", set), "ranks") +
-    range_layers(data, listed) +
-    estimate_points(data, listed) +
-    colour_scale(data$series) +
-    chosen_names(data, labels, listed, columns) +
+    (if (has_top) top_layers(data, listed, top_title(object)) else rank_layers(data, listed)) +
+    chosen_names(data, labels, listed, columns)
+}
+
+rank_layers <- function(data, listed) {
+  list(
+    range_layers(data, listed),
+    estimate_points(data, listed),
+    colour_scale(data$series),
     ggplot2::theme(legend.position = "none")
+  )
+}
+
+# The colour is the whole set's, since thousands of points would hide one another.
+top_layers <- function(data, listed, title) {
+  list(
+    ggplot2::geom_linerange(
+      target_aes(listed, "estimate", c("lower", "upper"), colour = .data$p_top),
+      data[order(data$p_top), ],
+      orientation = if (listed) "y" else "x",
+      linewidth = if (listed) 0.9 else 0.5
+    ),
+    ggplot2::geom_point(
+      target_aes(listed, "estimate"),
+      size = if (listed) 1.2 else 0.5 * point_size(max(data$place))
+    ),
+    chance_scale(title, "colour")
+  )
+}
+
+top_title <- function(object) {
+  counts <- unique(vapply(selections(object), `[[`, 0, "count"))
+  if (length(counts) != 1) {
+    "Chance of being among the highest"
+  } else if (counts == 1) {
+    "Chance of being the highest"
+  } else {
+    paste("Chance of being among the", format_count(counts), "highest")
+  }
 }
 
 #' @rdname plots

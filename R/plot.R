@@ -3,52 +3,66 @@
 #' `autoplot()` returns a ggplot, and `plot()` draws it. Both need the ggplot2 package. A result
 #' with a `response`, `category` or `indicator` column gives each its own panel and scale.
 #'
-#' * Intervals are drawn in order of their estimates, beside the direct estimates, and contrasts
-#'   beside a line at zero. With several types, as from [pb_compare()], each has a colour. With many
-#'   targets, names give way to a band, and several types are compared by their lengths.
-#' * Identifiers that vary within an area, such as sex and age, give up to 24 panels.
-#' * Time gives each of up to 100 areas a line with a band, and `labels` chooses among them. It is a
-#'   date, or an identifier named `year`, `time`, `date`, `period`, `quarter`, `month` or `wave`.
-#' * Ranks are drawn with their confidence sets.
-#' * Tests give each estimate beside its null value, coloured by whether that is rejected.
-#' * A fit gives its standardised residuals against normal quantiles and against the fixed
-#'   part, with which they should be uncorrelated. With [estimated()] variances, a third panel has
-#'   the raw and the smoothed ones against `n`.
-#' * Each `s()` of a fit adds a panel with its curve and a pointwise 95% band, on the model's scale.
-#'   A smooth of two variables has a curve for each quartile of the second.
-#' * `many()` adds panels for the six covariates that count most, in order: those whose shuffling
-#'   changes the regression most. Each curve is the mean of both blocks over 60 of the sampled rows,
-#'   with that covariate set to each value (its partial dependence). It is centred at 0.
-#' * A [pb_diagnose()] result gives each check's p-value, coloured by its verdict and grouped by
-#'   what it does to the intervals. A check with no p-value has its verdict in words.
-#' * A `pb_boot` gives one target's pivot beside the standard normal law.
-#' * A [pb_coverage()] result gives each target's coverage against its mean length. If an interval
-#'   has its nominal coverage, 95% of the points should be in the Monte Carlo band. For simultaneous
-#'   intervals, the band is for the joint coverage.
+#' * **Intervals** are drawn in order of their estimates, with a cross at each direct estimate.
+#'   Contrasts get a line at zero. Several types of interval, as from [pb_compare()], each have a
+#'   colour. Above 100 rows, the targets are not named and their intervals form a band. Several types
+#'   are then compared by their lengths.
+#' * **Groups within areas**, such as sex and age, each get a panel, up to 24 panels.
+#' * **Estimates over time** are drawn as a line with a band, in a panel for each of up to 100
+#'   areas. `labels` chooses among the areas. The time is an identifier that is a date, or that is
+#'   named `year`, `time`, `date`, `period`, `quarter`, `month` or `wave`.
+#' * **Ranks** are drawn with their confidence sets. If the result has `p_top`, each set is coloured
+#'   by it, from grey at 0 to dark brown at 1.
+#' * **Tests** show each estimate and its null value. The colour says whether the null is rejected.
+#' * **A fit** gives a normal quantile plot of its standardised residuals, and a plot of them against
+#'   the fitted regression \eqn{x'\hat\beta}, which should show no trend. With [estimated()]
+#'   variances, a third panel has the raw and the smoothed variances against the sample size `n`.
+#' * **Each `s()`** of a fit adds a panel with its curve and a pointwise 95% band, on the model's
+#'   scale. A smooth of two variables has a curve for each quartile of the second.
+#' * **`many()`** adds panels for its six most important covariates, in order. Importance is how much
+#'   the fitted regression changes when the covariate's values are permuted. Each curve is a partial
+#'   dependence: the covariate is set to one value in 60 of the sampled rows, and the linear and the
+#'   nonlinear parts of `many()` are added and averaged over those rows. It is centred at 0.
+#' * **A [pb_diagnose()] result** gives each check's p-value, coloured by its verdict. Checks are
+#'   grouped by how a failure would affect the intervals. A check with no p-value has its verdict in
+#'   words.
+#' * **A `pb_boot`** gives a histogram of one target's pivot, \eqn{(T^* - \hat\mu^*) / \hat\sigma^*},
+#'   with the standard normal density. The pivot is a replicate's prediction error, divided by its
+#'   estimated standard deviation.
+#' * **A [pb_coverage()] result** gives each target's coverage against its mean length. A grey band
+#'   shows the Monte Carlo error: if the interval has its nominal coverage, 95% of the points should
+#'   be in it. For simultaneous intervals, compare the band with the line of the joint coverage.
 #'
 #' @section Maps:
-#' An sf result gives two maps: the estimates beside their `uncertainty`, the ranks beside the
-#' sizes of their sets, or a test's estimates beside its verdicts. So does any result with
-#' `map = shapes`. Maps need the patchwork package, whose `&` adds a theme or a layer to both. Each
-#' type of interval has a panel, as has each year, age or other identifier of rows that share a
-#' shape. Changes and other contrasts are white at zero, brown below it and blue above.
+#' An sf result gives two maps side by side. So does any result with `map = shapes`.
 #'
-#' A `map` is matched by the columns that have the identifiers' names. Its column for a time, such
-#' as `year`, is used only if an area has rows for several times.
+#' | result | left map | right map |
+#' | --- | --- | --- |
+#' | intervals | the estimate | its `uncertainty` |
+#' | ranks | the rank | `p_top`, or without that column the number of ranks in the set |
+#' | tests | the estimate | whether the null is rejected, and on which side |
 #'
-#' A result stays plottable when it is filtered, stacked, or joined to its shapes. In a join with
-#' any other table, put the result first. Other sf tables go to another package's `autoplot()`
-#' method, if there is one.
+#' Maps need the patchwork package, whose `&` adds a theme or a layer to both. Each type of interval
+#' has a panel. If an area has several rows, such as years or ages, each of those has a panel too.
+#' Changes and other contrasts are white at zero, brown below it and blue above.
 #'
-#' `plot()` is sf's own if you give it sf's arguments or choose columns, as in
-#' `plot(result["upper"])`, and after sf or dplyr has changed the table. `autoplot()` still draws
-#' these maps then. Without patchwork, `plot()` maps the estimates alone.
+#' The rows of `map` are matched to the result by the columns that have the identifiers' names. A
+#' column of `map` such as `year` is used only if `map` has an area's shapes for several years.
+#'
+#' You can filter a result, stack it with others or join it to its shapes, and still plot it. In a
+#' join with any other table, put the result first. An sf table that is not a result goes to another
+#' package's `autoplot()` method, if there is one.
+#'
+#' In three cases `plot()` is the sf package's own: if you give it sf's arguments, if you choose
+#' columns as in `plot(result["upper"])`, and after sf or dplyr has changed the table. In the last
+#' case, use `autoplot()` for the two maps. Without patchwork, `plot()` maps the estimates alone.
 #'
 #' @section Names:
-#' A target's name is its identifiers, joined by `:`. Rows with the same identifiers, such as a
-#' subject's days, also get their row's number: `"308 (row 2)"`. For `"308:1"`, ask for the targets
-#' with `by = c(Subject, Days)`. A contrast with no name and up to four terms is written out:
-#' `"Orange - Fresno"`. In `labels`, an area's name alone stands for all its rows.
+#' A target's name is its identifiers, joined by `:`. If several rows have the same identifiers, as
+#' do the days of subject 308 in `lme4::sleepstudy`, the row's number is added: `"308 (row 2)"`. To
+#' get `"308:1"` instead, ask for the targets with `by = c(Subject, Days)`. A contrast with no name
+#' and up to four terms is written out: `"Orange - Fresno"`. In `labels`, an area's name alone stands
+#' for all its rows.
 #'
 #' @param object,x A result of [pb_interval()], [mspe_interval()], [pb_compare()], [pb_rank()],
 #'   [pb_test()], [pb_fit()], [pb_boot()], [pb_diagnose()] or [pb_coverage()].
@@ -58,8 +72,9 @@
 #' @param map An sf table of the areas, which is matched to the result by its identifiers. Or `TRUE`
 #'   for the result's own shapes, or `FALSE` for a chart. `NULL` maps a result that has shapes.
 #' @param uncertainty A string: what the second map shows. `"length"` is that of the interval,
-#'   `"se"` the standard error, and `"cv"` the coefficient of variation. Values far above the rest
-#'   share the darkest colour, and the title says from where.
+#'   `"se"` the standard error, and `"cv"` the coefficient of variation. Values more than three
+#'   interquartile ranges above the third quartile all get the darkest colour. The title then gives
+#'   that limit.
 #' @param significance A number between 0 and 1: the p-value below which the null is rejected.
 #' @param area The target to show: its name (a string) or its position (a whole number).
 #' @param ... For `plot()`, passed to `autoplot()`, where it must be empty.

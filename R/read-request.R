@@ -70,6 +70,7 @@ argument_checks <- list(
   conditional = function(value, name) check_flag(value, name),
   alternative = one_of(c("two.sided", "less", "greater")),
   adjust = one_of(c("maxT", stats::p.adjust.methods)),
+  top = function(value, name) check_top(value),
   decreasing = function(value, name) check_flag(value, name)
 )
 

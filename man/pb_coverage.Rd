@@ -3,7 +3,7 @@
 \name{pb_coverage}
 \alias{pb_coverage}
 \alias{summary.pb_coverage}
-\title{Simulate the coverage of intervals on your own design}
+\title{Simulate coverage and precision on your own design}
 \usage{
 pb_coverage(
   formula,
@@ -83,8 +83,8 @@ survey can be planned before it is taken; its unsampled areas have \code{D} miss
 \item{true_D}{Sampling variances to draw the data with, while the analysis still uses \code{D}. It is
 given like \code{D}.}
 
-\item{effects}{A string: the law of the random effects, always with the variance in \code{truth}.
-\code{"normal"}, \code{"t"} (5 degrees of freedom) or \code{"exponential"} (centred).}
+\item{effects}{A string: the distribution of the random effects, whose variance is in \code{truth}.
+It is \code{"normal"}, \code{"t"} (5 degrees of freedom) or \code{"exponential"} (centred).}
 
 \item{conditional}{\code{TRUE} for each area's coverage given its observed direct estimate (the
 paper's Remark 6), in a Fay-Herriot model with normal effects. Each area needs runs of its own,
@@ -182,46 +182,73 @@ number, which leaves R's generator alone.}
 \item{object}{A result of \code{pb_coverage()}.}
 }
 \value{
-A tibble with one row for each target and interval: the identifiers, \code{type}, \code{method},
-\code{coverage} (a proportion), \code{coverage_se} (its Monte Carlo standard error) and \code{length} (the
-mean length). With \code{simultaneous = TRUE} it also has \code{joint_coverage}: the share of runs in
-which all targets were covered.
+A tibble with one row for each target and interval. It has the identifiers, \code{type},
+\code{method}, and:
+\itemize{
+\item \code{coverage}: the share of runs in which the interval held the true value;
+\item \code{coverage_se}: the Monte Carlo standard error of that share;
+\item \code{length}: the mean length of the interval;
+\item \code{joint_coverage}, only with \code{simultaneous = TRUE}: the share of runs in which all targets
+were covered;
+\item \code{bias}: the mean of the estimate minus the true value. The random effects are drawn anew in
+each run, so this is not the bias for one fixed population, which shrinkage makes larger;
+\item \code{rmse}: the root of the mean square of that difference;
+\item \code{cv}: the mean of the CV that \code{\link[=pb_table]{pb_table()}} would show, \code{se / abs(estimate)}, as a proportion.
+It is \code{NA} if some run has no CV, and \code{Inf} if some run has an estimate of 0 with an error.
+For a target near 0, such as a small difference, it is unstable: use \code{rmse} instead.
+}
 
 \code{summary()} gives a tibble with one row for each interval and response: the mean, least and
 greatest coverage over the targets, and the mean length.
 }
 \description{
-Draws \code{runs} surveys from the model, computes every interval on each with the code that
-\code{\link[=pb_interval]{pb_interval()}} and \code{\link[=mspe_interval]{mspe_interval()}} run, and counts how often each covers the true target.
-Under a non-sequential \code{future::plan()} the runs are spread over its workers, with the same
-result.
+Draws \code{runs} surveys from the model, and computes every interval on each, with the code that
+\code{\link[=pb_interval]{pb_interval()}} and \code{\link[=mspe_interval]{mspe_interval()}} run. It counts how often each interval covers the true
+value, and measures the bias, the error and the coefficient of variation (CV) of its estimate.
+The surveys come from the model, so the results hold only if the model is right. Under a
+non-sequential \code{future::plan()} the runs are spread over its workers, with the same result.
 }
-\details{
-A count model's surveys are real counts. An outside \code{benchmark} is each survey's own true mean,
-plus an error with its \code{variance}. A \code{svyby()} table gives way to each survey's own figures.
+\section{Planning a survey}{
 
-To plan a survey of rates, give a formula with no response: with \code{family = binomial} and the
-sample sizes as \code{n_eff}, or with \code{family = poisson} and \code{offset(log(exposure))}. Then
-\code{truth = c(A = 0.3, rate = 0.1)} gives the variance on the link's scale, and the rate of an area
-whose random effect is 0. The covariates have no true effect. By default the rate is 0.5, or 1
-for a Poisson model, which suits expected counts as the exposure. A message says so.
-
-Under a \code{transform}, each direct estimate is drawn with the variance \code{D} on the original scale,
-by the delta method at its true value. Each survey is then transformed as your data were, so its
-variances on the model's scale follow its own estimates. An area with \code{D = 0} has a \code{coverage} of
-\code{NA} unless \code{true_D} is given, since a simulation cannot tell whether its estimate is exact.
-
-The coefficients of \code{many()} and \code{s()} are drawn anew in each survey, with their variances in
-\code{truth}. So the coverage is a mean over such regressions, and is not that of the fitted one.
-
-With \code{indicator} or a unit-level \code{transform}, each run draws a survey and a census with normal
-errors, under the data's transform. It then estimates the transform again, and uses \code{errors}.
-
-With \code{D = estimated()}, each survey draws its variances as chi-squares on the model's scale, and
-smooths them as your data's were. The true ones are \code{true_D}, or else are drawn from what your
-data say of them. With no response, they are the variances that you give. Survey weights are kept
-as they are, so the simulated design is not informative.
+Before a survey is taken, give a formula with no response, and all its variances as \code{truth}. The
+covariates then have no true effect. \code{vignette("planning")} has examples.
+\itemize{
+\item \strong{Rates.} Give \code{family = binomial} with the sample sizes as \code{n_eff}, or \code{family = poisson} with
+\code{offset(log(exposure))}. In \code{truth = c(A = 0.3, rate = 0.1)}, \code{A} is the variance between areas
+on the logit or log scale, and \code{rate} is the rate of an area whose random effect is 0. Without
+\code{rate}, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right where the
+exposure is the expected count.
+\item \strong{Means.} Give the sampling variances as \code{D}, and the means that you expect as an offset:
+\code{~ offset(expected)}. With no offset the true means are drawn around 0, so \code{cv} is \code{NA}.
 }
+}
+
+\section{How the surveys are drawn}{
+
+\itemize{
+\item \strong{Coefficients} are those fitted to your data. But those of \code{many()} and \code{s()} are drawn anew
+in each survey, with their variances in \code{truth}. So the results are averages over such
+regressions, and are not those of the fitted one.
+\item \strong{Counts} are drawn from the binomial or the Poisson distribution.
+\item \strong{Under a \code{transform}} \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on the
+model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then analysed
+as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate \eqn{y}.
+\item \strong{With \code{D = estimated()}}, each survey's estimated variances are drawn on the model's scale, as
+the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then smoothed
+as your data's were. The true variances are \code{true_D}, or else are drawn from their distribution
+given your data. With no response, they are the variances that you give.
+\item \strong{With \code{indicator} or a unit-level \code{transform}}, each run draws a survey and a census, with
+errors that are normal under the transform of your data. It then estimates the transform again,
+and uses \code{errors}.
+\item \strong{Survey weights} are kept as they are. They are then unrelated to the simulated response, so
+the simulated design is not informative.
+\item \strong{A \code{benchmark}} from outside the survey is replaced by each run's true mean, plus an error
+with the benchmark's \code{variance}. One from \code{svyby()} is replaced by each run's direct estimates.
+\item \strong{An area with \code{D = 0}} gets its true value in every survey, which cannot show whether its real
+estimate is exact. So its \code{coverage}, \code{bias} and \code{rmse} are \code{NA}, unless you give \code{true_D}.
+}
+}
+
 \examples{
 # The paper's design, before any data exist
 design <- data.frame(D = rep(c(4, 0.6, 0.5, 0.4, 0.1), each = 3))
@@ -234,5 +261,5 @@ summary(pb_coverage(~1, design,
 ))
 }
 \seealso{
-\code{vignette("coverage")}, and \code{\link[=autoplot.pb_coverage]{autoplot.pb_coverage()}}.
+\code{vignette("coverage")}, \code{vignette("planning")}, and \code{\link[=autoplot.pb_coverage]{autoplot.pb_coverage()}}.
 }

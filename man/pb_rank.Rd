@@ -2,9 +2,18 @@
 % Please edit documentation in R/pb_rank.R
 \name{pb_rank}
 \alias{pb_rank}
-\title{Confidence sets for ranks}
+\title{Confidence sets for ranks, and the chance of being among the highest}
 \usage{
-pb_rank(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, formula = x)
+pb_rank(
+  x,
+  ...,
+  level = 0.95,
+  decreasing = FALSE,
+  simultaneous = TRUE,
+  top = NULL,
+  threads = NULL,
+  formula = x
+)
 }
 \arguments{
 \item{x}{A \code{pb_boot}, or a formula or model as in \code{\link[=pb_boot]{pb_boot()}}.}
@@ -12,10 +21,17 @@ pb_rank(x, ..., level = 0.95, decreasing = FALSE, threads = NULL, formula = x)
 \item{...}{Passed to \code{\link[=pb_boot]{pb_boot()}}: \code{data} and \code{D} by position, and \code{contrast}, \code{B}, \code{seed} and the
 rest by name.}
 
-\item{level}{The coverage wanted: a number between 0 and 1.}
+\item{level}{The probability that a set holds the true rank: a number between 0 and 1.}
 
 \item{decreasing}{\code{FALSE} gives rank 1 to the smallest value, as \code{rank()} does; \code{TRUE} gives it
 to the largest.}
+
+\item{simultaneous}{\code{TRUE} for sets that hold for all areas at once, or \code{FALSE} for sets that
+hold for each area on its own.}
+
+\item{top}{\code{NULL}, or the number \eqn{k} of highest areas that \code{p_top} is about. A whole number is
+a count, so \code{top = 1} means the one highest area. A number between 0 and 1 is a share of the
+\eqn{m} areas: \eqn{k} is \code{round(top * m)}, and at least 1.}
 
 \item{threads}{A whole number; see \link{pbsae-package} for the default. It never changes a result.}
 
@@ -23,20 +39,60 @@ to the largest.}
 }
 \value{
 A tibble with the identifiers, \code{direct}, \code{estimate}, \code{rank} (that of the estimate),
-\code{rank_lower}, \code{rank_upper}, \code{level} and \code{method}.
+\code{rank_lower}, \code{rank_upper}, \code{level} and \code{method}. With \code{top}, it also has \code{p_top}.
 }
 \description{
-An area's rank is bounded by the number of areas that are surely above it and surely below it,
-from simultaneous intervals for every pairwise difference. The sets hold for all areas at once.
-Under a \code{transform}, single areas are compared on the model's scale, which has the same order.
-Several indicators are ranked each on its own, and the sets hold for all of them at once.
+Gives each area's rank, with a set of ranks that holds its true rank. With \code{top}, it also gives
+the probability that the area is among those with the highest true values. Each response,
+category and indicator is ranked on its own.
 }
+\section{Two kinds of set}{
+
+With \code{simultaneous = TRUE}, the probability is at least \code{level} that the sets of all areas hold
+their true ranks together. Use these sets to publish a league table. They come from simultaneous
+intervals for all the differences between two areas. If the intervals put 3 of 20 areas below an
+area and 5 above it, its ranks are 4 to 15. Under a \code{transform}, single areas are compared on the
+model's scale, which has the same order. The sets hold together for all the indicators or
+categories of a response. With many areas they are wide, and their cost grows as the square of
+the number of areas.
+
+With \code{simultaneous = FALSE}, each set holds its own area's true rank with probability \code{level}.
+So at 95\%, about 1 area in 20 is outside its set. These sets are much narrower, and thousands of
+areas take seconds. Each replicate gives one joint draw of all the areas' true values, from the
+predictive distribution that \code{\link[=pb_interval]{pb_interval()}} uses. The areas are ranked in each draw. At 95\%, an
+area's set runs from the 2.5\% to the 97.5\% quantile of its \code{B} ranks. Areas that tie in a draw
+each take all the ranks of the tie.
+
+A set of either kind is widened, if need be, to include the rank of the estimate.
+}
+
+\section{The highest areas}{
+
+\code{p_top} is the share of the joint draws in which the area is among the \eqn{k} \strong{highest} values.
+It does not depend on \code{decreasing} or \code{simultaneous}. Its Monte Carlo standard error is
+\eqn{\sqrt{p (1 - p) / B}}, which is at most 0.016 with 1,000 replicates.
+
+Areas can tie, as when several have no poor household. They then share the places that are left:
+if 4 areas tie for the last place, each counts 1/4. So \code{p_top} always adds up to \eqn{k}.
+
+The sum of \code{p_top} over any areas is the number of them that is expected to be truly among the
+\eqn{k} highest. It is greatest if you select the areas with the greatest \code{p_top}, and the printout
+gives it for the \eqn{k} such areas. If you print some of the rows, it gives the sum for those
+rows. It gives none for a table that has other rows, or whose \code{estimate} or \code{p_top} has changed.
+
+For the chance of being among the \eqn{k} \strong{lowest} of \eqn{m} areas, as with incomes, ask for
+\code{top = m - k} and take \code{1 - p_top}.
+}
+
 \examples{
-ranks <- pb_rank(api ~ meals, ca_counties,
-  D = variance, area = county, decreasing = TRUE, seed = 1
-)
+boot <- pb_boot(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
+ranks <- pb_rank(boot, decreasing = TRUE)
 ranks[order(ranks$rank), ]
+
+# Which counties are among the ten highest?
+own <- pb_rank(boot, decreasing = TRUE, simultaneous = FALSE, top = 10)
+own[order(-own$p_top), ]
 }
 \seealso{
-\code{\link[=autoplot.pb_ranks]{autoplot.pb_ranks()}}.
+\code{\link[=autoplot.pb_ranks]{autoplot.pb_ranks()}}, and \code{vignette("comparing")}.
 }

@@ -18,10 +18,11 @@ test_that("verbs agree on the defaults of the arguments that they share", {
     sharing <- Filter(function(verb) name %in% names(formals(verb)), verbs[among])
     unique(lapply(sharing, function(verb) formals(verb)[name]))
   }
-  # Each of these three differs on purpose.
-  for (name in setdiff(unlist(lapply(verbs, arguments_of)), c("method", "type", "formula"))) {
+  differ_on_purpose <- c("method", "type", "formula", "simultaneous")
+  for (name in setdiff(unlist(lapply(verbs, arguments_of)), differ_on_purpose)) {
     expect(length(defaults(name)) == 1, paste("The verbs disagree on", name))
   }
+  expect_length(defaults("simultaneous", setdiff(names(verbs), "pb_rank")), 1)
   expect_length(defaults("method", c("pb_fit", "pb_boot", "pb_interval")), 1)
   expect_length(defaults("method", c("pb_compare", "pb_coverage")), 1)
 })
@@ -99,6 +100,7 @@ others <- list(
   null = list(1),
   alternative = list("less"),
   adjust = list("holm"),
+  top = list(3),
   decreasing = list(TRUE)
 )
 
@@ -113,6 +115,7 @@ for (verb in names(verbs)) {
     passes_on <- verb %in% c("pb_test", "pb_rank")
     taken <- c(arguments_of(verbs[[verb]]), if (passes_on) arguments_of(pb_boot))
     others$type <- list(if (verb == "pb_interval") "level2" else "cox")
+    others$simultaneous <- list(verb != "pb_rank")
     run <- function(arguments) {
       result <- quietly(do.call(verb, arguments[names(arguments) %in% taken]))
       if (verb == "pb_fit") result[names(result) != "call"] else result
@@ -172,7 +175,8 @@ test_that("no method swallows an argument", {
   methods <- getNamespaceInfo("pbsae", "S3methods")
   # These pass their arguments on, to the methods of sf or of tibbles.
   passes_on <- grepl("^pb_map|^pb_diagnosis|^sf$", unlist(methods[, 2])) |
-    unlist(methods[, 1]) %in% c("[", "merge", "drop_na")
+    unlist(methods[, 1]) %in% c("[", "merge", "drop_na") |
+    paste(methods[, 1], methods[, 2]) == "print pb_ranks"
   # A pb_boot cannot be changed, nor several responses compared, whatever the arguments.
   never_runs <- paste(methods[, 1], methods[, 2]) %in%
     c(

@@ -287,6 +287,9 @@ fn coverage(fields: &Fields) -> Outcome<Task> {
         Ok(Value::List(vec![
             ("covered", sums(|tally| &tally.covered)),
             ("length", sums(|tally| &tally.length)),
+            ("error", sums(|tally| &tally.error)),
+            ("squared_error", sums(|tally| &tally.squared_error)),
+            ("cv", sums(|tally| &tally.cv)),
             ("jointly_covered", sums(|tally| &tally.jointly_covered)),
             ("failed_runs", counts(|tally| tally.failed_runs)),
             ("replicates", counts(|tally| tally.replicates)),

@@ -16,11 +16,15 @@ pub struct Study {
     pub target_count: usize,
 }
 
-/// Sums over runs. `covered` and `length` list the targets of each interval in turn.
+/// Sums over runs. The fields from `covered` to `cv` list the targets of each interval in turn.
 #[derive(Clone, Default)]
 pub struct Tally {
     pub covered: Vec<f64>,
     pub length: Vec<f64>,
+    /// The estimate less the truth.
+    pub error: Vec<f64>,
+    pub squared_error: Vec<f64>,
+    pub cv: Vec<f64>,
     pub jointly_covered: Vec<f64>,
     pub failed_runs: usize,
     pub replicates: usize,
@@ -35,22 +39,25 @@ impl Study {
         blocks: &[Range<usize>],
         control: Control,
     ) -> Result<Vec<Tally>> {
-        let intervals: usize = self.analyses.iter().map(|analysis| analysis.1.len()).sum();
-        let cells = intervals * self.target_count;
-        control.reserve("targets", 48.0 * (blocks.len() * cells) as f64)?;
+        let kinds: Vec<Kind> = self.analyses.iter().flat_map(|own| &own.1).copied().collect();
+        let cells = kinds.len() * self.target_count;
+        control.reserve("targets", 120.0 * (blocks.len() * cells) as f64)?;
         control.begin(blocks.iter().map(Range::len).sum());
         let run_block = |(): &mut (), block: usize| {
             let mut tally = Tally {
                 covered: vec![0.0; cells],
                 length: vec![0.0; cells],
-                jointly_covered: vec![0.0; intervals],
+                error: vec![0.0; cells],
+                squared_error: vec![0.0; cells],
+                cv: vec![0.0; cells],
+                jointly_covered: vec![0.0; kinds.len()],
                 ..Tally::default()
             };
             for run in blocks[block].clone() {
                 control.check()?;
                 let survey = world.survey(run, control.nested());
                 match self.intervals_of(survey.samples, survey.seed, &mut tally, control.nested()) {
-                    Ok(tables) => tally.score(&tables, &survey.truth, survey.unit),
+                    Ok(tables) => tally.score(&kinds, &tables, &survey.truth, survey.unit),
                     Err(
                         Error::NotConverged
                         | Error::Separated
@@ -112,7 +119,7 @@ impl Study {
 }
 
 impl Tally {
-    fn score(&mut self, tables: &[Vec<Interval>], truth: &[f64], unit: f64) {
+    fn score(&mut self, kinds: &[Kind], tables: &[Vec<Interval>], truth: &[f64], unit: f64) {
         for (index, table) in tables.iter().enumerate() {
             let mut all_covered = true;
             for (t, (interval, &value)) in table.iter().zip(truth).enumerate() {
@@ -120,11 +127,24 @@ impl Tally {
                 let slack = 1e-12 * (value.abs() + unit);
                 let missed = value < interval.lower - slack || value > interval.upper + slack;
                 all_covered &= !missed;
-                self.covered[index * truth.len() + t] +=
+                let (cell, error) = (index * truth.len() + t, interval.estimate - value);
+                self.covered[cell] +=
                     if interval.lower.is_nan() { f64::NAN } else { f64::from(!missed) };
-                self.length[index * truth.len() + t] += interval.upper - interval.lower;
+                self.length[cell] += interval.upper - interval.lower;
+                self.error[cell] += error;
+                self.squared_error[cell] += error * error;
+                self.cv[cell] += coefficient_of_variation(kinds[index], interval);
             }
             self.jointly_covered[index] += f64::from(all_covered);
         }
+    }
+}
+
+/// As in R's `pb_table()`: a model's exact estimate has 0, and a direct 0 with no error has none.
+fn coefficient_of_variation(kind: Kind, interval: &Interval) -> f64 {
+    if interval.se == 0.0 && kind != Kind::Direct {
+        0.0
+    } else {
+        interval.se / interval.estimate.abs()
     }
 }
