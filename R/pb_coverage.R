@@ -10,11 +10,11 @@
 #' Before a survey is taken, give a formula with no response, and all its variances as `truth`. The
 #' covariates then have no true effect. `vignette("planning")` has examples.
 #'
-#' * **Rates.** Give `family = binomial` with the sample sizes as `n_eff`, or `family = poisson` with
-#'   `offset(log(exposure))`. In `truth = c(A = 0.3, rate = 0.1)`, `A` is the variance between areas
-#'   on the logit or log scale, and `rate` is the rate of an area whose random effect is 0. Without
-#'   `rate`, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right where the
-#'   exposure is the expected count.
+#' * **Rates.** Give `family = binomial` with the sample sizes as `n_eff`, or `family = poisson`
+#'   with `offset(log(exposure))`. In `truth = c(A = 0.3, rate = 0.1)`, `A` is the variance between
+#'   areas on the logit or log scale, and `rate` is the rate of an area whose random effect is 0.
+#'   Without `rate`, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right
+#'   where the exposure is the expected count.
 #' * **Means.** Give the sampling variances as `D`, and the means that you expect as an offset:
 #'   `~ offset(expected)`. With no offset the true means are drawn around 0, so `cv` is `NA`.
 #'
@@ -23,13 +23,14 @@
 #'   in each survey, with their variances in `truth`. So the results are averages over such
 #'   regressions, and are not those of the fitted one.
 #' * **Counts** are drawn from the binomial or the Poisson distribution.
-#' * **Under a `transform`** \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on the
-#'   model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then analysed
-#'   as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate \eqn{y}.
-#' * **With `D = estimated()`**, each survey's estimated variances are drawn on the model's scale, as
-#'   the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then smoothed
-#'   as your data's were. The true variances are `true_D`, or else are drawn from their distribution
-#'   given your data. With no response, they are the variances that you give.
+#' * **Under a `transform`** \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on
+#'   the model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then
+#'   analysed as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate
+#'   \eqn{y}.
+#' * **With `D = estimated()`**, each survey's estimated variances are drawn on the model's scale,
+#'   as the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then
+#'   smoothed as your data's were. The true variances are `true_D`, or else are drawn from their
+#'   distribution given your data. With no response, they are the variances that you give.
 #' * **With `indicator` or a unit-level `transform`**, each run draws a survey and a census, with
 #'   errors that are normal under the transform of your data. It then estimates the transform again,
 #'   and uses `errors`.
@@ -37,8 +38,9 @@
 #'   the simulated design is not informative.
 #' * **A `benchmark`** from outside the survey is replaced by each run's true mean, plus an error
 #'   with the benchmark's `variance`. One from `svyby()` is replaced by each run's direct estimates.
-#' * **An area with `D = 0`** gets its true value in every survey, which cannot show whether its real
-#'   estimate is exact. So its `coverage`, `bias` and `rmse` are `NA`, unless you give `true_D`.
+#' * **An area with `D = 0`** gets its true value in every survey, which cannot show whether its
+#'   real estimate is exact. So its `coverage`, `bias` and `rmse` are `NA`, unless you give
+#'   `true_D`.
 #'
 #' @inheritParams pb_compare
 #' @inheritParams pb_interval
@@ -183,6 +185,10 @@ with_fitted_level <- function(world, spec) {
     engine <- new_engine(1)
     load_engine(engine, spec)
     world$beta <- run_task(engine, "summary", list(parameters = world$psi))$beta
+    # With a variance of 0 and an exact area there is no GLS.
+    if (!all(is.finite(world$beta))) {
+      world$beta <- qr.coef(qr(spec$x[spec$observed, , drop = FALSE]), engine_response(spec))
+    }
   }
   world
 }

@@ -23,17 +23,18 @@
 #' A set of either kind is widened, if need be, to include the rank of the estimate.
 #'
 #' @section The highest areas:
-#' `p_top` is the share of the joint draws in which the area is among the \eqn{k} **highest** values.
-#' It does not depend on `decreasing` or `simultaneous`. Its Monte Carlo standard error is
+#' `p_top` is the share of the joint draws in which the area is among the \eqn{k} **highest**
+#' values. It does not depend on `decreasing` or `simultaneous`. Its Monte Carlo standard error is
 #' \eqn{\sqrt{p (1 - p) / B}}, which is at most 0.016 with 1,000 replicates.
 #'
 #' Areas can tie, as when several have no poor household. They then share the places that are left:
 #' if 4 areas tie for the last place, each counts 1/4. So `p_top` always adds up to \eqn{k}.
 #'
 #' The sum of `p_top` over any areas is the number of them that is expected to be truly among the
-#' \eqn{k} highest. It is greatest if you select the areas with the greatest `p_top`, and the printout
-#' gives it for the \eqn{k} such areas. If you print some of the rows, it gives the sum for those
-#' rows. It gives none for a table that has other rows, or whose `estimate` or `p_top` has changed.
+#' \eqn{k} highest. It is greatest if you select the areas with the greatest `p_top`, and the
+#' printout gives it for the \eqn{k} such areas. If you print some of the rows, it gives the sum for
+#' those rows. It gives none for a table that has other rows, or whose `estimate` or `p_top` has
+#' changed.
 #'
 #' For the chance of being among the \eqn{k} **lowest** of \eqn{m} areas, as with incomes, ask for
 #' `top = m - k` and take `1 - p_top`.
@@ -45,8 +46,8 @@
 #'   to the largest.
 #' @param simultaneous `TRUE` for sets that hold for all areas at once, or `FALSE` for sets that
 #'   hold for each area on its own.
-#' @param top `NULL`, or the number \eqn{k} of highest areas that `p_top` is about. A whole number is
-#'   a count, so `top = 1` means the one highest area. A number between 0 and 1 is a share of the
+#' @param top `NULL`, or the number \eqn{k} of highest areas that `p_top` is about. A whole number
+#'   is a count, so `top = 1` means the one highest area. A number between 0 and 1 is a share of the
 #'   \eqn{m} areas: \eqn{k} is `round(top * m)`, and at least 1.
 #' @return A tibble with the identifiers, `direct`, `estimate`, `rank` (that of the estimate),
 #'   `rank_lower`, `rank_upper`, `level` and `method`. With `top`, it also has `p_top`.

@@ -5,8 +5,8 @@
 #'
 #' * **Intervals** are drawn in order of their estimates, with a cross at each direct estimate.
 #'   Contrasts get a line at zero. Several types of interval, as from [pb_compare()], each have a
-#'   colour. Above 100 rows, the targets are not named and their intervals form a band. Several types
-#'   are then compared by their lengths.
+#'   colour. Above 100 rows, the targets are not named and their intervals form a band. Several
+#'   types are then compared by their lengths.
 #' * **Groups within areas**, such as sex and age, each get a panel, up to 24 panels.
 #' * **Estimates over time** are drawn as a line with a band, in a panel for each of up to 100
 #'   areas. `labels` chooses among the areas. The time is an identifier that is a date, or that is
@@ -14,21 +14,21 @@
 #' * **Ranks** are drawn with their confidence sets. If the result has `p_top`, each set is coloured
 #'   by it, from grey at 0 to dark brown at 1.
 #' * **Tests** show each estimate and its null value. The colour says whether the null is rejected.
-#' * **A fit** gives a normal quantile plot of its standardised residuals, and a plot of them against
-#'   the fitted regression \eqn{x'\hat\beta}, which should show no trend. With [estimated()]
+#' * **A fit** gives a normal quantile plot of its standardised residuals, and a plot of them
+#'   against the fitted regression \eqn{x'\hat\beta}, which should show no trend. With [estimated()]
 #'   variances, a third panel has the raw and the smoothed variances against the sample size `n`.
 #' * **Each `s()`** of a fit adds a panel with its curve and a pointwise 95% band, on the model's
 #'   scale. A smooth of two variables has a curve for each quartile of the second.
-#' * **`many()`** adds panels for its six most important covariates, in order. Importance is how much
-#'   the fitted regression changes when the covariate's values are permuted. Each curve is a partial
-#'   dependence: the covariate is set to one value in 60 of the sampled rows, and the linear and the
-#'   nonlinear parts of `many()` are added and averaged over those rows. It is centred at 0.
+#' * **`many()`** adds panels for its six most important covariates, in order. Importance is how
+#'   much the fitted regression changes when the covariate's values are permuted. Each curve is a
+#'   partial dependence: the covariate is set to one value in 60 of the sampled rows, and the linear
+#'   and the nonlinear parts of `many()` are added and averaged over those rows. It is centred at 0.
 #' * **A [pb_diagnose()] result** gives each check's p-value, coloured by its verdict. Checks are
 #'   grouped by how a failure would affect the intervals. A check with no p-value has its verdict in
 #'   words.
-#' * **A `pb_boot`** gives a histogram of one target's pivot, \eqn{(T^* - \hat\mu^*) / \hat\sigma^*},
-#'   with the standard normal density. The pivot is a replicate's prediction error, divided by its
-#'   estimated standard deviation.
+#' * **A `pb_boot`** gives a histogram of one target's pivot,
+#'   \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, with the standard normal density. The pivot is a
+#'   replicate's prediction error, divided by its estimated standard deviation.
 #' * **A [pb_coverage()] result** gives each target's coverage against its mean length. A grey band
 #'   shows the Monte Carlo error: if the interval has its nominal coverage, 95% of the points should
 #'   be in it. For simultaneous intervals, compare the band with the line of the joint coverage.
@@ -61,8 +61,8 @@
 #' A target's name is its identifiers, joined by `:`. If several rows have the same identifiers, as
 #' do the days of subject 308 in `lme4::sleepstudy`, the row's number is added: `"308 (row 2)"`. To
 #' get `"308:1"` instead, ask for the targets with `by = c(Subject, Days)`. A contrast with no name
-#' and up to four terms is written out: `"Orange - Fresno"`. In `labels`, an area's name alone stands
-#' for all its rows.
+#' and up to four terms is written out: `"Orange - Fresno"`. In `labels`, an area's name alone
+#' stands for all its rows.
 #'
 #' @param object,x A result of [pb_interval()], [mspe_interval()], [pb_compare()], [pb_rank()],
 #'   [pb_test()], [pb_fit()], [pb_boot()], [pb_diagnose()] or [pb_coverage()].

@@ -6,7 +6,7 @@ rank_terms <- list(
   two = function(usual) usual
 )
 
-# A row for each area in each of the samples of wide_study(). The top is the highest tenth.
+# A row for each area in each sample, drawn as in wide_study(). The top is the highest tenth.
 ranked_samples <- function(population, terms, runs) {
   rows <- population$rows
   all <- population$all
@@ -50,7 +50,7 @@ rank_scores <- function(areas) {
 rank_studies <- list(
   # `among` is all the areas, those with the greatest `p_top`, or those whose `p_top` is in a fifth
   # of [0, 1].
-  ranks = function(runs = 20) {
+  ranks = function(runs = 10) {
     over(analysis = names(rank_terms), function(analysis) {
       areas <- over(population = names(wide_populations), function(population) {
         ranked_samples(wide_populations[[population]](), rank_terms[[analysis]], runs)

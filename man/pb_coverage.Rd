@@ -213,11 +213,11 @@ non-sequential \code{future::plan()} the runs are spread over its workers, with 
 Before a survey is taken, give a formula with no response, and all its variances as \code{truth}. The
 covariates then have no true effect. \code{vignette("planning")} has examples.
 \itemize{
-\item \strong{Rates.} Give \code{family = binomial} with the sample sizes as \code{n_eff}, or \code{family = poisson} with
-\code{offset(log(exposure))}. In \code{truth = c(A = 0.3, rate = 0.1)}, \code{A} is the variance between areas
-on the logit or log scale, and \code{rate} is the rate of an area whose random effect is 0. Without
-\code{rate}, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right where the
-exposure is the expected count.
+\item \strong{Rates.} Give \code{family = binomial} with the sample sizes as \code{n_eff}, or \code{family = poisson}
+with \code{offset(log(exposure))}. In \code{truth = c(A = 0.3, rate = 0.1)}, \code{A} is the variance between
+areas on the logit or log scale, and \code{rate} is the rate of an area whose random effect is 0.
+Without \code{rate}, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right
+where the exposure is the expected count.
 \item \strong{Means.} Give the sampling variances as \code{D}, and the means that you expect as an offset:
 \code{~ offset(expected)}. With no offset the true means are drawn around 0, so \code{cv} is \code{NA}.
 }
@@ -230,13 +230,14 @@ exposure is the expected count.
 in each survey, with their variances in \code{truth}. So the results are averages over such
 regressions, and are not those of the fitted one.
 \item \strong{Counts} are drawn from the binomial or the Poisson distribution.
-\item \strong{Under a \code{transform}} \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on the
-model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then analysed
-as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate \eqn{y}.
-\item \strong{With \code{D = estimated()}}, each survey's estimated variances are drawn on the model's scale, as
-the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then smoothed
-as your data's were. The true variances are \code{true_D}, or else are drawn from their distribution
-given your data. With no response, they are the variances that you give.
+\item \strong{Under a \code{transform}} \eqn{g}, a direct estimate of the true value \eqn{\theta} is drawn on
+the model's scale, with variance \eqn{g'(\theta)^2 D} (the delta method). The survey is then
+analysed as your data were, with the variance \eqn{g'(y)^2 D} at its own direct estimate
+\eqn{y}.
+\item \strong{With \code{D = estimated()}}, each survey's estimated variances are drawn on the model's scale,
+as the true variance times \eqn{\chi^2_d / d}, for \eqn{d} degrees of freedom. They are then
+smoothed as your data's were. The true variances are \code{true_D}, or else are drawn from their
+distribution given your data. With no response, they are the variances that you give.
 \item \strong{With \code{indicator} or a unit-level \code{transform}}, each run draws a survey and a census, with
 errors that are normal under the transform of your data. It then estimates the transform again,
 and uses \code{errors}.
@@ -244,8 +245,9 @@ and uses \code{errors}.
 the simulated design is not informative.
 \item \strong{A \code{benchmark}} from outside the survey is replaced by each run's true mean, plus an error
 with the benchmark's \code{variance}. One from \code{svyby()} is replaced by each run's direct estimates.
-\item \strong{An area with \code{D = 0}} gets its true value in every survey, which cannot show whether its real
-estimate is exact. So its \code{coverage}, \code{bias} and \code{rmse} are \code{NA}, unless you give \code{true_D}.
+\item \strong{An area with \code{D = 0}} gets its true value in every survey, which cannot show whether its
+real estimate is exact. So its \code{coverage}, \code{bias} and \code{rmse} are \code{NA}, unless you give
+\code{true_D}.
 }
 }
 

@@ -29,8 +29,8 @@ to the largest.}
 \item{simultaneous}{\code{TRUE} for sets that hold for all areas at once, or \code{FALSE} for sets that
 hold for each area on its own.}
 
-\item{top}{\code{NULL}, or the number \eqn{k} of highest areas that \code{p_top} is about. A whole number is
-a count, so \code{top = 1} means the one highest area. A number between 0 and 1 is a share of the
+\item{top}{\code{NULL}, or the number \eqn{k} of highest areas that \code{p_top} is about. A whole number
+is a count, so \code{top = 1} means the one highest area. A number between 0 and 1 is a share of the
 \eqn{m} areas: \eqn{k} is \code{round(top * m)}, and at least 1.}
 
 \item{threads}{A whole number; see \link{pbsae-package} for the default. It never changes a result.}
@@ -68,17 +68,18 @@ A set of either kind is widened, if need be, to include the rank of the estimate
 
 \section{The highest areas}{
 
-\code{p_top} is the share of the joint draws in which the area is among the \eqn{k} \strong{highest} values.
-It does not depend on \code{decreasing} or \code{simultaneous}. Its Monte Carlo standard error is
+\code{p_top} is the share of the joint draws in which the area is among the \eqn{k} \strong{highest}
+values. It does not depend on \code{decreasing} or \code{simultaneous}. Its Monte Carlo standard error is
 \eqn{\sqrt{p (1 - p) / B}}, which is at most 0.016 with 1,000 replicates.
 
 Areas can tie, as when several have no poor household. They then share the places that are left:
 if 4 areas tie for the last place, each counts 1/4. So \code{p_top} always adds up to \eqn{k}.
 
 The sum of \code{p_top} over any areas is the number of them that is expected to be truly among the
-\eqn{k} highest. It is greatest if you select the areas with the greatest \code{p_top}, and the printout
-gives it for the \eqn{k} such areas. If you print some of the rows, it gives the sum for those
-rows. It gives none for a table that has other rows, or whose \code{estimate} or \code{p_top} has changed.
+\eqn{k} highest. It is greatest if you select the areas with the greatest \code{p_top}, and the
+printout gives it for the \eqn{k} such areas. If you print some of the rows, it gives the sum for
+those rows. It gives none for a table that has other rows, or whose \code{estimate} or \code{p_top} has
+changed.
 
 For the chance of being among the \eqn{k} \strong{lowest} of \eqn{m} areas, as with incomes, ask for
 \code{top = m - k} and take \code{1 - p_top}.

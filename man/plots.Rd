@@ -89,8 +89,8 @@ with a \code{response}, \code{category} or \code{indicator} column gives each it
 \itemize{
 \item \strong{Intervals} are drawn in order of their estimates, with a cross at each direct estimate.
 Contrasts get a line at zero. Several types of interval, as from \code{\link[=pb_compare]{pb_compare()}}, each have a
-colour. Above 100 rows, the targets are not named and their intervals form a band. Several types
-are then compared by their lengths.
+colour. Above 100 rows, the targets are not named and their intervals form a band. Several
+types are then compared by their lengths.
 \item \strong{Groups within areas}, such as sex and age, each get a panel, up to 24 panels.
 \item \strong{Estimates over time} are drawn as a line with a band, in a panel for each of up to 100
 areas. \code{labels} chooses among the areas. The time is an identifier that is a date, or that is
@@ -98,21 +98,21 @@ named \code{year}, \code{time}, \code{date}, \code{period}, \code{quarter}, \cod
 \item \strong{Ranks} are drawn with their confidence sets. If the result has \code{p_top}, each set is coloured
 by it, from grey at 0 to dark brown at 1.
 \item \strong{Tests} show each estimate and its null value. The colour says whether the null is rejected.
-\item \strong{A fit} gives a normal quantile plot of its standardised residuals, and a plot of them against
-the fitted regression \eqn{x'\hat\beta}, which should show no trend. With \code{\link[=estimated]{estimated()}}
+\item \strong{A fit} gives a normal quantile plot of its standardised residuals, and a plot of them
+against the fitted regression \eqn{x'\hat\beta}, which should show no trend. With \code{\link[=estimated]{estimated()}}
 variances, a third panel has the raw and the smoothed variances against the sample size \code{n}.
 \item \strong{Each \code{s()}} of a fit adds a panel with its curve and a pointwise 95\% band, on the model's
 scale. A smooth of two variables has a curve for each quartile of the second.
-\item \strong{\code{many()}} adds panels for its six most important covariates, in order. Importance is how much
-the fitted regression changes when the covariate's values are permuted. Each curve is a partial
-dependence: the covariate is set to one value in 60 of the sampled rows, and the linear and the
-nonlinear parts of \code{many()} are added and averaged over those rows. It is centred at 0.
+\item \strong{\code{many()}} adds panels for its six most important covariates, in order. Importance is how
+much the fitted regression changes when the covariate's values are permuted. Each curve is a
+partial dependence: the covariate is set to one value in 60 of the sampled rows, and the linear
+and the nonlinear parts of \code{many()} are added and averaged over those rows. It is centred at 0.
 \item \strong{A \code{\link[=pb_diagnose]{pb_diagnose()}} result} gives each check's p-value, coloured by its verdict. Checks are
 grouped by how a failure would affect the intervals. A check with no p-value has its verdict in
 words.
-\item \strong{A \code{pb_boot}} gives a histogram of one target's pivot, \eqn{(T^* - \hat\mu^*) / \hat\sigma^*},
-with the standard normal density. The pivot is a replicate's prediction error, divided by its
-estimated standard deviation.
+\item \strong{A \code{pb_boot}} gives a histogram of one target's pivot,
+\eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, with the standard normal density. The pivot is a
+replicate's prediction error, divided by its estimated standard deviation.
 \item \strong{A \code{\link[=pb_coverage]{pb_coverage()}} result} gives each target's coverage against its mean length. A grey band
 shows the Monte Carlo error: if the interval has its nominal coverage, 95\% of the points should
 be in it. For simultaneous intervals, compare the band with the line of the joint coverage.
@@ -149,8 +149,8 @@ case, use \code{autoplot()} for the two maps. Without patchwork, \code{plot()} m
 A target's name is its identifiers, joined by \code{:}. If several rows have the same identifiers, as
 do the days of subject 308 in \code{lme4::sleepstudy}, the row's number is added: \code{"308 (row 2)"}. To
 get \code{"308:1"} instead, ask for the targets with \code{by = c(Subject, Days)}. A contrast with no name
-and up to four terms is written out: \code{"Orange - Fresno"}. In \code{labels}, an area's name alone stands
-for all its rows.
+and up to four terms is written out: \code{"Orange - Fresno"}. In \code{labels}, an area's name alone
+stands for all its rows.
 }
 
 \examples{

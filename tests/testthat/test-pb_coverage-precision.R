@@ -106,4 +106,6 @@ test_that("an exact area has no simulated error", {
   study <- quietly(pb_coverage(y ~ x, areas, v, intervals = "mspe", runs = 5, seed = 1))
   expect_identical(precision(study)[1, ], c(NA, NA, 0))
   expect_false(anyNA(precision(study)[-1, ]))
+  flat <- quietly(pb_coverage(y ~ x, areas, v, truth = c(A = 0), runs = 5, B = 40, seed = 1))
+  expect_between(flat$cv[flat$row > 1], 0, 0.5)
 })

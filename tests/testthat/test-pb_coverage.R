@@ -84,7 +84,10 @@ test_that("direct intervals cover as the normal law says, with the right D or a 
     )
   }
   right <- run()
-  expect_named(right, c("row", "type", "method", "coverage", "coverage_se", "length"))
+  expect_named(
+    right,
+    c("row", "type", "method", "coverage", "coverage_se", "length", "bias", "rmse", "cv")
+  )
   expect_close(right$coverage, rep(0.95, 15), 4, right$coverage_se)
   expect_equal(right$length, 2 * qnorm(0.975) * sqrt(paper_design$D))
   wrong <- run(true_D = 2 * D)
