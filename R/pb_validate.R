@@ -7,11 +7,12 @@
 #' @section What is estimated:
 #' `rmse` estimates the root mean squared error of the estimates from the whole sample, averaged
 #' over the areas that can be scored. Each refit lacks a tenth of the sample. So `rmse` is a little
-#' too high, by about 5% at most. `vignette("validation")` has the formula and the evidence.
+#' too high: by up to 5%, or 10% where areas have two or three units. `vignette("validation")` has the formula and the evidence.
 #'
 #' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
 #' the design overstates those variances, every model's `rmse` is too low. Differences between
 #' models suffer much less. If a design has no `fpc`, then `pop_size` or a census gives it one.
+#' Covariates and benchmarks must not come from the same survey, since they are not split.
 #'
 #' Validation can choose between models. It can seldom show that intervals have their stated
 #' coverage, because the interval for `rmse` is usually wide.
@@ -29,9 +30,9 @@
 #' stays in every fit. An area with no events is scored as any other. If a model cannot be refitted
 #' to a split, that split is left out for all the models. The printout counts all of these.
 #'
-#' An area-level fit does not hold the design that it was made from. The design is looked up by its
-#' name in the fit's call, or you can give it as `data`. Without it, the table of direct estimates
-#' is split, with a message.
+#' An area-level fit does not hold the design that it was made from. So the design is sought among
+#' your variables, and is used if it gives the fit's direct estimates and variances. You can also
+#' give it as `data`. Without it, the table of direct estimates is split, with a message.
 #'
 #' @section Models of different kinds:
 #' The fits must estimate the same quantity from the same sample: they must have the same rows and
@@ -53,7 +54,7 @@
 #' @param models A named list. The first is a `pb_fit`. The others are fits to the same sample, or
 #'   functions. A single fit is compared with the direct estimates. Fits of several [responses] are
 #'   compared for each response.
-#' @param data The survey design of an area-level fit, if it cannot be found by its name.
+#' @param data The survey design of an area-level fit, if it is not among your variables.
 #' @param indicator As in [pb_interval()], but only those that are means over units: `"mean"`,
 #'   `"headcount"`, `"gap"` and `"severity"`.
 #' @param splits The number of refits of each model: a whole number, at least 5. Every ten of them
@@ -219,7 +220,7 @@ usable_splits <- function(outcomes) {
     x = "{error$text}"
   )
   if (sum(is_used) < max(least_splits, length(is_used) / 2)) {
-    stop_pbsae(c("validation", sub("pbsae_error_", "", own_classes(error)[1])), text)
+    stop_pbsae(union("validation", sub("pbsae_error_", "", own_classes(error)[1])), text)
   }
   warn_pbsae("validation", text, i = "Those splits are left out for every model.")
   is_used

@@ -83,13 +83,31 @@ has_same_rows <- function(sample, first) {
     (sample$form != "estimates" || same_values(sample$D[at], first$D[rows]))
 }
 
-# The fit that knows most of how the units were drawn: from a design, or else with most clusters.
-# Functions still get the form of data that the first fit was given.
+# The first sample, with what the others know of how the same units were drawn: their design, or
+# else their clusters, and their populations. Functions still get the first fit's form of data.
 most_detailed <- function(samples) {
+  first <- samples[[1]]
   has_design <- vapply(samples, function(own) !is.null(own$design), TRUE)
+  first$gives_design <- has_design[[1]]
   clusters <- vapply(samples, function(own) sum(duplicated(own$cluster, NA)), 0)
   best <- samples[[if (any(has_design)) which.max(has_design) else which.max(clusters)]]
-  replace(best, "gives_design", has_design[[1]])
+  at <- match(first$row, best$row)
+  first$design <- best$design
+  first$below <- best$below
+  first$stage <- if (!is.null(best$stage)) lapply(best$stage, `[`, at)
+  first$cluster <- best$cluster[at]
+  first$weight <- best$weight[at]
+  known <- first
+  known$population <- Find(Negate(is.null), lapply(samples, shared_populations, first))
+  if (length(samples) > 1) suppressWarnings(suppressMessages(with_directs(known))) else first
+}
+
+# A sample's populations for the pools of the `first`, if both have the same pools.
+shared_populations <- function(sample, first) {
+  theirs <- sample$pool[match(first$row, sample$row)]
+  if (identical(match(theirs, theirs), match(first$pool, first$pool))) {
+    sample$population[theirs[match(seq_len(ncol(first$map)), first$pool)]]
+  }
 }
 
 check_scored <- function(sample) {

@@ -28,7 +28,10 @@ reduced_data <- function(sample, split) {
     return(reduced_design(sample, split))
   }
   table <- sample$table
-  if (sample$form == "units") {
+  if (sample$form == "units" && sample$is_population) {
+    held <- intersect(all.vars(sample$formula[[2]]), names(table$raw))
+    table$raw[held] <- lapply(table$raw[held], replace, split$changed, NA)
+  } else if (sample$form == "units") {
     table <- subset_table(table, which(!split$changed))
   } else {
     table$raw <- reduced_columns(sample, split)
@@ -113,6 +116,16 @@ check_reducible <- function(sample, name) {
   if (sample$form == "units") {
     return(invisible())
   }
+  refuse <- function(hint) {
+    stop_pbsae(
+      "validation",
+      "The function {.val {name}} cannot be given a reduced table.",
+      i = hint
+    )
+  }
+  if (sample$lacks_design) {
+    refuse("Give the first fit's survey design as {.arg data}.")
+  }
   split <- with_seed(1, split_sample(sample, fold_count))[[1]]
   table <- sample$table
   table$raw <- reduced_columns(sample, split)
@@ -122,11 +135,8 @@ check_reducible <- function(sample, name) {
   rows <- which(split$base > 0 & !is.na(split$y))
   is_right <- function(wanted) same_values(as.matrix(values)[rows, 1], wanted[rows])
   if (is.null(values) || !(is_right(split$y) || is_right(split$y / split$base))) {
-    stop_pbsae(
-      "validation",
-      "The function {.val {name}} cannot be given a reduced table.",
-      i = "The first fit's response must be a column of its data, or be made of columns of counts. \\
-      If it came from a survey design, give that as {.arg data}."
+    refuse(
+      "The first fit's response must be a column of its data, or be made of columns of counts."
     )
   }
 }

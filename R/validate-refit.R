@@ -58,19 +58,17 @@ estimates_and_errors <- function(old, request, plan) {
     boot <- grow_boot(engine, boot, plan$B)
   }
   table <- interval_tables(engine, boot, "mspe", options)[[1]]
-  c(targets$ids, in_totals(table[c("estimate", "se")], targets))
+  c(distinct_ids(targets, fit$spec), in_totals(table[c("estimate", "se")], targets))
 }
 
-# If the table is the population too, units that are held out stay in it.
 units_of_split <- function(spec, sample, split, given) {
-  is_population <- !"newdata" %in% given && any(c("pop_size", "indicator") %in% given)
   at <- match(spec$table$row, sample$row)
   is_held <- split$changed[at] %in% TRUE
   if (!is.null(spec$sampling$survey)) {
     factors <- (split$weight / sample$weight)[at]
     spec$sampling$survey <- spec$sampling$survey * ifelse(is_held | is.na(factors), 1, factors)
   }
-  if (is_population && length(spec$observed) < row_count(spec)) {
+  if (is_population(spec, given)) {
     subset_spec(spec, seq_along(at), which(is_held))
   } else {
     subset_spec(spec, which(!is_held))
@@ -99,17 +97,8 @@ table_of_split <- function(spec, sample, split) {
   without_lost_rows(spec)
 }
 
-# The direct estimates of a reduced `design`, made as the fit's own were.
 areas_of_split <- function(spec, design) {
-  formula <- spec$formula
-  formula[[3]] <- 1
-  request <- new_request(
-    data = design,
-    area = area_quosure(spec),
-    family = spec$response$family,
-    na.action = stats::na.omit
-  )
-  direct <- areas_from_design(request, formula)
+  direct <- areas_again(spec, design)
   areas <- read_area(area_quosure(spec), read_table(direct$data, "data"))
   at <- match(id_text(spec$places$area), id_text(areas$values))
   values <- replace(direct$data[[direct$response]][at], is.na(spec$response$values), NA)

@@ -18,14 +18,18 @@ sample_of <- function(fit, arguments, source) {
     linear_sample(spec, targets$rows)
   }
   sample <- with_target_map(sample, targets)
+  ids <- distinct_ids(targets, spec)
+  sample$formula <- fit$spec$formula
+  sample$ids <- ids[!names(ids) %in% names(sample$parts)]
   sample <- if (is.null(source)) {
     own_rows(sample, spec, request)
   } else {
-    design_rows(sample, spec, source)
+    replace(sample, names(source), source)
   }
   if (inherits(fit, "pb_parts")) {
     sample <- with_whole_response(sample, fit$spec)
   }
+  sample$order <- sample$order %||% design_order(sample, spec)
   with_directs(if (sample$form == "units") with_sample_clusters(sample, spec, request) else sample)
 }
 
@@ -56,6 +60,15 @@ checked_request <- function(arguments) {
   do.call(new_request, arguments, quote = TRUE)
 }
 
+# Cells of one group have the same identifiers, so their rows' numbers are added.
+distinct_ids <- function(targets, spec) {
+  ids <- targets$ids
+  if (anyDuplicated(distinct_rows(ids)$index)) {
+    ids$row <- if (is.null(targets$newdata)) spec$table$row else seq_len(target_count(targets))
+  }
+  ids
+}
+
 as_matrix <- function(rows) {
   triplet_matrix(row_triplets(rows), c(length(rows$starts) - 1, rows$width))
 }
@@ -72,7 +85,7 @@ linear_sample <- function(spec, rows) {
   units <- row_triplets(rows$direct)
   pools <- length(rows$direct$starts) - 1
   weights <- spec$sampling$survey[spec$observed][units$j] %||% 1
-  sample$base[units$j] <- units$x / weights
+  sample$base[units$j] <- units$x / weights / stats::ave(units$x / weights, units$i)
   sample$y <- sample$y * sample$base
   if (!is.null(rows$observed)) {
     sampled <- sum_entries(rows$observed, rows$observed$values) +
@@ -136,7 +149,6 @@ with_target_map <- function(sample, targets) {
     sample$map <- stage %*% sample$map
   }
   sample$map <- Matrix::drop0(sample$map * (total_scales(targets) * !is_lacking))
-  sample$ids <- targets$ids[!names(targets$ids) %in% names(sample$parts)]
   sample
 }
 
@@ -147,11 +159,15 @@ own_rows <- function(sample, spec, request) {
   sample$y <- as.matrix(sample$y)
   sample$row <- spec$table$row
   sample$table <- spec$table
-  sample$formula <- spec$formula
   sample$trials <- spec$response$trials
   sample$weight <- spec$sampling$survey %||% rep(1, length(at))
   sample$design <- spec$sampling$design
-  sample$order <- if (length(spec$random) > 0) canonical_order(spec, spec$observed, NULL)
+  sample$order <- spec$observed
+  if (!is.null(spec$formula)) {
+    sample$order <- canonical_order(spec, spec$observed, NULL)
+  }
+  sample$is_population <- is_population(spec, request$given)
+  sample$lacks_design <- !is.null(spec$sampling$overall)
   is_clustered <- !is.null(sample$design) || !is.null(written_clusters(spec, sample, request))
   if (has_units(spec) || (has_counts(spec) && (is_clustered || has_binary_rows(spec)))) {
     sample$trials <- sample$trials %||% rep(1, length(at))
@@ -166,6 +182,12 @@ own_rows <- function(sample, spec, request) {
     return(c(sample, form = "counts", is_binomial = spec$response$family != "poisson"))
   }
   c(sample, form = "estimates", stated_variances(spec))
+}
+
+# Whether the table is the population too. Units that are held out then stay in it.
+is_population <- function(spec, given) {
+  has_sizes <- !"newdata" %in% given && any(c("pop_size", "indicator") %in% given)
+  has_sizes && length(spec$observed) < row_count(spec)
 }
 
 # Sampling variances on the data's scale: the fit's own `D`, which may be smoothed, and the `raw`

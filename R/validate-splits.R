@@ -22,12 +22,12 @@ split_sample <- function(sample, count) {
 unit_folds <- function(sample, folds) {
   rows <- sample$order[!is.na(sample$pool[sample$order] + sample$cluster[sample$order])]
   rows <- rows[distinct_rows(list(sample$pool[rows], sample$cluster[rows]))$first]
-  pool <- distinct_values(sample$pool[rows])$index
+  pool <- in_order(sample$pool[rows])
   size <- tabulate(pool)[pool]
   home <- order(size)[sort(size) > 1]
   home <- home[!duplicated(sample$cluster[rows[home]])]
-  stratum <- distinct_values(sample$stage$stratum[rows] %||% (0L * rows))$index
-  dealt <- home[order(shuffled(pool)[home], stratum[home], sample.int(length(home)))]
+  stratum <- in_order(sample$stage$stratum[rows] %||% (0L * rows))
+  dealt <- home[order(shuffled_groups(pool)[home], stratum[home], sample.int(length(home)))]
   fold <- rep_len(sample.int(folds), length(dealt))[match(
     sample$cluster,
     sample$cluster[rows[dealt]]
@@ -35,7 +35,11 @@ unit_folds <- function(sample, folds) {
   lapply(seq_len(folds), function(at) without_clusters(sample, fold %in% at))
 }
 
-shuffled <- function(index) {
+in_order <- function(values) {
+  match(values, unique(values))
+}
+
+shuffled_groups <- function(index) {
   sample.int(max(index))[index]
 }
 
@@ -66,7 +70,7 @@ count_folds <- function(sample, folds) {
   events <- sample$y[rows] / unit
   fraction <- events - floor(events + 1e-9)
   is_open <- !sample$is_binomial | sum_by(n, pool, max(pool))[pool] > 1
-  dealt <- order(shuffled(distinct_values(pool)$index), sample.int(length(rows)))
+  dealt <- order(shuffled_groups(in_order(pool)), sample.int(length(rows)))
   first <- replace(n, dealt, cumsum(ceiling(n[dealt]) %% folds) - ceiling(n[dealt])) %% folds
   first <- (first + sample.int(folds, 1)) %% folds
   has_fraction <- fraction > 1e-9

@@ -66,8 +66,11 @@ two_stage_design <- function(units) {
   drawn <- design$variables
   sizes <- table(paste(units$area, units$cluster))
   drawn$clusters <- length(sizes)
-  drawn$size <- round(drawn$weight * stats::ave(drawn$weight, drawn$cluster, FUN = length) /
-    (length(sizes) / max(drawn$cluster)))
+  drawn$size <- round(
+    drawn$weight *
+      stats::ave(drawn$weight, drawn$cluster, FUN = length) /
+      (length(sizes) / max(drawn$cluster))
+  )
   drawn$unit <- seq_len(nrow(drawn))
   survey::svydesign(~ cluster + unit, fpc = ~ clusters + size, data = drawn)
 }
@@ -79,7 +82,10 @@ mean_validations <- list(
     function() {
       d <- samples()
       fit <- function(formula) pb_fit(formula, d, D = estimated(v, n, N), area = "area")
-      list(models = list(x = fit(y ~ x), none = fit(y ~ 1)), truth = stats::setNames(d$truth, d$area))
+      list(
+        models = list(x = fit(y ~ x), none = fit(y ~ 1)),
+        truth = stats::setNames(d$truth, d$area)
+      )
     }
   },
   small_units = function(units) {
@@ -106,7 +112,9 @@ design_validation <- function(units, restate) {
   covariates <- areas[c("area", "x", "N")]
   function() {
     design <- restate(two_stage_design(units))
-    clusters <- tapply(design$variables$cluster, design$variables$area, function(x) length(unique(x)))
+    clusters <- tapply(design$variables$cluster, design$variables$area, function(x) {
+      length(unique(x))
+    })
     list(
       models = list(
         areas = pb_fit(y ~ x, design, estimated(N = N), area = "area", covariates = covariates),

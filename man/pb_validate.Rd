@@ -38,16 +38,18 @@ compared for each response.}
 Means and contrasts are on the original scale, under any \code{transform} or \code{family}.}
 
 \item{pop_size}{The number of population units that each row stands for (numeric). See "What
-\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}.}
+\code{pop_size} means" in \code{\link[=pb_interval]{pb_interval()}}, and the table of sizes and weights in
+\code{vignette("which-call")}.}
 
 \item{contrast}{What to compare: a formula such as \code{sequential ~ year}, \code{"pairwise"}, or numeric
 weights. See "Contrasts" in \code{\link[=pb_interval]{pb_interval()}}.}
 
-\item{benchmark}{What the estimates must average to: a formula, a number, a data frame or a
-\code{survey::svyby()} table. See \link{benchmark}.}
+\item{benchmark}{The figures that the estimates must average to: a formula, a number, a data
+frame or a \code{survey::svyby()} table. See \link{benchmark}.}
 
-\item{total}{\code{TRUE} for totals: means and rates times \code{pop_size}, or times a census's people.
-Then limits, errors, \code{null} and outside \code{benchmark} figures are totals too.}
+\item{total}{\code{TRUE} for totals: each mean or rate is multiplied by \code{pop_size}, or by the number
+of people in the census. The limits, the standard errors, \code{null}, and \code{benchmark} figures from
+outside the survey are then totals too.}
 
 \item{indicator}{As in \code{\link[=pb_interval]{pb_interval()}}, but only those that are means over units: \code{"mean"},
 \code{"headcount"}, \code{"gap"} and \code{"severity"}.}
@@ -57,8 +59,9 @@ Then limits, errors, \code{null} and outside \code{benchmark} figures are totals
 \item{pop_weights}{The number of people who share each census row's response (numeric), such as a
 household's size.}
 
-\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the law of units' errors.
-\code{"empirical"} takes it from the survey's residuals, and \code{"normal"} assumes it.}
+\item{errors}{A string, for \code{indicator} or a unit-level \code{transform}: the distribution of the
+units' errors. \code{"empirical"} estimates it from the survey's residuals, and \code{"normal"} assumes a
+normal one.}
 
 \item{splits}{The number of refits of each model: a whole number, at least 5. Every ten of them
 hold out each unit once. Fewer than ten hold out larger parts, so \code{rmse} is higher.}
