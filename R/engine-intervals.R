@@ -45,10 +45,11 @@ own_intervals <- function(request, type) {
       is_predicted <- !intervals$type[1] %in% c("direct", "synthetic", "level2")
       levels <- target_levels(engine, fit, fitted$targets, if (is_predicted) tables[[1]])
       doubts <- survey_doubts(fit, fitted$targets, request, levels)
+      first <- fit
     }
   }
   judged <- list(base = cv_bases(model$spec, targets, levels$estimate), doubts = doubts)
-  interval_result(model$spec, targets, intervals, tables, options$level, boots, judged)
+  interval_result(first, targets, intervals, tables, options, boots, judged)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().

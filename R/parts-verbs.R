@@ -86,7 +86,7 @@ combined_intervals <- function(request, type) {
     doubts = combined_doubts(targets)
   )
   intervals <- list(type = types, method = rep(fit$method, length(types)))
-  interval_result(fit$spec, targets, intervals, tables, options$level, list(boot), judged)
+  interval_result(fit, targets, intervals, tables, options, list(boot), judged)
 }
 
 combined_types <- c("equal_tailed", "shortest", "mspe", "direct")

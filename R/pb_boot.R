@@ -76,9 +76,11 @@ pb_boot <- function(
   if (has_several(formula, data)) {
     return(for_each_response("pb_boot", formula))
   }
-  # Later calls may weigh the rows by `pop_size`.
-  request <- read_request(weighs = TRUE)
-  make_boot(request)
+  remembering("pb_boot", {
+    # Later calls may weigh the rows by `pop_size`.
+    request <- read_request(weighs = TRUE)
+    make_boot(request)
+  })
 }
 
 # pb_boot(), for a verb that must `check` the spec and the targets before any work.

@@ -182,16 +182,23 @@ pb_fit <- function(
   if (has_several(formula, data)) {
     return(for_each_response("pb_fit", formula, match.call()))
   }
-  request <- read_request()
+  call <- match.call()
+  remembering("pb_fit", {
+    request <- read_request()
+    make_fit(request, call)
+  })
+}
+
+make_fit <- function(request, call) {
   if (has_parts(request)) {
-    return(each_said_once(reported_parts(request, match.call())))
+    return(each_said_once(reported_parts(request, call)))
   }
   model <- resolve_model(request)
   engine <- new_engine(1)
   fit <- fit_model(engine, model, model$settings$method, resamples = FALSE)
   report_fit(fit)
   warn_of_fit(fit)
-  with_call(fit, match.call(), request)
+  with_call(fit, call, request)
 }
 
 # The engine takes a missing floor as the automatic one.

@@ -251,9 +251,11 @@ pb_interval <- function(
   if (has_several(formula, data)) {
     return(for_each_response("pb_interval", formula))
   }
-  request <- read_request()
-  refuse_redrawing(request)
-  make_intervals(request, check_choice(request$type, bootstrap_types, "type"))
+  remembering("pb_interval", {
+    request <- read_request()
+    refuse_redrawing(request)
+    make_intervals(request, check_choice(request$type, bootstrap_types, "type"))
+  })
 }
 
 #' Normal-theory prediction intervals
@@ -323,8 +325,10 @@ mspe_interval <- function(
   if (has_several(formula, data)) {
     return(for_each_response("mspe_interval", formula))
   }
-  request <- read_request()
-  make_intervals(request, check_choice(request$type, analytic_types, "type"))
+  remembering("mspe_interval", {
+    request <- read_request()
+    make_intervals(request, check_choice(request$type, analytic_types, "type"))
+  })
 }
 
 #' Several intervals on the same data
@@ -381,6 +385,8 @@ pb_compare <- function(
   if (has_several(formula, data)) {
     return(for_each_response("pb_compare", formula))
   }
-  request <- read_request()
-  make_intervals(request)
+  remembering("pb_compare", {
+    request <- read_request()
+    make_intervals(request)
+  })
 }

@@ -96,7 +96,7 @@ pb_table <- function(x, cv_limits = c(0.2, 0.3), geometry = TRUE) {
   table <- x[table_columns(names(x))]
   class(table) <- setdiff(class(table), c("pb_intervals", "pb_map"))
   attr(table, "direct_se") <- NULL
-  table
+  without_origin(table)
 }
 
 without_geometry <- function(x) {

@@ -56,7 +56,8 @@ vec_ptype2.pb_map.pb_map <- function(x, y, ...) {
 # merge() and drop_na() would give a plain table, which has no plot.
 with_class_of <- function(result, table) {
   classes <- intersect(class(result), c("pb_intervals", "pb_ranks", "pb_tests"))
-  structure(table, class = union(c(intersect(class(table), "sf"), classes), class(table)))
+  class(table) <- union(c(intersect(class(table), "sf"), classes), class(table))
+  with_origin(table, origin_of(result))
 }
 
 #' @export

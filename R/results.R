@@ -46,7 +46,9 @@ shown_methods <- function(intervals, spec) {
 
 # `tables` holds the engine's columns for each interval, and `judged` each target's `base`
 # from cv_bases() and its `doubts`.
-interval_result <- function(spec, targets, intervals, tables, level, boots, judged) {
+interval_result <- function(fit, targets, intervals, tables, options, boots, judged) {
+  spec <- fit$spec
+  level <- options$level
   column <- function(name) no_nan(unlist(lapply(tables, `[[`, name), use.names = FALSE))
   each <- function(values) rep(values, each = target_count(targets))
   columns <- lapply(stats::setNames(nm = c("direct", "estimate", "se", "lower", "upper")), column)
@@ -71,7 +73,8 @@ interval_result <- function(spec, targets, intervals, tables, level, boots, judg
   columns$direct_se <- rep_len(direct_se, length(absent)) * scales
   columns$doubt <- replace(rep_len(judged$doubts, length(absent)), is_direct, "none")
   total <- function(field) if (length(boots) > 0) vapply(boots, `[[`, 0, field)
-  new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
+  result <- new_result(targets, columns, "pb_intervals", B = total("B"), failed = total("failed"))
+  with_origin(result, first_origin(fit, targets, options, boots, columns))
 }
 
 # A mean of serially correlated errors has none without the fit, so none is published.

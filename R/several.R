@@ -109,9 +109,24 @@ try_values <- function(code, table, env) {
 
 # Calls the `verb`, which is a name, once for each response. pb_fit() gives its `call`.
 for_each_response <- function(verb, source, call = NULL) {
-  arguments <- given_arguments(parent.frame(), verb)
+  frame <- parent.frame()
+  # The responses remember their own warnings, which are then given again with their names.
+  is_joint <- function(warning) {
+    is.null(warning[["responses"]]) || inherits(warning, "pbsae_warning_failed")
+  }
+  heard <- with_warnings(call_each(verb, source, given_arguments(frame, verb), call), is_joint)
+  made <- heard$value
+  if (!verb %in% c("pb_fit", "pb_boot", "pb_interval", "mspe_interval", "pb_compare")) {
+    return(made$result)
+  }
+  recorded <- joint_call(verb, frame, c(list(formula = source), made$arguments), made$values)
+  with_joint_origin(made$result, made$values, recorded, heard$warnings)
+}
+
+# The joined `result`, the `values` of the responses that did not fail, and the `arguments`.
+call_each <- function(verb, source, arguments, call) {
   responses <- read_responses(source, arguments)
-  if (draws_seed(verb, source, arguments)) {
+  if (draws_seed(verb, source, arguments, responses)) {
     arguments$seed <- resolve_seed(NULL)
   }
   jobs <- new_jobs(verb, responses, arguments)
@@ -119,7 +134,11 @@ for_each_response <- function(verb, source, call = NULL) {
   if (!is.null(call) && inherits(source, "formula")) {
     outcomes <- Map(with_own_call, outcomes, jobs, list(call), list(arguments))
   }
-  join_outcomes(outcomes, responses, source, verb)
+  list(
+    result = join_outcomes(outcomes, responses, source, verb),
+    values = Filter(length, lapply(outcomes, `[[`, "value")),
+    arguments = arguments
+  )
 }
 
 # Gives a fit the call that would make it alone, for update().
@@ -143,11 +162,32 @@ with_own_call <- function(outcome, job, call, arguments) {
 }
 
 # As one response's call would, so that set.seed() gives the same numbers.
-draws_seed <- function(verb, source, arguments) {
+draws_seed <- function(verb, source, arguments, responses) {
   is.null(arguments[["seed"]]) &&
     !inherits(source, "pb_boots") &&
     verb != "pb_fit" &&
-    (verb != "mspe_interval" || isTRUE(arguments[["calibrate"]] > 0))
+    (verb != "mspe_interval" ||
+      isTRUE(arguments[["calibrate"]] > 0) ||
+      may_draw(arguments, responses))
+}
+
+# mspe_interval() draws replicates for a product of parts and for a census, which a transform of
+# units needs too.
+may_draw <- function(arguments, responses) {
+  needs_draws <- function(response) {
+    model <- response$source
+    if (inherits(model, "formula")) {
+      return(isTRUE(response$family %in% part_families))
+    }
+    inherits(model, "pb_parts") || is_of_census(upgrade(model)$spec, NULL)
+  }
+  has_areas <- any(c("D", "n_eff") %in% names(arguments)) ||
+    inherits(arguments[["data"]], "svyby") ||
+    has_design_areas(list(data = arguments[["data"]], area = arguments[["area"]]))
+  !is.null(arguments[["indicator"]]) ||
+    any(Filter(is.character, c(arguments[["family"]])) %in% part_families) ||
+    (!has_areas && any(unlist(arguments[["transform"]]) != "none")) ||
+    any(vapply(responses, needs_draws, TRUE))
 }
 
 # For each response: its `source`, the `statistics` that survey would call it, and for a formula the
