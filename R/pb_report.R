@@ -158,7 +158,7 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   table <- flagged_table(result, cv_limits)
   drawn <- with_warnings(list(
     figures = figures_section(result, map, folder),
-    checks = checks_section(table, report_checks(x, checks), "doubt" %in% names(result)),
+    checks = report_checks(x, checks),
     validation = validation_section(validation, folder)
   ))
   origin <- origin_of(result)
@@ -167,16 +167,17 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   summary <- summarise_result(result, table)
   warnings <- unique(c(if (!is.null(origin)) warning_table(origin)$text, drawn$warnings))
   sections <- list(
-    overview = overview_section(summary, each, status, length(warnings)),
+    overview = overview_section(summary, each, status, drawn$value$checks, length(warnings)),
     method = method_section(each, table, status),
     sample = sample_section(each, table),
     gain = gain_section(table),
+    checks = checks_section(table, drawn$value$checks, "doubt" %in% names(result)),
     warnings = warnings_section(origin, status, drawn$warnings),
     table = table_section(table, cv_limits),
     parameters = parameters_section(each),
     call = call_section(summary, origin, status)
   )
-  c(sections, drawn$value, list(result = result, data = table))
+  c(sections, drawn$value[c("figures", "validation")], list(result = result, data = table))
 }
 
 # A tibble of our class, whatever joins have made of it. Any shapes stay, as a column. The

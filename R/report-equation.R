@@ -49,21 +49,22 @@ equation_lines <- function(model, symbols) {
   lines <- switch(
     model$family,
     binomial = c(
-      sprintf("%s \\sim \\mathrm{Binomial}(%s, %s)", y, of_row("n", symbols), rate),
+      sprintf("%s \\sim \\text{Binomial}(%s, %s)", y, of_row("n", symbols), rate),
       on_scale("logit", rate)
     ),
-    poisson = c("y_{i} \\sim \\mathrm{Poisson}(E_i \\lambda_i)", on_scale("log", "\\lambda_i")),
+    poisson = c("y_{i} \\sim \\text{Poisson}(E_i \\lambda_i)", on_scale("log", "\\lambda_i")),
     gaussian = linear_lines(model, symbols)
   )
-  c(lines[1], paste(lines[2], "=", paste(predictor_symbols(model, symbols), collapse = " + ")))
+  predictor <- paste(predictor_symbols(model, symbols), collapse = " + ")
+  c(lines[1], paste(lines[2], "=", predictor), if (model$family == "gaussian") error_law(model))
 }
 
 on_scale <- function(transform, symbol) {
-  form <- c(none = "%s", log = "\\log(%s)", logit = "\\mathrm{logit}(%s)")
+  form <- c(none = "%s", log = "\\log(%s)", logit = "\\operatorname{logit}(%s)")
   sprintf(c(form, arcsine = "\\arcsin \\sqrt{%s}")[[transform]], symbol)
 }
 
-# The line of the errors, and the left side of the line of the regression.
+# The line of the response, and the left side of the line of the regression.
 linear_lines <- function(model, symbols) {
   mean <- of_row(symbols$mean, symbols)
   response <- if (model$has_units) unit_response(model) else on_scale(model$transform, "y_i")
@@ -73,7 +74,7 @@ linear_lines <- function(model, symbols) {
   if (symbols$mean == "\\mu" && model$transform == "log") {
     response <- paste(response, "+ D_i / 2")
   }
-  c(sprintf("%s = %s + e_i, \\qquad %s", response, mean, error_law(model)), mean)
+  c(sprintf("%s = %s + e_i", response, mean), mean)
 }
 
 unit_response <- function(model) {
@@ -83,7 +84,8 @@ unit_response <- function(model) {
   }
   shifted <- if (scale$shift == 0) "y_i" else "y_i + s"
   if (model$transform == "box_cox") {
-    sprintf("\\frac{{(%s)}^{\\lambda} - 1}{\\lambda}", shifted)
+    base <- if (scale$shift == 0) shifted else sprintf("{(%s)}", shifted)
+    sprintf("\\frac{%s^{\\lambda} - 1}{\\lambda}", base)
   } else {
     on_scale("log", shifted)
   }
@@ -142,7 +144,7 @@ predictor_meanings <- function(model) {
 }
 
 row_noun <- function(model) {
-  is_area <- model$family == "gaussian" || model$sampling$is_from_design
+  is_area <- model$family == "gaussian" || model$has_areas
   if (model$has_units) {
     "unit"
   } else if (model$has_own_effects && is_area) {

@@ -34,7 +34,7 @@ most_height <- 8
 
 # Up to 100 targets are named, each on a line.
 chart_height <- function(count) {
-  if (count > 100) 4.5 else min(most_height, max(3, 1.3 + 0.115 * count))
+  if (count > 100) 4.5 else min(most_height, max(3.3, 1.6 + 0.115 * count))
 }
 
 # Two maps stand side by side, each with a title and a legend.

@@ -3,8 +3,7 @@
 # Every character that could be markup becomes a numeric reference, which Pandoc reads as that
 # character in every format. A backslash would not do, since `\(` starts a formula.
 md_text <- function(text) {
-  text <- iconv(enc2utf8(as.character(text)), "UTF-8", "UTF-8", sub = "byte")
-  text[is.na(text)] <- ""
+  text <- valid_text(text)
   plain <- utf8ToInt(paste(c(letters, LETTERS, 0:9, " ", ","), collapse = ""))
   one <- function(label) {
     codes <- utf8ToInt(label)
@@ -14,6 +13,11 @@ md_text <- function(text) {
   }
   distinct <- unique(text)
   vapply(distinct, one, "", USE.NAMES = FALSE)[match(text, distinct)]
+}
+
+valid_text <- function(text) {
+  text <- iconv(enc2utf8(as.character(text)), "UTF-8", "UTF-8", sub = "byte")
+  replace(text, is.na(text), "")
 }
 
 # Labels in a sentence, as "a", "b" and "c".
@@ -40,8 +44,9 @@ md_paragraph <- function(...) {
   paste(c(...), collapse = " ")
 }
 
+# A tight list would get the small type of tables in Word, and so would a list of one item.
 md_list <- function(items) {
-  paste(sprintf("* %s", items), collapse = "\n")
+  md_blocks(if (length(items) == 1) items else sprintf("* %s", items))
 }
 
 md_heading <- function(label) {
@@ -57,14 +62,8 @@ md_code <- function(lines) {
 
 # `columns` are plain text, under their headings. Those that `are_numbers` are aligned right.
 md_table <- function(columns, are_numbers) {
-  columns <- lapply(columns, function(text) replace(text, is.na(text), ""))
-  # Word takes its widths from the dashes. A long text may wrap, and a word or a number may not.
-  width <- function(heading, text) {
-    words <- unlist(strsplit(c(heading, unique(text)), " ", fixed = TRUE, useBytes = FALSE))
-    size <- function(text) max(nchar(text, "width", allowNA = TRUE), 1, na.rm = TRUE)
-    3 + max(min(size(words), 24), min(ceiling(size(text)^0.85), 48))
-  }
-  dashes <- strrep("-", 4 * mapply(width, names(columns), columns))
+  columns <- lapply(columns, valid_text)
+  dashes <- strrep("-", round(4 * column_widths(columns)))
   rules <- ifelse(are_numbers, paste0(dashes, ":"), paste0(":", dashes))
   cells <- Map(
     function(heading, rule, text) c(md_text(heading), rule, md_text(text)),
@@ -73,7 +72,20 @@ md_table <- function(columns, are_numbers) {
     columns
   )
   lines <- paste("|", do.call(paste, c(unname(cells), sep = " | ")), "|")
-  md_blocks('::: {.scrolls custom-style="Table Text"}', paste(lines, collapse = "\n"), ":::")
+  md_blocks("::: scrolls", paste(lines, collapse = "\n"), ":::")
+}
+
+# About this many characters of a table fit across a page in Word.
+page_width <- 96
+
+# Word takes its widths from a table's dashes. Each column has room for its longest word, and the
+# columns of longer texts share what is left.
+column_widths <- function(columns) {
+  size <- function(text) 3 + max(nchar(text, "width"), 1)
+  texts <- Map(c, names(columns), lapply(columns, unique))
+  least <- pmin(vapply(texts, function(text) size(unlist(strsplit(text, " "))), 0), 24)
+  wanted <- pmax(vapply(columns, size, 0) - least, 0)
+  least + wanted * min(1, max(0, page_width - sum(least)) / max(1, sum(wanted)))
 }
 
 # Saves a plot in the report's `folder`. The sizes are in inches.

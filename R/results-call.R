@@ -16,8 +16,8 @@ recorded_call <- function(verb, frame, given, earlier, settled) {
     names <- names[names != "formula"]
   }
   codes <- vapply(names, function(name) argument_code(name, given[[name]], frame), "")
-  unnamed <- names[is.na(codes)]
-  codes[unnamed] <- unnamed <- sprintf("your_%s", replace(unnamed, unnamed == "formula", "model"))
+  unnamed <- sprintf("your_%s", replace(names, names == "formula", "model")[is.na(codes)])
+  codes[is.na(codes)] <- unnamed
   if (!is.null(earlier)) {
     before <- if (is_merged) earlier$arguments else c(formula = call_text(earlier))
     codes <- replace(before, names, codes)

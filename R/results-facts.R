@@ -27,6 +27,7 @@ model_facts <- function(fit) {
   own <- list(
     has_units = has_units(spec),
     has_own_effects = has_only_own_effects(spec),
+    has_areas = !is.null(spec$area_name),
     is_laplace = endsWith(spec$kind, "_terms"),
     transform = response$transform,
     scale = response$scale[c("power", "shift")],

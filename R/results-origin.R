@@ -33,6 +33,10 @@ origins_by_response <- function(origin) {
   origin[["each"]] %||% list(origin)
 }
 
+is_partial <- function(origin) {
+  any(vapply(origins_by_response(origin), function(own) isTRUE(own$is_partial), TRUE))
+}
+
 # Evaluates the `code` of the calling verb, which makes its `request`, and gives the value its origin.
 remembering <- function(verb, code) {
   frame <- parent.frame()
@@ -106,16 +110,16 @@ joined_warnings <- function(first, second) {
 result_numbers <- c("direct", "estimate", "se", "lower", "upper", "direct_se")
 
 # Attributes outlive rbind() and mutate(), so an origin is believed only for the rows that it knows.
-# A row's checksum is the last 31 bits of a weighted sum of its numbers.
+# A row's checksum has 31 bits, from the last digits and the exponent of a weighted sum of its numbers.
 row_checksums <- function(columns) {
   total <- 0
   for (at in seq_along(result_numbers)) {
     values <- .subset2(columns, result_numbers[at])
     values[!is.finite(values)] <- 0
-    total <- total + abs(values) * sqrt(at + 1)
+    total <- total + values * sqrt(at + 1)
   }
-  digits <- total / 2^floor(log2(total + .Machine$double.xmin))
-  as.integer(floor(digits * 2^48) %% 2^31)
+  power <- floor(log2(abs(total) + .Machine$double.xmin))
+  as.integer((floor(total / 2^power * 2^48) + power) %% 2^31)
 }
 
 has_result_numbers <- function(x) {

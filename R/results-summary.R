@@ -96,9 +96,12 @@ warning_table <- function(origin) {
 
 # The columns that divide a result into sets of estimates which are judged apart.
 block_columns <- function(table) {
-  settings <- intersect(c("type", "method", "level"), names(table))
-  varies <- vapply(settings, function(name) vctrs::vec_unique_count(table[[name]]) > 1, TRUE)
-  c(parts_among(result_ids(table)), settings[varies])
+  columns <- parts_among(result_ids(table))
+  count <- function(names) length(rows_by(table, names))
+  for (name in intersect(c("type", "method", "level"), names(table))) {
+    columns <- c(columns, if (count(c(columns, name)) > count(columns)) name)
+  }
+  columns
 }
 
 # The rows of each combination of some `columns`, named by it.
@@ -157,7 +160,7 @@ gain_sentences <- function(gain) {
     ),
     sprintf(
       "Median gain: the direct estimate would need %s times its sample to be as precise.",
-      rounded(gain$gain, 2)
+      gain_text(gain$gain)
     )
   )
 }
@@ -168,7 +171,12 @@ flag_sentence <- function(gain) {
 }
 
 rounded <- function(values, digits = 3) {
-  vapply(values, format, "", digits = digits, big.mark = ",", scientific = 4, USE.NAMES = FALSE)
+  text <- vapply(values, format, "", digits = digits, big.mark = ",", scientific = 4)
+  replace(unname(text), is.na(values), NA)
+}
+
+gain_text <- function(gains) {
+  ifelse(is.na(gains), NA, sprintf(ifelse(gains < 1, "%.2f", "%.1f"), gains))
 }
 
 percent_text <- function(shares) {

@@ -38,12 +38,12 @@ styles <- c(
     font("Arial"),
     size(10)
   ),
-  '<w:style w:type="paragraph" w:default="1" w:styleId="Normal"><w:name w:val="Normal"/></w:style>',
+  '<w:style w:type="paragraph" w:default="1" w:styleId="Normal"><w:name w:val="Normal"/>',
+  sprintf("<w:pPr>%s</w:pPr></w:style>", space(0, 3)),
   style("Body Text", space(6, 6)),
   style("First Paragraph", parent = "BodyText"),
-  # Pandoc gives this style to lists and to the cells of tables.
-  style("Compact", space(2, 2)),
-  style("Table Text", space(1.5, 1.5), size(8.5)),
+  # Pandoc gives this style to the cells of tables.
+  style("Compact", space(1.5, 1.5), size(8)),
   style("Title", space(0, 4), paste0(blue, size(22))),
   style("Date", space(0, 10), grey),
   heading(1, 17),
@@ -61,8 +61,9 @@ styles <- c(
     line("bottom", 8, "1F4E79"),
     line("insideH", 2, "D0D7DE")
   ),
-  '<w:tblCellMar><w:left w:w="60" w:type="dxa"/><w:right w:w="60" w:type="dxa"/></w:tblCellMar>',
-  '</w:tblPr><w:tblStylePr w:type="firstRow"><w:rPr><w:b/></w:rPr></w:tblStylePr></w:style>'
+  '<w:tblCellMar><w:left w:w="80" w:type="dxa"/><w:right w:w="80" w:type="dxa"/></w:tblCellMar>',
+  '</w:tblPr><w:trPr><w:cantSplit/></w:trPr>',
+  '<w:tblStylePr w:type="firstRow"><w:rPr><w:b/></w:rPr></w:tblStylePr></w:style>'
 )
 
 # A4, with a text 6.5 inches wide, as the figures are.
