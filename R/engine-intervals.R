@@ -16,7 +16,11 @@ own_intervals <- function(request, type) {
     # Other estimators would need the census.
     intervals <- sub(":.*", "", intervals)
   }
-  intervals <- parse_intervals(intervals, model$settings$method, model$spec)
+  intervals <- if (is.null(type)) {
+    parse_intervals(intervals, model$settings$method, model$spec)
+  } else {
+    list(type = type, method = model$settings$method)
+  }
   options <- interval_options(request, model$settings$quantiles)
   targets <- resolve_targets(model, request)
   groups <- group_intervals(intervals, options, model$spec, targets)

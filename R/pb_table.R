@@ -4,54 +4,66 @@
 #' and flags each estimate by how reliable it is.
 #'
 #' @section The flag:
-#' The flag compares a row's CV with `cv_limits`. But a CV suits only a quantity that is far from 0,
-#' so two kinds of row are judged by their error against another base. That ratio is the
-#' table's `base_cv`:
-#' * **A difference** is set against the mean of the levels that it compares. A change from 20% to
-#'   22% with an `se` of 3 points has a CV of 150%, and a `base_cv` of 3 / 21, or 14%. The flag says
-#'   that a change is well measured. Its interval says whether it differs from 0.
-#' * **A share under 6.25%** is set against 6.25%, unless you give `cv_limits`. So it is published
-#'   if its interval is at most about 5 points wide. Shares are binomial rates, rates under the
-#'   logit or the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+#' The CV is `se / abs(estimate)`. With the default `cv_limits`, a row is flagged `"publish"` if its
+#' CV is at most 20%, `"use with caution"` if it is at most 30%, and otherwise `"suppress"`.
 #'
-#' A result's `cv_factor` is its estimate over that base, and 1 for other rows. To judge every row
-#' by its own CV, drop that column first.
+#' An estimate near 0 has a large CV, however precise it is. So for two kinds of row, `se` is
+#' divided by another number, called the base. The flag uses this ratio, the column `base_cv`:
+#' * **For a difference,** the base is the mean of the two values that it compares. A change from
+#'   20% to 22% with an `se` of 3 points has a CV of 3 / 2, or 150%. Its `base_cv` is 3 / 21, or 14%.
+#'   The flag says whether a change is precisely measured. Its interval says whether it differs
+#'   from 0.
+#' * **For a share under 6.25%,** the base is 0.0625, unless you give `cv_limits`. A share of 2% with
+#'   an `se` of 1 point has a CV of 50%, and a `base_cv` of 1 / 6.25, or 16%. So a rare share is
+#'   published if its `se` is at most 1.25 points, which is a 95% interval about 5 points wide.
+#'   Shares are binomial rates, rates under the logit or the arcsine transform, and headcounts. A
+#'   Poisson rate depends on the unit of its exposure, so it is always judged by its CV.
 #'
-#' A row with a `doubt` is at best `"use with caution"`: see [survey_checks].
+#' The result's column `cv_factor` is `abs(estimate) / base`, at most 1, so that `base_cv` is
+#' `cv * cv_factor`. It is 1 in all other rows. To judge every row by its own CV, drop that column
+#' before you call `pb_table()`.
+#'
+#' A row whose `doubt` is not `"none"` is never flagged `"publish"`, because the sample contradicts
+#' its estimate: see [survey_checks].
 #'
 #' @section The direct standard error:
-#' * **Area-level models:** the root of `D`, on the original scale. With [estimated()] variances it
-#'   is the smoothed one; [augment.pb_fit()] has the raw ones. Means and contrasts use the
-#'   covariances in `D`, and get `NA` if `residual` correlates the errors.
-#' * **Counts:** Wald's, which is 0 for a rate of 0.
-#' * **Units from a survey design:** that of `survey::svyby()`, with the design's weights, strata
-#'   and clusters. It is `NA` for an area with one PSU. Among [indicators], this holds for the mean,
-#'   headcount, gap and severity. The others resample whole clusters.
-#' * **Other units:** that of a mean of independently sampled units, and `NA` for a single one. The
-#'   model is not used, as it is by `type = "direct"`.
+#' * **Area-level models:** `sqrt(D)`, on the original scale. With [estimated()] variances, `D` is
+#'   the smoothed variance; [augment.pb_fit()] has the raw ones. For means of areas and for
+#'   contrasts, any covariances in `D` are used. Such a mean or contrast gets `NA` if the errors are
+#'   correlated through `residual`.
+#' * **Counts:** Wald's standard error, such as \eqn{\sqrt{p (1 - p) / n}}{sqrt(p (1 - p) / n)} for
+#'   a binomial rate \eqn{p}. It is 0 for a rate of 0.
+#' * **Units from a survey design:** the standard error of `survey::svyby()`, with the design's
+#'   weights, strata and clusters. It is `NA` for an area with one primary sampling unit (PSU). Among
+#'   [indicators], this holds for the mean, headcount, gap and severity. For the others, such as the
+#'   Gini coefficient, it comes from a bootstrap of the PSUs.
+#' * **Other units:** \eqn{s / \sqrt{n}}{s / sqrt(n)}, where \eqn{s} is the standard deviation of
+#'   the area's \eqn{n} sampled units. It is `NA` if \eqn{n} is 1. The `se` of
+#'   `mspe_interval(type = "direct")` differs, since it uses the model's residual variance.
 #'
-#' Without a design, a finite population's `pop_size` gives counts and units the correction
-#' \eqn{1 - n/N}.
+#' For counts and units with no design, a `pop_size` \eqn{N} that makes the target a finite
+#' population multiplies the variance by the finite population correction \eqn{1 - n/N}.
 #'
-#' They are the result's column `direct_se`, so you may first filter, stack or merge results, or
-#' read them from a file. If you rescale `direct`, `estimate` and `se`, rescale it too.
+#' These standard errors are the result's column `direct_se`. So you may filter, stack or merge
+#' results before you call `pb_table()`, or read them from a file. If you rescale `direct`,
+#' `estimate` and `se`, as from proportions to percentages, rescale `direct_se` too.
 #'
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-#'   to publish with caution. Offices differ, so give your own: they then judge every share
-#'   by its own CV.
+#'   to publish with caution. Give your office's own. If you give them, a share under 6.25% is judged
+#'   by its own CV, like any other row.
 #' @param geometry `FALSE` leaves out a map's shapes, so that the table can be written to a file.
 #' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns
 #'   added:
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
-#' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for an estimate that is
-#'   exact, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 has no CV;
-#' * `base_cv` (numeric): the ratio that is flagged, which in most rows is `cv`;
+#' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for a model's estimate whose
+#'   `se` is 0, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 gets `NA`;
+#' * `base_cv` (numeric): the ratio that decides the flag. In most rows it equals `cv`;
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
 #'   CV is suppressed.
 #'
-#' `cv_factor` is dropped. The columns do not depend on the rows, so tables can be stacked.
-#' @seealso [pb_diagnose()], and `vignette("publishing")`.
+#' `cv_factor` is dropped. All tables get the same added columns, so they can be stacked.
+#' @seealso [pb_diagnose()], [pb_report()], and `vignette("publishing")`.
 #' @examples
 #' intervals <- pb_interval(api ~ meals, ca_counties, D = variance, area = county, seed = 1)
 #' published <- pb_table(intervals, cv_limits = c(0.03, 0.05))

@@ -109,7 +109,7 @@ error_law <- function(model) {
 
 # The blocks of each many() or s() that was written.
 written_shrunk <- function(model) {
-  unname(split(model$shrunk, in_order_seen(vapply(model$shrunk, `[[`, "", "written"))))
+  unname(split(as.list(model$shrunk), in_order_seen(vapply(model$shrunk, `[[`, "", "written"))))
 }
 
 # One symbol for each of predictor_meanings().

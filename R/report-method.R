@@ -2,6 +2,9 @@
 
 method_text <- function(origin, table) {
   model <- origin$model
+  # The rows of pb_compare() may have other estimators than the fit that is remembered.
+  methods <- intersect(table$method, variance_methods)
+  model$method <- if (length(methods) > 0) methods else model$method
   md_blocks(
     model_equation(model),
     if (is.null(model$parts)) symbol_text(model, new_symbols()) else parts_text(model),
@@ -183,7 +186,10 @@ fitting_sentences <- function(model) {
   squares <- if (model$beta == "ols") "ordinary" else "generalised"
   integral <- if (model$is_laplace) "Laplace's approximation" else "quadrature"
   c(
-    sprintf("The variance parameters are estimated by %s.", names[[model$method]]),
+    sprintf(
+      "The variance parameters are estimated by %s.",
+      paste(names[model$method], collapse = ", or for other intervals by ")
+    ),
     if (isTRUE(model$floor > 0)) sprintf("Variances are at least %s.", rounded(model$floor)),
     if (model$family != "gaussian") {
       sprintf("The random effects are integrated out by %s.", integral)

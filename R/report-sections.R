@@ -74,8 +74,8 @@ table_section <- function(table, cv_limits) {
       if (any(table$doubt != "none")) "A row with a doubt, shown in brackets, is at best that.",
       if (has_bases) {
         c(
-          "Where a base CV is shown, the flag uses that. For a difference, it is the SE divided by the",
-          "mean of the two values. For a share under 6.25%, it is the SE divided by 0.0625."
+          "Where a base CV is shown, the flag uses that. For a contrast, it is the SE over the mean",
+          "size of the values compared. For a share under 6.25%, it is the SE over 0.0625."
         )
       }
     ),
@@ -127,6 +127,9 @@ parameters_section <- function(each) {
   if (is.null(each)) {
     return("The parameters are not recorded.")
   }
+  models <- lapply(each, `[[`, "model")
+  fits <- do.call(c, lapply(models, function(model) model$parts %||% list(model)))
+  methods <- unique(method_labels[vapply(fits, `[[`, "", "method")])
   one <- function(model, name) {
     if (!is.null(model$parts)) {
       return(Map(
@@ -147,8 +150,11 @@ parameters_section <- function(each) {
     c(md_heading(name), md_table(columns, c(FALSE, FALSE, TRUE, TRUE)))
   }
   md_blocks(
-    "These are on the model's scale.",
-    Map(one, lapply(each, `[[`, "model"), rlang::names2(each))
+    sprintf(
+      "These are on the model's scale, from the fit by %s.",
+      paste(methods, collapse = " or ")
+    ),
+    Map(one, models, rlang::names2(each))
   )
 }
 

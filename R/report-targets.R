@@ -107,9 +107,13 @@ contrast_sentence <- function(contrast) {
 interval_sentences <- function(origin, table) {
   types <- unique(table$type)
   targets <- origin$targets
-  methods <- unique(table$method[!is.na(table$method)])
   level <- paste0(rounded(100 * unique(table$level), 6), "%")
-  labels <- if (length(types) > 1) paste0("For ", vapply(types, md_names, ""), ": ") else ""
+  label <- function(type) {
+    methods <- method_labels[intersect(table$method[table$type == type], variance_methods)]
+    named <- if (length(methods) > 0) paste0(" (", in_words(methods), ")")
+    paste0("\n\nThe type ", md_names(type), named, ": ")
+  }
+  labels <- if (length(types) > 1) vapply(types, label, "")
   c(
     if (targets$simultaneous) {
       sprintf("They are simultaneous: together they cover all targets with probability %s.", level)
@@ -123,10 +127,7 @@ interval_sentences <- function(origin, table) {
         counted(targets$calibrate, "round")
       )
     },
-    if (!all(methods %in% origin$model$method)) {
-      "Each row's method names its own estimator of the variances."
-    },
-    if (origin$failed > 0) {
+    if (isTRUE(origin$failed > 0)) {
       sprintf(
         "Replicates that could not be refitted are left out: %s.",
         format_count(origin$failed)

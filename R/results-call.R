@@ -15,8 +15,8 @@ recorded_call <- function(verb, frame, given, earlier, settled) {
   if (!is.null(earlier)) {
     names <- names[names != "formula"]
   }
-  codes <- vapply(names, function(name) argument_code(name, given[[name]], frame), "")
-  unnamed <- sprintf("your_%s", replace(names, names == "formula", "model")[is.na(codes)])
+  codes <- vapply(names, argument_code, "", given, frame)
+  unnamed <- if (anyNA(codes)) paste0("your_", sub("formula", "model", names[is.na(codes)]))
   codes[is.na(codes)] <- unnamed
   if (!is.null(earlier)) {
     before <- if (is_merged) earlier$arguments else c(formula = call_text(earlier))
@@ -26,14 +26,21 @@ recorded_call <- function(verb, frame, given, earlier, settled) {
   if (!is_of_boot) {
     codes[names(settled)] <- settled
   }
-  if (!identical(codes["B"], c(B = "\"auto\""))) {
-    codes <- codes[!names(codes) %in% c("mc_tolerance", "B_max")]
-  }
-  order <- names(formals(verb))
-  call <- list(verb = verb, arguments = codes[order[order %in% names(codes)]])
+  call <- list(verb = verb, arguments = in_argument_order(codes))
   call$is_of_boot <- if (is_of_boot) TRUE
-  call$unnamed <- if (length(c(earlier$unnamed, unnamed)) > 0) unique(c(earlier$unnamed, unnamed))
+  call$unnamed <- c(earlier$unnamed, unnamed[!unnamed %in% earlier$unnamed])
   call
+}
+
+# The arguments that only serve B = "auto" are left out once it is a number.
+argument_order <- local({
+  all <- union(names(formals(pb_interval)), names(formals(pb_compare)))
+  list(auto = all, fixed = setdiff(all, c("mc_tolerance", "B_max")))
+})
+
+in_argument_order <- function(codes) {
+  order <- argument_order[[if (any(codes[names(codes) == "B"] == "\"auto\"")) "auto" else "fixed"]]
+  codes[match(order, names(codes), 0)]
 }
 
 # A product of parts, and pb_compare(), may have several estimators.
@@ -43,7 +50,7 @@ settled_codes <- function(verb, request, value, own) {
   c(
     method = if (has_one_method) sprintf("\"%s\"", fit$method),
     B = if (length(own$B) == 1) sprintf("%.0f", own$B),
-    seed = sprintf("%.0f", own$seed)
+    seed = if (!is.null(own$seed)) sprintf("%.0f", own$seed)
   )
 }
 
@@ -114,9 +121,11 @@ shared_call <- function(source) {
 }
 
 # A short value is written out, since its variable may change. NA stands for a value with no name.
-argument_code <- function(name, value, frame) {
+argument_code <- function(name, given, frame) {
+  value <- given[[name]]
   code <- if (name %in% column_arguments) {
-    rlang::quo_squash(value)
+    # A quosure within another is a call of `~`.
+    if ("~" %in% all.names(value)[-1]) rlang::quo_squash(value) else rlang::quo_get_expr(value)
   } else if (is_short_value(value) || is.call(value)) {
     value
   } else if (is_short_value(frame[[name]])) {
@@ -124,33 +133,44 @@ argument_code <- function(name, value, frame) {
   } else {
     eval(call("substitute", as.name(name)), frame)
   }
-  if (identical(code, quote(.)) || !is_written_code(code)) NA_character_ else exact_text(code)
+  if (identical(code, quote(.))) NA_character_ else written_text(code)
 }
 
 is_short_value <- function(value) {
   is.atomic(value) && length(value) <= 12 && all(names(attributes(value)) == "names")
 }
 
-# Whether code holds no data. A formula may be too deep for recursion.
-is_written_code <- function(code) {
-  parts <- list(code)
-  while (length(parts) > 0) {
-    inner <- list()
-    for (at in seq_along(parts)) {
-      type <- typeof(parts[[at]])
-      if (type == "language" || type == "pairlist") {
-        inner <- c(inner, as.list(unclass(parts[[at]])))
-      } else if (type != "symbol" && !is_written_value(parts[[at]])) {
-        return(FALSE)
-      }
-    }
-    parts <- inner
+# The text of some code, or NA if it holds data. deparse() would be a tenth of a small call's time,
+# so it is kept for the values that as.character() might change.
+written_text <- function(code) {
+  if (is.name(code)) {
+    name <- as.character(code)
+    return(if (make.names(name) == name) name else exact_text(code))
   }
-  TRUE
+  is_simple <- is.call(code)
+  for (value in code_values(code)) {
+    if (!is_short_value(value) && !inherits(value, "srcref")) {
+      return(NA_character_)
+    }
+    is_simple <- is_simple && is.double(value) && identical(value, signif(value[1], 10))
+  }
+  if (is_simple) as.character(list(code)) else exact_text(code)
 }
 
-is_written_value <- function(value) {
-  is.null(value) || is_short_value(value) || inherits(value, "srcref")
+# All that code holds but its names. A formula may be too deep for recursion.
+code_values <- function(code) {
+  parts <- list(code)
+  values <- list()
+  at <- 0
+  while (at < length(parts)) {
+    at <- at + 1
+    if (is.call(parts[[at]]) || is.pairlist(parts[[at]])) {
+      parts <- c(parts, as.vector(unclass(parts[[at]]), "list"))
+    } else if (!is.name(parts[[at]])) {
+      values <- c(values, parts[at])
+    }
+  }
+  values
 }
 
 exact_text <- function(code) {

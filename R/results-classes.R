@@ -3,6 +3,7 @@
 
 .onLoad <- function(libname, pkgname) {
   register_kinds()
+  loaded$version <- getNamespaceVersion(pkgname)[[1]]
   for (class in c("pb_intervals", "pb_coverage", "pb_ranks", "pb_tests")) {
     register_s4_class(class, "tbl_df", "tibble")
   }
@@ -63,6 +64,11 @@ with_class_of <- function(result, table) {
 #' @export
 merge.pb_intervals <- function(x, y, ...) {
   with_class_of(x, NextMethod())
+}
+
+#' @export
+merge.pb_map <- function(x, y, ...) {
+  with_origin(NextMethod(), origin_of(x))
 }
 
 #' @export

@@ -4,8 +4,8 @@
 first_origin <- function(fit, targets, options, boots, columns) {
   list(
     seed = if (length(boots) > 0) boots[[1]]$seed,
-    B = unique(vapply(boots, `[[`, 0, "B")),
-    failed = sum(vapply(boots, `[[`, 0, "failed")),
+    B = if (length(boots) > 0) unique(vapply(boots, `[[`, 0, "B")),
+    failed = if (length(boots) > 0) sum(vapply(boots, `[[`, 0, "failed")),
     model = model_facts(fit),
     targets = c(target_facts(targets), options[c("simultaneous", "calibrate", "empirical")]),
     rows = row_checksums(columns)
@@ -18,15 +18,16 @@ model_facts <- function(fit) {
   facts <- list(
     family = response$family,
     response = response$name,
-    formula = if (!is.null(spec$formula)) code_text(spec$formula),
+    formula = known_text(spec$formula),
     method = fit$method
   )
   if (is_combined(spec)) {
     return(c(facts, list(chain = response$chain, parts = lapply(fit$parts, model_facts))))
   }
+  at <- seq_along(fit$coefficients)
   own <- list(
     has_units = has_units(spec),
-    has_own_effects = has_only_own_effects(spec),
+    has_own_effects = spec$fay_herriot || has_only_own_effects(spec),
     has_areas = !is.null(spec$area_name),
     is_laplace = endsWith(spec$kind, "_terms"),
     transform = response$transform,
@@ -36,27 +37,32 @@ model_facts <- function(fit) {
     rows = row_count(spec),
     sampled = length(spec$observed),
     trials = if (!is.null(response$trials)) sum(sampled_trials(spec)),
-    terms = unname(lapply(spec$random, term_facts, spec$observed)),
-    shrunk = unname(lapply(spec$shrunk, shrunk_facts)),
+    terms = lapply(spec$random, term_facts, spec$observed),
+    shrunk = if (!is.null(spec$shrunk)) lapply(spec$shrunk, shrunk_facts),
     sampling = sampling_facts(spec),
     beta = spec$beta,
     floor = fit$floor,
     coefficients = fit$coefficients,
-    errors = sqrt(diag(fit$covariance, names = FALSE)),
+    errors = sqrt(fit$covariance[cbind(at, at)]),
     variances = fit$variances
   )
   c(facts, own)
+}
+
+known_text <- function(code) {
+  text <- if (is.null(code)) NA else written_text(code)
+  if (!is.na(text)) text
 }
 
 term_facts <- function(term, observed) {
   list(
     type = if (is_implicit(term)) "cluster" else term$type,
     label = term$label,
-    groups = vapply(term$groups, code_text, "", USE.NAMES = FALSE),
+    groups = if (!is.null(term$groups)) unname(vapply(term$groups, code_text, "")),
     time = if (!is.null(term$time)) code_text(term$time),
     slopes = if (is_grouping(term)) colnames(term$values),
     is_error = isFALSE(term$in_signal),
-    count = if (!is.null(term$index)) sum(tabulate(term$index[observed]) > 0)
+    count = if (!is.null(term$groups)) sum(tabulate(term$index[observed]) > 0)
   )
 }
 
@@ -134,8 +140,8 @@ threshold_text <- function(frozen) {
   value <- if (is.name(code)) frozen$variables[[as.character(code)]]
   if (is_number(value)) {
     exact_text(value)
-  } else if (!is.null(code) && is_written_code(code)) {
-    code_text(code)
+  } else {
+    known_text(code)
   }
 }
 

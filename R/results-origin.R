@@ -8,6 +8,9 @@
 # * A result also has `model` and `targets` (results-facts.R), and a checksum for each of its `rows`.
 #   That of several responses has only its `call`, and the origin of `each` response.
 
+# Set by .onLoad().
+loaded <- new.env(parent = emptyenv())
+
 origin_of <- function(object) {
   if (is.data.frame(object)) {
     attr(object, "origin", exact = TRUE)
@@ -54,7 +57,7 @@ remembering <- function(verb, code) {
   settled <- settled_codes(verb, request, value, own)
   known <- list(
     call = recorded_call(verb, frame, mget(request$given, request), earlier, settled),
-    version = unique(c(earlier$version, getNamespaceVersion(topenv())[[1]])),
+    version = c(earlier$version[earlier$version != loaded$version], loaded$version),
     warnings = joined_warnings(earlier$warnings, heard$warnings),
     is_partial = if (is.null(earlier) && is_own_model(source)) TRUE else earlier$is_partial,
     design = if (is_design(request$data)) design_facts(request$data) else earlier$design
@@ -104,7 +107,7 @@ plain_message <- function(condition) {
 
 joined_warnings <- function(first, second) {
   all <- c(first, second)
-  all[!duplicated(all)]
+  if (length(all) > 0) all[!duplicated(all)]
 }
 
 result_numbers <- c("direct", "estimate", "se", "lower", "upper", "direct_se")
@@ -151,6 +154,7 @@ trusted_origin <- function(x) {
 # Equal numbers are equal, however they were asked for. The methods for the origin itself serve
 # tables that have lost their class, as by as.data.frame().
 
+#' @method all.equal pb_origin
 #' @export
 all.equal.pb_origin <- function(target, current, ...) {
   TRUE
@@ -161,6 +165,7 @@ compare_proxy.pb_origin <- function(x, path) {
   list(object = "origin", path = path)
 }
 
+#' @method all.equal pb_intervals
 #' @export
 all.equal.pb_intervals <- function(target, current, ...) {
   if (is.null(origin_of(target)) && is.null(origin_of(current))) {
@@ -169,12 +174,15 @@ all.equal.pb_intervals <- function(target, current, ...) {
   all.equal(without_origin(target), without_origin(current), ...)
 }
 
+#' @method all.equal pb_fit
 #' @export
 all.equal.pb_fit <- all.equal.pb_intervals
 
+#' @method all.equal pb_parts
 #' @export
 all.equal.pb_parts <- all.equal.pb_intervals
 
+#' @method all.equal pb_boot
 #' @export
 all.equal.pb_boot <- all.equal.pb_intervals
 

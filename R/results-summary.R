@@ -15,8 +15,9 @@
 #' its `pb_boot` and for its `pb_fit`, even if you suppressed them.
 #'
 #' You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
-#' of different results, no one call made the table, and the summary says so. Results and models that
-#' were saved by earlier versions remember nothing.
+#' of different results, no one call made the table, and the summary says so. The record is lost in
+#' a join that has another table first, and in `dplyr::group_by()`. Results and models that were
+#' saved by earlier versions have none.
 #'
 #' All this is in the attribute `origin`, which `all.equal()` and testthat ignore. `identical()` does
 #' not: it tells `D = "v"` from `D = v`. Set the attribute to `NULL` to compare the numbers alone.
@@ -186,7 +187,7 @@ percent_text <- function(shares) {
 rows_notes <- c(
   some = "These are some of the rows that the call gave.",
   other = "The rows were changed, or stacked from several results, so no one call made them.",
-  unknown = "This table has no record of how it was made, as when an earlier version saved it."
+  unknown = "This table has no record of how it was made."
 )
 
 #' @export

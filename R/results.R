@@ -68,7 +68,7 @@ interval_result <- function(fit, targets, intervals, tables, options, boots, jud
   columns$type <- each(intervals$type)
   columns$method <- each(shown_methods(intervals, spec))
   columns$mc_se <- column("mc_se") * scales
-  columns$cv_factor <- pmin(abs(columns$estimate) / judged$base, 1, na.rm = TRUE)
+  columns$cv_factor <- pmin.int(abs(columns$estimate) / judged$base, 1, na.rm = TRUE)
   direct_se <- direct_errors(spec, targets, tables[[1]]$direct_se)
   columns$direct_se <- rep_len(direct_se, length(absent)) * scales
   columns$doubt <- replace(rep_len(judged$doubts, length(absent)), is_direct, "none")

@@ -36,8 +36,8 @@ Or give a result of \code{\link[=pb_diagnose]{pb_diagnose()}} for the same model
 or \code{B}, and to have the checks when \code{x} is a result. \code{FALSE} leaves them out.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Offices differ, so give your own: they then judge every share
-by its own CV.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
+by its own CV, like any other row.}
 
 \item{title}{A string.}
 

@@ -10,8 +10,8 @@ pb_table(x, cv_limits = c(0.2, 0.3), geometry = TRUE)
 \item{x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}, or a \code{pb_boot}.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Offices differ, so give your own: they then judge every share
-by its own CV.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
+by its own CV, like any other row.}
 
 \item{geometry}{\code{FALSE} leaves out a map's shapes, so that the table can be written to a file.}
 }
@@ -20,14 +20,14 @@ by its own CV.}
 added:
 \itemize{
 \item \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
-\item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for an estimate that is
-exact, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 has no CV;
-\item \code{base_cv} (numeric): the ratio that is flagged, which in most rows is \code{cv};
+\item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for a model's estimate whose
+\code{se} is 0, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 gets \code{NA};
+\item \code{base_cv} (numeric): the ratio that decides the flag. In most rows it equals \code{cv};
 \item \code{flag}: an ordered factor, of \code{"publish"}, \code{"use with caution"} and \code{"suppress"}. A row with no
 CV is suppressed.
 }
 
-\code{cv_factor} is dropped. The columns do not depend on the rows, so tables can be stacked.
+\code{cv_factor} is dropped. All tables get the same added columns, so they can be stacked.
 }
 \description{
 Puts the direct and the model's standard errors and coefficients of variation (CVs) side by side,
@@ -35,43 +35,55 @@ and flags each estimate by how reliable it is.
 }
 \section{The flag}{
 
-The flag compares a row's CV with \code{cv_limits}. But a CV suits only a quantity that is far from 0,
-so two kinds of row are judged by their error against another base. That ratio is the
-table's \code{base_cv}:
+The CV is \code{se / abs(estimate)}. With the default \code{cv_limits}, a row is flagged \code{"publish"} if its
+CV is at most 20\%, \code{"use with caution"} if it is at most 30\%, and otherwise \code{"suppress"}.
+
+An estimate near 0 has a large CV, however precise it is. So for two kinds of row, \code{se} is
+divided by another number, called the base. The flag uses this ratio, the column \code{base_cv}:
 \itemize{
-\item \strong{A difference} is set against the mean of the levels that it compares. A change from 20\% to
-22\% with an \code{se} of 3 points has a CV of 150\%, and a \code{base_cv} of 3 / 21, or 14\%. The flag says
-that a change is well measured. Its interval says whether it differs from 0.
-\item \strong{A share under 6.25\%} is set against 6.25\%, unless you give \code{cv_limits}. So it is published
-if its interval is at most about 5 points wide. Shares are binomial rates, rates under the
-logit or the arcsine, and headcounts. A Poisson rate has no natural unit, and keeps its CV.
+\item \strong{For a difference,} the base is the mean of the two values that it compares. A change from
+20\% to 22\% with an \code{se} of 3 points has a CV of 3 / 2, or 150\%. Its \code{base_cv} is 3 / 21, or 14\%.
+The flag says whether a change is precisely measured. Its interval says whether it differs
+from 0.
+\item \strong{For a share under 6.25\%,} the base is 0.0625, unless you give \code{cv_limits}. A share of 2\% with
+an \code{se} of 1 point has a CV of 50\%, and a \code{base_cv} of 1 / 6.25, or 16\%. So a rare share is
+published if its \code{se} is at most 1.25 points, which is a 95\% interval about 5 points wide.
+Shares are binomial rates, rates under the logit or the arcsine transform, and headcounts. A
+Poisson rate depends on the unit of its exposure, so it is always judged by its CV.
 }
 
-A result's \code{cv_factor} is its estimate over that base, and 1 for other rows. To judge every row
-by its own CV, drop that column first.
+The result's column \code{cv_factor} is \code{abs(estimate) / base}, at most 1, so that \code{base_cv} is
+\code{cv * cv_factor}. It is 1 in all other rows. To judge every row by its own CV, drop that column
+before you call \code{pb_table()}.
 
-A row with a \code{doubt} is at best \code{"use with caution"}: see \link{survey_checks}.
+A row whose \code{doubt} is not \code{"none"} is never flagged \code{"publish"}, because the sample contradicts
+its estimate: see \link{survey_checks}.
 }
 
 \section{The direct standard error}{
 
 \itemize{
-\item \strong{Area-level models:} the root of \code{D}, on the original scale. With \code{\link[=estimated]{estimated()}} variances it
-is the smoothed one; \code{\link[=augment.pb_fit]{augment.pb_fit()}} has the raw ones. Means and contrasts use the
-covariances in \code{D}, and get \code{NA} if \code{residual} correlates the errors.
-\item \strong{Counts:} Wald's, which is 0 for a rate of 0.
-\item \strong{Units from a survey design:} that of \code{survey::svyby()}, with the design's weights, strata
-and clusters. It is \code{NA} for an area with one PSU. Among \link{indicators}, this holds for the mean,
-headcount, gap and severity. The others resample whole clusters.
-\item \strong{Other units:} that of a mean of independently sampled units, and \code{NA} for a single one. The
-model is not used, as it is by \code{type = "direct"}.
+\item \strong{Area-level models:} \code{sqrt(D)}, on the original scale. With \code{\link[=estimated]{estimated()}} variances, \code{D} is
+the smoothed variance; \code{\link[=augment.pb_fit]{augment.pb_fit()}} has the raw ones. For means of areas and for
+contrasts, any covariances in \code{D} are used. Such a mean or contrast gets \code{NA} if the errors are
+correlated through \code{residual}.
+\item \strong{Counts:} Wald's standard error, such as \eqn{\sqrt{p (1 - p) / n}}{sqrt(p (1 - p) / n)} for
+a binomial rate \eqn{p}. It is 0 for a rate of 0.
+\item \strong{Units from a survey design:} the standard error of \code{survey::svyby()}, with the design's
+weights, strata and clusters. It is \code{NA} for an area with one primary sampling unit (PSU). Among
+\link{indicators}, this holds for the mean, headcount, gap and severity. For the others, such as the
+Gini coefficient, it comes from a bootstrap of the PSUs.
+\item \strong{Other units:} \eqn{s / \sqrt{n}}{s / sqrt(n)}, where \eqn{s} is the standard deviation of
+the area's \eqn{n} sampled units. It is \code{NA} if \eqn{n} is 1. The \code{se} of
+\code{mspe_interval(type = "direct")} differs, since it uses the model's residual variance.
 }
 
-Without a design, a finite population's \code{pop_size} gives counts and units the correction
-\eqn{1 - n/N}.
+For counts and units with no design, a \code{pop_size} \eqn{N} that makes the target a finite
+population multiplies the variance by the finite population correction \eqn{1 - n/N}.
 
-They are the result's column \code{direct_se}, so you may first filter, stack or merge results, or
-read them from a file. If you rescale \code{direct}, \code{estimate} and \code{se}, rescale it too.
+These standard errors are the result's column \code{direct_se}. So you may filter, stack or merge
+results before you call \code{pb_table()}, or read them from a file. If you rescale \code{direct},
+\code{estimate} and \code{se}, as from proportions to percentages, rescale \code{direct_se} too.
 }
 
 \examples{
@@ -81,5 +93,5 @@ published
 table(published$flag)
 }
 \seealso{
-\code{\link[=pb_diagnose]{pb_diagnose()}}, and \code{vignette("publishing")}.
+\code{\link[=pb_diagnose]{pb_diagnose()}}, \code{\link[=pb_report]{pb_report()}}, and \code{vignette("publishing")}.
 }

@@ -12,8 +12,8 @@
 \item{...}{Must be empty.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Offices differ, so give your own: they then judge every share
-by its own CV.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
+by its own CV, like any other row.}
 }
 \value{
 A \code{summary.pb_intervals}, which is a list of
@@ -50,8 +50,9 @@ pbsae and the call that makes it again. It also remembers every warning that was
 its \code{pb_boot} and for its \code{pb_fit}, even if you suppressed them.
 
 You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
-of different results, no one call made the table, and the summary says so. Results and models that
-were saved by earlier versions remember nothing.
+of different results, no one call made the table, and the summary says so. The record is lost in
+a join that has another table first, and in \code{dplyr::group_by()}. Results and models that were
+saved by earlier versions have none.
 
 All this is in the attribute \code{origin}, which \code{all.equal()} and testthat ignore. \code{identical()} does
 not: it tells \code{D = "v"} from \code{D = v}. Set the attribute to \code{NULL} to compare the numbers alone.

@@ -93,7 +93,7 @@ test_that("set.seed() works, and a given seed leaves R's generator alone", {
   run <- function(...) pb_interval(y ~ x, areas, D = v, B = 50, ...)
   expect_identical(withr::with_seed(1, run()), withr::with_seed(1, run()))
   withr::local_seed(1)
-  expect_false(identical(run(), run()))
+  expect_false(identical(limits(run()), limits(run())))
   before <- .Random.seed
   run(seed = 5)
   mspe_interval(y ~ x, areas, D = v)

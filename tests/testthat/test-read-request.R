@@ -114,7 +114,8 @@ for (verb in names(verbs)) {
     taken <- c(arguments_of(verbs[[verb]]), if (passes_on) arguments_of(pb_boot))
     others$type <- list(if (verb == "pb_interval") "level2" else "cox")
     run <- function(arguments) {
-      result <- quietly(do.call(verb, arguments[names(arguments) %in% taken]))
+      # The origin holds the call, so it would differ even if the numbers did not.
+      result <- without_origin(quietly(do.call(verb, arguments[names(arguments) %in% taken])))
       if (verb == "pb_fit") result[names(result) != "call"] else result
     }
     # Threads never change a result. Ranks are of pairs, and too coarse to show the replicates.
@@ -167,12 +168,14 @@ test_that("no method swallows an argument", {
     pb_coverage = pb_coverage(boot, runs = 2),
     pb_ranks = pb_rank(boot),
     pb_tests = pb_test(boot),
-    summary.pb_fit = summary(boot$fit)
+    summary.pb_fit = summary(boot$fit),
+    summary.pb_intervals = summary(pb_interval(boot))
   )
   methods <- getNamespaceInfo("pbsae", "S3methods")
   # These pass their arguments on, to the methods of sf or of tibbles.
   passes_on <- grepl("^pb_map|^pb_diagnosis|^sf$", unlist(methods[, 2])) |
-    unlist(methods[, 1]) %in% c("[", "merge", "drop_na")
+    unlist(methods[, 1]) %in% c("[", "merge", "drop_na", "all.equal", "compare_proxy", "tbl_sum") |
+    paste(methods[, 1], methods[, 2]) %in% c("print pb_intervals", "print pb_tests")
   # A pb_boot cannot be changed, nor several responses compared, whatever the arguments.
   never_runs <- paste(methods[, 1], methods[, 2]) %in%
     c(

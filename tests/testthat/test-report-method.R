@@ -79,3 +79,9 @@ test_that("designs, censuses and parts are described", {
   replicates <- survey::as.svrepdesign(labour$design)
   expect_identical(design_facts(replicates)$replicates, 90L)
 })
+
+test_that("the rows of pb_compare() are described by their own estimators", {
+  compared <- pb_compare(y ~ x, made_areas(), D = v, B = 50, seed = 1)
+  expect_says(method_of(compared), c("'equal_tailed' (adjusted REML)", "'cox' (REML)"))
+  expect_says(method_of(compared[compared$type == "cox", ]), "by restricted", "adjusted")
+})
