@@ -11,13 +11,8 @@ make_intervals <- function(request, type = NULL) {
 own_intervals <- function(request, type) {
   engine <- new_engine(request$threads)
   model <- resolve_model(with_values(request, engine = engine))
-  intervals <- type %||% model$settings$intervals
-  if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
-    # Other estimators would need the census.
-    intervals <- sub(":.*", "", intervals)
-  }
   intervals <- if (is.null(type)) {
-    parse_intervals(intervals, model$settings$method, model$spec)
+    compared_intervals(model, request)
   } else {
     list(type = type, method = model$settings$method)
   }
@@ -54,6 +49,15 @@ own_intervals <- function(request, type) {
   }
   judged <- list(base = cv_bases(model$spec, targets, levels$estimate), doubts = doubts)
   interval_result(first, targets, intervals, tables, options, boots, judged)
+}
+
+compared_intervals <- function(model, request) {
+  intervals <- model$settings$intervals
+  if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
+    # Other estimators would need the census.
+    intervals <- sub(":.*", "", intervals)
+  }
+  parse_intervals(intervals, model$settings$method, model$spec)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().

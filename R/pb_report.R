@@ -44,18 +44,18 @@
 #' page's look is the template's `<style>`. For Word's, copy `styles.docx` from the same folder,
 #' change its styles in Word, and name it in the template's header as `reference_docx`.
 #'
-#' @param x A `pb_boot`, of one response or several, whose 95% intervals are reported. Or a result of
-#'   [pb_interval()], [mspe_interval()] or [pb_compare()]. A `pb_fit` is refused, since it has no
+#' @param x A `pb_boot`, of one response or several, whose 95% intervals are reported. Or a result
+#'   of [pb_interval()], [mspe_interval()] or [pb_compare()]. A `pb_fit` is refused, since it has no
 #'   targets or seed yet.
-#' @param file The path to write, ending in `.html` or `.docx`. Its folder must exist. A file of that
-#'   name is replaced.
-#' @param map An sf table of the areas, which is matched to the result by name, as in [plots]. `NULL`
-#'   uses the result's own shapes if it has any, and `FALSE` gives charts.
+#' @param file The path to write, ending in `.html` or `.docx`. Its folder must exist. A file of
+#'   that name is replaced.
+#' @param map An sf table of the areas, which is matched to the result by name, as in [plots].
+#'   `NULL` uses the result's own shapes if it has any, and `FALSE` gives charts.
 #' @param validation `NULL`, or a result of [pb_validate()].
 #' @param ... Must be empty.
-#' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499 times.
-#'   Or give a result of [pb_diagnose()] for the same model: that is the way to choose its `by`, `W`
-#'   or `B`, and to have the checks when `x` is a result. `FALSE` leaves them out.
+#' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499
+#'   times. Or give a result of [pb_diagnose()] for the same model: that is the way to choose its
+#'   `by`, `W` or `B`, and to have the checks when `x` is a result. `FALSE` leaves them out.
 #' @inheritParams pb_table
 #' @param title A string.
 #' @param template `NULL`, or the path of your own template.

@@ -10,12 +10,12 @@
 #' An estimate near 0 has a large CV, however precise it is. So for two kinds of row, `se` is
 #' divided by another number, called the base. The flag uses this ratio, the column `base_cv`:
 #' * **For a difference,** the base is the mean of the two values that it compares. A change from
-#'   20% to 22% with an `se` of 3 points has a CV of 3 / 2, or 150%. Its `base_cv` is 3 / 21, or 14%.
-#'   The flag says whether a change is precisely measured. Its interval says whether it differs
+#'   20% to 22% with an `se` of 3 points has a CV of 3 / 2, or 150%. Its `base_cv` is 3 / 21, or
+#'   14%. The flag says whether a change is precisely measured. Its interval says whether it differs
 #'   from 0.
-#' * **For a share under 6.25%,** the base is 0.0625, unless you give `cv_limits`. A share of 2% with
-#'   an `se` of 1 point has a CV of 50%, and a `base_cv` of 1 / 6.25, or 16%. So a rare share is
-#'   published if its `se` is at most 1.25 points, which is a 95% interval about 5 points wide.
+#' * **For a share under 6.25%,** the base is 0.0625, unless you give `cv_limits`. A share of 2%
+#'   with an `se` of 1 point has a CV of 50%, and a `base_cv` of 1 / 6.25, or 16%. So a rare share
+#'   is published if its `se` is at most 1.25 points, which is a 95% interval about 5 points wide.
 #'   Shares are binomial rates, rates under the logit or the arcsine transform, and headcounts. A
 #'   Poisson rate depends on the unit of its exposure, so it is always judged by its CV.
 #'
@@ -34,9 +34,9 @@
 #' * **Counts:** Wald's standard error, such as \eqn{\sqrt{p (1 - p) / n}}{sqrt(p (1 - p) / n)} for
 #'   a binomial rate \eqn{p}. It is 0 for a rate of 0.
 #' * **Units from a survey design:** the standard error of `survey::svyby()`, with the design's
-#'   weights, strata and clusters. It is `NA` for an area with one primary sampling unit (PSU). Among
-#'   [indicators], this holds for the mean, headcount, gap and severity. For the others, such as the
-#'   Gini coefficient, it comes from a bootstrap of the PSUs.
+#'   weights, strata and clusters. It is `NA` for an area with one primary sampling unit (PSU).
+#'   Among [indicators], this holds for the mean, headcount, gap and severity. For the others, such
+#'   as the Gini coefficient, it comes from a bootstrap of the PSUs.
 #' * **Other units:** \eqn{s / \sqrt{n}}{s / sqrt(n)}, where \eqn{s} is the standard deviation of
 #'   the area's \eqn{n} sampled units. It is `NA` if \eqn{n} is 1. The `se` of
 #'   `mspe_interval(type = "direct")` differs, since it uses the model's residual variance.
@@ -50,14 +50,14 @@
 #'
 #' @param x A result of [pb_interval()], [mspe_interval()] or [pb_compare()], or a `pb_boot`.
 #' @param cv_limits Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-#'   to publish with caution. Give your office's own. If you give them, a share under 6.25% is judged
-#'   by its own CV, like any other row.
+#'   to publish with caution. Give your office's own. If you give them, a share under 6.25% is
+#'   judged by its own CV, like any other row.
 #' @param geometry `FALSE` leaves out a map's shapes, so that the table can be written to a file.
 #' @return `x` as a tibble or an sf object, with `direct_se` beside `direct`, and these columns
 #'   added:
 #' * `direct_cv` (numeric): `NA` where there is no direct estimate;
-#' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for a model's estimate whose
-#'   `se` is 0, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 gets `NA`;
+#' * `cv` (numeric): `se` over the absolute value of `estimate`. It is 0 for a model's estimate
+#'   whose `se` is 0, and otherwise `Inf` for an estimate of 0. A direct estimate of 0 gets `NA`;
 #' * `base_cv` (numeric): the ratio that decides the flag. In most rows it equals `cv`;
 #' * `flag`: an ordered factor, of `"publish"`, `"use with caution"` and `"suppress"`. A row with no
 #'   CV is suppressed.

@@ -86,7 +86,7 @@ validation_section <- function(validation, folder) {
     `p-value` = p_text(validation$p_worse)
   )
   md_blocks(
-    "The sample was split. Each model was fitted to one part, and scored against the part held out.",
+    "The sample was split. Each model was fitted to one part, and scored on the part held out.",
     md_list(md_text(validation_verdict(validation))),
     md_table(columns, seq_along(columns) > 1),
     md_paragraph(

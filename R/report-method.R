@@ -25,8 +25,8 @@ model_name <- function(model) {
       "categories' shares add up to 1."
     ),
     two_part = md_paragraph(
-      "The model has two parts, since the amount is often 0. One is for the share of units above 0,",
-      "and the other for the mean of their amounts."
+      "The model has two parts, since the amount is often 0. One is for the share of units",
+      "above 0, and the other for the mean of their amounts."
     ),
     binomial = "The model is a binomial mixed model, with the logit link.",
     poisson = "The model is a Poisson mixed model, with the log link.",
@@ -105,7 +105,7 @@ area_sentences <- function(model, symbols, role) {
   is_scaled <- model$transform != "none"
   c(
     sprintf(
-      "In %s $i$, $y_i$ is the direct estimate%s, $%s$ its true value and $e_i$ the sampling error.",
+      "In %s $i$, $y_i$ is the direct estimate%s, $%s$ its true value and $e_i$ its error.",
       row_noun(model),
       if (role == "amount") " of the mean amount above 0" else "",
       of_row(symbols$mean, symbols)
@@ -139,7 +139,7 @@ unit_sentences <- function(model, role) {
   scale <- model$scale
   c(
     if (role == "amount") {
-      "For a unit $i$ above 0, $y_i$ is the amount, $\\mu_i$ its mean and $e_i$ the unit's own error."
+      "For a unit $i$ above 0, $y_i$ is the amount, $\\mu_i$ its mean and $e_i$ its error."
     } else {
       c(
         "For unit $i$, $y_i$ is the response and $e_i$ the unit's own error.",

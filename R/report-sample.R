@@ -65,7 +65,8 @@ stage_sentences <- function(design) {
 
 sample_items <- function(model) {
   noun <- row_noun(model)
-  grouped <- Filter(function(term) length(term$groups) > 0 && is.null(term$time), model$terms)
+  joins_rows <- function(term) isTRUE(term$count < model$sampled) && is.null(term$time)
+  grouped <- Filter(joins_rows, model$terms)
   groups_of <- function(term) {
     paste(counted(term$count, "group"), "by", md_names(term$groups))
   }

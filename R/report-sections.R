@@ -74,8 +74,8 @@ table_section <- function(table, cv_limits) {
       if (any(table$doubt != "none")) "A row with a doubt, shown in brackets, is at best that.",
       if (has_bases) {
         c(
-          "Where a base CV is shown, the flag uses that. For a contrast, it is the SE over the mean",
-          "size of the values compared. For a share under 6.25%, it is the SE over 0.0625."
+          "Where a base CV is shown, the flag uses that. For a contrast, it is the SE over the",
+          "mean size of the values compared. For a share under 6.25%, it is the SE over 0.0625."
         )
       }
     ),
@@ -196,7 +196,7 @@ overview_section <- function(summary, each, status, checks, warnings) {
     flag_sentence(gain),
     if (length(gains) > 0) {
       sprintf(
-        "For a typical target, the direct estimate would need %s times its sample to be as precise.",
+        "A typical direct estimate would need %s times its sample to be as precise.",
         paste(unique(gain_text(range(gains))), collapse = " to ")
       )
     },

@@ -23,7 +23,7 @@ target_sentences <- function(model, targets) {
       sprintf("The rows are averaged within groups%s.", weights)
     },
     if (targets$is_finite) {
-      "It is that of a finite population: sampled units count as observed, and others are predicted."
+      "It is for a finite population: sampled units count as observed, and the rest as predicted."
     }
   )
 }
@@ -48,14 +48,14 @@ census_sentences <- function(census) {
       "The target is the expected response on the original scale, given the covariates and effects."
     } else {
       c(
-        "The model predicts the responses of a census, and each target is a function of those in one",
-        sprintf("group: %s.", paste0(names, " is ", meanings, collapse = "; "))
+        "The model predicts the responses of a census, and each target is a function of those",
+        sprintf("in one group: %s.", paste0(names, " is ", meanings, collapse = "; "))
       )
     },
     if (!is.null(census$threshold)) sprintf("The threshold is %s.", md_text(census$threshold)),
     if (census$has_weights) "Each unit is weighted by its number of people.",
     if (census$is_empirical) {
-      "In the prediction, the units' errors follow the survey's own residuals, and not the normal law."
+      "Predicted errors are drawn from the survey's own residuals, and not from the normal law."
     },
     if (census$is_checked) {
       c(
@@ -173,8 +173,8 @@ type_text <- function(type, origin) {
       "Its normal interval uses the variance of the random effects."
     ),
     level2 = c(
-      "The estimate is the regression alone. Its interval is from a parametric bootstrap, scaled by",
-      "the standard deviation of the random effects, and ignores the area's own data."
+      "The estimate is the regression alone. Its interval is from a parametric bootstrap,",
+      "scaled by the standard deviation of the random effects. It ignores the area's own data."
     ),
     sprintf("The interval is of the type %s.", md_names(type))
   ))

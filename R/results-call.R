@@ -5,8 +5,8 @@
 # from do.call(), has a made-up name, which is listed in `unnamed`. One of several `responses` has
 # the call of them all, and the name that it is `taken` by.
 
-# `given` has the values of the arguments in the verb's `frame`. `settled` has the code of those that
-# the verb worked out, such as the seed.
+# `given` has the values of the arguments in the verb's `frame`. `settled` has the code of those
+# that the verb worked out, such as the seed.
 recorded_call <- function(verb, frame, given, earlier, settled) {
   source <- given$formula
   earlier <- earlier$call
@@ -140,7 +140,7 @@ is_short_value <- function(value) {
   is.atomic(value) && length(value) <= 12 && all(names(attributes(value)) == "names")
 }
 
-# The text of some code, or NA if it holds data. deparse() would be a tenth of a small call's time,
+# The text of some code, or NA if it holds data. deparse() is slow beside a small model,
 # so it is kept for the values that as.character() might change.
 written_text <- function(code) {
   if (is.name(code)) {
@@ -152,9 +152,13 @@ written_text <- function(code) {
     if (!is_short_value(value) && !inherits(value, "srcref")) {
       return(NA_character_)
     }
-    is_simple <- is_simple && is.double(value) && identical(value, signif(value[1], 10))
+    is_simple <- is_simple & is_round(value)
   }
   if (is_simple) as.character(list(code)) else exact_text(code)
+}
+
+is_round <- function(value) {
+  is.double(value) && identical(value, signif(value[1], 10))
 }
 
 # All that code holds but its names. A formula may be too deep for recursion.

@@ -3,10 +3,11 @@
 #
 # * `call`: see results-call.R.
 # * `version`: pbsae's, for each version that took part.
-# * `warnings`: their texts, named by class. With `is_partial`, those of an earlier step are unknown.
+# * `warnings`: their texts, named by class. With `is_partial`, those of an earlier step are
+#   unknown.
 # * `design`: the counts of a survey design. `seed` and `B`, if there were replicates.
-# * A result also has `model` and `targets` (results-facts.R), and a checksum for each of its `rows`.
-#   That of several responses has only its `call`, and the origin of `each` response.
+# * A result also has `model` and `targets` (results-facts.R), and a checksum for each of its
+#   `rows`. That of several responses has only its `call`, and the origin of `each` response.
 
 # Set by .onLoad().
 loaded <- new.env(parent = emptyenv())
@@ -40,7 +41,8 @@ is_partial <- function(origin) {
   any(vapply(origins_by_response(origin), function(own) isTRUE(own$is_partial), TRUE))
 }
 
-# Evaluates the `code` of the calling verb, which makes its `request`, and gives the value its origin.
+# Evaluates the `code` of the calling verb, which makes its `request`, and gives the value its
+# origin.
 remembering <- function(verb, code) {
   frame <- parent.frame()
   heard <- with_warnings(code)
@@ -113,7 +115,8 @@ joined_warnings <- function(first, second) {
 result_numbers <- c("direct", "estimate", "se", "lower", "upper", "direct_se")
 
 # Attributes outlive rbind() and mutate(), so an origin is believed only for the rows that it knows.
-# A row's checksum has 31 bits, from the last digits and the exponent of a weighted sum of its numbers.
+# A row's checksum has 31 bits, from the last digits and the exponent of a weighted sum of its
+# numbers.
 row_checksums <- function(columns) {
   total <- 0
   for (at in seq_along(result_numbers)) {

@@ -11,16 +11,17 @@
 #'
 #' @section What a result remembers:
 #' A result remembers its formula, its seed (also one that was drawn for you), `B`, the version of
-#' pbsae and the call that makes it again. It also remembers every warning that was given for it, for
-#' its `pb_boot` and for its `pb_fit`, even if you suppressed them.
+#' pbsae and the call that makes it again. It also remembers every warning that was given for it,
+#' for its `pb_boot` and for its `pb_fit`, even if you suppressed them.
 #'
 #' You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
 #' of different results, no one call made the table, and the summary says so. The record is lost in
 #' a join that has another table first, and in `dplyr::group_by()`. Results and models that were
 #' saved by earlier versions have none.
 #'
-#' All this is in the attribute `origin`, which `all.equal()` and testthat ignore. `identical()` does
-#' not: it tells `D = "v"` from `D = v`. Set the attribute to `NULL` to compare the numbers alone.
+#' All this is in the attribute `origin`, which `all.equal()` and testthat ignore. `identical()`
+#' does not: it tells `D = "v"` from `D = v`. Set the attribute to `NULL` to compare the numbers
+#' alone.
 #'
 #' @param object A result of [pb_interval()], [mspe_interval()] or [pb_compare()].
 #' @param ... Must be empty.
@@ -33,8 +34,8 @@
 #'   [pb_table()], and `doubted` the rows with a `doubt`;
 #' * `formula`, `seed`, `B` and `version`;
 #' * `call` (character): R code that gives the result again, from the same data;
-#' * `warnings`: a tibble of each warning's `class` and `text`, and of its `responses` if it is about
-#'   only some of several.
+#' * `warnings`: a tibble of each warning's `class` and `text`, and of its `responses` if it is
+#'   about only some of several.
 #'
 #' What is not known is `NULL`.
 #' @examples

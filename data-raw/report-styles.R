@@ -62,13 +62,13 @@ styles <- c(
     line("insideH", 2, "D0D7DE")
   ),
   '<w:tblCellMar><w:left w:w="80" w:type="dxa"/><w:right w:w="80" w:type="dxa"/></w:tblCellMar>',
-  '</w:tblPr><w:trPr><w:cantSplit/></w:trPr>',
+  "</w:tblPr><w:trPr><w:cantSplit/></w:trPr>",
   '<w:tblStylePr w:type="firstRow"><w:rPr><w:b/></w:rPr></w:tblStylePr></w:style>'
 )
 
 # A4, with a text 6.5 inches wide, as the figures are.
 page <- paste0(
-  '<w:body><w:p><w:r><w:t>The styles of the quality report.</w:t></w:r></w:p><w:sectPr>',
+  "<w:body><w:p><w:r><w:t>The styles of the quality report.</w:t></w:r></w:p><w:sectPr>",
   '<w:pgSz w:w="11906" w:h="16838"/><w:pgMar w:top="1273" w:right="1273" w:bottom="1273" ',
   'w:left="1273" w:header="708" w:footer="708" w:gutter="0"/></w:sectPr></w:body>'
 )

@@ -17,27 +17,27 @@ pb_report(
 )
 }
 \arguments{
-\item{x}{A \code{pb_boot}, of one response or several, whose 95\% intervals are reported. Or a result of
-\code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}. A \code{pb_fit} is refused, since it has no
+\item{x}{A \code{pb_boot}, of one response or several, whose 95\% intervals are reported. Or a result
+of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}. A \code{pb_fit} is refused, since it has no
 targets or seed yet.}
 
-\item{file}{The path to write, ending in \code{.html} or \code{.docx}. Its folder must exist. A file of that
-name is replaced.}
+\item{file}{The path to write, ending in \code{.html} or \code{.docx}. Its folder must exist. A file of
+that name is replaced.}
 
-\item{map}{An sf table of the areas, which is matched to the result by name, as in \link{plots}. \code{NULL}
-uses the result's own shapes if it has any, and \code{FALSE} gives charts.}
+\item{map}{An sf table of the areas, which is matched to the result by name, as in \link{plots}.
+\code{NULL} uses the result's own shapes if it has any, and \code{FALSE} gives charts.}
 
 \item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}.}
 
 \item{...}{Must be empty.}
 
-\item{checks}{\code{NULL} runs \code{\link[=pb_diagnose]{pb_diagnose()}} if \code{x} is a \code{pb_boot}, which refits the model 499 times.
-Or give a result of \code{\link[=pb_diagnose]{pb_diagnose()}} for the same model: that is the way to choose its \code{by}, \code{W}
-or \code{B}, and to have the checks when \code{x} is a result. \code{FALSE} leaves them out.}
+\item{checks}{\code{NULL} runs \code{\link[=pb_diagnose]{pb_diagnose()}} if \code{x} is a \code{pb_boot}, which refits the model 499
+times. Or give a result of \code{\link[=pb_diagnose]{pb_diagnose()}} for the same model: that is the way to choose its
+\code{by}, \code{W} or \code{B}, and to have the checks when \code{x} is a result. \code{FALSE} leaves them out.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
-by its own CV, like any other row.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is
+judged by its own CV, like any other row.}
 
 \item{title}{A string.}
 

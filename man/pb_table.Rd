@@ -10,8 +10,8 @@ pb_table(x, cv_limits = c(0.2, 0.3), geometry = TRUE)
 \item{x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}} or \code{\link[=pb_compare]{pb_compare()}}, or a \code{pb_boot}.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
-by its own CV, like any other row.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is
+judged by its own CV, like any other row.}
 
 \item{geometry}{\code{FALSE} leaves out a map's shapes, so that the table can be written to a file.}
 }
@@ -20,8 +20,8 @@ by its own CV, like any other row.}
 added:
 \itemize{
 \item \code{direct_cv} (numeric): \code{NA} where there is no direct estimate;
-\item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for a model's estimate whose
-\code{se} is 0, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 gets \code{NA};
+\item \code{cv} (numeric): \code{se} over the absolute value of \code{estimate}. It is 0 for a model's estimate
+whose \code{se} is 0, and otherwise \code{Inf} for an estimate of 0. A direct estimate of 0 gets \code{NA};
 \item \code{base_cv} (numeric): the ratio that decides the flag. In most rows it equals \code{cv};
 \item \code{flag}: an ordered factor, of \code{"publish"}, \code{"use with caution"} and \code{"suppress"}. A row with no
 CV is suppressed.
@@ -42,12 +42,12 @@ An estimate near 0 has a large CV, however precise it is. So for two kinds of ro
 divided by another number, called the base. The flag uses this ratio, the column \code{base_cv}:
 \itemize{
 \item \strong{For a difference,} the base is the mean of the two values that it compares. A change from
-20\% to 22\% with an \code{se} of 3 points has a CV of 3 / 2, or 150\%. Its \code{base_cv} is 3 / 21, or 14\%.
-The flag says whether a change is precisely measured. Its interval says whether it differs
+20\% to 22\% with an \code{se} of 3 points has a CV of 3 / 2, or 150\%. Its \code{base_cv} is 3 / 21, or
+14\%. The flag says whether a change is precisely measured. Its interval says whether it differs
 from 0.
-\item \strong{For a share under 6.25\%,} the base is 0.0625, unless you give \code{cv_limits}. A share of 2\% with
-an \code{se} of 1 point has a CV of 50\%, and a \code{base_cv} of 1 / 6.25, or 16\%. So a rare share is
-published if its \code{se} is at most 1.25 points, which is a 95\% interval about 5 points wide.
+\item \strong{For a share under 6.25\%,} the base is 0.0625, unless you give \code{cv_limits}. A share of 2\%
+with an \code{se} of 1 point has a CV of 50\%, and a \code{base_cv} of 1 / 6.25, or 16\%. So a rare share
+is published if its \code{se} is at most 1.25 points, which is a 95\% interval about 5 points wide.
 Shares are binomial rates, rates under the logit or the arcsine transform, and headcounts. A
 Poisson rate depends on the unit of its exposure, so it is always judged by its CV.
 }
@@ -70,9 +70,9 @@ correlated through \code{residual}.
 \item \strong{Counts:} Wald's standard error, such as \eqn{\sqrt{p (1 - p) / n}}{sqrt(p (1 - p) / n)} for
 a binomial rate \eqn{p}. It is 0 for a rate of 0.
 \item \strong{Units from a survey design:} the standard error of \code{survey::svyby()}, with the design's
-weights, strata and clusters. It is \code{NA} for an area with one primary sampling unit (PSU). Among
-\link{indicators}, this holds for the mean, headcount, gap and severity. For the others, such as the
-Gini coefficient, it comes from a bootstrap of the PSUs.
+weights, strata and clusters. It is \code{NA} for an area with one primary sampling unit (PSU).
+Among \link{indicators}, this holds for the mean, headcount, gap and severity. For the others, such
+as the Gini coefficient, it comes from a bootstrap of the PSUs.
 \item \strong{Other units:} \eqn{s / \sqrt{n}}{s / sqrt(n)}, where \eqn{s} is the standard deviation of
 the area's \eqn{n} sampled units. It is \code{NA} if \eqn{n} is 1. The \code{se} of
 \code{mspe_interval(type = "direct")} differs, since it uses the model's residual variance.

@@ -12,8 +12,8 @@
 \item{...}{Must be empty.}
 
 \item{cv_limits}{Two increasing numbers: the greatest CVs, as proportions, to publish freely and
-to publish with caution. Give your office's own. If you give them, a share under 6.25\% is judged
-by its own CV, like any other row.}
+to publish with caution. Give your office's own. If you give them, a share under 6.25\% is
+judged by its own CV, like any other row.}
 }
 \value{
 A \code{summary.pb_intervals}, which is a list of
@@ -25,8 +25,8 @@ and \code{gain}. Differences have no CV. \code{publish}, \code{caution} and \cod
 \code{\link[=pb_table]{pb_table()}}, and \code{doubted} the rows with a \code{doubt};
 \item \code{formula}, \code{seed}, \code{B} and \code{version};
 \item \code{call} (character): R code that gives the result again, from the same data;
-\item \code{warnings}: a tibble of each warning's \code{class} and \code{text}, and of its \code{responses} if it is about
-only some of several.
+\item \code{warnings}: a tibble of each warning's \code{class} and \code{text}, and of its \code{responses} if it is
+about only some of several.
 }
 
 What is not known is \code{NULL}.
@@ -46,16 +46,17 @@ measures the error without that assumption.
 \section{What a result remembers}{
 
 A result remembers its formula, its seed (also one that was drawn for you), \code{B}, the version of
-pbsae and the call that makes it again. It also remembers every warning that was given for it, for
-its \code{pb_boot} and for its \code{pb_fit}, even if you suppressed them.
+pbsae and the call that makes it again. It also remembers every warning that was given for it,
+for its \code{pb_boot} and for its \code{pb_fit}, even if you suppressed them.
 
 You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
 of different results, no one call made the table, and the summary says so. The record is lost in
 a join that has another table first, and in \code{dplyr::group_by()}. Results and models that were
 saved by earlier versions have none.
 
-All this is in the attribute \code{origin}, which \code{all.equal()} and testthat ignore. \code{identical()} does
-not: it tells \code{D = "v"} from \code{D = v}. Set the attribute to \code{NULL} to compare the numbers alone.
+All this is in the attribute \code{origin}, which \code{all.equal()} and testthat ignore. \code{identical()}
+does not: it tells \code{D = "v"} from \code{D = v}. Set the attribute to \code{NULL} to compare the numbers
+alone.
 }
 
 \examples{

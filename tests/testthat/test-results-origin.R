@@ -209,3 +209,23 @@ test_that("a table that was changed or stacked claims no call", {
     expect_output(print(summary(table)), "no one call")
   }
 })
+
+test_that("a map keeps its origin when it is filtered or merged", {
+  skip_if_not_installed("sf")
+  nc <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
+  map <- mspe_interval(SID74 ~ offset(log(BIR74)), nc, family = poisson, area = NAME)
+  expect_identical(summary(map[1:5, ])$call, summary(map)$call)
+  merged <- merge(map, data.frame(NAME = nc$NAME, code = nc$FIPS))
+  expect_identical(summary(merged)$call, summary(map)$call)
+})
+
+test_that("workers give an identical origin", {
+  skip_on_cran()
+  skip_if_not_installed("future")
+  run <- function(formula) quietly(pb_interval(formula, areas, D = v, B = 50, seed = 1))
+  formulas <- list(y ~ x, c(y, twice = 2 * y) ~ x)
+  expected <- lapply(formulas, run)
+  old <- future::plan(future::multisession, workers = 2)
+  withr::defer(future::plan(old))
+  expect_true(identical(lapply(formulas, run), expected))
+})
