@@ -35,8 +35,21 @@ without_map_class <- function(x) {
   part <- NextMethod()
   if (is.data.frame(part)) {
     attr(part, "contrasts") <- if ("contrast" %in% names(part)) attr(part, "contrasts")
+    attr(part, "origin") <- if (has_result_numbers(part)) attr(part, "origin")
   }
   part
+}
+
+# A plain table has no origin.
+#' @method as.data.frame pb_intervals
+#' @export
+as.data.frame.pb_intervals <- function(x, ...) {
+  without_origin(NextMethod())
+}
+
+#' @exportS3Method tibble::as_tibble
+as_tibble.pb_intervals <- function(x, ...) {
+  without_origin(NextMethod())
 }
 
 # sf puts its own class first in any subset, but some of a map's rows are still a map.

@@ -155,7 +155,7 @@ trusted_origin <- function(x) {
 }
 
 # Equal numbers are equal, however they were asked for. The methods for the origin itself serve
-# tables that have lost their class, as by as.data.frame().
+# tables that have lost their class, as by as.list().
 
 #' @method all.equal pb_origin
 #' @export

@@ -16,8 +16,8 @@
 #'
 #' You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
 #' of different results, no one call made the table, and the summary says so. The record is lost in
-#' a join that has another table first, and in `dplyr::group_by()`. Results and models that were
-#' saved by earlier versions have none.
+#' a join that has another table first, and in `dplyr::group_by()`, `as.data.frame()` and
+#' `as_tibble()`. Results and models that were saved by earlier versions have none.
 #'
 #' All this is in the attribute `origin`, which `all.equal()` and testthat ignore. `identical()`
 #' does not: it tells `D = "v"` from `D = v`. Set the attribute to `NULL` to compare the numbers

@@ -51,8 +51,8 @@ for its \code{pb_boot} and for its \code{pb_fit}, even if you suppressed them.
 
 You may filter and sort the rows, and add columns. If you change the estimates, or stack the rows
 of different results, no one call made the table, and the summary says so. The record is lost in
-a join that has another table first, and in \code{dplyr::group_by()}. Results and models that were
-saved by earlier versions have none.
+a join that has another table first, and in \code{dplyr::group_by()}, \code{as.data.frame()} and
+\code{as_tibble()}. Results and models that were saved by earlier versions have none.
 
 All this is in the attribute \code{origin}, which \code{all.equal()} and testthat ignore. \code{identical()}
 does not: it tells \code{D = "v"} from \code{D = v}. Set the attribute to \code{NULL} to compare the numbers

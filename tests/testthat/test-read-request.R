@@ -175,7 +175,8 @@ test_that("no method swallows an argument", {
   # These pass their arguments on, to the methods of sf or of tibbles.
   passes_on <- grepl("^pb_map|^pb_diagnosis|^sf$", unlist(methods[, 2])) |
     unlist(methods[, 1]) %in% c("[", "merge", "drop_na", "all.equal", "compare_proxy", "tbl_sum") |
-    paste(methods[, 1], methods[, 2]) %in% c("print pb_intervals", "print pb_tests")
+    paste(methods[, 1], methods[, 2]) %in%
+      c(paste(c("print", "as.data.frame", "as_tibble"), "pb_intervals"), "print pb_tests")
   # A pb_boot cannot be changed, nor several responses compared, whatever the arguments.
   never_runs <- paste(methods[, 1], methods[, 2]) %in%
     c(

@@ -131,8 +131,11 @@ test_that("all.equal() and testthat compare the numbers, and not the calls", {
     expect_true(all.equal(one, result))
     expect_equal(result, one)
   }
-  expect_true(all.equal(as.data.frame(one), as.data.frame(other)))
-  expect_equal(as.data.frame(one), as.data.frame(other))
+  expect_true(all.equal(as.list(one), as.list(other)))
+  expect_equal(as.list(one), as.list(other))
+  for (plain in list(as.data.frame, tibble::as_tibble, function(x) x[1:3])) {
+    expect_true(identical(plain(one), plain(old)))
+  }
   moved <- mspe_interval(y ~ x, areas, D = 2 * v)
   expect_false(isTRUE(all.equal(one, moved)))
   expect_failure(expect_equal(one, moved))
