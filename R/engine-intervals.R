@@ -11,12 +11,11 @@ make_intervals <- function(request, type = NULL) {
 own_intervals <- function(request, type) {
   engine <- new_engine(request$threads)
   model <- resolve_model(with_values(request, engine = engine))
-  intervals <- type %||% model$settings$intervals
-  if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
-    # Other estimators would need the census.
-    intervals <- sub(":.*", "", intervals)
+  intervals <- if (is.null(type)) {
+    compared_intervals(model, request)
+  } else {
+    list(type = type, method = model$settings$method)
   }
-  intervals <- parse_intervals(intervals, model$settings$method, model$spec)
   options <- interval_options(request, model$settings$quantiles)
   targets <- resolve_targets(model, request)
   groups <- group_intervals(intervals, options, model$spec, targets)
@@ -45,10 +44,20 @@ own_intervals <- function(request, type) {
       is_predicted <- !intervals$type[1] %in% c("direct", "synthetic", "level2")
       levels <- target_levels(engine, fit, fitted$targets, if (is_predicted) tables[[1]])
       doubts <- survey_doubts(fit, fitted$targets, request, levels)
+      first <- fit
     }
   }
   judged <- list(base = cv_bases(model$spec, targets, levels$estimate), doubts = doubts)
-  interval_result(model$spec, targets, intervals, tables, options$level, boots, judged)
+  interval_result(first, targets, intervals, tables, options, boots, judged)
+}
+
+compared_intervals <- function(model, request) {
+  intervals <- model$settings$intervals
+  if (!is.null(model$boot$targets$census$kept) && !"intervals" %in% request$given) {
+    # Other estimators would need the census.
+    intervals <- sub(":.*", "", intervals)
+  }
+  parse_intervals(intervals, model$settings$method, model$spec)
 }
 
 # How the engine is to make intervals. What a verb has no argument for is as in pb_interval().

@@ -3,6 +3,7 @@
 
 .onLoad <- function(libname, pkgname) {
   register_kinds()
+  loaded$version <- getNamespaceVersion(pkgname)[[1]]
   for (class in c("pb_intervals", "pb_coverage", "pb_ranks", "pb_tests")) {
     register_s4_class(class, "tbl_df", "tibble")
   }
@@ -34,8 +35,21 @@ without_map_class <- function(x) {
   part <- NextMethod()
   if (is.data.frame(part)) {
     attr(part, "contrasts") <- if ("contrast" %in% names(part)) attr(part, "contrasts")
+    attr(part, "origin") <- if (has_result_numbers(part)) attr(part, "origin")
   }
   part
+}
+
+# A plain table has no origin.
+#' @method as.data.frame pb_intervals
+#' @export
+as.data.frame.pb_intervals <- function(x, ...) {
+  without_origin(NextMethod())
+}
+
+#' @exportS3Method tibble::as_tibble
+as_tibble.pb_intervals <- function(x, ...) {
+  without_origin(NextMethod())
 }
 
 # sf puts its own class first in any subset, but some of a map's rows are still a map.
@@ -56,12 +70,18 @@ vec_ptype2.pb_map.pb_map <- function(x, y, ...) {
 # merge() and drop_na() would give a plain table, which has no plot.
 with_class_of <- function(result, table) {
   classes <- intersect(class(result), c("pb_intervals", "pb_ranks", "pb_tests"))
-  structure(table, class = union(c(intersect(class(table), "sf"), classes), class(table)))
+  class(table) <- union(c(intersect(class(table), "sf"), classes), class(table))
+  with_origin(table, origin_of(result))
 }
 
 #' @export
 merge.pb_intervals <- function(x, y, ...) {
   with_class_of(x, NextMethod())
+}
+
+#' @export
+merge.pb_map <- function(x, y, ...) {
+  with_origin(NextMethod(), origin_of(x))
 }
 
 #' @export

@@ -30,7 +30,7 @@ compared for each response.}
 
 \item{...}{Must be empty: later arguments are given by their full names.}
 
-\item{data}{The survey design of an area-level fit, if it cannot be found by its name.}
+\item{data}{The survey design of an area-level fit, if it is not among your variables.}
 
 \item{newdata}{A data frame of rows to predict, in place of those of \code{data}.}
 
@@ -95,11 +95,12 @@ models of any family or level with each other and with the direct estimates.
 
 \code{rmse} estimates the root mean squared error of the estimates from the whole sample, averaged
 over the areas that can be scored. Each refit lacks a tenth of the sample. So \code{rmse} is a little
-too high, by about 5\% at most. \code{vignette("validation")} has the formula and the evidence.
+too high: by up to 5\%, or 10\% where areas have two or three units. \code{vignette("validation")} has the formula and the evidence.
 
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
 models suffer much less. If a design has no \code{fpc}, then \code{pop_size} or a census gives it one.
+Covariates and benchmarks must not come from the same survey, since they are not split.
 
 Validation can choose between models. It can seldom show that intervals have their stated
 coverage, because the interval for \code{rmse} is usually wide.
@@ -119,9 +120,9 @@ An area with no sample cannot be scored. Neither can one with a single unit or c
 stays in every fit. An area with no events is scored as any other. If a model cannot be refitted
 to a split, that split is left out for all the models. The printout counts all of these.
 
-An area-level fit does not hold the design that it was made from. The design is looked up by its
-name in the fit's call, or you can give it as \code{data}. Without it, the table of direct estimates
-is split, with a message.
+An area-level fit does not hold the design that it was made from. So the design is sought among
+your variables, and is used if it gives the fit's direct estimates and variances. You can also
+give it as \code{data}. Without it, the table of direct estimates is split, with a message.
 }
 
 \section{Models of different kinds}{
