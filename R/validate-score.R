@@ -30,7 +30,9 @@ gather_refits <- function(entry, outcomes, name, is_used, reference) {
   refits
 }
 
-# Each target's squared error. Its estimates are regressed on its shifts, with one intercept for the
+# Each target's squared error, and its squared distance from its direct estimate.
+#
+# Its estimates are regressed on its shifts, with one intercept for the
 # splits that reduced its sample and one for the others. The first is its estimate at the whole
 # sample's direct estimate, and the residual variance is what the other areas' samples add to it.
 squared_errors <- function(refits, direct, variance) {
@@ -56,26 +58,29 @@ squared_errors <- function(refits, direct, variance) {
   df <- rowSums(is_known) - 1 - squares / information - (rowSums(is_other) > 0)
   residual <- rowSums((t - slope * e)^2 + about_mean(refits$estimate, is_other)^2) / pmax(df, 1)
   leverage <- 1 / rowSums(is_own) + shift^2 / information
-  errors <- (level - direct)^2 + (1 - leverage) * residual - (1 - 2 * slope) * variance
-  replace(errors, rowSums(is_own) < 2, NA)
+  distances <- (level - direct)^2 + (1 - leverage) * residual
+  distances[rowSums(is_own) < 2] <- NA
+  list(distances = distances, errors = distances - (1 - 2 * slope) * variance)
 }
 
 score_refits <- function(refits, sample, counts) {
-  direct <- c(sample$direct)
-  variance <- c(sample$variance)
-  errors <- cbind(vapply(refits, squared_errors, direct, direct, variance), direct = variance)
-  claims <- lapply(refits, function(own) rowMeans(own$se^2, na.rm = TRUE))
-  claims <- cbind(do.call(cbind, claims), direct = variance)
   warn_of_missing_estimates(refits, sample)
   part <- c(col(sample$direct))
   of_part <- function(at) {
-    rows <- which(part == at & stats::complete.cases(errors))
-    status <- sample$status
-    status[status == "scored" & !stats::complete.cases(errors[part == at, ])] <- "lost"
-    is_rate <- all(sample$y[, at] >= 0 & sample$y[, at] <= sample$base, na.rm = TRUE)
-    eventless <- sum(direct[rows] == 0 & variance[rows] == 0) * (is_rate || sample$form == "counts")
-    own <- c(table(factor(status, c("unsampled", "single", "lost"))), eventless = eventless)
-    error_table(errors[rows, , drop = FALSE], claims[rows, , drop = FALSE], c(counts, own))
+    direct <- sample$direct[, at]
+    variance <- sample$variance[, at]
+    scores <- lapply(refits, function(own) {
+      own <- lapply(own, take_rows, part == at)
+      c(squared_errors(own, direct, variance), list(claims = rowMeans(own$se^2, na.rm = TRUE)))
+    })
+    scores$direct <- list(distances = 0 * variance, errors = variance, claims = variance)
+    fields <- stats::setNames(nm = names(scores$direct))
+    scores <- lapply(fields, function(field) vapply(scores, `[[`, direct, field))
+    is_scored <- stats::complete.cases(scores$errors)
+    status <- replace(sample$status, sample$status == "scored" & !is_scored, "lost")
+    own <- c(table(factor(status, c("unsampled", "single", "lost"))))
+    eventless <- sum(is_scored & direct == 0 & variance == 0)
+    error_table(lapply(scores, take_rows, is_scored), c(counts, own, eventless = eventless))
   }
   tables <- lapply(seq_len(max(part)), of_part)
   if (is.null(sample$parts)) {
@@ -98,15 +103,19 @@ warn_of_missing_estimates <- function(refits, sample) {
   }
 }
 
-# The areas are taken as independent, so the limits and the tests are Student's.
-error_table <- function(errors, claims, counts) {
+# The areas are taken as independent, so the tests are Student's.
+error_table <- function(scores, counts) {
+  errors <- scores$errors
   count <- nrow(errors)
   if (count < 3) {
     stop_pbsae("validation", "Fewer than 3 targets have an estimate from every model.")
   }
   mse <- colMeans(errors)
   standard_errors <- function(x) apply(x, 2, stats::sd) / sqrt(count)
-  margin <- stats::qt(0.975, count - 1) * standard_errors(errors)
+  # A mean of squares is skewed, so the limits are those of a chi-square, by Satterthwaite's rule.
+  size <- pmax(colMeans(scores$distances), mse)
+  df <- pmin(2 * (size / standard_errors(errors))^2, 1e15, na.rm = TRUE)
+  limit <- function(p) mse + size * (df / stats::qchisq(p, df) - 1)
   best <- which.min(mse)
   excess <- errors - errors[, best]
   # Models that differ only by rounding are equal.
@@ -116,9 +125,9 @@ error_table <- function(errors, claims, counts) {
   columns <- list(
     model = names(mse),
     rmse = root(mse),
-    rmse_lower = root(mse - margin),
-    rmse_upper = root(mse + margin),
-    claimed = no_nan(root(colMeans(claims))),
+    rmse_lower = root(limit(0.975)),
+    rmse_upper = root(limit(0.025)),
+    claimed = no_nan(root(colMeans(scores$claims))),
     p_worse = unname(replace(replace(p, is.nan(p), 0.5), best, NA)),
     scored = rep(count, length(mse))
   )

@@ -151,11 +151,17 @@ validation_studies <- list(
       validation_study(wide_validation(wide_populations[[population]]()), runs)
     })
   },
-  validation_means = function(runs = 50) {
-    populations <- c("schools", "chemistry", "log_earnings")
-    over(sample = names(mean_validations), population = populations, function(population, sample) {
+  validation_means = function(runs = c(table = 200, small_units = 200, clusters = 60)) {
+    each <- function(population, sample, runs) {
       validation_study(mean_validations[[sample]](mean_populations[[population]]()), runs)
-    })
+    }
+    populations <- c("schools", "chemistry", "log_earnings")
+    rbind(
+      over(sample = names(runs), population = populations, function(population, sample) {
+        each(population, sample, runs[[sample]])
+      }),
+      over(sample = "replicates", population = "schools", function(...) each(..., runs = 30))
+    )
   },
   validation_poverty = function(runs = 30) {
     over(census = c("austria", "consumption"), function(census) {

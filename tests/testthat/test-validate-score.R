@@ -1,6 +1,6 @@
 # What pb_validate() estimates, against formulas and known truths.
 
-test_that("a linear estimator of a table gets Stein's exact error, and its t interval", {
+test_that("a linear estimator of a table gets Stein's exact error, and Satterthwaite's limits", {
   areas <- transform(made_areas(), area = id)
   fit <- pb_fit(y ~ x, areas, D = v, area = area)
   directs <- function(d) stats::setNames(d$y, d$area)
@@ -9,7 +9,9 @@ test_that("a linear estimator of a table gets Stein's exact error, and its t int
   each <- (0.6 * (areas$y - 10))^2 - 0.2 * areas$v
   expect_equal(found$model, c("fit", "part", "all", "direct"))
   expect_equal(found$rmse[2:4]^2, c(mean(each), mean(areas$v), mean(areas$v)))
-  expect_equal(c(found$rmse_lower[2], found$rmse_upper[2])^2, c(stats::t.test(each)$conf.int))
+  df <- 2 * 20 * mean(areas$v)^2 / stats::var(areas$v)
+  limits <- mean(areas$v) * df / stats::qchisq(c(0.975, 0.025), df)
+  expect_equal(c(found$rmse_lower[4], found$rmse_upper[4])^2, limits)
   expect_equal(found$claimed[2:4], c(NA, NA, sqrt(mean(areas$v))))
 
   poor <- pb_fit(y ~ 0 + x, areas, D = v, area = area)
