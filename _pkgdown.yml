@@ -15,7 +15,7 @@ reference:
   - title: The whole distribution
     contents: [pb_boot, pb_test, pb_rank]
   - title: Checking
-    contents: [survey_checks, pb_diagnose, pb_validate, pb_table, pb_report, pb_coverage, summary.pb_fit, plots]
+    contents: [survey_checks, pb_diagnose, pb_validate, pb_table, pb_report, summary.pb_intervals, pb_coverage, summary.pb_fit, plots]
   - title: Models
     contents: [pb_fit, responses, ratio, parts, many, neighbours, estimated, rates, pb_model, pb_variances, pb_fit-methods, tidy.pb_fit]
   - title: Choosing a model

@@ -23,7 +23,7 @@ true_parameters <- function(engine, model, request, targets) {
     "rate"[is_planned_rate]
   )
   psi <- stats::setNames(numeric(length(names)), names)
-  beta <- numeric(ncol(spec$x))
+  beta <- NULL
   needs_beta <- request$conditional || is_curved(spec, targets)
   if (is_planned_rate) {
     beta <- planned_coefficients(spec, truth[names(truth) == "rate"])
@@ -38,7 +38,22 @@ true_parameters <- function(engine, model, request, targets) {
   }
   psi[names(truth)] <- truth
   check_truth_values(psi, spec)
-  list(psi = psi, beta = beta)
+  list(psi = psi, beta = beta %||% coefficients_at(spec, psi))
+}
+
+# A linear model whose variances are all given is not fitted, but its CVs need its level. With a
+# variance of 0 and an exact area there is no GLS.
+coefficients_at <- function(spec, psi) {
+  if (is.null(spec$response$y)) {
+    return(numeric(ncol(spec$x)))
+  }
+  engine <- new_engine(1)
+  load_engine(engine, spec)
+  beta <- run_task(engine, "summary", list(parameters = psi))$beta
+  if (all(is.finite(beta))) {
+    return(beta)
+  }
+  qr.coef(qr(spec$x[spec$observed, , drop = FALSE]), engine_response(spec))
 }
 
 # The covariates have no effect, and an area with no random effect has this `rate`.

@@ -155,7 +155,7 @@ pb_coverage <- function(
     estimator <- new_estimator(spec, group$method, model$settings$floor, group$resamples)
     list(types = group$types, estimator = estimator)
   })
-  world <- with_fitted_level(true_world(engine, model, request, targets), spec)
+  world <- true_world(engine, model, request, targets)
   engine$spec <- spec
   engine$targets <- targets
   arguments <- c(
@@ -176,21 +176,6 @@ pb_coverage <- function(
   }
   sums$runs <- runs - sums$failed_runs
   coverage_result(spec, targets, intervals, groups, sums, options, world$psi)
-}
-
-# Where `truth` has every variance, a linear model is not fitted, and its coefficients are left at
-# 0. A CV needs them, so they are the GLS estimates at those variances.
-with_fitted_level <- function(world, spec) {
-  if (!is.null(spec$response$y) && all(world$beta == 0)) {
-    engine <- new_engine(1)
-    load_engine(engine, spec)
-    world$beta <- run_task(engine, "summary", list(parameters = world$psi))$beta
-    # With a variance of 0 and an exact area there is no GLS.
-    if (!all(is.finite(world$beta))) {
-      world$beta <- qr.coef(qr(spec$x[spec$observed, , drop = FALSE]), engine_response(spec))
-    }
-  }
-  world
 }
 
 # A planned survey of means is drawn around its offset.

@@ -112,7 +112,10 @@ pb_validate <- function(
   }
   request <- read_request(skip = c("models", "seed"))
   if (request$splits < least_splits) {
-    inform_pbsae("splits", "An error needs {least_splits} splits or more, so that many are made.")
+    inform_pbsae(
+      "validation",
+      "An error needs {least_splits} splits or more, so that many are made."
+    )
   }
   count <- max(request$splits, least_splits)
   entries <- each_said_once(read_entries(models, arguments, frame))

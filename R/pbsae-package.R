@@ -19,13 +19,13 @@
 #'
 #' * **Errors:** `argument`, `data`, `codes`, `formula`, `unsupported`, `unidentifiable`,
 #'   `contrast`, `benchmark`, `indicator`, `comparison`, `too_large`, `convergence`, `numerical`,
-#'   `worker`, `format`, `internal`.
+#'   `validation`, `worker`, `format`, `internal`.
 #' * **Warnings:** `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`,
 #'   `benchmark`, `census`, `bounded`, `comparison`, `contrast`, `dropped`, `indicator`, `search`,
-#'   `sized`, `survey`, `unused`, `failed`.
+#'   `sized`, `survey`, `unused`, `failed`, `validation`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
 #'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
-#'   `census`, `targets`, `covariates`, `contrast`, `neighbours`, `outlier`, `truth`.
+#'   `census`, `targets`, `covariates`, `contrast`, `neighbours`, `outlier`, `truth`, `validation`.
 #'
 #' An argument that cannot take effect is an error. The exception is a setting for a step that the
 #' call does not run, such as `B` for an interval that needs no replicates. That gives a

@@ -35,9 +35,3 @@ autoplot.pb_validation <- function(object, ...) {
     list(if (any(data$part != "")) ggplot2::facet_wrap(~part, scales = "free_x")) +
     ggplot2::labs(x = "Root mean squared error, with its 95% interval", y = NULL)
 }
-
-#' @rdname plots
-#' @export
-plot.pb_validation <- function(x, ...) {
-  draw_plot(x, ...)
-}

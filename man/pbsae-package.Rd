@@ -6,7 +6,7 @@
 \alias{pbsae-package}
 \title{pbsae: Parametric Bootstrap Prediction Intervals for Small Areas}
 \description{
-Prediction intervals for small areas and other mixed effects by the parametric bootstrap of Chatterjee, Lahiri and Li (2008) \doi{10.1214/07-AOS512}, beside the usual intervals from the mean squared prediction error. Starts from a survey design or a table of estimates, and allows for sampling variances that are themselves estimated. Covers Fay-Herriot, nested-error, longitudinal, crossed, spatial and temporal linear mixed models, binomial and Poisson counts, and poverty indicators from a survey and a census. Offers benchmarks, contrasts, simultaneous intervals, ranks, tests, calibration, model checks, tables and maps, and simulates the coverage of each interval on the user's own design. The engine is written in 'Rust'.
+Prediction intervals for small areas and other mixed effects by the parametric bootstrap of Chatterjee, Lahiri and Li (2008) \doi{10.1214/07-AOS512}, beside the usual intervals from the mean squared prediction error. Starts from a survey design or a table of estimates, and allows for sampling variances that are themselves estimated. Covers Fay-Herriot, nested-error, longitudinal, crossed, spatial and temporal linear mixed models, binomial and Poisson counts, and poverty indicators from a survey and a census. Offers benchmarks, contrasts, simultaneous intervals, ranks, tests, calibration, model checks, tables, maps and a quality report. Validates models on the user's own sample, and simulates the coverage of each interval on the user's own design. The engine is written in 'Rust'.
 }
 \section{Options}{
 
@@ -34,13 +34,13 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \itemize{
 \item \strong{Errors:} \code{argument}, \code{data}, \code{codes}, \code{formula}, \code{unsupported}, \code{unidentifiable},
 \code{contrast}, \code{benchmark}, \code{indicator}, \code{comparison}, \code{too_large}, \code{convergence}, \code{numerical},
-\code{worker}, \code{format}, \code{internal}.
+\code{validation}, \code{worker}, \code{format}, \code{internal}.
 \item \strong{Warnings:} \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets},
 \code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{contrast}, \code{dropped}, \code{indicator}, \code{search},
-\code{sized}, \code{survey}, \code{unused}, \code{failed}.
+\code{sized}, \code{survey}, \code{unused}, \code{failed}, \code{validation}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
 \code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
-\code{census}, \code{targets}, \code{covariates}, \code{contrast}, \code{neighbours}, \code{outlier}, \code{truth}.
+\code{census}, \code{targets}, \code{covariates}, \code{contrast}, \code{neighbours}, \code{outlier}, \code{truth}, \code{validation}.
 }
 
 An argument that cannot take effect is an error. The exception is a setting for a step that the

@@ -11,7 +11,6 @@
 \alias{autoplot.pb_ranks}
 \alias{autoplot.pb_tests}
 \alias{autoplot.pb_validation}
-\alias{plot.pb_validation}
 \alias{plots}
 \alias{plot.pb_intervals}
 \alias{plot.pb_fit}
@@ -20,6 +19,7 @@
 \alias{plot.pb_diagnosis}
 \alias{plot.pb_ranks}
 \alias{plot.pb_tests}
+\alias{plot.pb_validation}
 \title{Plots}
 \usage{
 autoplot.pb_fit(object, ..., labels = NULL)
@@ -46,8 +46,6 @@ autoplot.pb_tests(object, ..., labels = NULL, map = NULL, significance = 0.05)
 
 autoplot.pb_validation(object, ...)
 
-\method{plot}{pb_validation}(x, ...)
-
 \method{plot}{pb_intervals}(x, ...)
 
 \method{plot}{pb_fit}(x, ...)
@@ -61,6 +59,8 @@ autoplot.pb_validation(object, ...)
 \method{plot}{pb_ranks}(x, ...)
 
 \method{plot}{pb_tests}(x, ...)
+
+\method{plot}{pb_validation}(x, ...)
 }
 \arguments{
 \item{object, x}{A result of \code{\link[=pb_interval]{pb_interval()}}, \code{\link[=mspe_interval]{mspe_interval()}}, \code{\link[=pb_compare]{pb_compare()}}, \code{\link[=pb_rank]{pb_rank()}},
@@ -116,6 +116,8 @@ and the nonlinear parts of \code{many()} are added and averaged over those rows.
 \item \strong{A \code{\link[=pb_diagnose]{pb_diagnose()}} result} gives each check's p-value, coloured by its verdict. Checks are
 grouped by how a failure would affect the intervals. A check with no p-value has its verdict in
 words.
+\item \strong{A \code{\link[=pb_validate]{pb_validate()}} result} gives each model's \code{rmse} with its interval, coloured by whether it
+is worse than the best. A cross marks the error that the model claims.
 \item \strong{A \code{pb_boot}} gives a histogram of one target's pivot,
 \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, with the standard normal density. The pivot is a
 replicate's prediction error, divided by its estimated standard deviation.
