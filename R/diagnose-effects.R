@@ -39,7 +39,7 @@ allowances <- function(spec, targets) {
   each <- function(checks, text) stats::setNames(rep(text, length(checks)), checks)
   of_units <- grep("^unit_", names(check_effects), value = TRUE)
   left <- c(of_units, "moran", "influence", "dispersion", "closeness")
-  corrected <- "With a census, the survey corrects each area for what the model misses."
+  corrected <- "With a census, the survey corrects each area for the model's bias."
   c(
     if (is_default || isTRUE(targets$census$is_empirical)) {
       each(of_units, "Empirical errors follow the survey's own.")

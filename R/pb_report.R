@@ -134,7 +134,7 @@ report_format <- function(file) {
 check_report_parts <- function(map, validation, checks, title) {
   is_valid <- c(
     map = is.null(map) || isFALSE(map) || inherits(map, "sf"),
-    validation = is.null(validation) || inherits(validation, "pb_validation"),
+    validation = is.null(validation) || is_validation(validation),
     checks = is.null(checks) || isFALSE(checks) || is_diagnosis(checks),
     title = rlang::is_string(title) && nzchar(trimws(title))
   )
@@ -147,6 +147,10 @@ check_report_parts <- function(map, validation, checks, title) {
   for (name in names(which(!is_valid))) {
     refuse_argument(name, get(name), wanted[[name]])
   }
+}
+
+is_validation <- function(x) {
+  inherits(x, "pb_validation") && all(validation_columns %in% names(x)) && nrow(x) > 0
 }
 
 is_diagnosis <- function(checks) {

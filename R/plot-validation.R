@@ -6,7 +6,7 @@ autoplot.pb_validation <- function(object, ...) {
   check_dots(...)
   check_plot_columns(object, validation_columns)
   data <- data.frame(as.list(object)[validation_columns])
-  data$part <- part_labels(object[intersect(part_columns, names(object))], nrow(data))
+  data$part <- validated_parts(object)
   data$model <- factor(data$model, rev(unique(data$model)))
   verdicts <- c("Best", "Not shown to be worse", "Worse than the best")
   data$verdict <- factor(

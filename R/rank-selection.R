@@ -59,7 +59,11 @@ selection_text <- function(own) {
 
 #' @export
 print.pb_ranks <- function(x, ...) {
-  NextMethod()
+  if (nrow(x) == 0 || !all(c("rank", "rank_lower", "rank_upper") %in% names(x))) {
+    NextMethod()
+  } else {
+    print_result(x, c("level", "method"), c("level", "method"), ...)
+  }
   writeLines(strwrap(vapply(selections(x), selection_text, ""), getOption("width"), exdent = 2))
   invisible(x)
 }

@@ -77,7 +77,9 @@ validation_section <- function(validation, folder) {
   if (is.null(validation)) {
     return("No validation on held-out data is part of this report.")
   }
+  parts <- validated_parts(validation)
   columns <- list(
+    Estimates = as.character(parts),
     Model = as.character(validation$model),
     RMSE = rounded(validation$rmse),
     Lower = rounded(validation$rmse_lower),
@@ -85,17 +87,18 @@ validation_section <- function(validation, folder) {
     Claimed = rounded(validation$claimed),
     `p-value` = p_text(validation$p_worse)
   )
+  columns$Estimates <- if (any(parts != "")) columns$Estimates
   md_blocks(
-    "The sample was split. Each model was fitted to one part, and scored on the part held out.",
+    "Each model was refitted to parts of the sample, and scored against what was held out.",
     md_list(md_text(validation_verdict(validation))),
-    md_table(columns, seq_along(columns) > 1),
+    md_table(columns, !names(columns) %in% c("Estimates", "Model")),
     md_paragraph(
       "RMSE is the root mean squared error, with the lower and upper limits of its interval.",
       "Claimed is the root mean square of the model's own standard errors.",
       "A small p-value shows that a model is worse than the best."
     ),
     if (can_plot()) {
-      height <- 1.6 + 0.35 * nrow(validation)
+      height <- min(most_height, 1.6 + 0.3 * nrow(validation))
       md_figure(ggplot2::autoplot(validation), folder, "The errors in the validation.", height)
     }
   )

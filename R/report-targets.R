@@ -55,12 +55,12 @@ census_sentences <- function(census) {
     if (!is.null(census$threshold)) sprintf("The threshold is %s.", md_text(census$threshold)),
     if (census$has_weights) "Each unit is weighted by its number of people.",
     if (census$is_empirical) {
-      "Predicted errors are drawn from the survey's own residuals, and not from the normal law."
+      "Predicted errors are drawn from the survey's own residuals, and not from a normal distribution."
     },
     if (census$is_checked) {
       c(
-        "What the model misses in an area's own sample also moves its estimate towards the direct",
-        "one, and lengthens its interval."
+        "The model's bias in each area is estimated from the area's own sample. That moves the",
+        "estimate towards the direct one, and lengthens its interval."
       )
     }
   )

@@ -92,7 +92,7 @@ check_rma <- function(object, request) {
     inform_pbsae(
       "imported",
       "The fit's {.code test = \"{object$test}\"} does not carry over. Bootstrap intervals allow \\
-      for the estimated variance in their own way, and the others use the normal law."
+      for the estimated variance in their own way, and the others use normal quantiles."
     )
   }
 }

@@ -46,6 +46,9 @@ own_arguments <- function(spec, arguments, all) {
   if (!has_units(spec) && any(vapply(all, has_units, TRUE))) {
     arguments[census_arguments] <- NULL
   }
+  if (!is.null(arguments[["pop_size"]])) {
+    attr(arguments$pop_size, "is_shared") <- TRUE
+  }
   if (!is_area_level(spec)) {
     return(with_default_by(arguments, spec))
   }
@@ -54,9 +57,6 @@ own_arguments <- function(spec, arguments, all) {
   is_of_units <- length(areas) > 0 && anyDuplicated(distinct_rows(areas)$index) > 0
   if (is_of_units && !all(vapply(all, is_area_level, TRUE))) {
     arguments[c("newdata", "pop_size")] <- NULL
-  }
-  if (!is.null(arguments[["pop_size"]])) {
-    attr(arguments$pop_size, "is_shared") <- TRUE
   }
   arguments
 }

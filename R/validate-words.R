@@ -32,16 +32,19 @@ short_p <- function(p) {
   ifelse(p < 0.001, "< 0.001", sprintf(ifelse(p < 0.1, "%.3f", "%.2f"), p))
 }
 
+validated_parts <- function(table) {
+  part_labels(as.list(table)[intersect(part_columns, names(table))], nrow(table))
+}
+
 # Plain sentences. They come from the rows that `x` has, so they hold for any part of it.
 validation_verdict <- function(x) {
-  labels <- function(table) part_labels(table[intersect(part_columns, names(table))], nrow(table))
   counts <- attr(x, "counts")
   of_part <- function(rows, label) {
-    own <- if (!is.null(counts)) counts[labels(counts) == label, ]
+    own <- if (!is.null(counts)) counts[validated_parts(counts) == label, ]
     text <- c(against_best(rows), claims_in_doubt(rows), scored_areas(rows$scored[1], own))
     if (nzchar(label)) paste0(label, ": ", paste(text, collapse = " ")) else text
   }
-  parts <- split(as.data.frame(x), labels(x))
+  parts <- split(as.data.frame(x), validated_parts(x))
   c(
     unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
     paste(

@@ -132,3 +132,20 @@ test_that("every model gives totals, comparisons by formula, and the survey's ow
     expect_equal(met$estimate, figures[[2]], label = name)
   }
 })
+
+test_that("every model is validated against the direct estimates that its own results show", {
+  skip_on_cran()
+  for (name in names(models)) {
+    fit <- models[[name]][[1]]
+    arguments <- models[[name]][[2]]
+    found <- do.call(validate, c(list(fit), arguments, splits = 5))
+    expect_equal(found$scored, c(24, 24), label = name)
+    expect_true(all(found$rmse <= found$rmse_upper & found$rmse_upper > 0), label = name)
+    if (!supports(fit$spec$kind, "populations")) {
+      arguments$pop_size <- NULL
+    }
+    shown <- quietly(do.call(mspe_interval, c(list(fit, type = "cox"), arguments)))
+    # The results' variances are smoothed, or have no finite population correction.
+    expect_close(found$rmse[2], sqrt(mean(shown$direct_se^2)), 0.2)
+  }
+})

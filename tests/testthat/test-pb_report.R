@@ -143,6 +143,16 @@ test_that("bad arguments are refused by name", {
   expect_refusal(pb_report(result, file, template = file), "argument", "template")
 })
 
+test_that("a validation's conclusions and figures are reported, for each response", {
+  skip_without_pandoc()
+  areas <- transform(made_areas(), z = y + x)
+  fits <- quietly(pb_fit(c(y, z) ~ x, areas, D = v, area = id))
+  validation <- validate(list(`<b>new|$` = fits))
+  text <- report_text(mspe_interval(fits), validation = validation)
+  expect_says(text, validation_verdict(validation))
+  expect_match(text, paste0("z +<b>new[|][$] +", rounded(validation$rmse[3])))
+})
+
 test_that("a machine with no Pandoc gets a clear error", {
   skip_on_cran()
   lapply(c("callr", "rmarkdown"), skip_if_not_installed)
