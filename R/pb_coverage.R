@@ -71,7 +71,7 @@
 #'     For a target near 0, such as a small difference, it is unstable: use `rmse` instead.
 #'
 #'   `summary()` gives a tibble with one row for each interval and response: the mean, least and
-#'   greatest coverage over the targets, and the mean length.
+#'   greatest coverage over the targets, and the means of `length`, `bias`, `rmse` and `cv`.
 #' @seealso `vignette("coverage")`, `vignette("planning")`, and [autoplot.pb_coverage()].
 #' @examples
 #' # The paper's design, before any data exist
@@ -297,7 +297,12 @@ summary.pb_coverage <- function(object, ...) {
     min_coverage = over_targets(object$coverage, min),
     max_coverage = over_targets(object$coverage, max),
     length = over_targets(object$length, mean),
-    joint_coverage = object[["joint_coverage"]][first]
+    joint_coverage = object[["joint_coverage"]][first],
+    !!!lapply(
+      as.list(object)[intersect(c("bias", "rmse", "cv"), names(object))],
+      over_targets,
+      mean
+    )
   )
 }
 

@@ -108,12 +108,13 @@
 pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499, seed = NULL) {
   check_dots(...)
   if (inherits(fit, "pb_responses")) {
-    return(for_each_response("pb_diagnose", fit))
+    checks <- for_each_response("pb_diagnose", fit)
+    return(with_models(checks, list(fit)))
   }
   if (has_parts(list(formula = fit))) {
     seed <- seed %||% fit[["seed"]]
     parts <- fit[["fit"]] %||% fit
-    return(ask_parts(
+    checks <- ask_parts(
       parts,
       pb_diagnose,
       by = {{ by }},
@@ -121,7 +122,8 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
       W = W,
       B = B,
       seed = seed
-    ))
+    )
+    return(with_models(checks, list(parts)))
   }
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
@@ -154,7 +156,13 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   columns <- c(list(check = names), do.call(Map, c(c, rows, unname(others))))
   # Nothing is allowed for in estimates that the survey contradicts.
   columns <- with_effects(columns, if (is.null(others$level)) allowances(fit$spec, boot$targets))
-  tibble::new_tibble(columns, B = nrow(simulated), nrow = length(names), class = "pb_diagnosis")
+  checks <- tibble::new_tibble(
+    columns,
+    B = nrow(simulated),
+    nrow = length(names),
+    class = "pb_diagnosis"
+  )
+  with_models(checks, list(fit))
 }
 
 # A check is doubtful at this p-value or less.

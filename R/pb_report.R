@@ -11,7 +11,7 @@
 #' | --- | --- |
 #' | `title`, `overview` | the title, and the main findings in a few lines |
 #' | `method` | your model in words and one equation, its targets and its intervals |
-#' | `sample` | the sample and its design |
+#' | `sample` | the sample, its design, and any rows that were left out |
 #' | `gain` | the gain over the direct estimates, as in [summary.pb_intervals()] |
 #' | `checks` | the rows' doubts (see [survey_checks]), and the checks of [pb_diagnose()] |
 #' | `validation` | the conclusions, table and plot of `validation` |
@@ -51,7 +51,8 @@
 #'   that name is replaced.
 #' @param map An sf table of the areas, which is matched to the result by name, as in [plots].
 #'   `NULL` uses the result's own shapes if it has any, and `FALSE` gives charts.
-#' @param validation `NULL`, or a result of [pb_validate()].
+#' @param validation `NULL`, or a result of [pb_validate()]. The report says which of its fits made
+#'   `x`, and warns if none did.
 #' @param ... Must be empty.
 #' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499
 #'   times. Or give a result of [pb_diagnose()] for the same model: that is the way to choose its
@@ -160,23 +161,38 @@ is_diagnosis <- function(checks) {
 report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   result <- reported_result(x)
   table <- flagged_table(result, cv_limits)
-  drawn <- with_warnings(list(
-    figures = figures_section(result, map, folder),
-    checks = report_checks(x, checks),
-    validation = validation_section(validation, folder)
-  ))
   origin <- origin_of(result)
   status <- rows_status(result)
   each <- if (!is.null(trusted_origin(result))) shown_origins(result)
+  if (is.data.frame(checks) && identical(models_among(checks, each), FALSE)) {
+    stop_pbsae(
+      "argument",
+      "{.arg checks} are those of another model or another sample than {.arg x}.",
+      i = "Give {.fn pb_diagnose} the fit or the bootstrap that made {.arg x}."
+    )
+  }
+  drawn <- with_warnings(list(
+    figures = figures_section(result, map, folder),
+    checks = report_checks(x, checks),
+    validation = validation_section(validation, each, folder)
+  ))
   summary <- summarise_result(result, table)
-  warnings <- unique(c(if (!is.null(origin)) warning_table(origin)$text, drawn$warnings))
+  listed <- if (!is.null(origin)) warning_table(origin, each)
+  warnings <- unique(c(listed$text, drawn$warnings))
   sections <- list(
-    overview = overview_section(summary, each, status, drawn$value$checks, length(warnings)),
+    overview = overview_section(
+      summary,
+      each,
+      status,
+      drawn$value$checks,
+      length(warnings),
+      validation
+    ),
     method = method_section(each, table, status),
     sample = sample_section(each, table),
-    gain = gain_section(table),
+    gain = gain_section(table, each),
     checks = checks_section(table, drawn$value$checks, "doubt" %in% names(result)),
-    warnings = warnings_section(origin, status, drawn$warnings),
+    warnings = warnings_section(origin, listed, status, drawn$warnings),
     table = table_section(table, cv_limits),
     parameters = parameters_section(each),
     call = call_section(summary, origin, status)

@@ -12,7 +12,8 @@
 #' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
 #' the design overstates those variances, every model's `rmse` is too low. Differences between
 #' models suffer much less. If a design has no `fpc`, then `pop_size` or a census gives it one.
-#' Covariates and benchmarks must not come from the same survey, since they are not split.
+#' Covariates and a `benchmark`'s figures must not come from the same survey, since they are not
+#' split. A benchmark that is a formula is computed again in each split.
 #'
 #' Validation can choose between models. It can seldom show that intervals have their stated
 #' coverage, because the interval for `rmse` is usually wide.
@@ -42,13 +43,17 @@
 #'
 #' @section Functions:
 #' A function lets a search for covariates, or another package's method, compete on equal terms. It
-#' is called once for each split, with the reduced sample in the form of the first fit's data: a
-#' survey design, or a data frame. It must return a data frame with the areas' identifiers and
-#' `estimate`, and with `se` if it has one. Any result of [mspe_interval()] will do.
+#' is called once for each split, with the reduced sample. That is a survey design if the first fit
+#' was given one, and otherwise a plain data frame, also for a `svyby()` table. It must return a data
+#' frame with the areas' identifiers and `estimate`, and with `se` if it has one. The target
+#' arguments are not passed to it, so it must make the same targets itself. A result of
+#' [mspe_interval()] will do, but note that its default `method` is not that of [pb_fit()].
 #'
 #' The function must take the survey's responses only from its argument. In a table, the columns
 #' that are reduced are those that hold the first fit's response, counts, trials, exposures or
-#' variances, or a multiple of its standard errors. Compute any other such column in the function.
+#' variances, or a multiple of its standard errors. Other columns that were made from the response,
+#' such as its log, still hold the whole sample. Compute those inside the function, or it will seem
+#' far better than it is.
 #'
 #' @inheritParams pb_interval
 #' @param models A named list. The first is a `pb_fit`. The others are fits to the same sample, or
@@ -68,6 +73,9 @@
 #'   of [mspe_interval()];
 #' * `p_worse`: the one-sided p-value of a paired t test that the model is worse than the best, or
 #'   `NA` for the best. It is not adjusted for the number of models;
+#' * `weighted_rmse`: as `rmse`, but areas with larger samples count more. That makes differences
+#'   far clearer, so the best model and `p_worse` go by this column. Where two models are close,
+#'   `rmse` may put them in the other order;
 #' * `scored` (integer): the number of areas that were scored.
 #'
 #' `print()` gives the conclusions in words, and `plot()` shows the intervals. Under a
@@ -119,7 +127,7 @@ pb_validate <- function(
   }
   count <- max(request$splits, least_splits)
   entries <- each_said_once(read_entries(models, arguments, frame))
-  validate_entries(entries, count, arguments$seed)
+  with_models(validate_entries(entries, count, arguments$seed), models)
 }
 
 # With fewer, an area's slope has no finite variance to speak of: see validate-score.R.
@@ -173,7 +181,8 @@ validate_responses <- function(models, arguments, frame) {
   outcomes <- run_jobs(new_jobs("pb_validate", responses, arguments))
   failures <- report_outcomes(outcomes)
   tables <- Filter(Negate(is.null), lapply(outcomes, `[[`, "value"))
-  structure(stack_validations(tables, "response"), failures = if (length(failures) > 0) failures)
+  result <- with_models(stack_validations(tables, "response"), models)
+  structure(result, failures = if (length(failures) > 0) failures)
 }
 
 model_of_response <- function(model, name, response) {
@@ -205,7 +214,8 @@ validate_entries <- function(entries, count, seed) {
   outcomes <- split(outcomes, in_order_seen(names(jobs)))
   is_used <- usable_splits(outcomes)
   refits <- Map(gather_refits, entries, outcomes, names(entries), list(is_used), list(reference))
-  score_refits(refits, reference, c(splits = count, failed = sum(!is_used)))
+  is_apart <- c(vapply(entries, `[[`, TRUE, "is_apart"), direct = FALSE)
+  score_refits(refits, reference, c(splits = count, failed = sum(!is_used)), is_apart)
 }
 
 # The splits to which every model could be refitted.

@@ -57,13 +57,14 @@ autoplot.pb_ranks <- function(object, ..., labels = NULL, map = NULL) {
   data[names(columns)] <- data[columns]
   set <- paste0(100 * object$level[1], "% confidence set")
   shapes <- mapped_shapes(object, map)
+  title <- rank_title(data, object[["estimate"]][data$row])
   if (!is.null(shapes) && has_top) {
     values <- list(data$rank, data$p_top)
-    return(map_pairs(object, shapes, data, labels, values, c("Rank", top_title(object)), "chance"))
+    return(map_pairs(object, shapes, data, labels, values, c(title, top_title(object)), "chance"))
   }
   if (!is.null(shapes)) {
     values <- list(data$rank, data$upper - data$lower + 1)
-    return(map_pairs(object, shapes, data, labels, values, c("Rank", paste("Size of its", set))))
+    return(map_pairs(object, shapes, data, labels, values, c(title, paste("Size of its", set))))
   }
   listed <- is_listed(data, labels)
   data <- place_targets(data, if (listed) -data$rank else data$rank, listed)
@@ -313,4 +314,13 @@ plot_lengths <- function(data, labels, title) {
     series_panels(data) +
     ggplot2::expand_limits(y = 0) +
     ggplot2::labs(linetype = NULL)
+}
+
+# A map has no axis to show which end has rank 1.
+rank_title <- function(data, estimates) {
+  rises <- if (is.numeric(estimates)) {
+    about_mean <- function(x) x - stats::ave(x, data$indicator)
+    sign(sum(about_mean(data$rank) * about_mean(estimates)))
+  }
+  paste0("Rank", c(" (1 = highest)", "", " (1 = lowest)")[2 + rises])
 }

@@ -73,7 +73,31 @@ p_text <- function(p) {
   ifelse(p < 0.0005, "< 0.001", sprintf("%.3f", p))
 }
 
-validation_section <- function(validation, folder) {
+# For each model of some checks or a validation, whether it made `each` reported response. It is
+# NULL if that is not recorded.
+models_among <- function(table, each) {
+  models <- origin_of(table)$models
+  reported <- lapply(each, function(own) fingerprint(own$model))
+  if (!is.null(models) && !is.null(each)) {
+    vapply(models, function(own) all(unlist(reported) %in% own), TRUE)
+  }
+}
+
+reported_model <- function(validation, each) {
+  is_reported <- models_among(validation, each)
+  if (any(is_reported)) {
+    names <- md_names(names(which(is_reported)))
+    sprintf("This report's formula and sample are those of %s.", names)
+  } else if (!is.null(is_reported)) {
+    warn_pbsae(
+      "validation",
+      "No fit in {.arg validation} has the formula and the sample of {.arg x}."
+    )
+    "**None of these fits has this report's formula and sample.**"
+  }
+}
+
+validation_section <- function(validation, each, folder) {
   if (is.null(validation)) {
     return("No validation on held-out data is part of this report.")
   }
@@ -85,17 +109,20 @@ validation_section <- function(validation, folder) {
     Lower = rounded(validation$rmse_lower),
     Upper = rounded(validation$rmse_upper),
     Claimed = rounded(validation$claimed),
+    Weighted = rounded(validation$weighted_rmse),
     `p-value` = p_text(validation$p_worse)
   )
   columns$Estimates <- if (any(parts != "")) columns$Estimates
   md_blocks(
     "Each model was refitted to parts of the sample, and scored against what was held out.",
+    reported_model(validation, each),
     md_list(md_text(validation_verdict(validation))),
     md_table(columns, !names(columns) %in% c("Estimates", "Model")),
     md_paragraph(
       "RMSE is the root mean squared error, with the lower and upper limits of its interval.",
       "Claimed is the root mean square of the model's own standard errors.",
-      "A small p-value shows that a model is worse than the best."
+      "Weighted is the RMSE in which areas with larger samples count more.",
+      "A small p-value shows that a model is worse than the best by that measure."
     ),
     if (can_plot()) {
       height <- min(most_height, 1.6 + 0.3 * nrow(validation))
@@ -105,8 +132,7 @@ validation_section <- function(validation, folder) {
 }
 
 # `later` are those that were given while the report was made.
-warnings_section <- function(origin, status, later) {
-  listed <- if (!is.null(origin)) warning_table(origin)
+warnings_section <- function(origin, listed, status, later) {
   whose <- ifelse(is.na(listed$responses), "", paste0("For ", listed$responses, ": "))
   items <- function(text, class) md_list(sprintf("%s *(%s)*", md_text(text), md_text(class)))
   later <- later[!later %in% listed$text]

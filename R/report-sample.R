@@ -12,7 +12,7 @@ sample_section <- function(each, table) {
     ),
     if (is.null(each)) "The sample and its design are not recorded.",
     listed(design_items),
-    listed(function(own) sample_items(own$model$parts[[1]] %||% own$model))
+    listed(function(own) c(sample_items(own$model$parts[[1]] %||% own$model), md_text(own$dropped)))
   )
 }
 
@@ -23,7 +23,7 @@ design_items <- function(origin) {
   }
   c(
     sprintf(
-      "The survey has %s, whose weights add up to %s.",
+      "The survey has %s in all, whose weights add up to %s.",
       counted(design$units, "sampled unit"),
       format_count(round(design$population))
     ),

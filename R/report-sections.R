@@ -35,12 +35,13 @@ types_note <- function(table) {
   )
 }
 
-gain_section <- function(table) {
+gain_section <- function(table, each) {
   gain <- gain_table(table)
   caveat <- md_paragraph(
     "The gain is the direct estimate's variance over the model's mean squared error.",
     "CV is the coefficient of variation: the standard error (SE) over the estimate.",
-    "The model's errors assume that the model is right."
+    "The model's errors assume that the model is right.",
+    md_text(smoothing_note(each))
   )
   if (nrow(gain) == 1) {
     return(md_blocks(md_list(gain_sentences(gain)), if (gain$compared > 0) caveat))
@@ -181,7 +182,7 @@ call_section <- function(summary, origin, status) {
   )
 }
 
-overview_section <- function(summary, each, status, checks, warnings) {
+overview_section <- function(summary, each, status, checks, warnings, validation) {
   gain <- summary$gain
   gains <- gain$gain[!is.na(gain$gain)]
   responses <- names(each) %||% each[[1]]$model$response
@@ -189,7 +190,9 @@ overview_section <- function(summary, each, status, checks, warnings) {
     paste0(
       "This report has ",
       counted(sum(gain$targets), "estimate"),
-      if (length(responses) > 0) paste(", for", md_names(responses)),
+      if (length(responses) > 0) {
+        paste0(", for the response", if (length(responses) > 1) "s", " ", md_names(responses))
+      },
       ".",
       if (status != "all") paste("", rows_notes[[status]])
     ),
@@ -205,6 +208,10 @@ overview_section <- function(summary, each, status, checks, warnings) {
     },
     if (is.data.frame(checks)) {
       sprintf("Checks of the model that are doubtful: %s.", count_verdicts(checks, "Doubtful"))
+    },
+    if (!is.null(validation) && sum(is.na(validation$p_worse)) == 1) {
+      best <- validation$model[is.na(validation$p_worse)]
+      sprintf("In the validation, %s has the lowest weighted error.", md_names(best))
     },
     if (warnings > 0) sprintf("The report lists %s.", counted(warnings, "warning"))
   ))

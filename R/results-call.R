@@ -178,7 +178,9 @@ code_values <- function(code) {
 }
 
 exact_text <- function(code) {
-  control <- c("keepNA", "niceNames", "digits17")
+  is_short <- function(value) !is.double(value) || identical(value, signif(value, 14))
+  are_short <- all(vapply(code_values(code), is_short, TRUE))
+  control <- c("keepNA", "niceNames", if (!are_short) "digits17")
   paste(deparse(code, 500L, backtick = TRUE, control = control), collapse = "\n")
 }
 

@@ -19,6 +19,7 @@ model_facts <- function(fit) {
     family = response$family,
     response = response$name,
     formula = known_text(spec$formula),
+    checksum = sample_checksum(first_spec(fit)),
     method = fit$method
   )
   if (is_combined(spec)) {
@@ -47,6 +48,27 @@ model_facts <- function(fit) {
     variances = fit$variances
   )
   c(facts, own)
+}
+
+sample_checksum <- function(spec) {
+  signif(sum(abs(spec$response$values[spec$observed])), 10)
+}
+
+# What tells a model from others, with its formula: here from its `facts`.
+fingerprint <- function(facts) {
+  paste(facts$family, facts$formula, facts$checksum)
+}
+
+# Makes checks or a validation remember the fingerprints of the `models` that they are of.
+with_models <- function(table, models) {
+  of_model <- function(model) {
+    if (inherits(model, "pb_responses")) {
+      vapply(model, of_model, "", USE.NAMES = FALSE)
+    } else if (is_own_model(model)) {
+      fingerprint(model_facts(upgrade(model[["fit"]] %||% model)))
+    }
+  }
+  with_origin(table, list(models = lapply(models, of_model)))
 }
 
 known_text <- function(code) {

@@ -5,6 +5,7 @@
 # * `version`: pbsae's, for each version that took part.
 # * `warnings`: their texts, named by class. With `is_partial`, those of an earlier step are
 #   unknown.
+# * `dropped`: the messages about rows or responses that were left out.
 # * `design`: the counts of a survey design. `seed` and `B`, if there were replicates.
 # * A result also has `model` and `targets` (results-facts.R), and a checksum for each of its
 #   `rows`. That of several responses has only its `call`, and the origin of `each` response.
@@ -61,6 +62,7 @@ remembering <- function(verb, code) {
     call = recorded_call(verb, frame, mget(request$given, request), earlier, settled),
     version = c(earlier$version[earlier$version != loaded$version], loaded$version),
     warnings = joined_warnings(earlier$warnings, heard$warnings),
+    dropped = unique(c(earlier$dropped, heard$dropped)),
     is_partial = if (is.null(earlier) && is_own_model(source)) TRUE else earlier$is_partial,
     design = if (is_design(request$data)) design_facts(request$data) else earlier$design
   )
@@ -89,15 +91,20 @@ with_joint_origin <- function(result, values, call, warnings) {
   result
 }
 
-# The `value` of some code, and the `warnings` that it gave. They still reach the user's handlers.
+# The `value` of some code, with the `warnings` that it gave and what it says it `dropped`. They
+# still reach the user's handlers.
 with_warnings <- function(code, keeps = function(warning) TRUE) {
-  warnings <- NULL
-  value <- withCallingHandlers(code, warning = function(warning) {
-    if (keeps(warning)) {
-      warnings <<- c(warnings, stats::setNames(plain_message(warning), class(warning)[1]))
-    }
-  })
-  list(value = value, warnings = warnings)
+  warnings <- dropped <- NULL
+  value <- withCallingHandlers(
+    code,
+    warning = function(warning) {
+      if (keeps(warning)) {
+        warnings <<- c(warnings, stats::setNames(plain_message(warning), class(warning)[1]))
+      }
+    },
+    pbsae_message_dropped = function(message) dropped <<- c(dropped, plain_message(message))
+  )
+  list(value = value, warnings = warnings, dropped = dropped)
 }
 
 # Without the colours, bullets and line breaks, which depend on the console.

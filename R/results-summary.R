@@ -7,7 +7,8 @@
 #' The gain of one target is `(direct_se / se)^2`. A gain of 3 means that the direct estimate would
 #' need about 3 times its sample to be as precise as the model's. Targets are compared only if they
 #' have a `direct_se` above 0. The model's `se` is right only if the model is. [pb_validate()]
-#' measures the error without that assumption.
+#' measures the error without that assumption. With [estimated()] variances, as from a survey
+#' design, `direct_se` is the smoothed one.
 #'
 #' @section What a result remembers:
 #' A result remembers its formula, its seed (also one that was drawn for you), `B`, the version of
@@ -62,9 +63,21 @@ summarise_result <- function(object, table) {
     B = collect(function(own) own$B),
     version = collect(function(own) own$version),
     call = if (!is.null(origin)) call_text(origin$call),
-    warnings = if (!is.null(origin)) warning_table(origin)
+    warnings = if (!is.null(origin)) warning_table(origin, each)
   )
-  structure(summary, rows = rows_status(object), class = "summary.pb_intervals")
+  notes <- c(smoothing_note(each), rows_notes[names(rows_notes) == rows_status(object)])
+  structure(summary, notes = unname(notes), class = "summary.pb_intervals")
+}
+
+smoothing_note <- function(each) {
+  is_smoothed <- function(model) {
+    any(vapply(model$parts, is_smoothed, TRUE)) ||
+      isTRUE(model$sampling$is_estimated) ||
+      isTRUE(model$sampling$is_from_design && model$is_effective)
+  }
+  if (any(vapply(each, function(own) is_smoothed(own$model), TRUE))) {
+    "The direct standard errors are smoothed over the areas, and are not the survey's raw ones."
+  }
 }
 
 # pb_table() of the identifiers and the result's own columns. With no `cv_limits` it has its own.
@@ -81,8 +94,8 @@ shown_origins <- function(x) {
   Filter(function(own) any(own$rows %in% rows), origins_by_response(origin_of(x)))
 }
 
-warning_table <- function(origin) {
-  each <- lapply(origins_by_response(origin), `[[`, "warnings")
+warning_table <- function(origin, shown = NULL) {
+  each <- lapply(shown %||% origins_by_response(origin), `[[`, "warnings")
   all <- c(character(), unlist(unname(each)))
   first <- all[!duplicated(all)]
   whose <- function(text) {
@@ -210,7 +223,7 @@ print.summary.pb_intervals <- function(x, ...) {
     if (doubted > 0) sprintf("Rows with a doubt: %s. See ?survey_checks.", format_count(doubted)),
     if (NROW(x$warnings) > 0) sprintf("Warnings: %d. See `$warnings`.", nrow(x$warnings)),
     if (!is.null(x$version)) made_sentence(x$version, x$B, x$seed),
-    rows_notes[names(rows_notes) == attr(x, "rows")]
+    attr(x, "notes")
   ))
   invisible(x)
 }

@@ -115,20 +115,25 @@ check_scored <- function(sample) {
     stop_pbsae(
       "validation",
       "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",
-      x = "Of {length(sample$status)}, {sum(sample$status == 'unsampled')} ha{?s/ve} no direct \\
-      estimate, and {sum(sample$status == 'single')} only one unit or cluster.",
-      i = "If the rows are units or cells, name the areas with {.arg by}."
+      x = "Of {length(sample$status)}, there {?is/are} {sum(sample$status == 'unsampled')} with no \\
+      direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, and \\
+      {sum(sample$variance[, 1] %in% 0)} with a variance of 0, as in a full count.",
+      i = if (any(sample$status == "single")) {
+        "If the rows are units, name the areas with {.arg by}."
+      }
     )
   }
 }
+
+# Published tables are rounded, so their direct estimates may differ by this many standard errors.
+rounding_slack <- 0.05
 
 check_same_directs <- function(sample, reference, name) {
   rows <- matched_rows(reference$ids, sample$ids, name)
   is_scored <- reference$status == "scored"
   theirs <- sample$direct[rows[is_scored], , drop = FALSE]
   ours <- reference$direct[is_scored, , drop = FALSE]
-  # Published tables are rounded.
-  slack <- 0.05 * sqrt(colMeans(reference$variance[is_scored, , drop = FALSE]))
+  slack <- rounding_slack * sqrt(colMeans(reference$variance[is_scored, , drop = FALSE]))
   differs <- if (ncol(theirs) == ncol(ours)) {
     colSums(abs(t(theirs - ours)) > slack, na.rm = TRUE) > 0 | is.na(theirs[, 1])
   } else {
@@ -144,6 +149,15 @@ check_same_directs <- function(sample, reference, name) {
       returns its estimates."
     )
   }
+  variances <- cbind(c(sample$variance[rows, ]), c(reference$variance))
+  totals <- colSums(variances[stats::complete.cases(variances), , drop = FALSE])
+  warn_if(
+    max(totals) > 1.5 * min(totals),
+    "validation",
+    "The sampling variances of {.val {name}} are {signif(totals[1] / totals[2], 2)} times those of \\
+    the first model.",
+    i = "Every model is scored with the first one's, so put the right ones first."
+  )
 }
 
 # The row of `theirs` for each of `ours`, by the identifiers that both have.

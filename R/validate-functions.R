@@ -43,6 +43,8 @@ reduced_data <- function(sample, split) {
 # A design of the clusters that are left, as if no others had been drawn. Calibrated weights are
 # kept, and their variances become those of plain weights.
 reduced_design <- function(sample, split) {
+  # A worker has not loaded its methods.
+  check_installed("survey", "to split a design")
   design <- whole_design(sample)
   is_kept <- !split$changed
   factors <- (split$weight / sample$weight)[is_kept]
@@ -88,6 +90,11 @@ reduced_columns <- function(sample, split) {
     at <- Position(function(figure) same_values(values[rows], figure[rows]), old)
     if (!is.na(at)) {
       return(replace(values, rows, no_nan(new[[at]][rows])))
+    }
+    if (name %in% unlist(lapply(sample$exposures, all.vars))) {
+      ratios <- (values / sample$base)[rows]
+      is_exposure <- same_values(ratios, rep(ratios[1], length(rows)))
+      return(if (is_exposure) replace(values, rows, ratios[1] * split$base[rows]) else column)
     }
     power <- if (sample$form == "estimates") variance_power(values, name, sample)
     if (is.null(power)) column else values * split$inflation^power
@@ -139,6 +146,12 @@ check_reducible <- function(sample, name) {
       "The first fit's response must be a column of its data, or be made of columns of counts."
     )
   }
+  logs <- lapply(sample$exposures, function(offset) {
+    try_values(offset[[2]], table, environment(sample$formula))[rows]
+  })
+  if (length(logs) > 0 && !same_values(exp(Reduce(`+`, logs)), split$base[rows])) {
+    refuse("The first fit's exposure must be a column of its data, or a multiple of one.")
+  }
 }
 
 # Estimates that know the held-out part would be scored as far too good.
@@ -151,6 +164,21 @@ check_held_out <- function(refits, reference, name) {
       "The function {.val {name}} returns the whole sample's direct estimates.",
       i = "It must take the responses from its argument, and compute any column that depends on \\
       them from the first fit's own columns."
+    )
+  }
+  # Units may be weighted in another way, but a table has only one set of direct estimates.
+  errors <- abs(refits$direct - c(reference$direct) - refits$shift) / sqrt(c(reference$variance))
+  if (
+    isTRUE(
+      stats::median(errors[moved], na.rm = TRUE) >
+        if (reference$form == "units") 1 else rounding_slack
+    )
+  ) {
+    stop_pbsae(
+      "validation",
+      "The column {.var direct} that {.val {name}} returns is not that of the first model's targets.",
+      i = "The function must estimate the same quantity, on the same scale, with the same \\
+      {.arg total} and {.arg contrast}. If it sorts the rows, give both models an {.arg area}."
     )
   }
   warn_if(

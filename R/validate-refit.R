@@ -7,7 +7,13 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   } else {
     result_of_fit(model, sample, split, list(...), seed)
   }
-  ids <- lapply(sample$ids, rep, ncol(sample$y))
+  ids <- sample$ids
+  # Two models of one table may name its rows by different columns.
+  has_rows <- sample$form != "units" && !is.null(sample$target_rows) && "row" %in% names(result)
+  if (has_rows && !all(names(ids) %in% names(result))) {
+    ids <- list(row = sample$target_rows)
+  }
+  ids <- lapply(ids, rep, ncol(sample$y))
   parts <- lapply(sample$parts, rep, each = nrow(sample$direct))
   rows <- matched_rows(c(ids, parts), as.list(result), name)
   column <- function(name) {
@@ -58,7 +64,9 @@ estimates_and_errors <- function(old, request, plan) {
     boot <- grow_boot(engine, boot, plan$B)
   }
   table <- interval_tables(engine, boot, "mspe", options)[[1]]
-  c(distinct_ids(targets, fit$spec), in_totals(table[c("estimate", "se")], targets))
+  ids <- distinct_ids(targets, fit$spec)
+  ids$row <- ids[["row"]] %||% rows_of_targets(targets, fit$spec)
+  c(ids, in_totals(table[c("estimate", "se")], targets))
 }
 
 units_of_split <- function(spec, sample, split, given) {

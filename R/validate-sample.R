@@ -19,6 +19,7 @@ sample_of <- function(fit, arguments, source) {
   }
   sample <- with_target_map(sample, targets)
   ids <- distinct_ids(targets, spec)
+  sample$target_rows <- rows_of_targets(targets, spec)
   sample$formula <- fit$spec$formula
   sample$ids <- ids[!names(ids) %in% names(sample$parts)]
   sample <- if (is.null(source)) {
@@ -35,6 +36,14 @@ sample_of <- function(fit, arguments, source) {
 
 # The targets that name the areas and link them to the sample, for which one indicator will do.
 level_request <- function(arguments) {
+  figures <- if (!is.null(arguments[["benchmark"]])) check_benchmark(arguments$benchmark)
+  if (inherits(figures, "svyby") || isTRUE(attr(figures, "is_published"))) {
+    stop_pbsae(
+      "validation",
+      "This {.arg benchmark} comes from the whole survey, so it knows the part that is held out.",
+      i = "Give a formula such as {.code benchmark = ~region}, which each split computes again."
+    )
+  }
   request <- checked_request(arguments[names(arguments) != "benchmark"])
   indicators <- request$indicator
   if (!is.null(indicators)) {
@@ -64,9 +73,16 @@ checked_request <- function(arguments) {
 distinct_ids <- function(targets, spec) {
   ids <- targets$ids
   if (anyDuplicated(distinct_rows(ids)$index)) {
-    ids$row <- if (is.null(targets$newdata)) spec$table$row else seq_len(target_count(targets))
+    ids$row <- rows_of_targets(targets, spec) %||% seq_len(target_count(targets))
   }
   ids
+}
+
+# The numbers of the data's rows, if those are the targets.
+rows_of_targets <- function(targets, spec) {
+  if (is.null(c(targets$newdata, targets$arguments$by, targets$contrast, targets$census))) {
+    spec$table$row
+  }
 }
 
 as_matrix <- function(rows) {
@@ -167,6 +183,9 @@ own_rows <- function(sample, spec, request) {
     sample$order <- canonical_order(spec, spec$observed, NULL)
   }
   sample$is_population <- is_population(spec, request$given)
+  sample$exposures <- if (spec$response$family == "poisson") {
+    offsets_of(split_sum(spec$formula[[3]], environment(spec$formula))$fixed)
+  }
   sample$lacks_design <- !is.null(spec$sampling$overall)
   is_clustered <- !is.null(sample$design) || !is.null(written_clusters(spec, sample, request))
   if (has_units(spec) || (has_counts(spec) && (is_clustered || has_binary_rows(spec)))) {

@@ -63,7 +63,7 @@ squared_errors <- function(refits, direct, variance) {
   list(distances = distances, errors = distances - (1 - 2 * slope) * variance)
 }
 
-score_refits <- function(refits, sample, counts) {
+score_refits <- function(refits, sample, counts, is_apart) {
   warn_of_missing_estimates(refits, sample)
   part <- c(col(sample$direct))
   of_part <- function(at) {
@@ -76,11 +76,16 @@ score_refits <- function(refits, sample, counts) {
     scores$direct <- list(distances = 0 * variance, errors = variance, claims = variance)
     fields <- stats::setNames(nm = names(scores$direct))
     scores <- lapply(fields, function(field) vapply(scores, `[[`, direct, field))
+    scores$variances <- relative_variances(sample)
     is_scored <- stats::complete.cases(scores$errors)
     status <- replace(sample$status, sample$status == "scored" & !is_scored, "lost")
     own <- c(table(factor(status, c("unsampled", "single", "lost"))))
     eventless <- sum(is_scored & direct == 0 & variance == 0)
-    error_table(lapply(scores, take_rows, is_scored), c(counts, own, eventless = eventless))
+    error_table(
+      lapply(scores, take_rows, is_scored),
+      c(counts, own, eventless = eventless),
+      is_apart
+    )
   }
   tables <- lapply(seq_len(max(part)), of_part)
   if (is.null(sample$parts)) {
@@ -103,24 +108,21 @@ warn_of_missing_estimates <- function(refits, sample) {
   }
 }
 
-# The areas are taken as independent, so the tests are Student's.
-error_table <- function(scores, counts) {
+# The areas are taken as independent.
+error_table <- function(scores, counts, is_apart) {
   errors <- scores$errors
   count <- nrow(errors)
   if (count < 3) {
     stop_pbsae("validation", "Fewer than 3 targets have an estimate from every model.")
   }
   mse <- colMeans(errors)
-  standard_errors <- function(x) apply(x, 2, stats::sd) / sqrt(count)
+  se <- apply(errors, 2, stats::sd) / sqrt(count)
+  warn_of_negative_errors(names(which(mse < stats::qt(0.05, count - 1) * se)))
   # A mean of squares is skewed, so the limits are those of a chi-square, by Satterthwaite's rule.
-  size <- pmax(colMeans(scores$distances), mse)
-  df <- pmin(2 * (size / standard_errors(errors))^2, 1e15, na.rm = TRUE)
+  size <- pmax(colMeans(scores$distances), mse, se)
+  df <- pmin(2 * (size / se)^2, 1e15, na.rm = TRUE)
   limit <- function(p) mse + size * (df / stats::qchisq(p, df) - 1)
-  best <- which.min(mse)
-  excess <- errors - errors[, best]
-  # Models that differ only by rounding are equal.
-  excess[abs(excess) < 1e-9 * mse[["direct"]]] <- 0
-  p <- stats::pt(colMeans(excess) / standard_errors(excess), count - 1, lower.tail = FALSE)
+  compared <- paired_tests(errors, scores$variances, is_apart)
   root <- function(x) unname(sqrt(pmax(x, 0)))
   columns <- list(
     model = names(mse),
@@ -128,10 +130,39 @@ error_table <- function(scores, counts) {
     rmse_lower = root(limit(0.975)),
     rmse_upper = root(limit(0.025)),
     claimed = no_nan(root(colMeans(scores$claims))),
-    p_worse = unname(replace(replace(p, is.nan(p), 0.5), best, NA)),
+    p_worse = compared$p,
+    weighted_rmse = root(compared$mse),
     scored = rep(count, length(mse))
   )
   new_validation(columns, tibble::as_tibble(as.list(counts)))
+}
+
+# Student's tests against the best model. The noisiest areas would drown the differences, so each
+# is weighted by the precision of a squared distance: its own variance plus a typical one, squared.
+paired_tests <- function(errors, variances, is_apart) {
+  weights <- proportions(1 / (1 + variances / mean(variances))^2)
+  mse <- colSums(weights * errors)
+  best <- which.min(mse)
+  excess <- errors - errors[, best]
+  # Models that differ only by rounding are equal.
+  excess[abs(excess) < 1e-9 * mse[["direct"]]] <- 0
+  gaps <- colSums(weights * excess)
+  df <- 1 / sum(weights^2) - 1
+  squares <- colSums((weights * sweep(excess, 2, gaps))^2) * (df + 1) / df
+  # A split adds from 0 to 1 / 9 to an error. That cancels only between models that share it.
+  splitting <- (is_apart | is_apart[best]) * pmax(mse, 0) / (2 * (fold_count - 1))
+  p <- stats::pt(gaps / sqrt(squares + splitting^2), df, lower.tail = FALSE)
+  list(mse = mse, p = unname(replace(replace(p, is.nan(p), 0.5), best, NA)))
+}
+
+warn_of_negative_errors <- function(names) {
+  warn_if(
+    length(names) > 0,
+    "validation",
+    "The estimated squared error of {.val {names}} is clearly below 0, so its {.var rmse} is wrong.",
+    i = "The model may know the held-out part, from a column that was made from the response or a \\
+    covariate from the same survey. Or the direct estimates' variances are overstated."
+  )
 }
 
 # `counts` has a row for each comparison.

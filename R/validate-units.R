@@ -159,6 +159,7 @@ with_sample_clusters <- function(sample, spec, request) {
         i = "Put a fit without {.arg residual} first."
       )
     }
+    check_unweighted_pools(sample, spec, request)
     sample$cluster <- clusters %||% seq_along(sample$row)
     return(with_merged_pools(sample))
   }
@@ -184,6 +185,27 @@ with_sample_clusters <- function(sample, spec, request) {
   sample$stage <- sampling_stage(design, sample$row, after)
   sample$cluster <- replace(sample$stage$unit, sample$stage$is_certain, NA)
   sample
+}
+
+# Units with no weights do not say whether a region's areas were sampled at the same rate.
+check_unweighted_pools <- function(sample, spec, request) {
+  terms <- Filter(is_grouping, written_terms(spec))
+  stated <- stated_terms(replace(spec, "random", list(terms)), request)
+  pool <- sample$pool[spec$observed]
+  known <- function(index) list(index = index[!is.na(pool)])
+  for (at in seq_along(terms)) {
+    term <- stated[[at]]
+    is_divided <- lies_within(known(pool), known(term$index)) &&
+      !lies_within(known(term$index), known(pool))
+    if (is_divided && term$is_listed && !is_crossing(term, stated[-at])) {
+      stop_pbsae(
+        "validation",
+        "A target holds several groups of {.code {terms[[at]]$label}}, and its plain sample mean is \\
+        biased unless they were sampled at the same rate.",
+        i = "Fit the model to a survey design, whose weights say how the units were drawn."
+      )
+    }
+  }
 }
 
 # Rows that are pools of their own have a variance only together, as their target's weighted mean.

@@ -24,6 +24,18 @@ with_directs <- function(sample) {
   sample
 }
 
+# Proportional to each target's sampling variance, but free of its sampling error.
+relative_variances <- function(sample) {
+  used <- which(!is.na(sample$pool))
+  sizes <- switch(
+    sample$form,
+    units = as.numeric(!duplicated(distinct_rows(list(sample$pool, sample$cluster))$index)),
+    counts = sample$base,
+    estimates = 1 / sample$noise
+  )
+  as.vector(sample$map^2 %*% (1 / sum_by(sizes[used], sample$pool[used], ncol(sample$map))))
+}
+
 count_variances <- function(sample, rates) {
   used <- which(!is.na(sample$pool))
   n <- sum_by(sample$base[used], sample$pool[used], nrow(rates))

@@ -1,6 +1,9 @@
 # A validation's conclusions in words, and its printout.
 
-validation_columns <- c("model", "rmse", "rmse_lower", "rmse_upper", "claimed", "p_worse", "scored")
+validation_columns <- c(
+  c("model", "rmse", "rmse_lower", "rmse_upper", "claimed", "p_worse"),
+  c("weighted_rmse", "scored")
+)
 
 # A model is called worse at this one-sided level.
 worse_level <- 0.05
@@ -12,7 +15,7 @@ print.pb_validation <- function(x, digits = 3, ...) {
   }
   writeLines("Errors of the estimates, from parts of the sample that were held out\n")
   shown <- as.data.frame(lapply(x[names(x) != "scored"], identity), check.names = FALSE)
-  numbers <- c("rmse", "rmse_lower", "rmse_upper", "claimed")
+  numbers <- c("rmse", "rmse_lower", "rmse_upper", "claimed", "weighted_rmse")
   shown[numbers] <- lapply(shown[numbers], short_number, digits)
   shown$p_worse <- ifelse(is.na(x$p_worse), "best", short_p(x$p_worse))
   shown[intersect(names(shown), part_columns)] <- lapply(
@@ -48,8 +51,8 @@ validation_verdict <- function(x) {
   c(
     unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
     paste(
-      "A claimed error inside the interval of rmse does not show that a model's intervals cover:",
-      "one sample can seldom tell that."
+      "Models are compared by their weighted error, in which areas with larger samples count more.",
+      "Validation is seldom precise enough to confirm that a model's own intervals are right."
     )
   )
 }
@@ -59,17 +62,22 @@ against_best <- function(rows) {
   if (nrow(best) != 1) {
     return(NULL)
   }
-  named <- function(model) if (model == "direct") "the direct estimates" else dQuote(model, FALSE)
+  named <- function(model) if (model == "direct") "the direct estimator" else dQuote(model, FALSE)
   against <- function(at) {
     other <- rows[at, ]
     p <- paste0("p ", if (other$p_worse >= 0.001) "= ", short_p(other$p_worse))
-    gain <- if (best$rmse > 0) sprintf("%.0f%% lower, ", 100 * (1 - best$rmse / other$rmse)) else ""
-    if (other$p_worse < worse_level) {
-      text <- "The error of %s is lower than that of %s (%s%s)."
+    ratio <- best$weighted_rmse / other$weighted_rmse
+    gain <- if (isTRUE(ratio > 0)) {
+      sprintf("weighted error %.0f%% lower, ", 100 * (1 - ratio))
     } else {
-      text <- "The data cannot tell whether the error of %s is lower than that of %s (%s%s)."
+      ""
     }
-    sprintf(text, named(best$model), named(other$model), gain, p)
+    text <- if (other$p_worse < worse_level) {
+      "%s is better than %s (%s%s)."
+    } else {
+      "The data cannot tell whether %s is better than %s (%s%s)."
+    }
+    sub("^the", "The", sprintf(text, named(best$model), named(other$model), gain, p))
   }
   c(
     vapply(which(!is.na(rows$p_worse)), against, ""),
@@ -89,8 +97,6 @@ equal_sample <- function(best, direct) {
   shown <- short_number(times)
   amount <- if (is.finite(times[3])) {
     sprintf("about %s times the sample (%s to %s)", shown[1], shown[2], shown[3])
-  } else if (is.finite(times[1])) {
-    sprintf("about %s times the sample (at least %s)", shown[1], shown[2])
   } else if (is.finite(times[2])) {
     sprintf("at least %s times the sample", shown[2])
   } else {
@@ -115,7 +121,7 @@ claims_in_doubt <- function(rows) {
       short_number(low$rmse_lower, 3)
     ),
     if (any(rows$rmse_upper == 0)) {
-      "An error below 0 means that the direct estimates' variances are overstated."
+      "An upper limit of 0 is wrong: a model knew the held-out part, or the variances are too high."
     }
   )
 }

@@ -10,11 +10,11 @@ validation_run <- function(case) {
     mean((result[[column]][match(names(case$truth), result$area)] - case$truth)^2)
   }
   errors <- c(vapply(case$models, squared_error, 0), squared_error(case$models[[1]], "direct"))
-  data.frame(found[c("model", "rmse", "rmse_lower", "rmse_upper", "p_worse")], error = errors)
+  data.frame(as.list(found), error = errors)
 }
 
 # `ratio` is the mean of rmse^2 over the true mean squared error, and `holds` the share of intervals
-# that hold the latter. `first` is the share of samples in which a model has the lower rmse of the
+# that hold the latter. `first` is the share of samples in which a model is ranked first of the
 # two, and `worse` the share in which it is called worse than the best.
 validation_study <- function(draw, runs) {
   found <- do.call(
@@ -22,8 +22,8 @@ validation_study <- function(draw, runs) {
     lapply(runs + seq_len(runs), function(run) {
       set.seed(run)
       own <- suppressWarnings(suppressMessages(validation_run(draw())))
-      ranked <- order(own$rmse[1:2], !is.na(own$p_worse[1:2]))
-      cbind(own, first = seq_len(3) == ranked[1])
+      is_first <- function(errors) 1:3 == order(errors[1:2], !is.na(own$p_worse[1:2]))[1]
+      cbind(own, first = is_first(own$weighted_rmse), first_by_rmse = is_first(own$rmse))
     })
   )
   summary_of <- function(own) {
@@ -36,6 +36,7 @@ validation_study <- function(draw, runs) {
       ratio_se = stats::sd(own$rmse^2 - own$error) / sqrt(runs) / mse,
       holds = mean(own$rmse_lower^2 <= mse & mse <= own$rmse_upper^2),
       first = mean(own$first),
+      first_by_rmse = mean(own$first_by_rmse),
       worse = sum(own$p_worse < 0.05, na.rm = TRUE) / runs
     )
   }

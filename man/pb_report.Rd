@@ -27,7 +27,8 @@ that name is replaced.}
 \item{map}{An sf table of the areas, which is matched to the result by name, as in \link{plots}.
 \code{NULL} uses the result's own shapes if it has any, and \code{FALSE} gives charts.}
 
-\item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}.}
+\item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}. The report says which of its fits made
+\code{x}, and warns if none did.}
 
 \item{...}{Must be empty.}
 
@@ -57,7 +58,7 @@ The template places these sections. Each is an element of the list \code{report}
    element \tab section \cr
    \code{title}, \code{overview} \tab the title, and the main findings in a few lines \cr
    \code{method} \tab your model in words and one equation, its targets and its intervals \cr
-   \code{sample} \tab the sample and its design \cr
+   \code{sample} \tab the sample, its design, and any rows that were left out \cr
    \code{gain} \tab the gain over the direct estimates, as in \code{\link[=summary.pb_intervals]{summary.pb_intervals()}} \cr
    \code{checks} \tab the rows' doubts (see \link{survey_checks}), and the checks of \code{\link[=pb_diagnose]{pb_diagnose()}} \cr
    \code{validation} \tab the conclusions, table and plot of \code{validation} \cr

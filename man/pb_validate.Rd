@@ -80,6 +80,9 @@ A tibble with a row for each model, and one for \code{"direct"}:
 of \code{\link[=mspe_interval]{mspe_interval()}};
 \item \code{p_worse}: the one-sided p-value of a paired t test that the model is worse than the best, or
 \code{NA} for the best. It is not adjusted for the number of models;
+\item \code{weighted_rmse}: as \code{rmse}, but areas with larger samples count more. That makes differences
+far clearer, so the best model and \code{p_worse} go by this column. Where two models are close,
+\code{rmse} may put them in the other order;
 \item \code{scored} (integer): the number of areas that were scored.
 }
 
@@ -100,7 +103,8 @@ too high: by up to 5\%, or 10\% where areas have two or three units. \code{vigne
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
 models suffer much less. If a design has no \code{fpc}, then \code{pop_size} or a census gives it one.
-Covariates and benchmarks must not come from the same survey, since they are not split.
+Covariates and a \code{benchmark}'s figures must not come from the same survey, since they are not
+split. A benchmark that is a formula is computed again in each split.
 
 Validation can choose between models. It can seldom show that intervals have their stated
 coverage, because the interval for \code{rmse} is usually wide.
@@ -136,13 +140,17 @@ unit-level model, and an area-level model of the same rate does without them.
 \section{Functions}{
 
 A function lets a search for covariates, or another package's method, compete on equal terms. It
-is called once for each split, with the reduced sample in the form of the first fit's data: a
-survey design, or a data frame. It must return a data frame with the areas' identifiers and
-\code{estimate}, and with \code{se} if it has one. Any result of \code{\link[=mspe_interval]{mspe_interval()}} will do.
+is called once for each split, with the reduced sample. That is a survey design if the first fit
+was given one, and otherwise a plain data frame, also for a \code{svyby()} table. It must return a data
+frame with the areas' identifiers and \code{estimate}, and with \code{se} if it has one. The target
+arguments are not passed to it, so it must make the same targets itself. A result of
+\code{\link[=mspe_interval]{mspe_interval()}} will do, but note that its default \code{method} is not that of \code{\link[=pb_fit]{pb_fit()}}.
 
 The function must take the survey's responses only from its argument. In a table, the columns
 that are reduced are those that hold the first fit's response, counts, trials, exposures or
-variances, or a multiple of its standard errors. Compute any other such column in the function.
+variances, or a multiple of its standard errors. Other columns that were made from the response,
+such as its log, still hold the whole sample. Compute those inside the function, or it will seem
+far better than it is.
 }
 
 \examples{

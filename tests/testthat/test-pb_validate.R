@@ -96,7 +96,7 @@ test_that("several responses, categories and amounts are compared each on its ow
   expect_equal(found$rmse[c(1, 3)], validate(on_design(income ~ x, method = "adj_ml"))$rmse)
   seeking <- validate(on_design(status == "seeking" ~ x, family = binomial))
   expect_equal(found$rmse[9], seeking$rmse[2])
-  expect_output(print(found), "status: seeking: The")
+  expect_output(print(found), "status: seeking: ")
 
   twin <- function(design) {
     mspe_interval(
@@ -153,10 +153,14 @@ test_that("workers give the local result", {
   skip_if_not_installed("future")
   h <- 0.5
   models <- list(fit = fit, half = function(d) data.frame(area = d$area, estimate = 5 + h * d$y))
-  expected <- validate(models, by = area, pop_size = size)
+  skip_if_not_installed("survey")
+  design <- made_labour()$design
+  on_design <- pb_fit(income ~ 1, design, area = area)
+  work <- function() list(validate(on_design), validate(models, by = area, pop_size = size))
+  expected <- work()
   old <- future::plan(future::multisession, workers = 2)
   withr::defer(future::plan(old))
-  expect_identical(validate(models, by = area, pop_size = size), expected)
+  expect_identical(work(), expected)
 })
 
 test_that("it shows progress, and an interrupt stops it", {
@@ -203,7 +207,7 @@ test_that("a function cannot be scored on responses that it has seen", {
   cheat <- function(d) mspe_interval(y ~ x, areas, D = v, area = area)
   expect_refusal(validate(list(a = fit, b = cheat)), "validation", "whole sample's direct")
   silent <- function(d) data.frame(area = d$area, estimate = areas$y)
-  expect_warning(pb_validate(list(a = fit, b = silent)), "same estimates in every split")
+  expect_match(warnings_of(pb_validate(list(a = fit, b = silent), seed = 1))[1], "same estimates")
   halved <- pb_fit(I(y / 2) ~ x, areas, D = v / 4, area = area)
   expect_refusal(validate(list(a = halved, b = silent)), "validation", "reduced table")
 })
@@ -247,19 +251,17 @@ test_that("the printout gives its conclusions in words, and the plot its interva
       rmse_upper = c(1.25, 1.5, 2.5, 2.1),
       claimed = c(1, 1.2, 1, 2),
       p_worse = c(NA, 0.2, 0.01, 1e-5),
+      weighted_rmse = c(0.8, 1, 1.6, 1.7),
       scored = rep(40L, 4)
     ),
     NULL
   )
   words <- validation_verdict(found)
-  expect_match(
-    words[1],
-    "cannot tell whether .* \"new\" is lower than that of \"old\" \\(20% lower"
-  )
-  expect_match(words[2], "^The error of \"new\" is lower .*\"bad\" \\(50% lower, p = 0.010")
+  expect_match(words[1], "cannot tell whether .new. is better than .old. .weighted error 20% lower")
+  expect_match(words[2], "^.new. is better than .bad. .weighted error 50% lower, p = 0.010")
   expect_match(words[4], "about 4 times the sample \\(2.6 to 16\\)")
   expect_match(words[5], "standard errors of \"bad\" are too small")
-  expect_no_match(validation_verdict(found[-1, ]), "lower than")
+  expect_no_match(validation_verdict(found[-1, ]), "better than")
   expect_output(print(found[c("model", "rmse")]), "tibble")
 
   skip_if_not_installed("ggplot2")
@@ -268,4 +270,61 @@ test_that("the printout gives its conclusions in words, and the plot its interva
     unlist(ranges[c("x", "xmin", "xmax")], use.names = FALSE),
     unlist(found[2:4], use.names = FALSE)
   )
+})
+
+test_that("what knows the held-out part, or answers another question, is not scored in silence", {
+  skip_if_not_installed("survey")
+  made <- made_labour()
+  design <- made$design
+  on_design <- pb_fit(income ~ x, design, area = area, covariates = made$areas)
+  published <- survey::svyby(~income, ~region, design, survey::svymean)
+  expect_refusal(validate(on_design, pop_size = N, benchmark = published), "validation", "~region")
+
+  stored <- transform(made_areas(300), area = id, log_y = log(y))
+  leaky <- function(d) data.frame(area = d$area, estimate = exp(d$log_y) + d$y / 1000)
+  first <- pb_fit(y ~ x, stored, D = v, area = area)
+  expect_warning(pb_validate(list(fit = first, leaky = leaky), seed = 1), "clearly below 0")
+
+  means <- function(d) mspe_interval(y ~ x, d, D = v, area = area)
+  models <- list(fit = fit, means = means)
+  expect_refusal(validate(models, pop_size = size, total = TRUE), "validation", "`direct`")
+  sorting <- function(d) mspe_interval(y ~ x, d[order(d$x), ], D = v)
+  expect_refusal(
+    validate(list(a = pb_fit(y ~ x, areas, D = v), b = sorting)),
+    "validation",
+    "sorts"
+  )
+  quarter <- pb_fit(y ~ x, areas, D = v / 4, area = area)
+  expect_warning(pb_validate(list(a = fit, b = quarter)), "0.25 times")
+
+  census <- made_census()
+  nested <- pb_fit(y ~ x + (1 | area), census$survey)
+  expect_refusal(
+    validate(nested, newdata = census$census, by = region, pop_size = 1),
+    "validation",
+    "same rate"
+  )
+})
+
+test_that("fits of one table are matched by its rows, whatever columns name them", {
+  counts <- made_counts()
+  named <- pb_fit(cbind(k, n - k) ~ x + (1 | id), counts, family = binomial)
+  plain <- pb_fit(cbind(k, n - k) ~ x, counts, family = binomial)
+  for (models in list(list(a = named, b = plain), list(a = plain, b = named))) {
+    found <- validate(models)
+    expect_equal(found$rmse[1], found$rmse[2], tolerance = 1e-6)
+  }
+  formula <- k ~ x + offset(log(N / 100))
+  twin <- function(d) mspe_interval(formula, d, family = poisson, method = "adj_ml")
+  found <- validate(list(a = pb_fit(formula, counts, family = poisson), b = twin))
+  expect_equal(found$rmse[1], found$rmse[2], tolerance = 1e-6)
+  product <- pb_fit(k ~ offset(log(N * n)), counts, family = poisson)
+  expect_refusal(validate(list(a = product, b = twin)), "validation", "exposure")
+})
+
+test_that("a difference that splitting apart could make is no evidence", {
+  errors <- outer(1 + sin(1:100) / 2, c(units = 1, cells = 1.03, direct = 2))
+  p_values <- function(...) paired_tests(errors, rep(1, 100), c(...))$p[2:3]
+  expect_equal(p_values(FALSE, FALSE, FALSE) < 0.05, c(TRUE, TRUE))
+  expect_equal(p_values(FALSE, TRUE, FALSE) < 0.05, c(FALSE, TRUE))
 })

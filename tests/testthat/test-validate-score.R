@@ -16,8 +16,15 @@ test_that("a linear estimator of a table gets Stein's exact error, and Satterthw
 
   poor <- pb_fit(y ~ 0 + x, areas, D = v, area = area)
   pair <- validate(list(poor = poor, part = shrinker(directs, 0.8, 10)))
-  test <- stats::t.test(areas$v, (0.2 * (areas$y - 10))^2 + 0.6 * areas$v, "greater", paired = TRUE)
-  expect_equal(pair$p_worse[2:3], c(NA, test$p.value))
+  weights <- 1 / (areas$v + mean(areas$v))^2
+  each <- (0.2 * (areas$y - 10))^2 + 0.6 * areas$v
+  expect_equal(pair$weighted_rmse[2]^2, stats::weighted.mean(each, weights))
+  skip_if_not_installed("survey")
+  gaps <- survey::svydesign(~1, weights = weights, data = data.frame(gap = areas$v - each))
+  gap <- survey::svymean(~gap, gaps)
+  size <- sum(weights)^2 / sum(weights^2)
+  t <- unname(coef(gap)) / (c(survey::SE(gap)) * sqrt(19 / 20 * size / (size - 1)))
+  expect_equal(pair$p_worse[2:3], c(NA, stats::pt(t, size - 1, lower.tail = FALSE)))
 })
 
 test_that("counts get it with the unbiased variance of their family", {
