@@ -7,7 +7,8 @@
 #' @section What is estimated:
 #' `rmse` estimates the root mean squared error of the estimates from the whole sample, averaged
 #' over the areas that can be scored. Each refit lacks a tenth of the sample. So `rmse` is a little
-#' too high: by up to 5%, or 10% where areas have two or three units. `vignette("validation")` has the formula and the evidence.
+#' too high: by up to 5%, or 10% where areas have two or three units. `vignette("validation")` has
+#' the formula and the evidence.
 #'
 #' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
 #' the design overstates those variances, every model's `rmse` is too low. Differences between
@@ -44,8 +45,8 @@
 #' @section Functions:
 #' A function lets a search for covariates, or another package's method, compete on equal terms. It
 #' is called once for each split, with the reduced sample. That is a survey design if the first fit
-#' was given one, and otherwise a plain data frame, also for a `svyby()` table. It must return a data
-#' frame with the areas' identifiers and `estimate`, and with `se` if it has one. The target
+#' was given one, and otherwise a plain data frame, also for a `svyby()` table. It must return a
+#' data frame with the areas' identifiers and `estimate`, and with `se` if it has one. The target
 #' arguments are not passed to it, so it must make the same targets itself. A result of
 #' [mspe_interval()] will do, but note that its default `method` is not that of [pb_fit()].
 #'

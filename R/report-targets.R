@@ -55,7 +55,7 @@ census_sentences <- function(census) {
     if (!is.null(census$threshold)) sprintf("The threshold is %s.", md_text(census$threshold)),
     if (census$has_weights) "Each unit is weighted by its number of people.",
     if (census$is_empirical) {
-      "Predicted errors are drawn from the survey's own residuals, and not from a normal distribution."
+      "Predicted errors are drawn from the survey's own residuals, and need not be normal."
     },
     if (census$is_checked) {
       c(

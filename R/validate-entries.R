@@ -115,8 +115,8 @@ check_scored <- function(sample) {
     stop_pbsae(
       "validation",
       "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",
-      x = "Of {length(sample$status)}, there {?is/are} {sum(sample$status == 'unsampled')} with no \\
-      direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, and \\
+      x = "Of {length(sample$status)}, there {?is/are} {sum(sample$status == 'unsampled')} \\
+      with no direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, and \\
       {sum(sample$variance[, 1] %in% 0)} with a variance of 0, as in a full count.",
       i = if (any(sample$status == "single")) {
         "If the rows are units, name the areas with {.arg by}."
@@ -154,8 +154,8 @@ check_same_directs <- function(sample, reference, name) {
   warn_if(
     max(totals) > 1.5 * min(totals),
     "validation",
-    "The sampling variances of {.val {name}} are {signif(totals[1] / totals[2], 2)} times those of \\
-    the first model.",
+    "The sampling variances of {.val {name}} are {signif(totals[1] / totals[2], 2)} times \\
+    those of the first model.",
     i = "Every model is scored with the first one's, so put the right ones first."
   )
 }

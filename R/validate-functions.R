@@ -176,7 +176,7 @@ check_held_out <- function(refits, reference, name) {
   ) {
     stop_pbsae(
       "validation",
-      "The column {.var direct} that {.val {name}} returns is not that of the first model's targets.",
+      "The column {.var direct} from {.val {name}} is not that of the first model's targets.",
       i = "The function must estimate the same quantity, on the same scale, with the same \\
       {.arg total} and {.arg contrast}. If it sorts the rows, give both models an {.arg area}."
     )

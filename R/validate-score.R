@@ -159,7 +159,7 @@ warn_of_negative_errors <- function(names) {
   warn_if(
     length(names) > 0,
     "validation",
-    "The estimated squared error of {.val {names}} is clearly below 0, so its {.var rmse} is wrong.",
+    "The mean score of {.val {names}} is clearly below 0, so its {.var rmse} is wrong.",
     i = "The model may know the held-out part, from a column that was made from the response or a \\
     covariate from the same survey. Or the direct estimates' variances are overstated."
   )

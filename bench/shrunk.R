@@ -41,6 +41,26 @@ if (wanted("many, counties", facts, votes)) {
     mgcv::gam(formula, binomial, both, weights = n, paraPen = penalties, method = "REML")
   }
   against("Texas, counts, B = 1,000", on_counts(texas, 1000), "one `mgcv::gam()` fit", on_gam)
+
+  three <- function() {
+    formulas <- list(two = ~ bachelors + white, many = plain[-2], sized = with_size[-2])
+    lapply(formulas, function(right) pb_fit(update(counts, right), texas, family = binomial))
+  }
+  models <- suppressMessages(three())
+  on_splits <- function() pb_validate(models, seed = 1, threads = 1)
+  against("Texas, `pb_validate()` of three count models", on_splits, "their three fits", three)
+  on_ranks <- function() {
+    pb_rank(
+      plain,
+      wide,
+      n_eff = n,
+      transform = "arcsine",
+      simultaneous = FALSE,
+      top = 0.1,
+      threads = 1
+    )
+  }
+  against("3,102 counties, each one's ranks and `p_top`", on_ranks, "the intervals", on_wide(plain))
 }
 if (wanted("many, census")) {
   on_plain <- made_census(4e6, 2000)

@@ -98,7 +98,8 @@ models of any family or level with each other and with the direct estimates.
 
 \code{rmse} estimates the root mean squared error of the estimates from the whole sample, averaged
 over the areas that can be scored. Each refit lacks a tenth of the sample. So \code{rmse} is a little
-too high: by up to 5\%, or 10\% where areas have two or three units. \code{vignette("validation")} has the formula and the evidence.
+too high: by up to 5\%, or 10\% where areas have two or three units. \code{vignette("validation")} has
+the formula and the evidence.
 
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
@@ -141,8 +142,8 @@ unit-level model, and an area-level model of the same rate does without them.
 
 A function lets a search for covariates, or another package's method, compete on equal terms. It
 is called once for each split, with the reduced sample. That is a survey design if the first fit
-was given one, and otherwise a plain data frame, also for a \code{svyby()} table. It must return a data
-frame with the areas' identifiers and \code{estimate}, and with \code{se} if it has one. The target
+was given one, and otherwise a plain data frame, also for a \code{svyby()} table. It must return a
+data frame with the areas' identifiers and \code{estimate}, and with \code{se} if it has one. The target
 arguments are not passed to it, so it must make the same targets itself. A result of
 \code{\link[=mspe_interval]{mspe_interval()}} will do, but note that its default \code{method} is not that of \code{\link[=pb_fit]{pb_fit()}}.
 

@@ -116,8 +116,8 @@ and the nonlinear parts of \code{many()} are added and averaged over those rows.
 \item \strong{A \code{\link[=pb_diagnose]{pb_diagnose()}} result} gives each check's p-value, coloured by its verdict. Checks are
 grouped by how a failure would affect the intervals. A check with no p-value has its verdict in
 words.
-\item \strong{A \code{\link[=pb_validate]{pb_validate()}} result} gives each model's \code{rmse} with its interval, coloured by whether it
-is worse than the best. A cross marks the error that the model claims.
+\item \strong{A \code{\link[=pb_validate]{pb_validate()}} result} gives each model's \code{rmse} with its interval, coloured by whether
+it is worse than the best. A cross marks the error that the model claims.
 \item \strong{A \code{pb_boot}} gives a histogram of one target's pivot,
 \eqn{(T^* - \hat\mu^*) / \hat\sigma^*}, with the standard normal density. The pivot is a
 replicate's prediction error, divided by its estimated standard deviation.

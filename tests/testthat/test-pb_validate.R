@@ -200,7 +200,8 @@ test_that("a design is found, and is checked against the fit", {
   expect_refusal(validate(named, data = changed), "validation", "not the design")
   expect_refusal(validate(named, data = unclustered), "validation", "not the design")
   design <- made$design
-  expect_equal(validate(unnamed), expected)
+  within_function <- function(not_given) quietly(pb_validate(unnamed, seed = 1))
+  expect_equal(within_function(), expected)
 })
 
 test_that("a function cannot be scored on responses that it has seen", {
