@@ -116,8 +116,8 @@ check_scored <- function(sample) {
       "validation",
       "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",
       x = "Of {length(sample$status)}, there {?is/are} {sum(sample$status == 'unsampled')} \\
-      with no direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, and \\
-      {sum(sample$variance[, 1] %in% 0)} with a variance of 0, as in a full count.",
+      with no direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, \\
+      and {sum(sample$variance[, 1] %in% 0)} with a variance of 0, as in a full count.",
       i = if (any(sample$status == "single")) {
         "If the rows are units, name the areas with {.arg by}."
       }

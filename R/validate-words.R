@@ -94,9 +94,11 @@ equal_sample <- function(best, direct) {
     return(NULL)
   }
   times <- direct$rmse^2 / c(best$rmse, best$rmse_upper, best$rmse_lower)^2
-  shown <- short_number(times)
+  shown <- ifelse(times < 10, sprintf("%.1f", times), short_number(times))
   amount <- if (is.finite(times[3])) {
     sprintf("about %s times the sample (%s to %s)", shown[1], shown[2], shown[3])
+  } else if (is.finite(times[1])) {
+    sprintf("at least %s times the sample (a very uncertain estimate is %s)", shown[2], shown[1])
   } else if (is.finite(times[2])) {
     sprintf("at least %s times the sample", shown[2])
   } else {

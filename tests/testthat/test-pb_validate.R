@@ -260,7 +260,7 @@ test_that("the printout gives its conclusions in words, and the plot its interva
   words <- validation_verdict(found)
   expect_match(words[1], "cannot tell whether .new. is better than .old. .weighted error 20% lower")
   expect_match(words[2], "^.new. is better than .bad. .weighted error 50% lower, p = 0.010")
-  expect_match(words[4], "about 4 times the sample \\(2.6 to 16\\)")
+  expect_match(words[4], "about 4.0 times the sample \\(2.6 to 16\\)")
   expect_match(words[5], "standard errors of \"bad\" are too small")
   expect_no_match(validation_verdict(found[-1, ]), "better than")
   expect_output(print(found[c("model", "rmse")]), "tibble")
