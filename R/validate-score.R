@@ -122,12 +122,14 @@ error_table <- function(scores, counts, is_apart) {
   size <- pmax(colMeans(scores$distances), mse, se)
   df <- pmin(2 * (size / se)^2, 1e15, na.rm = TRUE)
   limit <- function(p) mse + size * (df / stats::qchisq(p, df) - 1)
+  # A split adds from 0 to 1 / 9 to a model's error, so the lower limit allows for all of that.
+  share <- ifelse(names(mse) == "direct", 1, 1 - 1 / fold_count)
   compared <- paired_tests(errors, scores$variances, is_apart)
   root <- function(x) unname(sqrt(pmax(x, 0)))
   columns <- list(
     model = names(mse),
     rmse = root(mse),
-    rmse_lower = root(limit(0.975)),
+    rmse_lower = root(share * limit(0.975)),
     rmse_upper = root(limit(0.025)),
     claimed = no_nan(root(colMeans(scores$claims))),
     p_worse = compared$p,
