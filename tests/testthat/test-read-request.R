@@ -171,6 +171,7 @@ test_that("no method swallows an argument", {
     pb_coverage = pb_coverage(boot, runs = 2),
     pb_ranks = pb_rank(boot),
     pb_tests = pb_test(boot),
+    pb_validation = pb_validate(boot$fit),
     summary.pb_fit = summary(boot$fit),
     summary.pb_intervals = summary(pb_interval(boot))
   )
