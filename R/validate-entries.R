@@ -111,7 +111,7 @@ shared_populations <- function(sample, first) {
 }
 
 check_scored <- function(sample) {
-  if (min(colSums(sample$variance > 0, na.rm = TRUE), sum(sample$status == "scored")) < 3) {
+  if (max(colSums(sample$variance > 0, na.rm = TRUE)) < 3) {
     stop_pbsae(
       "validation",
       "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",

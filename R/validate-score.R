@@ -50,8 +50,8 @@ squared_errors <- function(refits, direct, variance) {
   squares <- rowSums(e^2)
   products <- rowSums(t * e)
   # By chance the shifts may show less than the variance. The rest has the slope of all the areas.
-  typical <- sum(products[!is.na(variance)]) / sum(squares[!is.na(variance)])
-  information <- pmax(squares, variance, 1e-12 * mean(variance, na.rm = TRUE))
+  typical <- sum(products[!is.na(variance)]) / sum(squares[!is.na(variance)], .Machine$double.xmin)
+  information <- pmax(squares, variance, 1e-12 * mean(variance, na.rm = TRUE), .Machine$double.xmin)
   slope <- (products + (information - squares) * typical) / information
   shift <- mean_of(refits$shift, is_own)
   level <- mean_of(refits$estimate, is_own) - slope * shift
