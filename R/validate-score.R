@@ -144,10 +144,11 @@ error_table <- function(scores, counts, is_apart) {
 paired_tests <- function(errors, variances, is_apart) {
   weights <- proportions(1 / (1 + variances / mean(variances))^2)
   mse <- colSums(weights * errors)
-  best <- which.min(mse)
+  # Models that differ only by rounding are equal, and the first of them is the best.
+  rounding <- 1e-9 * mse[["direct"]]
+  best <- which.max(mse <= min(mse) + rounding)
   excess <- errors - errors[, best]
-  # Models that differ only by rounding are equal.
-  excess[abs(excess) < 1e-9 * mse[["direct"]]] <- 0
+  excess[abs(excess) < rounding] <- 0
   gaps <- colSums(weights * excess)
   df <- 1 / sum(weights^2) - 1
   squares <- colSums((weights * sweep(excess, 2, gaps))^2) * (df + 1) / df
