@@ -49,13 +49,16 @@ squared_errors <- function(refits, direct, variance) {
   e <- about_mean(refits$shift, is_own)
   squares <- rowSums(e^2)
   products <- rowSums(t * e)
-  # By chance the shifts may show less than the variance. The rest has the slope of all the areas.
-  typical <- sum(products[!is.na(variance)]) / sum(squares[!is.na(variance)], .Machine$double.xmin)
-  information <- pmax(squares, variance, 1e-12 * mean(variance, na.rm = TRUE), .Machine$double.xmin)
-  slope <- (products + (information - squares) * typical) / information
+  # By chance the shifts may show less than the variance. The share that is `lacking` takes the
+  # slope of the areas that lack some, or else of all.
+  least <- max(1e-12 * mean(variance, na.rm = TRUE), .Machine$double.xmin)
+  information <- pmax(squares, variance, least)
+  lacking <- 1 - squares / information
+  pooled <- function(x) sum((lacking + 1e-9) * x, na.rm = TRUE)
+  slope <- products / information + lacking * pooled(products) / max(pooled(squares), 1e-9 * least)
   shift <- mean_of(refits$shift, is_own)
   level <- mean_of(refits$estimate, is_own) - slope * shift
-  df <- rowSums(is_known) - 1 - squares / information - (rowSums(is_other) > 0)
+  df <- rowSums(is_known) - 2 + lacking - (rowSums(is_other) > 0)
   residual <- rowSums((t - slope * e)^2 + about_mean(refits$estimate, is_other)^2) / pmax(df, 1)
   leverage <- 1 / rowSums(is_own) + shift^2 / information
   distances <- (level - direct)^2 + (1 - leverage) * residual
