@@ -50,12 +50,12 @@ squared_errors <- function(refits, direct, variance) {
   squares <- rowSums(e^2)
   products <- rowSums(t * e)
   # By chance the shifts may show less than the variance. The share that is `lacking` takes the
-  # slope of the areas that lack some, or else of all.
+  # slope of the areas that lack some, with one average area added to keep it steady.
   least <- max(1e-12 * mean(variance, na.rm = TRUE), .Machine$double.xmin)
   information <- pmax(squares, variance, least)
   lacking <- 1 - squares / information
-  pooled <- function(x) sum((lacking + 1e-9) * x, na.rm = TRUE)
-  slope <- products / information + lacking * pooled(products) / max(pooled(squares), 1e-9 * least)
+  pooled <- function(x) sum((lacking + 1 / sum(!is.na(lacking))) * x, na.rm = TRUE)
+  slope <- products / information + lacking * pooled(products) / max(pooled(squares), least)
   shift <- mean_of(refits$shift, is_own)
   level <- mean_of(refits$estimate, is_own) - slope * shift
   df <- rowSums(is_known) - 2 + lacking - (rowSums(is_other) > 0)
