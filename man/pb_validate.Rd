@@ -98,8 +98,8 @@ models of any family or level with each other and with the direct estimates.
 
 \code{rmse} estimates the root mean squared error of the estimates from the whole sample, averaged
 over the areas that can be scored. Each refit lacks a tenth of the sample. So \code{rmse} is a little
-too high: by up to 5\%, or 10\% where areas have two or three units. \code{vignette("validation")} has
-the formula and the evidence.
+too high: by up to 5\%, or 10\% where areas have two or three units. If \code{rmse_lower} is 0, \code{rmse}
+is very uncertain. \code{vignette("validation")} has the formula and the evidence.
 
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
