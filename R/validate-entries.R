@@ -97,6 +97,11 @@ most_detailed <- function(samples) {
   first$stage <- if (!is.null(best$stage)) lapply(best$stage, `[`, at)
   first$cluster <- best$cluster[at]
   first$weight <- best$weight[at]
+  if (first$form == "estimates") {
+    # The noise must keep within every model's transform.
+    ranges <- vapply(samples, function(own) as.numeric(own$range), c(0, 0))
+    first$range <- c(max(ranges[1, ]), min(ranges[2, ]))
+  }
   known <- first
   known$population <- Find(Negate(is.null), lapply(samples, shared_populations, first))
   if (length(samples) > 1) suppressWarnings(suppressMessages(with_directs(known))) else first

@@ -32,9 +32,9 @@ gather_refits <- function(entry, outcomes, name, is_used, reference) {
 
 # Each target's squared error, and its squared distance from its direct estimate.
 #
-# Its estimates are regressed on its shifts, with one intercept for the
-# splits that reduced its sample and one for the others. The first is its estimate at the whole
-# sample's direct estimate, and the residual variance is what the other areas' samples add to it.
+# Its estimates are regressed on its shifts, with one intercept for the splits that reduced its
+# sample and one for the others. The first is its estimate at the whole sample's direct estimate,
+# and the residual variance is what the other areas' samples add to it.
 squared_errors <- function(refits, direct, variance) {
   is_known <- !is.na(refits$estimate + refits$shift)
   is_own <- is_known & refits$is_reduced

@@ -95,6 +95,13 @@ test_that("a table gets the noise of a tenth less sample, within its transform's
   expect_gt(min(sapply(seen, `[[`, "y")), 0)
 })
 
+test_that("the noise keeps within the range of a later model's transform too", {
+  areas <- transform(made_counts(), y = replace(y, 1:3, 0.001))
+  fit <- function(...) quietly(pb_fit(y ~ x, areas, D = v, area = id, ...))
+  models <- list(plain = fit(), arcsine = fit(transform = "arcsine"))
+  expect_equal(attr(validate(models), "counts")$failed, 0)
+})
+
 test_that("areas with one cluster, no sample or no events are counted", {
   survey <- made_clusters(taken = c(1, 3, 5, 4))$survey
   survey$poor[survey$area %in% 2:3] <- 0
