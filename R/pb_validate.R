@@ -6,9 +6,10 @@
 #'
 #' @section What is estimated:
 #' `rmse` estimates the root mean squared error of the estimates from the whole sample, averaged
-#' over the areas that can be scored. Each refit lacks a tenth of the sample. So `rmse` is a little
-#' too high: by up to 5%, or 10% where areas have two or three units. If `rmse_lower` is 0, `rmse`
-#' is very uncertain. `vignette("validation")` has the formula and the evidence.
+#' over the areas that can be scored. Each refit lacks a tenth of the sample, which raises `rmse`
+#' by up to about 5%. Where areas have few units or clusters, it can be much further off, in either
+#' direction. If `rmse_lower` is 0, `rmse` is very uncertain, and is too high on average.
+#' `vignette("validation")` has the formula and the measured accuracy.
 #'
 #' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
 #' the design overstates those variances, every model's `rmse` is too low. Differences between

@@ -97,9 +97,10 @@ models of any family or level with each other and with the direct estimates.
 \section{What is estimated}{
 
 \code{rmse} estimates the root mean squared error of the estimates from the whole sample, averaged
-over the areas that can be scored. Each refit lacks a tenth of the sample. So \code{rmse} is a little
-too high: by up to 5\%, or 10\% where areas have two or three units. If \code{rmse_lower} is 0, \code{rmse}
-is very uncertain. \code{vignette("validation")} has the formula and the evidence.
+over the areas that can be scored. Each refit lacks a tenth of the sample, which raises \code{rmse}
+by up to about 5\%. Where areas have few units or clusters, it can be much further off, in either
+direction. If \code{rmse_lower} is 0, \code{rmse} is very uncertain, and is too high on average.
+\code{vignette("validation")} has the formula and the measured accuracy.
 
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
