@@ -121,6 +121,20 @@ resolve_seed <- function(seed) {
   check_whole(seed %||% sample.int(.Machine$integer.max, 1), "seed", -2^53, 2^53)
 }
 
+# Runs `code` with R's generator at this seed, and puts the user's back.
+with_seed <- function(seed, code) {
+  before <- globalenv()[[".Random.seed"]]
+  on.exit(
+    if (is.null(before)) {
+      rm(".Random.seed", envir = globalenv())
+    } else {
+      assign(".Random.seed", before, envir = globalenv())
+    }
+  )
+  set.seed(seed %% .Machine$integer.max, "Mersenne-Twister", "Inversion", "Rejection")
+  code
+}
+
 resolve_threads <- function(threads) {
   checking <- !tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_")) %in% c("", "false") ||
     nzchar(Sys.getenv("_R_CHECK_PACKAGE_NAME_"))

@@ -19,12 +19,13 @@ read_entries <- function(models, arguments, frame) {
   is_shared <- vapply(samples, has_same_rows, TRUE, samples[[1]])
   reference <- most_detailed(samples[is_shared])
   check_scored(reference)
+  if (length(fits) < length(models)) {
+    check_reducible(reference, setdiff(names(models), names(fits))[1])
+  }
   entry <- function(model, name) {
     is_apart <- !is.function(model) && !is_shared[[name]]
     if (is_apart) {
       check_same_directs(samples[[name]], reference, name)
-    } else if (is.function(model)) {
-      check_reducible(reference, name)
     }
     sample <- if (is_apart) samples[[name]] else reference
     list(model = model, arguments = own[[name]], sample = sample, is_apart = is_apart)
