@@ -48,6 +48,10 @@ matrix_rows <- function(x) {
   sparse_rows(entries$i, entries$j, entries$x, nrow(x), ncol(x))
 }
 
+as_matrix <- function(rows) {
+  triplet_matrix(row_triplets(rows), c(length(rows$starts) - 1, rows$width))
+}
+
 sum_by <- function(values, group, count) {
   if (length(values) > 0 && isTRUE(min(values) == max(values))) {
     return(values[1] * tabulate(group, count))

@@ -51,7 +51,12 @@ compare_transformed <- function(engine, fit, layout) {
 }
 
 squared_slopes <- function(spec) {
-  transforms[[spec$response$transform]]$slope(spec$response$values[spec$observed])^2
+  transforms[[spec$response$transform]]$slope(spec$response$values)^2
+}
+
+# What each row's variance is multiplied by, from the data's scale to the model's.
+delta_factors <- function(spec) {
+  if (uses_delta_method(spec)) squared_slopes(spec) else 1
 }
 
 uses_delta_method <- function(spec) {
@@ -61,7 +66,7 @@ uses_delta_method <- function(spec) {
 # `true_D` is given on the data's scale.
 on_model_world <- function(world, spec) {
   if (spec$response$transform != "none" && !is.null(world$true_variances)) {
-    world$true_variances <- world$true_variances * squared_slopes(spec)
+    world$true_variances <- world$true_variances * squared_slopes(spec)[spec$observed]
     places <- lapply(spec$places, `[`, spec$observed)
     problem <- "has no value on the model's scale"
     refuse_rows(!is.finite(world$true_variances), places, "`true_D`", problem)
@@ -72,7 +77,7 @@ on_model_world <- function(world, spec) {
 # The model's variances come from D by the delta method, anew in each survey.
 on_data_scale <- function(world, spec, actual) {
   if (uses_delta_method(spec)) {
-    stated <- spec$sampling$variances[spec$observed] / squared_slopes(spec)
+    stated <- (spec$sampling$variances / squared_slopes(spec))[spec$observed]
     offset <- spec$response$offset[spec$observed]
     world$data_scale <- list(offset = offset, stated = stated, actual = actual %||% stated)
   }

@@ -41,7 +41,7 @@ subset_sampling <- function(sampling, rows, is_kept) {
 
 # The inverse of part of a matrix is a Schur complement in the inverse of the whole.
 subset_inverse <- function(rows, is_kept) {
-  whole <- triplet_matrix(row_triplets(rows), rep(rows$width, 2))
+  whole <- as_matrix(rows)
   lost <- !is_kept & Matrix::diag(whole) > 0
   part <- whole[is_kept, is_kept, drop = FALSE]
   if (any(lost)) {

@@ -91,7 +91,7 @@ table_of_split <- function(spec, sample, split) {
   }
   inflation <- split$inflation %||% (sample$base / split$base)[at]
   sampling <- spec$sampling
-  variances <- inflation * (sampling$estimated$raw %||% sampling$variances) / model_slopes(spec)^2
+  variances <- inflation * (sampling$estimated$raw %||% sampling$variances) / delta_factors(spec)
   spec <- with_means(spec, values, variances)
   if (!is.null(sampling$estimated)) {
     spec$sampling$estimated$raw <- replace(
@@ -118,7 +118,7 @@ areas_of_split <- function(spec, design) {
   if (is.null(estimated)) {
     # The user's own variances, for a sample that is smaller by a fold.
     inflation <- fold_count / (fold_count - 1)
-    variances <- inflation * spec$sampling$variances / model_slopes(spec)^2
+    variances <- inflation * spec$sampling$variances / delta_factors(spec)
     return(without_lost_rows(with_means(spec, values, variances)))
   }
   errors$sizes$N <- estimated$N
@@ -147,7 +147,7 @@ with_means <- function(spec, values, variances) {
   }
   spec$response$values <- no_nan(values)
   spec$response$y <- transforms[[spec$response$transform]]$forward(spec$response$values)
-  spec$sampling$variances <- variances * model_slopes(spec)^2
+  spec$sampling$variances <- variances * delta_factors(spec)
   spec
 }
 

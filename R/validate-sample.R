@@ -85,10 +85,6 @@ rows_of_targets <- function(targets, spec) {
   }
 }
 
-as_matrix <- function(rows) {
-  triplet_matrix(row_triplets(rows), c(length(rows$starts) - 1, rows$width))
-}
-
 # Here and below, `pool`, `y` and `base` have a value for each observed row. Each pool has its
 # `population`, if that is known, and `map` takes the pools to the model's own targets.
 linear_sample <- function(spec, rows) {
@@ -220,25 +216,17 @@ stated_variances <- function(spec) {
     )
   }
   estimated <- spec$sampling$estimated
-  D <- spec$sampling$variances / model_slopes(spec)^2
+  D <- spec$sampling$variances / delta_factors(spec)
   raw <- if (!is.null(estimated)) replace(estimated$raw, estimated$df == 0, NA)
   inverse <- spec$sampling$parts[[1]]
   list(
-    D = if (is.null(raw)) D else raw / model_slopes(spec)^2,
+    D = if (is.null(raw)) D else raw / delta_factors(spec),
     noise = D,
     range = transforms[[spec$response$transform]]$range,
     inverse = if (!is.null(inverse)) Matrix::forceSymmetric(as_matrix(inverse)),
     observed = spec$observed,
     code = spec$sampling$code
   )
-}
-
-model_slopes <- function(spec) {
-  if (uses_delta_method(spec)) {
-    transforms[[spec$response$transform]]$slope(spec$response$values)
-  } else {
-    1
-  }
 }
 
 # A product's first part has its rows and pools, but not its response.
