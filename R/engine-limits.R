@@ -16,10 +16,6 @@ format_bytes <- function(bytes) {
   format(structure(bytes, class = "object_size"), units = "auto", standard = "SI")
 }
 
-format_count <- function(count) {
-  format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
-}
-
 check_memory <- function(bytes, what) {
   if (bytes > memory_limit()) {
     refuse_size(bytes, what)

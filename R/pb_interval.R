@@ -312,7 +312,8 @@ pb_interval <- function(
 #'   unit-level model it is the sample mean, with its mean squared error under the model.
 #' * `"synthetic"`: the regression alone, with the variance of the random effects (eq. 3.25 of
 #'   Chatterjee, Lahiri and Li 2008).
-#' @param B The number of replicates for `calibrate`, or `"auto"`, as in [pb_interval()].
+#' @param B The number of replicates, or `"auto"`, as in [pb_interval()]. They are drawn only for
+#'   `calibrate`, for [indicators] or a unit-level `transform`, and for the families in [parts].
 #' @inherit pb_interval return
 #' @inheritSection pb_interval Which standard error to publish
 #' @examples

@@ -69,9 +69,6 @@ count_verdicts <- function(checks, start) {
   paste(sum(startsWith(verdicts, start)), "of", sum(!startsWith(verdicts, "Does not apply")))
 }
 
-p_text <- function(p) {
-  ifelse(p < 0.0005, "< 0.001", sprintf("%.3f", p))
-}
 
 # For each model of some checks or a validation, whether it made `each` reported response. It is
 # NULL if that is not recorded.

@@ -186,10 +186,13 @@ overview_section <- function(summary, each, status, checks, warnings, validation
   gain <- summary$gain
   gains <- gain$gain[!is.na(gain$gain)]
   responses <- names(each) %||% each[[1]]$model$response
+  has_kinds <- any(interval_settings %in% names(gain))
+  noun <- if (has_kinds) "interval" else "estimate"
   md_list(c(
     paste0(
       "This report has ",
-      counted(sum(gain$targets), "estimate"),
+      counted(sum(gain$targets), noun),
+      if (has_kinds) " of several kinds",
       if (length(responses) > 0) {
         paste0(", for the response", if (length(responses) > 1) "s", " ", md_names(responses))
       },
@@ -204,7 +207,7 @@ overview_section <- function(summary, each, status, checks, warnings, validation
       )
     },
     if (sum(gain$doubted) > 0) {
-      sprintf("The sample casts doubt on %s.", counted(sum(gain$doubted), "estimate"))
+      sprintf("The sample casts doubt on %s.", counted(sum(gain$doubted), noun))
     },
     if (is.data.frame(checks)) {
       sprintf("Checks of the model that are doubtful: %s.", count_verdicts(checks, "Doubtful"))

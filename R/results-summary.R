@@ -109,11 +109,13 @@ warning_table <- function(origin, shown = NULL) {
   )
 }
 
+interval_settings <- c("type", "method", "level")
+
 # The columns that divide a result into sets of estimates which are judged apart.
 block_columns <- function(table) {
   columns <- parts_among(result_ids(table))
   count <- function(names) length(rows_by(table, names))
-  for (name in intersect(c("type", "method", "level"), names(table))) {
+  for (name in intersect(interval_settings, names(table))) {
     columns <- c(columns, if (count(c(columns, name)) > count(columns)) name)
   }
   columns
@@ -183,19 +185,6 @@ gain_sentences <- function(gain) {
 flag_sentence <- function(gain) {
   counts <- format_count(c(sum(gain$publish), sum(gain$caution), sum(gain$suppress)))
   paste0("Flags: ", toString(paste(counts, reliability_flags)), ".")
-}
-
-rounded <- function(values, digits = 3) {
-  text <- vapply(values, format, "", digits = digits, big.mark = ",", scientific = 4)
-  replace(unname(text), is.na(values), NA)
-}
-
-gain_text <- function(gains) {
-  ifelse(is.na(gains), NA, sprintf(ifelse(gains < 1, "%.2f", "%.1f"), gains))
-}
-
-percent_text <- function(shares) {
-  ifelse(is.finite(shares), sprintf("%.1f%%", 100 * shares), NA)
 }
 
 rows_notes <- c(

@@ -16,23 +16,15 @@ print.pb_validation <- function(x, digits = 3, ...) {
   writeLines("Errors of the estimates, from parts of the sample that were held out\n")
   shown <- as.data.frame(lapply(x[names(x) != "scored"], identity), check.names = FALSE)
   numbers <- c("rmse", "rmse_lower", "rmse_upper", "claimed", "weighted_rmse")
-  shown[numbers] <- lapply(shown[numbers], short_number, digits)
-  shown$p_worse <- ifelse(is.na(x$p_worse), "best", short_p(x$p_worse))
+  shown[numbers] <- lapply(shown[numbers], rounded, digits)
+  shown$p_worse <- ifelse(is.na(x$p_worse), "best", p_text(x$p_worse))
   shown[intersect(names(shown), part_columns)] <- lapply(
     shown[intersect(names(shown), part_columns)],
     function(part) replace(part, is.na(part), "")
   )
-  print(shown, row.names = FALSE)
+  print(shown, row.names = FALSE, na.print = "NA")
   writeLines(c("", strwrap(validation_verdict(x), getOption("width"), exdent = 2)))
   invisible(x)
-}
-
-short_number <- function(x, digits = 2) {
-  vapply(signif(x, digits), format, "", big.mark = ",", digits = digits)
-}
-
-short_p <- function(p) {
-  ifelse(p < 0.001, "< 0.001", sprintf(ifelse(p < 0.1, "%.3f", "%.2f"), p))
 }
 
 validated_parts <- function(table) {
@@ -65,7 +57,7 @@ against_best <- function(rows) {
   named <- function(model) if (model == "direct") "the direct estimator" else dQuote(model, FALSE)
   against <- function(at) {
     other <- rows[at, ]
-    p <- paste0("p ", if (other$p_worse >= 0.001) "= ", short_p(other$p_worse))
+    p <- paste0("p ", if (other$p_worse >= 0.001) "= ", p_text(other$p_worse))
     ratio <- best$weighted_rmse / other$weighted_rmse
     gain <- if (isTRUE(ratio > 0)) {
       sprintf("weighted error %.0f%% lower, ", 100 * (1 - ratio))
@@ -94,7 +86,7 @@ equal_sample <- function(best, direct) {
     return(NULL)
   }
   times <- direct$rmse^2 / c(best$rmse, best$rmse_upper, best$rmse_lower)^2
-  shown <- ifelse(times < 10, sprintf("%.1f", times), short_number(times))
+  shown <- ifelse(times < 10, sprintf("%.1f", times), rounded(signif(times, 2)))
   amount <- if (is.finite(times[3])) {
     sprintf("about %s times the sample (%s to %s)", shown[1], shown[2], shown[3])
   } else if (is.finite(times[1])) {
@@ -119,8 +111,8 @@ claims_in_doubt <- function(rows) {
     sprintf(
       text,
       dQuote(low$model, FALSE),
-      short_number(low$claimed, 3),
-      short_number(low$rmse_lower, 3)
+      rounded(low$claimed),
+      rounded(low$rmse_lower)
     ),
     if (any(rows$rmse_upper == 0)) {
       "An upper limit of 0 is wrong: a model knew the held-out part, or the variances are too high."

@@ -159,7 +159,8 @@ parameter, a round takes as long as a few calls without it. With more parameters
 100 times as long, and only one round is offered. With \code{simultaneous}, each target's own
 interval is calibrated. See \code{vignette("comparing")} for when calibration helps.}
 
-\item{B}{The number of replicates for \code{calibrate}, or \code{"auto"}, as in \code{\link[=pb_interval]{pb_interval()}}.}
+\item{B}{The number of replicates, or \code{"auto"}, as in \code{\link[=pb_interval]{pb_interval()}}. They are drawn only for
+\code{calibrate}, for \link{indicators} or a unit-level \code{transform}, and for the families in \link{parts}.}
 
 \item{mc_tolerance, B_max}{For \code{B = "auto"}: the tolerance (a number), and the greatest number of
 replicates (a whole number). There is a warning if \code{B_max} is reached first. The default
