@@ -46,6 +46,10 @@ svyby_estimates <- function(design, y, index, count, base = NULL) {
   # This would take every domain with one PSU in a stratum for a lonely PSU, and count it twice.
   old <- options(survey.adjust.domain.lonely = FALSE)
   on.exit(options(old))
+  if (getOption("survey.ultimate.cluster", FALSE) > 1) {
+    # survey's C++ code takes any number of stages for one.
+    old <- c(old, options(survey.use_rcpp = FALSE))
+  }
   if (anyNA(index)) {
     design <- design[!is.na(index), ]
   }

@@ -65,6 +65,8 @@ expect_as_survey <- function(design, is_one_pass = TRUE) {
   y <- cbind(rows$y, rows$x)
   y[!is_used, ] <- NA
   by_area <- function(...) {
+    # Only survey's R code follows a number of stages, as its manual says.
+    withr::local_options(survey.use_rcpp = getOption("survey.ultimate.cluster") < 2)
     suppressWarnings(survey::svyby(by = ~area, design = design[is_used, ], ...))
   }
   theirs <- list(
