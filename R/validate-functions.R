@@ -1,6 +1,11 @@
 # What a function among the models is given, and what it gives back.
 
 result_of_function <- function(f, data, sample, seed) {
+  if (is_design(data) && lonely_rule() == "fail") {
+    # The split may have left a stratum with one PSU.
+    old <- options(survey.lonely.psu = "adjust")
+    on.exit(options(old))
+  }
   result <- with_seed(seed, f(data))
   if (!is.data.frame(result) || !is.numeric(result[["estimate"]])) {
     stop_pbsae(
@@ -66,92 +71,6 @@ reduced_design <- function(sample, split) {
   design <- design[sample$row[is_kept], ]
   design$prob <- design$prob / factors
   design
-}
-
-# A table's columns are known by their values: each that holds a figure of the sample gets that
-# figure from the split.
-reduced_columns <- function(sample, split) {
-  rows <- which(!is.na(sample$y))
-  figures <- function(own) {
-    y <- c(own$y)
-    if (sample$form == "counts") {
-      list(own$base, y, own$base - y, y / own$base, log(own$base))
-    } else {
-      list(y)
-    }
-  }
-  old <- figures(sample)
-  new <- figures(split)
-  reduce <- function(column, name) {
-    values <- plain_column(column)
-    if (!is.numeric(values) || NCOL(values) > 1) {
-      return(column)
-    }
-    at <- Position(function(figure) same_values(values[rows], figure[rows]), old)
-    if (!is.na(at)) {
-      return(replace(values, rows, no_nan(new[[at]][rows])))
-    }
-    if (name %in% unlist(lapply(sample$exposures, all.vars))) {
-      ratios <- (values / sample$base)[rows]
-      is_exposure <- same_values(ratios, rep(ratios[1], length(rows)))
-      return(if (is_exposure) replace(values, rows, ratios[1] * split$base[rows]) else column)
-    }
-    power <- if (sample$form == "estimates") variance_power(values, name, sample)
-    if (is.null(power)) column else values * split$inflation^power
-  }
-  Map(reduce, sample$table$raw, names(sample$table$raw))
-}
-
-# 1 for a multiple of the variances, 1 / 2 for one of the standard errors, and otherwise NULL. If
-# the variances are all equal, the fit's own `D` must name the column.
-variance_power <- function(values, name, sample) {
-  rows <- which(sample$D > 0 & !is.na(sample$y))
-  D <- sample$D[rows]
-  if (max(D) - min(D) <= 1e-9 * max(D)) {
-    code <- tryCatch(str2lang(sample$code), error = function(error) NULL)
-    return(if (name %in% all.vars(code)) (if (same_values(values[rows], D)) 1 else 1 / 2))
-  }
-  is_multiple <- function(power) {
-    ratios <- values[rows] / D^power
-    isTRUE(min(ratios) > 0 && max(ratios) - min(ratios) <= 1e-9 * max(ratios))
-  }
-  Find(is_multiple, c(1, 1 / 2))
-}
-
-# A function must not see the whole sample's responses. So they must be in columns that are reduced.
-check_reducible <- function(sample, name) {
-  if (sample$form == "units") {
-    return(invisible())
-  }
-  refuse <- function(hint) {
-    stop_pbsae(
-      "validation",
-      "The function {.val {name}} cannot be given a reduced table.",
-      i = hint
-    )
-  }
-  if (sample$lacks_design) {
-    refuse("Give the first fit's survey design as {.arg data}.")
-  }
-  split <- with_seed(1, split_sample(sample, fold_count))[[1]]
-  table <- sample$table
-  table$raw <- reduced_columns(sample, split)
-  table$columns <- lapply(table$raw, plain_column)
-  code <- if (!is.null(sample$formula)) sample$formula[[2]]
-  values <- if (!is.null(code)) try_values(code, table, environment(sample$formula))
-  rows <- which(split$base > 0 & !is.na(split$y))
-  is_right <- function(wanted) same_values(as.matrix(values)[rows, 1], wanted[rows])
-  if (is.null(values) || !(is_right(split$y) || is_right(split$y / split$base))) {
-    refuse(
-      "The first fit's response must be a column of its data, or be made of columns of counts."
-    )
-  }
-  logs <- lapply(sample$exposures, function(offset) {
-    try_values(offset[[2]], table, environment(sample$formula))[rows]
-  })
-  if (length(logs) > 0 && !same_values(exp(Reduce(`+`, logs)), split$base[rows])) {
-    refuse("The first fit's exposure must be a column of its data, or a multiple of one.")
-  }
 }
 
 # Estimates that know the held-out part would be scored as far too good.

@@ -21,6 +21,7 @@ sample_of <- function(fit, arguments, source) {
   ids <- distinct_ids(targets, spec)
   sample$target_rows <- rows_of_targets(targets, spec)
   sample$formula <- fit$spec$formula
+  sample$size_code <- size_code(fit)
   sample$ids <- ids[!names(ids) %in% names(sample$parts)]
   sample <- if (is.null(source)) {
     own_rows(sample, spec, request)
@@ -179,9 +180,6 @@ own_rows <- function(sample, spec, request) {
     sample$order <- canonical_order(spec, spec$observed, NULL)
   }
   sample$is_population <- is_population(spec, request$given)
-  sample$exposures <- if (spec$response$family == "poisson") {
-    offsets_of(split_sum(spec$formula[[3]], environment(spec$formula))$fixed)
-  }
   sample$lacks_design <- !is.null(spec$sampling$overall)
   is_clustered <- !is.null(sample$design) || !is.null(written_clusters(spec, sample, request))
   if (has_units(spec) || (has_counts(spec) && (is_clustered || has_binary_rows(spec)))) {
@@ -224,8 +222,7 @@ stated_variances <- function(spec) {
     noise = D,
     range = transforms[[spec$response$transform]]$range,
     inverse = if (!is.null(inverse)) Matrix::forceSymmetric(as_matrix(inverse)),
-    observed = spec$observed,
-    code = spec$sampling$code
+    observed = spec$observed
   )
 }
 

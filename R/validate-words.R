@@ -59,17 +59,15 @@ against_best <- function(rows) {
     other <- rows[at, ]
     p <- paste0("p ", if (other$p_worse >= 0.001) "= ", p_text(other$p_worse))
     ratio <- best$weighted_rmse / other$weighted_rmse
-    gain <- if (isTRUE(ratio > 0)) {
-      sprintf("weighted error %.0f%% lower, ", 100 * (1 - ratio))
-    } else {
-      ""
-    }
+    # If the best model's error may be 0, the size of the gain is mostly noise.
+    form <- if (best$rmse_lower > 0) "%.0f%% lower" else "lower by a very uncertain %.0f%%"
+    gain <- if (isTRUE(ratio > 0)) sprintf(paste0("weighted error ", form, ", "), 100 * (1 - ratio))
     text <- if (other$p_worse < worse_level) {
       "%s is better than %s (%s%s)."
     } else {
       "The data cannot tell whether %s is better than %s (%s%s)."
     }
-    sub("^the", "The", sprintf(text, named(best$model), named(other$model), gain, p))
+    sub("^the", "The", sprintf(text, named(best$model), named(other$model), gain %||% "", p))
   }
   c(
     vapply(which(!is.na(rows$p_worse)), against, ""),
@@ -133,7 +131,7 @@ scored_areas <- function(scored, counts) {
     single = "with only one unit or cluster",
     lost = "with too few usable splits"
   ))
-  rare <- listed(c(eventless = "of them with no events"))
+  rare <- listed(c(eventless = "of them with only zeros in the sample"))
   paste0(
     sprintf(
       "%s areas were scored on %d splits",

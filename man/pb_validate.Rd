@@ -150,9 +150,13 @@ arguments are not passed to it, so it must make the same targets itself. A resul
 
 The function must take the survey's responses only from its argument. In a table, the columns
 that are reduced are those that hold the first fit's response, counts, trials, exposures or
-variances, or a multiple of its standard errors. Other columns that were made from the response,
-such as its log, still hold the whole sample. Compute those inside the function, or it will seem
-far better than it is.
+variances, or a multiple of its standard errors. If its \code{D}, \code{n_eff} or exposure is an expression
+such as \code{n / deff}, one of that expression's columns is rescaled. Other columns that were made
+from the response, such as its log, still hold the whole sample. Compute those inside the
+function, or it will seem far better than it is.
+
+A split may leave a stratum with one PSU. So the function runs with
+\code{options(survey.lonely.psu = "adjust")}, unless you have chosen another rule than \code{"fail"}.
 }
 
 \examples{

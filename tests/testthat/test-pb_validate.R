@@ -262,6 +262,8 @@ test_that("the printout gives its conclusions in words, and the plot its interva
   expect_match(words[2], "^.new. is better than .bad. .weighted error 50% lower, p = 0.010")
   expect_match(words[4], "about 4.0 times the sample \\(2.6 to 16\\)")
   expect_match(words[5], "standard errors of \"bad\" are too small")
+  unsure <- replace(found, "rmse_lower", list(c(0, 1, 1.5, 1.9)))
+  expect_match(validation_verdict(unsure)[2], "lower by a very uncertain 50%")
   expect_no_match(validation_verdict(found[-1, ]), "better than")
   expect_output(print(found[c("model", "rmse")]), "tibble")
 
@@ -320,7 +322,9 @@ test_that("fits of one table are matched by its rows, whatever columns name them
   found <- validate(list(a = pb_fit(formula, counts, family = poisson), b = twin))
   expect_equal(found$rmse[1], found$rmse[2], tolerance = 1e-6)
   product <- pb_fit(k ~ offset(log(N * n)), counts, family = poisson)
-  expect_refusal(validate(list(a = product, b = twin)), "validation", "exposure")
+  expect_refusal(validate(list(a = product, b = twin)), "validation", "same quantity")
+  added <- pb_fit(k ~ offset(log(N + n)), counts, family = poisson)
+  expect_refusal(validate(list(a = added, b = twin)), "validation", "exposure")
 })
 
 test_that("a difference that splitting apart could make is no evidence", {

@@ -122,7 +122,7 @@ test_that("areas with one cluster, no sample or no events are counted", {
     paste0(
       "12 areas were scored on 10 splits, ",
       eventless,
-      " of them with no events. ",
+      " of them with only zeros in the sample. ",
       "Not scored: 2 with no direct estimate, 4 with only one unit or cluster."
     )
   )
