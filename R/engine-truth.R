@@ -56,14 +56,15 @@ coefficients_at <- function(spec, psi) {
   qr.coef(qr(spec$x[spec$observed, , drop = FALSE]), engine_response(spec))
 }
 
-# The covariates have no effect, and an area with no random effect has this `rate`.
+# The covariates have no effect. An area with no random effect and the mean offset has this `rate`.
 planned_coefficients <- function(spec, rate) {
   family <- family_of(spec)
+  link <- transforms[[link_of(spec)]]
   if (length(rate) == 0) {
-    rate <- family$planned_rate
+    rate <- link$back(mean(spec$response$offset))
     inform_pbsae(
       "truth",
-      "With no response, the surveys are drawn around a rate of {rate}.",
+      "With no response, the surveys are drawn around a rate of {signif(rate, 3)}.",
       i = "For another, add it to {.arg truth}, as in {.code rate = 0.1}."
     )
   }
@@ -74,7 +75,7 @@ planned_coefficients <- function(spec, rate) {
       i = "Give a proportion, or the events for each unit of exposure."
     )
   }
-  level <- transforms[[link_of(spec)]]$forward(unname(rate)) - mean(spec$response$offset)
+  level <- link$forward(unname(rate)) - mean(spec$response$offset)
   levels <- matrix(level, nrow(spec$x))
   if (!spans(spec$x, levels)) {
     stop_pbsae("argument", "A survey that is planned around a rate needs an intercept.")

@@ -14,7 +14,8 @@
 #'   with `offset(log(exposure))`. In `truth = c(A = 0.3, rate = 0.1)`, `A` is the variance between
 #'   areas on the logit or log scale, and `rate` is the rate of an area whose random effect is 0.
 #'   Without `rate`, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right
-#'   where the exposure is the expected count.
+#'   where the exposure is the expected count. For a different share in each area, write
+#'   `~ offset(qlogis(expected))` and give no `rate`, which would move all the shares together.
 #' * **Means.** Give the sampling variances as `D`, and the means that you expect as an offset:
 #'   `~ offset(expected)`. With no offset the true means are drawn around 0, so `cv` is `NA`.
 #'

@@ -10,7 +10,6 @@ families <- list(
     variance = function(rate) rate * (1 - rate),
     kurtosis = function(variance) 1 - 6 * variance,
     extremes = 0:1,
-    planned_rate = 0.5,
     read = function(...) binomial_counts(...)
   ),
   poisson = list(
@@ -18,7 +17,6 @@ families <- list(
     variance = identity,
     kurtosis = function(variance) 1,
     extremes = 0,
-    planned_rate = 1,
     read = function(...) poisson_counts(...)
   ),
   # These are products of the others: see parts.R.

@@ -227,7 +227,8 @@ covariates then have no true effect. \code{vignette("planning")} has examples.
 with \code{offset(log(exposure))}. In \code{truth = c(A = 0.3, rate = 0.1)}, \code{A} is the variance between
 areas on the logit or log scale, and \code{rate} is the rate of an area whose random effect is 0.
 Without \code{rate}, a message says that it is 0.5, or 1 for a Poisson model. A rate of 1 is right
-where the exposure is the expected count.
+where the exposure is the expected count. For a different share in each area, write
+\code{~ offset(qlogis(expected))} and give no \code{rate}, which would move all the shares together.
 \item \strong{Means.} Give the sampling variances as \code{D}, and the means that you expect as an offset:
 \code{~ offset(expected)}. With no offset the true means are drawn around 0, so \code{cv} is \code{NA}.
 }

@@ -299,6 +299,9 @@ test_that("a survey of rates is planned from its sizes, around a stated or a nam
   expect_close(rates$length[1:19], wald(0.2), 0.03)
   expect_message(halves <- plan(~x, family = binomial, n_eff = n, truth = truth[1]), "rate of 0.5")
   expect_close(halves$length[1:19], wald(0.25), 0.03)
+  sizes$share <- c(0.1, 0.3)
+  own <- quietly(plan(~ offset(qlogis(share)), family = binomial, n_eff = n, truth = truth[1]))
+  expect_close(own$length[1:19], wald(1) * sqrt(sizes$share * (1 - sizes$share))[1:19], 0.03)
   expect_refusal(
     plan(~x, family = binomial, n_eff = n, truth = c(A = 1, rate = 20)),
     "argument",
