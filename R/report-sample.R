@@ -23,7 +23,7 @@ design_items <- function(origin) {
   }
   c(
     sprintf(
-      "The survey has %s in all, whose weights add up to %s.",
+      "The survey design that was given has %s, whose weights add up to %s.",
       counted(design$units, "sampled unit"),
       format_count(round(design$population))
     ),

@@ -36,12 +36,15 @@ types_note <- function(table) {
 }
 
 gain_section <- function(table, each) {
-  gain <- gain_table(table)
+  gain <- gain_table(table, each)
+  if (has_other_targets(each)) {
+    return(md_paragraph(other_targets_note, "So no gain is measured."))
+  }
   caveat <- md_paragraph(
     "The gain is the direct estimate's variance over the model's mean squared error.",
     "CV is the coefficient of variation: the standard error (SE) over the estimate.",
     "The model's errors assume that the model is right.",
-    md_text(smoothing_note(each))
+    md_text(gain_note(each))
   )
   if (nrow(gain) == 1) {
     return(md_blocks(md_list(gain_sentences(gain)), if (gain$compared > 0) caveat))

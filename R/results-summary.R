@@ -6,9 +6,9 @@
 #' @section The gain:
 #' The gain of one target is `(direct_se / se)^2`. A gain of 3 means that the direct estimate would
 #' need about 3 times its sample to be as precise as the model's. Targets are compared only if they
-#' have a `direct_se` above 0. The model's `se` is right only if the model is. [pb_validate()]
-#' measures the error without that assumption. With [estimated()] variances, as from a survey
-#' design, `direct_se` is the smoothed one.
+#' have a `direct_se` above 0, and not with `target = "fixed"` or `"observation"`. The model's `se`
+#' is right only if the model is. [pb_validate()] measures the error without that assumption. With
+#' [estimated()] variances, as from a survey design, `direct_se` is the smoothed one.
 #'
 #' @section What a result remembers:
 #' A result remembers its formula, its seed (also one that was drawn for you), `B`, the version of
@@ -57,7 +57,7 @@ summarise_result <- function(object, table) {
   each <- if (!is.null(origin)) shown_origins(object)
   collect <- function(get) unique(unlist(lapply(each, get), use.names = FALSE))
   summary <- list(
-    gain = gain_table(table),
+    gain = gain_table(table, each),
     formula = collect(function(own) own$model$formula),
     seed = collect(function(own) own$seed),
     B = collect(function(own) own$B),
@@ -65,11 +65,21 @@ summarise_result <- function(object, table) {
     call = if (!is.null(origin)) call_text(origin$call),
     warnings = if (!is.null(origin)) warning_table(origin, each)
   )
-  notes <- c(smoothing_note(each), rows_notes[names(rows_notes) == rows_status(object)])
+  notes <- c(gain_note(each), rows_notes[names(rows_notes) == rows_status(object)])
   structure(summary, notes = unname(notes), class = "summary.pb_intervals")
 }
 
-smoothing_note <- function(each) {
+# A direct estimate measures its area's true value, and not the regression or a new observation.
+has_other_targets <- function(each) {
+  any(vapply(each, function(own) own$targets$target != "signal", TRUE))
+}
+
+other_targets_note <- "The direct estimates measure the areas' true values, and not these targets."
+
+gain_note <- function(each) {
+  if (has_other_targets(each)) {
+    return(other_targets_note)
+  }
   is_smoothed <- function(model) {
     any(vapply(model$parts, is_smoothed, TRUE)) ||
       isTRUE(model$sampling$is_estimated) ||
@@ -126,7 +136,10 @@ rows_by <- function(table, columns) {
   split(seq_len(nrow(table)), part_labels(as.list(table)[columns], nrow(table)))
 }
 
-gain_table <- function(table) {
+gain_table <- function(table, each) {
+  if (has_other_targets(each)) {
+    table$direct_se <- NA_real_
+  }
   columns <- block_columns(table)
   blocks <- unname(rows_by(table, columns))
   gains <- vctrs::vec_rbind(!!!lapply(blocks, function(rows) gain_row(table[rows, ])))
@@ -159,7 +172,9 @@ gain_row <- function(table) {
 # For one row of gain_table().
 gain_sentences <- function(gain) {
   if (gain$compared == 0) {
-    return("No target has a direct estimate with a standard error above 0, so no gain is measured.")
+    return(
+      "No target has a direct estimate with a standard error above 0, so no gain is measured."
+    )
   }
   pair <- function(show, own, direct) paste(show(own), "against", show(direct))
   c(
@@ -199,7 +214,9 @@ print.summary.pb_intervals <- function(x, ...) {
   say <- function(text) writeLines(strwrap(text, getOption("width"), exdent = 2))
   gain <- x$gain
   say(if (length(x$formula) == 1) paste("Formula:", x$formula))
-  if (nrow(gain) == 1) {
+  if (other_targets_note %in% attr(x, "notes")) {
+    say("No gain is measured.")
+  } else if (nrow(gain) == 1) {
     say(gain_sentences(gain))
   } else {
     say("Medians, where gain is (direct_se / se)^2:")

@@ -39,9 +39,9 @@ estimates can be published, and how it was made. \code{\link[=pb_report]{pb_repo
 
 The gain of one target is \code{(direct_se / se)^2}. A gain of 3 means that the direct estimate would
 need about 3 times its sample to be as precise as the model's. Targets are compared only if they
-have a \code{direct_se} above 0. The model's \code{se} is right only if the model is. \code{\link[=pb_validate]{pb_validate()}}
-measures the error without that assumption. With \code{\link[=estimated]{estimated()}} variances, as from a survey
-design, \code{direct_se} is the smoothed one.
+have a \code{direct_se} above 0, and not with \code{target = "fixed"} or \code{"observation"}. The model's \code{se}
+is right only if the model is. \code{\link[=pb_validate]{pb_validate()}} measures the error without that assumption. With
+\code{\link[=estimated]{estimated()}} variances, as from a survey design, \code{direct_se} is the smoothed one.
 }
 
 \section{What a result remembers}{

@@ -53,3 +53,12 @@ test_that("constant columns are printed in the header, and stay in the table", {
   tests <- pb_test(y ~ x, areas, D = v, area = id, null = 10, B = 200, seed = 1)
   expect_identical(heading(tests), c(first[1:3], "statistic", "p.value"))
 })
+
+test_that("no gain is claimed for targets that the direct estimates do not measure", {
+  for (target in c("fixed", "observation")) {
+    result <- pb_interval(y ~ x, made_areas(), D = v, target = target, B = 20, seed = 1)
+    expect_identical(summary(result)$gain$gain, NA_real_)
+    expect_output(print(summary(result)), "not these\\s+targets")
+    expect_says(gain_section(pb_table(result), shown_origins(result)), "no gain", "times")
+  }
+})
