@@ -109,7 +109,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
   check_dots(...)
   if (inherits(fit, "pb_responses")) {
     checks <- for_each_response("pb_diagnose", fit)
-    return(with_models(checks, list(fit)))
+    return(with_checked_model(checks, fit))
   }
   if (has_parts(list(formula = fit))) {
     seed <- seed %||% fit[["seed"]]
@@ -123,7 +123,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
       B = B,
       seed = seed
     )
-    return(with_models(checks, list(parts)))
+    return(with_checked_model(checks, parts))
   }
   B <- check_whole(B, "B", 19)
   check_memory(bytes_per_survey * B, paste("The checks of", format_count(B), "surveys"))
@@ -162,7 +162,7 @@ pb_diagnose <- function(fit, ..., by = NULL, pop_size = NULL, W = NULL, B = 499,
     nrow = length(names),
     class = "pb_diagnosis"
   )
-  with_models(checks, list(fit))
+  with_checked_model(checks, fit)
 }
 
 # A check is doubtful at this p-value or less.

@@ -51,8 +51,9 @@
 #'   that name is replaced.
 #' @param map An sf table of the areas, which is matched to the result by name, as in [plots].
 #'   `NULL` uses the result's own shapes if it has any, and `FALSE` gives charts.
-#' @param validation `NULL`, or a result of [pb_validate()]. The report says which of its fits made
-#'   `x`, and warns if none did.
+#' @param validation `NULL`, or a result of [pb_validate()]. The report says which of its fits
+#'   gives the estimates of `x`, to within a tenth of their standard errors, and warns if none does.
+#'   So give [pb_validate()] the same arguments for the targets, such as `by` and `pop_size`.
 #' @param ... Must be empty.
 #' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499
 #'   times. Or give a result of [pb_diagnose()] for the same model: that is the way to choose its
@@ -164,17 +165,11 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   origin <- origin_of(result)
   status <- rows_status(result)
   each <- if (!is.null(trusted_origin(result))) shown_origins(result)
-  if (is.data.frame(checks) && identical(models_among(checks, each), FALSE)) {
-    stop_pbsae(
-      "argument",
-      "{.arg checks} are those of another model or another sample than {.arg x}.",
-      i = "Give {.fn pb_diagnose} the fit or the bootstrap that made {.arg x}."
-    )
-  }
+  fits <- if (!is.null(validation)) validated_fits(validation, table)
   drawn <- with_warnings(list(
     figures = figures_section(result, map, folder),
-    checks = report_checks(x, checks),
-    validation = validation_section(validation, each, folder)
+    checks = report_checks(x, checks, each),
+    validation = validation_section(validation, fits, folder)
   ))
   summary <- summarise_result(result, table)
   listed <- if (!is.null(origin)) warning_table(origin, each)
@@ -186,7 +181,7 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
       status,
       drawn$value$checks,
       length(warnings),
-      validation
+      if (is.null(fits) || !all(is.na(fits))) validation
     ),
     method = method_section(each, table, status),
     sample = sample_section(each, table),
@@ -213,8 +208,9 @@ reported_result <- function(your_model) {
 }
 
 # The checks, or else a sentence that says why there are none.
-report_checks <- function(x, checks) {
+report_checks <- function(x, checks, each) {
   if (is.data.frame(checks)) {
+    check_same_model(checks, each)
     return(checks)
   }
   if (isFALSE(checks) || is.data.frame(x)) {

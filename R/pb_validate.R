@@ -53,9 +53,13 @@
 #'
 #' The function must take the survey's responses only from its argument. In a table, the columns
 #' that are reduced are those that hold the first fit's response, counts, trials, exposures or
-#' variances, or a multiple of its standard errors. Other columns that were made from the response,
-#' such as its log, still hold the whole sample. Compute those inside the function, or it will seem
-#' far better than it is.
+#' variances, or a multiple of its standard errors. If its `D`, `n_eff` or exposure is an expression
+#' such as `n / deff`, one of that expression's columns is rescaled. Other columns that were made
+#' from the response, such as its log, still hold the whole sample. Compute those inside the
+#' function, or it will seem far better than it is.
+#'
+#' A split may leave a stratum with one PSU. So the function runs with
+#' `options(survey.lonely.psu = "adjust")`, unless you have chosen another rule than `"fail"`.
 #'
 #' @inheritParams pb_interval
 #' @param models A named list. The first is a `pb_fit`. The others are fits to the same sample, or
@@ -129,7 +133,8 @@ pb_validate <- function(
   }
   count <- max(request$splits, least_splits)
   entries <- each_said_once(read_entries(models, arguments, frame))
-  with_models(validate_entries(entries, count, arguments$seed), models)
+  validation <- validate_entries(entries, count, arguments$seed)
+  with_origin(validation, list(estimates = whole_estimates(entries, arguments$seed)))
 }
 
 # With fewer, an area's slope has no finite variance to speak of: see validate-score.R.
@@ -183,7 +188,12 @@ validate_responses <- function(models, arguments, frame) {
   outcomes <- run_jobs(new_jobs("pb_validate", responses, arguments))
   failures <- report_outcomes(outcomes)
   tables <- Filter(Negate(is.null), lapply(outcomes, `[[`, "value"))
-  result <- with_models(stack_validations(tables, "response"), models)
+  of_fit <- function(name) {
+    own <- lapply(tables, function(table) origin_of(table)$estimates[[name]])
+    vctrs::vec_rbind(!!!own, .names_to = "response")
+  }
+  estimates <- lapply(stats::setNames(nm = names(Filter(Negate(is.function), models))), of_fit)
+  result <- with_origin(stack_validations(tables, "response"), list(estimates = estimates))
   structure(result, failures = if (length(failures) > 0) failures)
 }
 

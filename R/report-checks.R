@@ -1,4 +1,4 @@
-# The report's sections on the checks, the validation and the warnings.
+# The report's sections on the checks and the warnings.
 
 doubt_meanings <- c(
   level = "the level of the estimates is far from that of the sample",
@@ -69,62 +69,30 @@ count_verdicts <- function(checks, start) {
   paste(sum(startsWith(verdicts, start)), "of", sum(!startsWith(verdicts, "Does not apply")))
 }
 
-
-# For each model of some checks or a validation, whether it made `each` reported response. It is
-# NULL if that is not recorded.
-models_among <- function(table, each) {
-  models <- origin_of(table)$models
-  reported <- lapply(each, function(own) fingerprint(own$model))
-  if (!is.null(models) && !is.null(each)) {
-    vapply(models, function(own) all(unlist(reported) %in% own), TRUE)
+# `each` is the origin of every reported response.
+check_same_model <- function(checks, each) {
+  checked <- origin_of(checks)
+  if (is.null(checked) || is.null(each)) {
+    return(invisible())
   }
-}
-
-reported_model <- function(validation, each) {
-  is_reported <- models_among(validation, each)
-  if (any(is_reported)) {
-    names <- md_names(names(which(is_reported)))
-    sprintf("This report's formula and sample are those of %s.", names)
-  } else if (!is.null(is_reported)) {
-    warn_pbsae(
-      "validation",
-      "No fit in {.arg validation} has the formula and the sample of {.arg x}."
+  models <- lapply(each, `[[`, "model")
+  if (!all(vapply(models, fingerprint, "") %in% unlist(checked$models))) {
+    stop_pbsae(
+      "argument",
+      "{.arg checks} are those of another model or another sample than {.arg x}.",
+      i = "Give {.fn pb_diagnose} the fit or the bootstrap that made {.arg x}."
     )
-    "**None of these fits has this report's formula and sample.**"
   }
-}
-
-validation_section <- function(validation, each, folder) {
-  if (is.null(validation)) {
-    return("No validation on held-out data is part of this report.")
+  is_among <- function(model) {
+    agrees <- function(own) isTRUE(all.equal(own, fitted_parameters(model), tolerance = 1e-3))
+    any(vapply(checked$parameters, agrees, TRUE))
   }
-  parts <- validated_parts(validation)
-  columns <- list(
-    Estimates = as.character(parts),
-    Model = as.character(validation$model),
-    RMSE = rounded(validation$rmse),
-    Lower = rounded(validation$rmse_lower),
-    Upper = rounded(validation$rmse_upper),
-    Claimed = rounded(validation$claimed),
-    Weighted = rounded(validation$weighted_rmse),
-    `p-value` = p_text(validation$p_worse)
-  )
-  columns$Estimates <- if (any(parts != "")) columns$Estimates
-  md_blocks(
-    "Each model was refitted to parts of the sample, and scored against what was held out.",
-    reported_model(validation, each),
-    md_list(md_text(validation_verdict(validation))),
-    md_table(columns, !names(columns) %in% c("Estimates", "Model")),
-    md_paragraph(
-      "RMSE is the root mean squared error, with the lower and upper limits of its interval.",
-      "Claimed is the root mean square of the model's own standard errors.",
-      "Weighted is the RMSE in which areas with larger samples count more.",
-      "A small p-value shows that a model is worse than the best by that measure."
-    ),
-    if (can_plot()) {
-      height <- min(most_height, 1.6 + 0.3 * nrow(validation))
-      md_figure(ggplot2::autoplot(validation), folder, "The errors in the validation.", height)
-    }
+  warn_if(
+    !is.null(checked$parameters) && !all(vapply(models, is_among, TRUE)),
+    "validation",
+    "{.arg checks} have the formula and the sample of {.arg x}, but other parameter estimates.",
+    i = "Their covariates, variances, transform or estimator differ. Give {.fn pb_diagnose} the \\
+    fit or the bootstrap that made {.arg x}."
   )
 }
 

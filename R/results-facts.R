@@ -59,16 +59,17 @@ fingerprint <- function(facts) {
   paste(facts$family, facts$formula, facts$checksum)
 }
 
-# Makes checks or a validation remember the fingerprints of the `models` that they are of.
-with_models <- function(table, models) {
-  of_model <- function(model) {
-    if (inherits(model, "pb_responses")) {
-      vapply(model, of_model, "", USE.NAMES = FALSE)
-    } else if (is_own_model(model)) {
-      fingerprint(model_facts(upgrade(model[["fit"]] %||% model)))
-    }
-  }
-  with_origin(table, list(models = lapply(models, of_model)))
+# The coefficients and the variances of each part, which are of different scales.
+fitted_parameters <- function(facts) {
+  lapply(facts$parts %||% list(facts), `[`, c("coefficients", "variances"))
+}
+
+# Makes some checks remember the `model` that they are of, which may have several responses.
+with_checked_model <- function(checks, model) {
+  models <- if (inherits(model, "pb_responses")) unname(unclass(model)) else list(model)
+  facts <- lapply(models, function(own) model_facts(upgrade(own[["fit"]] %||% own)))
+  origin <- list(models = lapply(facts, fingerprint), parameters = lapply(facts, fitted_parameters))
+  with_origin(checks, origin)
 }
 
 known_text <- function(code) {

@@ -166,10 +166,14 @@ check_same_directs <- function(sample, reference, name) {
   )
 }
 
+id_keys <- function(ids) {
+  do.call(paste, c(unname(lapply(ids, id_text)), sep = "\x1f"))
+}
+
 # The row of `theirs` for each of `ours`, by the identifiers that both have.
 matched_rows <- function(ours, theirs, name) {
   shared <- intersect(names(ours), names(theirs))
-  keys <- function(ids) do.call(paste, c(unname(lapply(ids[shared], id_text)), sep = "\x1f"))
+  keys <- function(ids) id_keys(ids[shared])
   if (length(shared) == 0 || anyDuplicated(keys(ours))) {
     stop_pbsae(
       "validation",

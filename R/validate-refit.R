@@ -5,7 +5,7 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   result <- if (is.function(model)) {
     result_of_function(model, reduced_data(sample, split), sample, seed)
   } else {
-    result_of_fit(model, sample, split, list(...), seed)
+    result_of_fit(model, spec_reducer(model, sample, split, ...names()), list(...), seed)
   }
   ids <- sample$ids
   # Two models of one table may name its rows by different columns.
@@ -23,22 +23,33 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   lapply(c(estimate = "estimate", se = "se", direct = "direct"), column)
 }
 
+# The identifiers as text, and the `estimate`.
+estimates_of_whole <- function(model, seed, ...) {
+  result <- as.list(result_of_fit(model, identity, list(...), seed))
+  ids <- result_ids(result, intersect(c("direct", "estimate"), names(result))[1])
+  list2DF(c(lapply(ids, id_text), result["estimate"]))
+}
+
 # For an `se` that needs replicates. A few will do, since many targets and splits are averaged.
 claim_replicates <- 20
 
-result_of_fit <- function(fit, sample, split, arguments, seed) {
+# A function that takes a `spec` of the `fit` to that of the split. `given` names the arguments.
+spec_reducer <- function(fit, sample, split, given) {
   design <- if (!is.null(first_spec(fit)$sampling$overall) && sample$form == "units") {
     reduced_design(sample, split)
   }
-  reduced <- function(spec) {
+  function(spec) {
     if (!is.null(design)) {
       areas_of_split(spec, design)
     } else if (sample$form == "units") {
-      units_of_split(spec, sample, split, names(arguments))
+      units_of_split(spec, sample, split, given)
     } else {
       table_of_split(spec, sample, split)
     }
   }
+}
+
+result_of_fit <- function(fit, reduced, arguments, seed) {
   plan <- list(B = claim_replicates, seed = seed)
   if (!inherits(fit, "pb_parts")) {
     fit$spec <- reduced(fit$spec)

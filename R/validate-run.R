@@ -43,3 +43,11 @@ usable_splits <- function(outcomes) {
   warn_pbsae("validation", text, i = "Those splits are left out for every model.")
   is_used
 }
+
+# Each fit's estimates from the whole sample, by which pb_report() knows what was validated.
+whole_estimates <- function(entries, seed) {
+  jobs <- lapply(Filter(function(entry) !is.function(entry$model), entries), function(entry) {
+    new_job("estimates_of_whole", entry$model, c(list(seed = seed), entry$arguments))
+  })
+  Filter(length, lapply(run_jobs(jobs, "Estimating"), `[[`, "value"))
+}

@@ -27,8 +27,9 @@ that name is replaced.}
 \item{map}{An sf table of the areas, which is matched to the result by name, as in \link{plots}.
 \code{NULL} uses the result's own shapes if it has any, and \code{FALSE} gives charts.}
 
-\item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}. The report says which of its fits made
-\code{x}, and warns if none did.}
+\item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}. The report says which of its fits
+gives the estimates of \code{x}, to within a tenth of their standard errors, and warns if none does.
+So give \code{\link[=pb_validate]{pb_validate()}} the same arguments for the targets, such as \code{by} and \code{pop_size}.}
 
 \item{...}{Must be empty.}
 

@@ -16,6 +16,11 @@ method_of <- function(code) {
   gsub("&[lr]dquo;", "'", text)
 }
 
+# The validated fit that gives each block of a result's estimates.
+fits_of <- function(result, validation) {
+  unname(validated_fits(validation, flagged_table(result, NULL)))
+}
+
 expect_says <- function(text, has, lacks = NULL) {
   holds <- function(pieces) vapply(pieces, grepl, TRUE, text, fixed = TRUE)
   wrong <- c(has[!holds(has)], lacks[holds(lacks)])

@@ -144,6 +144,8 @@ test_that("every model is validated against the direct estimates that its own re
     if (!supports(fit$spec$kind, "populations")) {
       arguments$pop_size <- NULL
     }
+    reported <- quietly(do.call(pb_interval, c(list(fit, B = 20, seed = 2), arguments)))
+    expect_identical(fits_of(reported, found), "model", label = name)
     shown <- quietly(do.call(mspe_interval, c(list(fit, type = "cox"), arguments)))
     # The results' variances are smoothed, or have no finite population correction.
     expect_close(found$rmse[2], sqrt(mean(shown$direct_se^2)), 0.2)

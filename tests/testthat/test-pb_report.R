@@ -151,19 +151,7 @@ test_that("a validation's conclusions and figures are reported, for each respons
   text <- report_text(mspe_interval(fits), validation = validation)
   expect_says(text, validation_verdict(validation))
   expect_match(text, paste0("z +<b>new[|][$] +", rounded(validation$rmse[3])))
-  expect_match(text, "formula and sample are those of .<b>new")
-})
-
-test_that("another model's checks are refused, and its validation is named as such", {
-  skip_without_pandoc()
-  areas <- made_areas()
-  fit <- pb_fit(y ~ x, areas, D = v, area = id)
-  result <- mspe_interval(fit)
-  for (other in list(update(fit, . ~ 1), pb_fit(y ~ x, made_areas(seed = 2), D = v, area = id))) {
-    expect_refusal(report_text(result, checks = pb_diagnose(other, B = 19)), "argument", "another")
-  }
-  text <- report_text(result, validation = validate(other), checks = pb_diagnose(fit, B = 19))
-  expect_says(text, c("None of these fits", "No fit in `validation`"))
+  expect_match(text, "estimates are those of .<b>new")
 })
 
 test_that("a report names what was left out, and says that direct errors are smoothed", {

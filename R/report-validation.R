@@ -1,0 +1,101 @@
+# The report's section on a validation, and whether that is about the report's own estimates.
+
+# Estimates count as the same within this many standard errors, which is 1% of a squared error.
+same_estimates_slack <- 0.1
+
+# For each block of the `table`, the validated fit that gives its estimates, or NA. It is NULL if
+# the validation has no record of them.
+validated_fits <- function(validation, table) {
+  estimates <- origin_of(validation)$estimates
+  if (is.null(estimates)) {
+    return(NULL)
+  }
+  gaps <- lapply(estimates[names(estimates) %in% validation$model], squared_gaps, table)
+  closest <- function(rows) {
+    distance <- function(own) {
+      known <- rows[!is.na(own[rows] + table$se[rows])]
+      sqrt(sum(own[known]) / sum(table$se[known]^2))
+    }
+    distances <- sort(vapply(gaps, distance, 0))
+    c(names(distances)[distances < same_estimates_slack], NA_character_)[1]
+  }
+  vapply(rows_by(table, block_columns(table)), closest, "")
+}
+
+# From each row's estimate to the nearest of those with the same identifiers.
+squared_gaps <- function(estimates, table) {
+  shared <- intersect(names(estimates), names(result_ids(table)))
+  gaps <- rep(NA_real_, nrow(table))
+  if (all(shared %in% part_columns)) {
+    return(gaps)
+  }
+  pairs <- merge(
+    data.frame(key = id_keys(as.list(table)[shared]), row = seq_along(gaps)),
+    data.frame(key = id_keys(as.list(estimates)[shared]), estimate = estimates$estimate)
+  )
+  squares <- (pairs$estimate - table$estimate[pairs$row])^2
+  nearest_last <- order(squares, decreasing = TRUE, na.last = FALSE)
+  replace(gaps, pairs$row[nearest_last], squares[nearest_last])
+}
+
+# `fits` are from validated_fits().
+reported_fits <- function(fits) {
+  if (is.null(fits)) {
+    return(NULL)
+  }
+  if (all(is.na(fits))) {
+    warn_pbsae(
+      "validation",
+      "No fit in {.arg validation} gives the estimates of {.arg x}.",
+      i = "Validate the fit that made {.arg x}, with the same arguments for its targets, such as \\
+      {.arg by}, {.arg pop_size} and {.arg benchmark}."
+    )
+    return("**None of these fits gives this report's estimates, so those were not validated.**")
+  }
+  if (all(fits %in% fits[1])) {
+    return(sprintf("This report's estimates are those of %s.", md_names(fits[[1]])))
+  }
+  blocks <- split(names(fits), fits)
+  md_paragraph(
+    sprintf(
+      "The estimates for %s are those of %s.",
+      vapply(blocks, md_names, ""),
+      vapply(names(blocks), md_names, "")
+    ),
+    if (anyNA(fits)) sprintf("Those for %s were not validated.", md_names(names(fits)[is.na(fits)]))
+  )
+}
+
+validation_section <- function(validation, fits, folder) {
+  if (is.null(validation)) {
+    return("No validation on held-out data is part of this report.")
+  }
+  parts <- validated_parts(validation)
+  columns <- list(
+    Estimates = as.character(parts),
+    Model = as.character(validation$model),
+    RMSE = rounded(validation$rmse),
+    Lower = rounded(validation$rmse_lower),
+    Upper = rounded(validation$rmse_upper),
+    Claimed = rounded(validation$claimed),
+    Weighted = rounded(validation$weighted_rmse),
+    `p-value` = p_text(validation$p_worse)
+  )
+  columns$Estimates <- if (any(parts != "")) columns$Estimates
+  md_blocks(
+    "Each model was refitted to parts of the sample, and scored against what was held out.",
+    reported_fits(fits),
+    md_list(md_text(validation_verdict(validation))),
+    md_table(columns, !names(columns) %in% c("Estimates", "Model")),
+    md_paragraph(
+      "RMSE is the root mean squared error, with the lower and upper limits of its interval.",
+      "Claimed is the root mean square of the model's own standard errors.",
+      "Weighted is the RMSE in which areas with larger samples count more.",
+      "A small p-value shows that a model is worse than the best by that measure."
+    ),
+    if (can_plot()) {
+      height <- min(most_height, 1.6 + 0.3 * nrow(validation))
+      md_figure(ggplot2::autoplot(validation), folder, "The errors in the validation.", height)
+    }
+  )
+}

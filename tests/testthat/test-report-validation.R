@@ -1,0 +1,59 @@
+areas <- transform(made_areas(30), area = id, z = y + x, region = gl(5, 6))
+fit <- pb_fit(y ~ x, areas, D = v, area = area)
+
+test_that("a validation is of a report only if it has the same estimates", {
+  validation <- validate(list(old = update(fit, . ~ 1), new = fit))
+  result <- pb_interval(fit, B = 20, seed = 1)
+  expect_identical(fits_of(result, validation), "new")
+  expect_identical(fits_of(result[c(9, 3, 20), ], validation), "new")
+  expect_identical(fits_of(result, validation[-2, ]), NA_character_)
+  others <- list(
+    covariates = list(pb_fit(y ~ x, transform(areas, x = rev(x)), D = v, area = area)),
+    variances = list(pb_fit(y ~ x, areas, D = 4 * v, area = area)),
+    regions = list(fit, by = "region"),
+    regression = list(fit, type = "synthetic"),
+    benchmark = list(fit, benchmark = mean(areas$y) + 1),
+    totals = list(fit, pop_size = "size", total = TRUE)
+  )
+  for (name in names(others)) {
+    other <- quietly(do.call(mspe_interval, others[[name]]))
+    expect_identical(fits_of(other, validation[-1, ]), NA_character_, label = name)
+  }
+  regions <- quietly(mspe_interval(fit, by = region))
+  expect_identical(fits_of(regions, validate(fit, by = region)), "model")
+})
+
+test_that("each response and kind of interval is matched on its own", {
+  fits <- quietly(pb_fit(c(y, z) ~ x, areas, D = v, area = area))
+  expect_identical(fits_of(mspe_interval(fits$z), validate(fits)), "model")
+  found <- validated_fits(validate(fit), flagged_table(mspe_interval(fits), NULL))
+  expect_identical(found, c(y = "model", z = NA))
+  expect_match(reported_fits(found), "for .*y.* are those of .*model.*for .*z.* were not validated")
+  compared <- pb_compare(fit, intervals = c("equal_tailed", "direct"), B = 20, seed = 1)
+  expect_identical(fits_of(compared, validate(fit)), c("model", NA))
+})
+
+test_that("categories and cells are matched", {
+  skip_if_not_installed("survey")
+  made <- made_statuses()
+  design <- as_design(made$people)
+  shares <- quietly(pb_fit(status ~ 1, design, area = area, family = "multinomial"))
+  result <- quietly(pb_interval(shares, B = 50, seed = 2))
+  expect_identical(fits_of(result, validate(shares, splits = 5)), rep("model", 3))
+  cells <- quietly(pb_fit(y ~ x + (1 | region), areas, D = v))
+  expect_identical(fits_of(quietly(mspe_interval(cells)), validate(cells)), "model")
+})
+
+test_that("another model's checks and validation are named as such", {
+  skip_without_pandoc()
+  result <- mspe_interval(fit)
+  for (other in list(update(fit, . ~ 1), pb_fit(y ~ x, made_areas(seed = 2), D = v, area = id))) {
+    expect_refusal(report_text(result, checks = pb_diagnose(other, B = 19)), "argument", "another")
+  }
+  twin <- pb_fit(y ~ x, transform(areas, x = rev(x)), D = v, area = area)
+  text <- report_text(result, validation = validate(twin), checks = pb_diagnose(twin, B = 19))
+  warned <- c("None of these fits", "No fit in `validation`", "other parameter estimates")
+  expect_says(text, warned, "has the lowest weighted error")
+  text <- report_text(result, validation = validate(fit), checks = pb_diagnose(fit, B = 19))
+  expect_says(text, "has the lowest weighted error", warned)
+})
