@@ -41,7 +41,7 @@ squared_gaps <- function(estimates, table) {
 # `fits` are from validated_fits().
 reported_fits <- function(fits) {
   if (is.null(fits)) {
-    return(NULL)
+    return("It is not recorded whether any of these fits gives this report's estimates.")
   }
   if (all(is.na(fits))) {
     warn_pbsae(

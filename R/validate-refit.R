@@ -5,7 +5,7 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
   result <- if (is.function(model)) {
     result_of_function(model, reduced_data(sample, split), sample, seed)
   } else {
-    result_of_fit(model, spec_reducer(model, sample, split, ...names()), list(...), seed)
+    result_of_fit(reduced_fit(model, sample, split, ...names()), list(...), seed)
   }
   ids <- sample$ids
   # Two models of one table may name its rows by different columns.
@@ -25,7 +25,7 @@ estimates_of_split <- function(model, sample, split, name, seed, ...) {
 
 # The identifiers as text, and the `estimate`.
 estimates_of_whole <- function(model, seed, ...) {
-  result <- as.list(result_of_fit(model, identity, list(...), seed))
+  result <- as.list(result_of_fit(model, list(...), seed))
   ids <- result_ids(result, intersect(c("direct", "estimate"), names(result))[1])
   list2DF(c(lapply(ids, id_text), result["estimate"]))
 }
@@ -33,12 +33,13 @@ estimates_of_whole <- function(model, seed, ...) {
 # For an `se` that needs replicates. A few will do, since many targets and splits are averaged.
 claim_replicates <- 20
 
-# A function that takes a `spec` of the `fit` to that of the split. `given` names the arguments.
-spec_reducer <- function(fit, sample, split, given) {
+# The `fit` with the split's data. Only a product's parts are refitted here. `given` names the
+# arguments of the targets.
+reduced_fit <- function(fit, sample, split, given) {
   design <- if (!is.null(first_spec(fit)$sampling$overall) && sample$form == "units") {
     reduced_design(sample, split)
   }
-  function(spec) {
+  reduced <- function(spec) {
     if (!is.null(design)) {
       areas_of_split(spec, design)
     } else if (sample$form == "units") {
@@ -47,18 +48,23 @@ spec_reducer <- function(fit, sample, split, given) {
       table_of_split(spec, sample, split)
     }
   }
+  if (inherits(fit, "pb_parts")) {
+    fit$parts <- lapply(fit$parts, function(own) {
+      fit_spec(with_unbiased_logs(reduced(own$spec)), own$method, own$spec$beta, own$floor)
+    })
+  } else {
+    fit$spec <- reduced(fit$spec)
+  }
+  fit
 }
 
-result_of_fit <- function(fit, reduced, arguments, seed) {
+result_of_fit <- function(fit, arguments, seed) {
   plan <- list(B = claim_replicates, seed = seed)
-  if (!inherits(fit, "pb_parts")) {
-    fit$spec <- reduced(fit$spec)
-    return(estimates_and_errors(fit, checked_request(arguments), plan))
+  if (inherits(fit, "pb_parts")) {
+    call_verb(new_job("mspe_interval", fit, c(arguments, plan)))
+  } else {
+    estimates_and_errors(fit, checked_request(arguments), plan)
   }
-  fit$parts <- lapply(fit$parts, function(own) {
-    fit_spec(with_unbiased_logs(reduced(own$spec)), own$method, own$spec$beta, own$floor)
-  })
-  call_verb(new_job("mspe_interval", fit, c(arguments, plan)))
 }
 
 # As mspe_interval() with the `old` fit's estimator, but without its checks of the sample.

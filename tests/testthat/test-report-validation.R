@@ -33,13 +33,18 @@ test_that("each response and kind of interval is matched on its own", {
   expect_identical(fits_of(compared, validate(fit)), c("model", NA))
 })
 
-test_that("categories and cells are matched", {
+test_that("categories, amounts and cells are matched", {
   skip_if_not_installed("survey")
   made <- made_statuses()
   design <- as_design(made$people)
   shares <- quietly(pb_fit(status ~ 1, design, area = area, family = "multinomial"))
   result <- quietly(pb_interval(shares, B = 50, seed = 2))
   expect_identical(fits_of(result, validate(shares, splits = 5)), rep("model", 3))
+  amounts <- quietly(pb_fit(benefit ~ 1, design, area = area, family = "two_part"))
+  validation <- validate(amounts, splits = 5)
+  result <- quietly(pb_interval(amounts, B = 50, seed = 2))
+  expect_equal(origin_of(validation)$estimates$model$estimate, result$estimate)
+  expect_match(reported_fits(validated_fits(without_origin(validation), result)), "not recorded")
   cells <- quietly(pb_fit(y ~ x + (1 | region), areas, D = v))
   expect_identical(fits_of(quietly(mspe_interval(cells)), validate(cells)), "model")
 })
