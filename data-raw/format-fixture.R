@@ -283,6 +283,30 @@ part_cases <- function() {
   list(fits = fits, targets = lapply(fits, function(fit) areas))
 }
 
+# Lists of models, and results with what they remember.
+store_responses <- function() {
+  path <- sprintf("tests/testthat/fixtures/responses-format-%d.rds", pbsae:::object_format)
+  if (file.exists(path)) {
+    return(invisible())
+  }
+  set.seed(1)
+  towns <- data.frame(town = 1:20, x = stats::rnorm(20), n = 40)
+  towns$k <- stats::rbinom(20, 40, stats::plogis(towns$x + stats::rnorm(20, sd = 0.5)))
+  towns$j <- stats::rbinom(20, 40, stats::plogis(stats::rnorm(20, -1)))
+  fits <- pb_fit(lean(c(poor = cbind(k, n - k), idle = cbind(j, n - j)) ~ x), towns, area = "town")
+  boots <- pb_boot(fits, B = 100, seed = 1)
+  result <- pb_interval(boots)
+  saved <- list(
+    fits = fits,
+    boots = boots,
+    result = result,
+    gain = summary(result)$gain,
+    checks = pb_diagnose(fits, B = 19, seed = 1),
+    validation = pb_validate(list(x = fits), seed = 1)
+  )
+  saveRDS(saved, path, compress = "xz")
+}
+
 store <- function(suffix, make_cases) {
   path <- sprintf("tests/testthat/fixtures/format-%d%s.rds", pbsae:::object_format, suffix)
   if (file.exists(path)) {
@@ -317,3 +341,4 @@ store("-stages", stage_cases)
 store("-sources", source_cases)
 store("-shrunk", shrunk_cases)
 store("-parts", part_cases)
+store_responses()

@@ -212,6 +212,19 @@ for (path in list.files(test_path("fixtures"), "^format-", full.names = TRUE)) {
   })
 }
 
+test_that("several saved responses give their stored results, and a report", {
+  saved <- readRDS(test_path("fixtures", "responses-format-4.rds"))
+  expect_equal(quietly(pb_interval(saved$boots)), saved$result, tolerance = 1e-6)
+  expect_equal(quietly(pb_interval(saved$fits, B = 100, seed = 1)), saved$result, tolerance = 1e-6)
+  expect_equal(summary(saved$result)$gain, saved$gain)
+  expect_match(summary(saved$result)$call, "towns")
+  expect_output(print(saved$validation), "better than the direct estimator")
+  skip_without_pandoc()
+  text <- report_text(saved$result, checks = saved$checks, validation = saved$validation)
+  expect_match(text, "It is not recorded whether any of these fits")
+  expect_match(text, "Checks of the model that are doubtful")
+})
+
 test_that("every function that takes a saved object uses its migration", {
   skip_if_not_installed("ggplot2")
   case <- readRDS(test_path("fixtures", "format-1-structured.rds"))$temporal
