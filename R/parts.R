@@ -107,9 +107,11 @@ fit_parts <- function(request) {
   if (length(source) < 3) {
     stop_pbsae("formula", "The model has no response.")
   }
+  # For messages: a part's own response is code that the user did not write.
+  request <- with_values(request, whole_name = code_text(source[[2]]))
   plan <- if (request$family == "multinomial") category_parts(request) else amount_parts(request)
   parts <- Map(function(fit, at) as_part(at, fit()), plan$parts, seq_along(plan$parts))
-  response <- list(family = request$family, name = code_text(source[[2]]))
+  response <- list(family = request$family, name = request$whole_name)
   response$categories <- plan$categories
   response$chain <- plan$chain
   spec <- list(kind = "combined", response = response, random = list(), fay_herriot = FALSE)

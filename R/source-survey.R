@@ -67,7 +67,7 @@ areas_from_design <- function(request, formula) {
   codes <- group_codes(lapply(area$columns, `[`, rows))
   first <- rows[first_rows(codes$index, length(codes$labels))]
   index <- replace(rep(NA_integer_, length(table$row)), rows, codes$index)
-  answered <- answered_rows(rows, response, area)
+  answered <- answered_rows(rows, response, area, request$whole_name %||% response$name)
   listed <- rows
   if (!is.null(response$base)) {
     listed <- ratio_rows(response, rows, answered, survey$weights, index, area)
@@ -162,8 +162,8 @@ named_rows <- function(rows, area, na_action) {
   setdiff(rows, unnamed)
 }
 
-answered_rows <- function(rows, response, area) {
-  what <- paste("The response", backtick(response$name))
+answered_rows <- function(rows, response, area, name) {
+  what <- paste("The response", backtick(name))
   values <- response$values[rows]
   places <- list(row = rows, area = area$values[rows])
   refuse_rows(is.infinite(values), places, what, "is infinite")

@@ -60,6 +60,14 @@ test_that("the estimates are the chain of two binomials, and the directs are sur
   }
 })
 
+test_that("a missing category is reported under the response's own name", {
+  design <- update(made$design, status = replace(status, 3, NA))
+  expect_message(
+    pb_fit(status ~ 1, design, area = area, family = "multinomial"),
+    "`status` is missing for 1 unit"
+  )
+})
+
 test_that("the names and the order of levels and of rows change nothing", {
   people <- made$people[rev(seq_len(nrow(made$people))), ]
   names <- c(working = "c", seeking = "b", inactive = "a")
