@@ -174,6 +174,9 @@ multiply_parts <- function(spec, parts) {
   shares <- list()
   left <- NULL
   for (part in parts) {
+    whole <- which(is_nearly_one(part$direct))
+    part$direct[whole] <- 1
+    part$variances[whole] <- 0 * part$variances[whole]
     shares <- c(shares, list(product_of(left, part)))
     part[c("values", "direct")] <- list(1 - part$values, 1 - part$direct)
     left <- product_of(left, part)

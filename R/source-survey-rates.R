@@ -10,8 +10,13 @@ rates_from_design <- function(units, estimate, sizes, response) {
     refuse_rows(!is_part(units$y, units$base), places, what, problem)
   }
   # Calibration can give negative weights.
-  rate <- pmin(pmax(estimate, 0), 1)
+  rate <- replace(pmin(pmax(estimate, 0), 1), which(is_nearly_one(estimate)), 1)
   list(estimate = rate, n_eff = effective_sizes(units, rate, sizes))
+}
+
+# A weighted mean of ones may miss 1 by rounding.
+is_nearly_one <- function(shares) {
+  abs(shares - 1) < 1e-12
 }
 
 # An area's rate has variance p (1 - p) / n_eff. Unequal weights give Kish's size, and clusters

@@ -60,6 +60,22 @@ test_that("the estimates are the chain of two binomials, and the directs are sur
   }
 })
 
+test_that("an area with only a rare category keeps its direct estimates, whatever its weights", {
+  people <- made$people
+  is_rare <- people$area %in% made$areas$area[1:4]
+  people$status[is_rare] <- "seeking"
+  people <- people[!is_rare | stats::ave(people$w, people$area, FUN = seq_along) <= 10, ]
+  # Ten tenths add up to less than 1.
+  people$w <- 50
+  design <- survey::svydesign(~psu, weights = ~w, data = people)
+  for (intervals in list(on_design, function(design, ...) on_units(data = design, ...))) {
+    result <- intervals(design = design)
+    rare <- result[result$area %in% made$areas$area[1:4], ]
+    expect_identical(rare$direct, as.numeric(rare$category == "seeking"))
+    expect_close(added_up(intervals(design = design, benchmark = ~1)), rep(1, 16), 1e-9)
+  }
+})
+
 test_that("a missing category is reported under the response's own name", {
   design <- update(made$design, status = replace(status, 3, NA))
   expect_message(
