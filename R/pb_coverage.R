@@ -72,7 +72,8 @@
 #'     For a target near 0, such as a small difference, it is unstable: use `rmse` instead.
 #'
 #'   `summary()` gives a tibble with one row for each interval and response: the mean, least and
-#'   greatest coverage over the targets, and the means of `length`, `bias`, `rmse` and `cv`.
+#'   greatest coverage over the targets, and the means of `length`, `bias`, `rmse` and `cv`. Each
+#'   of the last three is `NA` if any target lacks it, as an area with no direct estimate does.
 #' @seealso `vignette("coverage")`, `vignette("planning")`, and [autoplot.pb_coverage()].
 #' @examples
 #' # The paper's design, before any data exist
@@ -290,6 +291,8 @@ summary.pb_coverage <- function(object, ...) {
     of_interval <- function(x) if (all(is.na(x))) NA_real_ else summarise(x, na.rm = TRUE)
     unname(vapply(split(values, interval), of_interval, 0))
   }
+  # These are NA if a target lacks them: a mean of the rest would flatter the direct estimates.
+  over_all <- function(values) unname(vapply(split(values, interval), mean, 0))
   tibble::tibble(
     !!!lapply(parts, `[`, first),
     type = object$type[first],
@@ -299,11 +302,7 @@ summary.pb_coverage <- function(object, ...) {
     max_coverage = over_targets(object$coverage, max),
     length = over_targets(object$length, mean),
     joint_coverage = object[["joint_coverage"]][first],
-    !!!lapply(
-      as.list(object)[intersect(c("bias", "rmse", "cv"), names(object))],
-      over_targets,
-      mean
-    )
+    !!!lapply(as.list(object)[intersect(c("bias", "rmse", "cv"), names(object))], over_all)
   )
 }
 

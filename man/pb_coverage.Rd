@@ -209,7 +209,8 @@ For a target near 0, such as a small difference, it is unstable: use \code{rmse}
 }
 
 \code{summary()} gives a tibble with one row for each interval and response: the mean, least and
-greatest coverage over the targets, and the means of \code{length}, \code{bias}, \code{rmse} and \code{cv}.
+greatest coverage over the targets, and the means of \code{length}, \code{bias}, \code{rmse} and \code{cv}. Each
+of the last three is \code{NA} if any target lacks it, as an area with no direct estimate does.
 }
 \description{
 Draws \code{runs} surveys from the model, and computes every interval on each, with the code that

@@ -96,6 +96,22 @@ test_that("direct intervals cover as the normal law says, with the right D or a 
   expect_equal(summary(wrong)$coverage, mean(wrong$coverage))
 })
 
+test_that("a summary has no mean cv unless every target has one", {
+  design <- data.frame(n = rep(c(3, 300), 10))
+  study <- quietly(pb_coverage(
+    ~1,
+    design,
+    family = binomial,
+    n_eff = n,
+    truth = c(A = 0.1, rate = 0.2),
+    intervals = c("mspe", "direct"),
+    runs = 20,
+    seed = 1
+  ))
+  expect_false(all(is.na(study$cv[study$type == "direct"])))
+  expect_equal(summary(study)$cv, c(mean(study$cv[study$type == "mspe"]), NA))
+})
+
 test_that("conditional coverage is the posterior probability of the interval", {
   areas <- made_areas(8)
   fit <- pb_fit(y ~ x, areas, D = v)
