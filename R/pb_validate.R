@@ -17,6 +17,11 @@
 #' Covariates and a `benchmark`'s figures must not come from the same survey, since they are not
 #' split. A benchmark that is a formula is computed again in each split.
 #'
+#' A table's plain `D` is taken as known. If it comes from small samples, a model that relies on it
+#' seems better than it is. So include a fit with `D = estimated()`: its degrees of freedom then
+#' serve every model that has the same variances. That correction assumes normal data. If the data
+#' are skewed, fit the survey design itself, whose units are then split.
+#'
 #' Validation can choose between models. It can seldom show that intervals have their stated
 #' coverage, because the interval for `rmse` is usually wide.
 #'
@@ -27,7 +32,7 @@
 #' | a survey design, also with replicate weights | whole primary sampling units (PSUs) |
 #' | units in a data frame | units, or the clusters of a random term inside the areas |
 #' | a table of counts, or of rates with `n_eff` | a random tenth of each row's trials or exposure |
-#' | a table with `D` | nothing: normal noise raises each variance to `D / 0.9` |
+#' | a table with `D` | nothing: normal noise raises each variance to `D / 0.9`, on average |
 #'
 #' An area with no sample cannot be scored. Neither can one with a single unit or cluster, which
 #' stays in every fit. An area with no events is scored as any other. If a model cannot be refitted

@@ -24,9 +24,14 @@ reduced_columns <- function(sample, split) {
       return(replace(values, rows, no_nan(new[[at]][rows])))
     }
     power <- if (sample$form == "estimates") variance_power(values, sample)
-    if (is.null(power)) column else values * split$inflation^power
+    if (is.null(power)) column else values * variance_ratios(split)^power
   }
   with_reduced_size(lapply(sample$table$raw, reduce), sample, split)
+}
+
+# Of a table's variances in the split, to those in the sample.
+variance_ratios <- function(split) {
+  (split$inflation %||% 1) * split$variance_factors %||% 1
 }
 
 # 1 for a multiple of the variances, 1 / 2 for one of the standard errors, and otherwise NULL. If
@@ -71,7 +76,7 @@ with_reduced_size <- function(columns, sample, split) {
 
 # The share of each row's sample that a split keeps.
 kept_shares <- function(sample, split) {
-  shares <- split$base / sample$base / split$inflation %||% 1
+  shares <- split$base / sample$base / variance_ratios(split)
   replace(shares, !is.finite(shares), 1)
 }
 

@@ -62,10 +62,13 @@ design_units <- function(spec, design) {
   }
   areas <- id_text(read_area(area_quosure(spec), table)$values)
   pool <- match(areas, id_text(spec$places$area[spec$observed]))
+  base <- response$base %||% rep(1, length(pool))
+  # A unit that is in neither sum of a ratio is not part of its area's sample.
+  is_outside <- is.na(response$values) | (base %in% 0 & response$values == 0)
   units <- list(
     y = as.matrix(response$values),
-    base = response$base %||% rep(1, length(pool)),
-    pool = replace(pool, is.na(response$values), NA),
+    base = base,
+    pool = replace(pool, is_outside, NA),
     row = table$row,
     table = table,
     trials = rep(1, length(pool)),

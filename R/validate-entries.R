@@ -16,6 +16,7 @@ read_entries <- function(models, arguments, frame) {
     source <- source_design(fits[[name]], design, frame, name, samples)
     samples[[name]] <- sample_of(fits[[name]], own[[name]], source)
   }
+  samples <- lapply(lapply(samples, with_stated_df, samples), with_parts_of, samples[[1]])
   is_shared <- vapply(samples, has_same_rows, TRUE, samples[[1]])
   reference <- most_detailed(samples[is_shared])
   check_scored(reference)
@@ -71,6 +72,36 @@ with_default_by <- function(arguments, spec) {
     arguments$by <- rlang::new_quosure(as.call(c(quote(c), rlang::syms(keys[[1]]))), baseenv())
   }
   arguments
+}
+
+# A plain `D` takes its degrees of freedom and its smoothed values from a fit among `all` that has
+# the same estimates and variances, and states them.
+with_stated_df <- function(sample, all) {
+  keys <- function(own) ifelse(is.na(own$y + own$D), NA, paste(signif(own$y, 9), signif(own$D, 9)))
+  tables <- if (sample$form == "estimates") Filter(function(own) own$form == "estimates", all)
+  for (other in tables) {
+    at <- match(keys(sample), replace(keys(other), is.na(other$df), NA), incomparables = NA)
+    rows <- which(is.na(sample$df) & !is.na(at))
+    sample$df[rows] <- other$df[at[rows]]
+    sample$noise[rows] <- other$noise[at[rows]]
+  }
+  if (!all(is.na(sample$df))) {
+    # The splits are then the same, whichever of these fits is first.
+    rows <- sample$order
+    sample$order <- rows[order(signif(sample$D[rows], 9), sample$y[rows])]
+  }
+  sample
+}
+
+# The same categories may come in another order.
+with_parts_of <- function(sample, first) {
+  if (is.null(sample$parts) || !setequal(sample$parts[[1]], first$parts[[1]])) {
+    return(sample)
+  }
+  at <- match(first$parts[[1]], sample$parts[[1]])
+  fields <- c("y", "direct", "variance")
+  sample[fields] <- lapply(sample[fields], function(columns) columns[, at, drop = FALSE])
+  replace(sample, "parts", list(first$parts))
 }
 
 has_same_rows <- function(sample, first) {

@@ -41,7 +41,7 @@ reduced_fit <- function(fit, sample, split, given) {
   }
   reduced <- function(spec) {
     if (!is.null(design)) {
-      areas_of_split(spec, design)
+      areas_of_split(spec, design, sample)
     } else if (sample$form == "units") {
       units_of_split(spec, sample, split, given)
     } else {
@@ -109,7 +109,7 @@ table_of_split <- function(spec, sample, split) {
   inflation <- split$inflation %||% (sample$base / split$base)[at]
   sampling <- spec$sampling
   variances <- inflation * (sampling$estimated$raw %||% sampling$variances) / delta_factors(spec)
-  spec <- with_means(spec, values, variances)
+  spec <- with_means(spec, values, variances * split$variance_factors[at] %||% 1)
   if (!is.null(sampling$estimated)) {
     spec$sampling$estimated$raw <- replace(
       spec$sampling$variances,
@@ -122,21 +122,16 @@ table_of_split <- function(spec, sample, split) {
   without_lost_rows(spec)
 }
 
-areas_of_split <- function(spec, design) {
-  direct <- areas_again(spec, design)
-  areas <- read_area(area_quosure(spec), read_table(direct$data, "data"))
-  at <- match(id_text(spec$places$area), id_text(areas$values))
-  values <- replace(direct$data[[direct$response]][at], is.na(spec$response$values), NA)
-  errors <- subset_errors(direct$errors, at)
+areas_of_split <- function(spec, design, sample) {
+  direct <- in_rows_of(spec, design)
+  values <- replace(direct$data[[direct$response]], is.na(spec$response$values), NA)
+  errors <- direct$errors
   if (has_counts(spec)) {
     return(with_rates(spec, values, errors$weights))
   }
   estimated <- spec$sampling$estimated
   if (is.null(estimated)) {
-    # The user's own variances, for a sample that is smaller by a fold.
-    inflation <- fold_count / (fold_count - 1)
-    variances <- inflation * spec$sampling$variances / delta_factors(spec)
-    return(without_lost_rows(with_means(spec, values, variances)))
+    return(without_lost_rows(with_means(spec, values, variances_again(spec, direct, sample))))
   }
   errors$sizes$N <- estimated$N
   errors <- check_estimates(errors, !is.na(values), spec$places)
@@ -148,6 +143,36 @@ areas_of_split <- function(spec, design) {
   }
   spec$sampling$estimated <- estimated
   without_lost_rows(spec)
+}
+
+# As areas_again(), with the rows of the fit.
+in_rows_of <- function(spec, design) {
+  direct <- areas_again(spec, design)
+  areas <- read_area(area_quosure(spec), read_table(direct$data, "data"))
+  at <- match(id_text(spec$places$area), id_text(areas$values))
+  direct$data <- lapply(direct$data, `[`, at)
+  direct$errors <- subset_errors(direct$errors, at)
+  direct
+}
+
+# The user's own `D`, for a split's `direct` estimates. If it was made from the design's `se`, it is
+# made again. Otherwise, and where the split leaves no variance, it grows by the fold's share.
+variances_again <- function(spec, direct, sample) {
+  grown <- fold_count / (fold_count - 1) * spec$sampling$variances / delta_factors(spec)
+  code <- tryCatch(str2lang(spec$sampling$code), error = function(error) NULL)
+  if (!"se" %in% all.vars(code)) {
+    return(grown)
+  }
+  table <- spec$table
+  whole <- in_rows_of(spec, whole_design(sample))$data
+  for (name in intersect(c("se", "n"), names(table$columns))) {
+    if (same_values(table$columns[[name]][spec$observed], whole[[name]][spec$observed])) {
+      table$raw[[name]] <- table$columns[[name]] <- direct$data[[name]]
+    }
+  }
+  again <- if (!identical(table, spec$table)) try_values(code, table, environment(spec$formula))
+  is_made <- length(again) == length(grown) & direct$errors$sizes$df > 0
+  if (any(is_made, na.rm = TRUE)) ifelse(is_made & is.finite(again), again, grown) else grown
 }
 
 with_rates <- function(spec, rates, trials) {

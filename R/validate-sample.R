@@ -203,8 +203,8 @@ is_population <- function(spec, given) {
   has_sizes && length(spec$observed) < row_count(spec)
 }
 
-# Sampling variances on the data's scale: the fit's own `D`, which may be smoothed, and the `raw`
-# ones, which are unbiased. The `range` is what its transform allows.
+# Sampling variances on the data's scale. `D` is unbiased, with `df` degrees of freedom, which are
+# NA if the fit does not say. The `noise` may be smoothed. The `range` is what the transform allows.
 stated_variances <- function(spec) {
   if (!is.null(spec$sampling$links)) {
     stop_pbsae(
@@ -220,6 +220,8 @@ stated_variances <- function(spec) {
   list(
     D = if (is.null(raw)) D else raw / delta_factors(spec),
     noise = D,
+    df = estimated$df %||%
+      rep(if (is.null(spec$sampling$is_declared_known)) NA else Inf, length(D)),
     range = transforms[[spec$response$transform]]$range,
     inverse = if (!is.null(inverse)) Matrix::forceSymmetric(as_matrix(inverse)),
     observed = spec$observed

@@ -72,8 +72,12 @@ score_refits <- function(refits, sample, counts, is_apart) {
   of_part <- function(at) {
     direct <- sample$direct[, at]
     variance <- sample$variance[, at]
-    scores <- lapply(refits, function(own) {
-      own <- lapply(own, take_rows, part == at)
+    own_part <- lapply(refits, lapply, take_rows, part == at)
+    # An area that one model lacks must not inform the others' slopes.
+    for (own in own_part) {
+      variance[is.na(squared_errors(own, direct, variance)$errors)] <- NA
+    }
+    scores <- lapply(own_part, function(own) {
       c(squared_errors(own, direct, variance), list(claims = rowMeans(own$se^2, na.rm = TRUE)))
     })
     scores$direct <- list(distances = 0 * variance, errors = variance, claims = variance)
@@ -86,7 +90,7 @@ score_refits <- function(refits, sample, counts, is_apart) {
     eventless <- sum(is_scored & direct == 0 & variance == 0)
     error_table(
       lapply(scores, take_rows, is_scored),
-      c(counts, own, eventless = eventless),
+      c(counts, own, eventless = eventless, plain = if (takes_plain_variances(sample)) 1),
       is_apart
     )
   }
@@ -95,6 +99,11 @@ score_refits <- function(refits, sample, counts, is_apart) {
     return(tables[[1]])
   }
   stack_validations(stats::setNames(tables, sample$parts[[1]]), names(sample$parts))
+}
+
+# Whether no fit says how precise the table's variances are.
+takes_plain_variances <- function(sample) {
+  sample$form == "estimates" && all(is.na(sample$df))
 }
 
 warn_of_missing_estimates <- function(refits, sample) {

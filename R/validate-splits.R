@@ -100,11 +100,11 @@ count_folds <- function(sample, folds) {
 # where it would reach the end of a transform's range.
 noise_folds <- function(sample, folds) {
   rows <- sample$observed
-  noise <- matrix(stats::rnorm(length(rows) * folds), length(rows))[
-    order(match(rows, sample$order)),
-  ]
+  noise <- matrix(stats::rnorm(length(rows) * folds), length(rows))[match(rows, sample$order), ]
   noise <- noise - rowMeans(noise)
   noise <- noise / sqrt(rowMeans(noise^2))
+  factors <- matrix(1, length(sample$y), folds)
+  factors[rows, ] <- variance_factors(noise, sample$df[rows])
   if (!is.null(sample$inverse)) {
     noise <- as.matrix(Matrix::solve(Matrix::chol(sample$inverse), noise))
   }
@@ -114,6 +114,20 @@ noise_folds <- function(sample, folds) {
   lapply(seq_len(folds), function(fold) {
     y <- sample$y
     y[rows] <- y[rows] + noise[, fold]
-    list(y = y, inflation = folds / (folds - 1), changed = seq_along(y) %in% rows)
+    list(
+      y = y,
+      inflation = folds / (folds - 1),
+      variance_factors = factors[, fold],
+      changed = seq_along(y) %in% rows
+    )
   })
+}
+
+# An estimated variance falls when an outlying fold is left out. Without that, a model that trusts
+# the areas whose variances are low by chance would be flattered. For standardised noise `z`, these
+# factors have a mean of 1. If the data are normal, they remove that bias for any `df`.
+variance_factors <- function(z, df) {
+  room <- ncol(z) - 1
+  power <- ifelse(df > 0 & !is.na(df), room / df, 0)
+  pmax(1 - z^2 / room, 0)^power * beta((room - 1) / 2, 1 / 2) / beta((room - 1) / 2 + power, 1 / 2)
 }

@@ -42,6 +42,12 @@ validation_verdict <- function(x) {
   parts <- split(as.data.frame(x), validated_parts(x))
   c(
     unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
+    if (!is.null(counts[["plain"]])) {
+      paste(
+        "The variances in D are taken as known. If they come from small samples, the models' errors",
+        "are larger than these. In that case, add a fit with D = estimated()."
+      )
+    },
     paste(
       "Models are compared by their weighted error, in which areas with larger samples count more.",
       "Validation is seldom precise enough to confirm that a model's own intervals are right."
@@ -58,7 +64,7 @@ against_best <- function(rows) {
   against <- function(at) {
     other <- rows[at, ]
     p <- paste0("p ", if (other$p_worse >= 0.001) "= ", p_text(other$p_worse))
-    ratio <- best$weighted_rmse / other$weighted_rmse
+    ratio <- min(best$weighted_rmse / other$weighted_rmse, 1)
     # If the best model's error may be 0, the size of the gain is mostly noise.
     form <- if (best$rmse_lower > 0) "%.0f%% lower" else "lower by a very uncertain %.0f%%"
     gain <- if (isTRUE(ratio > 0)) sprintf(paste0("weighted error ", form, ", "), 100 * (1 - ratio))
@@ -101,9 +107,13 @@ equal_sample <- function(best, direct) {
   )
 }
 
+low_claims <- function(rows) {
+  rows[which(rows$model != "direct" & rows$claimed < rows$rmse_lower), ]
+}
+
 claims_in_doubt <- function(rows) {
   rows <- rows[rows$model != "direct", ]
-  low <- rows[which(rows$claimed < rows$rmse_lower), ]
+  low <- low_claims(rows)
   text <- "The standard errors of %s are too small: it claims %s, and its error is at least %s."
   c(
     sprintf(

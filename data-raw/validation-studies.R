@@ -89,6 +89,19 @@ mean_validations <- list(
       )
     }
   },
+  small_table = function(units) {
+    samples <- area_samples(units, small)
+    function() {
+      d <- samples()
+      list(
+        models = list(
+          smoothed = pb_fit(y ~ x, d, D = estimated(v, n, N), area = "area"),
+          plain = pb_fit(y ~ x, d, D = "v", area = "area")
+        ),
+        truth = stats::setNames(d$truth, d$area)
+      )
+    }
+  },
   small_units = function(units) {
     areas <- area_table(units)
     function() {
@@ -152,7 +165,8 @@ validation_studies <- list(
       validation_study(wide_validation(wide_populations[[population]]()), runs)
     })
   },
-  validation_means = function(runs = c(table = 200, small_units = 200, clusters = 60)) {
+  validation_means = function() {
+    runs <- c(table = 200, small_table = 200, small_units = 200, clusters = 60)
     each <- function(population, sample, runs) {
       validation_study(mean_validations[[sample]](mean_populations[[population]]()), runs)
     }

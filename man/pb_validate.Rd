@@ -108,6 +108,11 @@ models suffer much less. If a design has no \code{fpc}, then \code{pop_size} or 
 Covariates and a \code{benchmark}'s figures must not come from the same survey, since they are not
 split. A benchmark that is a formula is computed again in each split.
 
+A table's plain \code{D} is taken as known. If it comes from small samples, a model that relies on it
+seems better than it is. So include a fit with \code{D = estimated()}: its degrees of freedom then
+serve every model that has the same variances. That correction assumes normal data. If the data
+are skewed, fit the survey design itself, whose units are then split.
+
 Validation can choose between models. It can seldom show that intervals have their stated
 coverage, because the interval for \code{rmse} is usually wide.
 }
@@ -118,7 +123,7 @@ coverage, because the interval for \code{rmse} is usually wide.
    a survey design, also with replicate weights \tab whole primary sampling units (PSUs) \cr
    units in a data frame \tab units, or the clusters of a random term inside the areas \cr
    a table of counts, or of rates with \code{n_eff} \tab a random tenth of each row's trials or exposure \cr
-   a table with \code{D} \tab nothing: normal noise raises each variance to \code{D / 0.9} \cr
+   a table with \code{D} \tab nothing: normal noise raises each variance to \code{D / 0.9}, on average \cr
 }
 
 

@@ -119,6 +119,48 @@ test_that("in repeated samples, rmse is the true error of the whole sample's est
   }
 })
 
+test_that("a model that trusts noisy variances is not flattered", {
+  # A fixed prior makes the estimator's true error an integral over its variance's chi-square.
+  trusting <- function(d) data.frame(area = d$area, estimate = d$y / (1 + d$v))
+  error <- function(v) (1 + v^2) / (1 + v)^2 * 3 * stats::dchisq(3 * v, 3)
+  withr::local_seed(1)
+  d <- data.frame(area = 1:20000, y = rnorm(20000, sd = sqrt(2)), v = stats::rchisq(20000, 3) / 3)
+  stated <- quietly(pb_fit(y ~ 1, d, D = estimated(v, df = 3, trend = ~1), area = area))
+  found <- validate(list(stated = stated, trusting = trusting))
+  expect_between(
+    stats::integrate(error, 0, Inf)$value,
+    found$rmse_lower[2]^2,
+    found$rmse_upper[2]^2
+  )
+  expect_lt(found$p_worse[2], 0.001)
+})
+
+test_that("a plain D takes another fit's degrees of freedom, or is said to be taken as known", {
+  areas <- transform(made_areas(), area = id)
+  plain <- pb_fit(y ~ x, areas, D = v, area = area)
+  stated <- quietly(pb_fit(y ~ x, areas, D = estimated(v, df = 3, trend = ~1), area = area))
+  one <- validate(list(plain = plain, stated = stated))
+  other <- validate(list(stated = stated, plain = plain))
+  expect_equal(one$weighted_rmse, other$weighted_rmse[c(2, 1, 3)])
+  says_known <- function(found) any(grepl("taken as known", validation_verdict(found)))
+  expect_false(says_known(one))
+  expect_true(says_known(validate(plain)))
+})
+
+test_that("an area that one model lacks changes no comparison", {
+  skip_if_not_installed("survey")
+  units <- made_labour()$people
+  design <- survey::svydesign(~psu, weights = ~w, data = units)
+  whole <- shrinker(function(d) weighted_means(d, "rent")^1.1)
+  models <- list(
+    fit = quietly(pb_fit(rent ~ 1, design, area = area)),
+    whole = whole,
+    part = function(d) whole(d)[-(1:5), ]
+  )
+  found <- validate(models)
+  expect_equal(error_columns(found, "part"), error_columns(found, "whole"))
+})
+
 test_that("a search that overfits is charged for it", {
   withr::local_seed(1)
   d <- data.frame(area = 1:60, matrix(rnorm(60 * 40), 60), v = 1)

@@ -144,3 +144,30 @@ test_that("a split that cannot be refitted is left out for all, and is counted",
   expect_output(print(found), "scored on 9 splits", width = 300)
   expect_true(all(is.finite(found$rmse_upper)))
 })
+
+test_that("a ratio is split as the mean over the units of its denominator", {
+  people <- made_labour()$people
+  first <- people$area == people$area[1]
+  people$poor[first] <- seq_len(sum(first)) == 1
+  people <- transform(people, paid = rent * poor, own = ifelse(poor, rent, NA))
+  design <- survey::svydesign(~psu, weights = ~w, data = people)
+  found <- function(formula) validate(quietly(pb_fit(formula, design, area = area)))
+  expect_equal(found(ratio(paid, poor) ~ 1), found(own ~ 1))
+  expect_gt(attr(found(own ~ 1), "counts")$single, 0)
+})
+
+test_that("a D that is made from a design's se is made again in each split", {
+  design <- survey::svydesign(~1, weights = ~w, data = made_labour()$people)
+  fit <- function(d) pb_fit(rent ~ 1, d, D = se^2 * n / (n - 1), area = area)
+  again <- function(d) mspe_interval(fit(d), method = "adj_reml")
+  found <- validate(list(fit = quietly(fit(design)), again = again))
+  expect_equal(error_columns(found, "fit"), error_columns(found, "again"))
+})
+
+test_that("categories are compared by name", {
+  design <- made_statuses()$design
+  design <- update(design, turned = factor(status, rev(levels(status))))
+  fit <- function(formula) quietly(pb_fit(formula, design, area = area, family = "multinomial"))
+  found <- validate(list(a = fit(status ~ 1), b = fit(turned ~ 1)))
+  expect_equal(error_columns(found, "a"), error_columns(found, "b"))
+})
