@@ -165,6 +165,7 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   origin <- origin_of(result)
   status <- rows_status(result)
   each <- if (!is.null(trusted_origin(result))) shown_origins(result)
+  validation <- of_reported_parts(validation, table)
   fits <- if (!is.null(validation)) validated_fits(validation, table)
   drawn <- with_warnings(list(
     figures = figures_section(result, map, folder),
@@ -181,7 +182,7 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
       status,
       drawn$value$checks,
       length(warnings),
-      if (is.null(fits) || !all(is.na(fits))) validation
+      validation_overview(validation, fits)
     ),
     method = method_section(each, table, status),
     sample = sample_section(each, table),

@@ -185,7 +185,7 @@ call_section <- function(summary, origin, status) {
   )
 }
 
-overview_section <- function(summary, each, status, checks, warnings, validation) {
+overview_section <- function(summary, each, status, checks, warnings, validated) {
   gain <- summary$gain
   gains <- gain$gain[!is.na(gain$gain)]
   responses <- names(each) %||% each[[1]]$model$response
@@ -215,10 +215,7 @@ overview_section <- function(summary, each, status, checks, warnings, validation
     if (is.data.frame(checks)) {
       sprintf("Checks of the model that are doubtful: %s.", count_verdicts(checks, "Doubtful"))
     },
-    if (!is.null(validation) && sum(is.na(validation$p_worse)) == 1) {
-      best <- validation$model[is.na(validation$p_worse)]
-      sprintf("In the validation, %s has the lowest weighted error.", md_names(best))
-    },
+    validated,
     if (warnings > 0) sprintf("The report lists %s.", counted(warnings, "warning"))
   ))
 }

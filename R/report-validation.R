@@ -3,6 +3,15 @@
 # Estimates count as the same within this many standard errors, which is 1% of a squared error.
 same_estimates_slack <- 0.1
 
+# A report of some responses, categories or indicators leaves out the validation of the others.
+of_reported_parts <- function(validation, table) {
+  for (name in intersect(parts_among(result_ids(table)), names(validation))) {
+    is_reported <- is.na(validation[[name]]) | validation[[name]] %in% table[[name]]
+    validation <- if (any(is_reported)) validation[is_reported, ] else validation
+  }
+  validation
+}
+
 # For each block of the `table`, the validated fit that gives its estimates, or NA. It is NULL if
 # the validation has no record of them.
 validated_fits <- function(validation, table) {
@@ -63,6 +72,36 @@ reported_fits <- function(fits) {
       vapply(names(blocks), md_names, "")
     ),
     if (anyNA(fits)) sprintf("Those for %s were not validated.", md_names(names(fits)[is.na(fits)]))
+  )
+}
+
+# The lines of the report's summary. A validation of other estimates has none.
+validation_overview <- function(validation, fits) {
+  if (is.null(validation) || (!is.null(fits) && all(is.na(fits)))) {
+    return(NULL)
+  }
+  wins <- sort(table(validation$model[is.na(validation$p_worse)]), decreasing = TRUE)
+  names <- vapply(names(wins), md_names, "")
+  low <- low_claims(validation)
+  low <- low[is.null(fits) | low$model %in% fits, ]
+  c(
+    if (length(wins) == 1) {
+      sprintf("In the validation, %s has the lowest weighted error.", names)
+    } else if (length(wins) > 1) {
+      text <- "In the validation's %d comparisons, the lowest weighted error is that of %s."
+      sprintf(text, sum(wins), in_words(paste(names, "in", wins)))
+    },
+    if (!is.null(fits)) reported_fits(fits),
+    if (nrow(low) > 0) {
+      parts <- setdiff(as.character(validated_parts(low)), "")
+      paste0(
+        "The validation finds that the standard errors of ",
+        md_names(unique(low$model)),
+        " are too small",
+        if (length(parts) > 0) paste(" for", md_names(parts)),
+        "."
+      )
+    }
   )
 }
 

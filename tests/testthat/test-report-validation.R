@@ -33,6 +33,21 @@ test_that("each response and kind of interval is matched on its own", {
   expect_identical(fits_of(compared, validate(fit)), c("model", NA))
 })
 
+test_that("the summary names the best fit and the published one, for the reported responses", {
+  fits <- quietly(pb_fit(c(y, z) ~ x, areas, D = v, area = area))
+  validation <- validate(list(new = fits))
+  validation$p_worse <- c(NA, 0.01, 0.01, NA)
+  validation$claimed[3] <- -1
+  overview <- function(result) {
+    table <- flagged_table(result, NULL)
+    own <- of_reported_parts(validation, table)
+    gsub("&[lr]dquo;", "", toString(validation_overview(own, validated_fits(own, table))))
+  }
+  result <- quietly(mspe_interval(fits))
+  expect_says(overview(result), c("2 comparisons", "direct in 1", "those of new", "small for z"))
+  expect_says(overview(result[result$response == "y", ]), "new has the lowest", "too small")
+})
+
 test_that("categories, amounts and cells are matched", {
   skip_if_not_installed("survey")
   made <- made_statuses()
