@@ -44,8 +44,8 @@ validation_verdict <- function(x) {
     unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
     if (!is.null(counts[["plain"]])) {
       paste(
-        "The variances in D are taken as known. If they come from small samples, the models' errors",
-        "are larger than these. In that case, add a fit with D = estimated()."
+        "The variances in D are taken as known. If they come from small samples, the models'",
+        "errors are larger than these. In that case, add a fit with D = estimated()."
       )
     },
     paste(
