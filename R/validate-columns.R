@@ -52,8 +52,13 @@ size_code <- function(fit) {
     offsets <- offsets_of(split_sum(spec$formula[[3]], environment(spec$formula))$fixed)
     return(if (length(offsets) > 0) call("exp", add_up(lapply(offsets, `[[`, 2))))
   }
+  written <- function(name) parsed(origin_of(fit)$call$arguments[[name]])
   D <- if (has_estimates(spec)) parsed(spec$sampling$code)
-  if (is.null(D)) parsed(origin_of(fit)$call$arguments[["n_eff"]]) else call("/", 1, D)
+  stated <- rlang::new_quosure(written("D"))
+  if (is_estimated(stated)) {
+    D <- rlang::get_expr(estimated_arguments(stated)[["variance"]])
+  }
+  if (is.null(D)) written("n_eff") else call("/", 1, D)
 }
 
 # If that code is an expression such as n / deff, one of its columns is rescaled to reduce it.
@@ -61,11 +66,16 @@ with_reduced_size <- function(columns, sample, split) {
   if (is.null(sample$size_code) || has_reduced_size(columns, sample, split)) {
     return(columns)
   }
-  is_numeric <- vapply(columns, function(column) is.numeric(plain_column(column)), TRUE)
+  used <- Filter(
+    is.numeric,
+    lapply(columns[names(columns) %in% all.vars(sample$size_code)], plain_column)
+  )
+  # A column of whole numbers may serve as a count too, so it is tried last.
+  is_whole <- vapply(used, function(values) all(values == round(values), na.rm = TRUE), TRUE)
   shares <- kept_shares(sample, split)
-  for (power in c(1, -1, -1 / 2)) {
-    for (name in intersect(all.vars(sample$size_code), names(columns)[is_numeric])) {
-      tried <- replace(columns, name, list(plain_column(columns[[name]]) * shares^power))
+  for (name in names(used)[order(is_whole)]) {
+    for (power in c(1, -1, -1 / 2)) {
+      tried <- replace(columns, name, list(used[[name]] * shares^power))
       if (has_reduced_size(tried, sample, split)) {
         return(tried)
       }

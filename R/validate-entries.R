@@ -16,9 +16,10 @@ read_entries <- function(models, arguments, frame) {
     source <- source_design(fits[[name]], design, frame, name, samples)
     samples[[name]] <- sample_of(fits[[name]], own[[name]], source)
   }
-  samples <- lapply(lapply(samples, with_stated_df, samples), with_parts_of, samples[[1]])
+  samples <- lapply(Map(with_stated_df, samples, specs, list(specs)), with_parts_of, samples[[1]])
   is_shared <- vapply(samples, has_same_rows, TRUE, samples[[1]])
   reference <- most_detailed(samples[is_shared])
+  reference$has_plain_variances <- any(vapply(samples, has_plain_variances, TRUE))
   check_scored(reference)
   if (length(fits) < length(models)) {
     check_reducible(reference, setdiff(names(models), names(fits))[1])
@@ -72,25 +73,6 @@ with_default_by <- function(arguments, spec) {
     arguments$by <- rlang::new_quosure(as.call(c(quote(c), rlang::syms(keys[[1]]))), baseenv())
   }
   arguments
-}
-
-# A plain `D` takes its degrees of freedom and its smoothed values from a fit among `all` that has
-# the same estimates and variances, and states them.
-with_stated_df <- function(sample, all) {
-  keys <- function(own) ifelse(is.na(own$y + own$D), NA, paste(signif(own$y, 9), signif(own$D, 9)))
-  tables <- if (sample$form == "estimates") Filter(function(own) own$form == "estimates", all)
-  for (other in tables) {
-    at <- match(keys(sample), replace(keys(other), is.na(other$df), NA), incomparables = NA)
-    rows <- which(is.na(sample$df) & !is.na(at))
-    sample$df[rows] <- other$df[at[rows]]
-    sample$noise[rows] <- other$noise[at[rows]]
-  }
-  if (!all(is.na(sample$df))) {
-    # The splits are then the same, whichever of these fits is first.
-    rows <- sample$order
-    sample$order <- rows[order(signif(sample$D[rows], 9), sample$y[rows])]
-  }
-  sample
 }
 
 # The same categories may come in another order.
@@ -154,6 +136,7 @@ check_scored <- function(sample) {
       "Too few targets can be scored: validation needs 3 whose direct estimates have a variance.",
       x = "Of {length(sample$status)}, there {?is/are} {sum(sample$status == 'unsampled')} \\
       with no direct estimate, {sum(sample$status == 'single')} with only one unit or cluster, \\
+      {sum(sample$status == 'holding')} that include such an area, \\
       and {sum(sample$variance[, 1] %in% 0)} with a variance of 0, as in a full count.",
       i = if (any(sample$status == "single")) {
         "If the rows are units, name the areas with {.arg by}."

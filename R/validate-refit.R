@@ -156,7 +156,7 @@ in_rows_of <- function(spec, design) {
 }
 
 # The user's own `D`, for a split's `direct` estimates. If it was made from the design's `se`, it is
-# made again. Otherwise, and where the split leaves no variance, it grows by the fold's share.
+# made again, and is 0 where one unit is left. Otherwise it grows by the fold's share.
 variances_again <- function(spec, direct, sample) {
   grown <- fold_count / (fold_count - 1) * spec$sampling$variances / delta_factors(spec)
   code <- tryCatch(str2lang(spec$sampling$code), error = function(error) NULL)
@@ -171,8 +171,10 @@ variances_again <- function(spec, direct, sample) {
     }
   }
   again <- if (!identical(table, spec$table)) try_values(code, table, environment(spec$formula))
-  is_made <- length(again) == length(grown) & direct$errors$sizes$df > 0
-  if (any(is_made, na.rm = TRUE)) ifelse(is_made & is.finite(again), again, grown) else grown
+  if (length(again) != length(grown)) {
+    return(grown)
+  }
+  replace(grown, spec$observed, replace(again, !is.finite(again), 0)[spec$observed])
 }
 
 with_rates <- function(spec, rates, trials) {

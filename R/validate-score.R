@@ -86,11 +86,11 @@ score_refits <- function(refits, sample, counts, is_apart) {
     scores$variances <- relative_variances(sample)
     is_scored <- stats::complete.cases(scores$errors)
     status <- replace(sample$status, sample$status == "scored" & !is_scored, "lost")
-    own <- c(table(factor(status, c("unsampled", "single", "lost"))))
+    own <- c(table(factor(status, c("unsampled", "single", "holding", "lost"))))
     eventless <- sum(is_scored & direct == 0 & variance == 0)
     error_table(
       lapply(scores, take_rows, is_scored),
-      c(counts, own, eventless = eventless, plain = if (takes_plain_variances(sample)) 1),
+      c(counts, own, eventless = eventless, plain = if (sample$has_plain_variances) 1),
       is_apart
     )
   }
@@ -99,11 +99,6 @@ score_refits <- function(refits, sample, counts, is_apart) {
     return(tables[[1]])
   }
   stack_validations(stats::setNames(tables, sample$parts[[1]]), names(sample$parts))
-}
-
-# Whether no fit says how precise the table's variances are.
-takes_plain_variances <- function(sample) {
-  sample$form == "estimates" && all(is.na(sample$df))
 }
 
 warn_of_missing_estimates <- function(refits, sample) {

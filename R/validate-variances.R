@@ -17,7 +17,8 @@ with_directs <- function(sample) {
     sample$variance[] <- Matrix::colSums(loadings * Matrix::solve(sample$inverse, loadings))
   }
   is_unsampled <- Matrix::rowSums(sample$map != 0) == 0 | is.na(sample$direct[, 1])
-  sample$status <- ifelse(is.finite(rowSums(sample$variance)), "scored", "single")
+  lacking <- ifelse(Matrix::rowSums(sample$map != 0) > 1, "holding", "single")
+  sample$status <- ifelse(is.finite(rowSums(sample$variance)), "scored", lacking)
   sample$status[is_unsampled] <- "unsampled"
   sample$direct[is_unsampled, ] <- NA
   sample$variance[sample$status != "scored", ] <- NA
@@ -110,4 +111,42 @@ design_pool_variances <- function(y, sample, count) {
   units$listed <- sum_by(units$weights, units$index, count)
   sizes <- domain_sizes(design, units, direct)
   replace(sizes$variance, !sizes$df > 0, NA)
+}
+
+# Whether no fit says how precise a table's variances are.
+has_plain_variances <- function(sample) {
+  sample$form == "estimates" && all(is.na(sample$df))
+}
+
+# A plain `D` takes its degrees of freedom, and its smoothed values, from a fit among `all` that
+# smooths the same variances. They may be rounded, or multiplied by a constant.
+with_stated_df <- function(sample, spec, all) {
+  is_smoothed <- function(own) has_estimates(own) && !is.null(own$sampling$estimated)
+  for (other in if (has_plain_variances(sample)) Filter(is_smoothed, all)) {
+    theirs <- stated_variances(other)
+    at <- same_rows_in(spec, other)
+    ratios <- log(sample$D / theirs$D[at])
+    ratios <- ratios[is.finite(ratios)]
+    if (isTRUE(stats::mad(ratios, constant = 1) < rounding_slack)) {
+      sample$df <- theirs$df[at]
+      smoothed <- exp(stats::median(ratios)) * theirs$noise[at]
+      sample$noise <- ifelse(is.na(smoothed), sample$noise, smoothed)
+      break
+    }
+  }
+  if (!all(is.na(sample$df))) {
+    # The splits are then the same, whichever of these fits is first.
+    rows <- sample$order
+    sample$order <- rows[order(signif(sample$D[rows], 9), sample$y[rows])]
+  }
+  sample
+}
+
+# For each row of a `spec`, the `other`'s row with the same identifiers, or else the same number.
+same_rows_in <- function(spec, other) {
+  shared <- intersect(names(spec$ids), names(other$ids))
+  if (length(shared) == 0 || anyDuplicated(id_keys(other$ids[shared]))) {
+    return(match(spec$table$row, other$table$row))
+  }
+  match(id_keys(spec$ids[shared]), id_keys(other$ids[shared]))
 }

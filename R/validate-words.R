@@ -44,8 +44,8 @@ validation_verdict <- function(x) {
     unlist(Map(of_part, parts, names(parts)), use.names = FALSE),
     if (!is.null(counts[["plain"]])) {
       paste(
-        "The variances in D are taken as known. If they come from small samples, the models'",
-        "errors are larger than these. In that case, add a fit with D = estimated()."
+        "A plain D is taken as known. If it comes from small samples, a model that uses it has a",
+        "larger error than is shown. A fit with estimated() of the same variances corrects that."
       )
     },
     paste(
@@ -133,12 +133,15 @@ scored_areas <- function(scored, counts) {
     return(NULL)
   }
   listed <- function(reasons) {
+    # A validation of 0.7.0 has fewer counts.
+    reasons <- reasons[names(reasons) %in% names(counts)]
     found <- unlist(counts[names(reasons)])
     toString(paste(format_count(found), reasons)[found > 0])
   }
   left <- listed(c(
     unsampled = "with no direct estimate",
     single = "with only one unit or cluster",
+    holding = "that include an area with only one unit or cluster",
     lost = "with too few usable splits"
   ))
   rare <- listed(c(eventless = "of them with only zeros in the sample"))

@@ -128,8 +128,9 @@ coverage, because the interval for \code{rmse} is usually wide.
 
 
 An area with no sample cannot be scored. Neither can one with a single unit or cluster, which
-stays in every fit. An area with no events is scored as any other. If a model cannot be refitted
-to a split, that split is left out for all the models. The printout counts all of these.
+stays in every fit, nor a region that is an average over such an area and others. An area with no
+events is scored as any other. If a model cannot be refitted to a split, that split is left out
+for all the models. The printout counts all of these.
 
 An area-level fit does not hold the design that it was made from. So the design is sought among
 your variables, and is used if it gives the fit's direct estimates and variances. You can also

@@ -8,6 +8,7 @@ test_that("a size or a variance that is an expression is reduced for a function 
     function(d) pb_fit(p ~ x, d, transform = "arcsine", n_eff = n / 1.2, area = area),
     function(d) pb_fit(y ~ x, d, D = s2 / n, area = area),
     function(d) pb_fit(y ~ x, d, D = 0.1 / n, area = area),
+    function(d) pb_fit(y ~ x, d, D = estimated(s2 / n, n, trend = ~1), area = area),
     function(d) pb_fit(y ~ x, d, D = s2^2 * deff / 10, area = area),
     function(d) pb_fit(k ~ x + offset(log(n * deff)), d, family = poisson, area = area)
   )

@@ -145,6 +145,20 @@ test_that("a plain D takes another fit's degrees of freedom, or is said to be ta
   says_known <- function(found) any(grepl("taken as known", validation_verdict(found)))
   expect_false(says_known(one))
   expect_true(says_known(validate(plain)))
+
+  published <- transform(areas[20:1, ], se = round(sqrt(v), 3))
+  rounded <- validate(list(old = pb_fit(y ~ x, published, D = se^2, area = area), new = stated))
+  expect_close(rounded$rmse[1], one$rmse[1], 0.01)
+  expect_false(says_known(rounded))
+  smoothed <- pb_fit(y ~ x, areas, D = mean(v), area = area)
+  expect_true(says_known(validate(list(stated = stated, smoothed = smoothed))))
+})
+
+test_that("a region with an area of one unit is counted as such", {
+  areas <- transform(made_areas(), area = id, region = rep(1:5, 4), n = c(1, rep(5, 19)))
+  fit <- quietly(pb_fit(y ~ x, areas, D = estimated(v, n), area = area))
+  found <- validate(fit, by = region, pop_size = 100)
+  expect_match(toString(validation_verdict(found)), "1 that include an area with only one unit")
 })
 
 test_that("an area that one model lacks changes no comparison", {

@@ -157,8 +157,10 @@ test_that("a ratio is split as the mean over the units of its denominator", {
 })
 
 test_that("a D that is made from a design's se is made again in each split", {
-  design <- survey::svydesign(~1, weights = ~w, data = made_labour()$people)
-  fit <- function(d) pb_fit(rent ~ 1, d, D = se^2 * n / (n - 1), area = area)
+  people <- made_labour()$people
+  is_kept <- people$area > "a03" | stats::ave(people$w, people$area, FUN = seq_along) <= 2
+  design <- survey::svydesign(~1, weights = ~w, data = people[is_kept, ])
+  fit <- function(d) pb_fit(rent ~ 1, d, D = se^2 * (n + 1) / n, area = area)
   again <- function(d) mspe_interval(fit(d), method = "adj_reml")
   found <- validate(list(fit = quietly(fit(design)), again = again))
   expect_equal(error_columns(found, "fit"), error_columns(found, "again"))
