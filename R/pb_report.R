@@ -54,6 +54,7 @@
 #' @param validation `NULL`, or a result of [pb_validate()]. The report says which of its fits
 #'   gives the estimates of `x`, to within a tenth of their standard errors, and warns if none does.
 #'   So give [pb_validate()] the same arguments for the targets, such as `by` and `pop_size`.
+#'   A function's estimates cannot be matched, and the report says so.
 #' @param ... Must be empty.
 #' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499
 #'   times. Or give a result of [pb_diagnose()] for the same model: that is the way to choose its

@@ -5,21 +5,41 @@ same_estimates_slack <- 0.1
 
 # A report of some responses, categories or indicators leaves out the validation of the others.
 of_reported_parts <- function(validation, table) {
-  for (name in intersect(parts_among(result_ids(table)), names(validation))) {
-    is_reported <- is.na(validation[[name]]) | validation[[name]] %in% table[[name]]
-    validation <- if (any(is_reported)) validation[is_reported, ] else validation
+  for (name in intersect(part_columns, names(validation))) {
+    parts <- validation[[name]]
+    # One model out of several, as in fits$income, has no column that names it.
+    is_matched <- function(part) !all(is.na(validated_fits(validation[parts %in% part, ], table)))
+    is_named <- name %in% names(result_ids(table))
+    reported <- if (is_named) table[[name]] else Filter(is_matched, unique(parts))
+    is_kept <- is.na(parts) | parts %in% reported
+    validation <- if (any(is_kept)) validation[is_kept, ] else validation
   }
   validation
+}
+
+# The fits' estimates for the rows that a validation still has.
+validated_estimates <- function(validation) {
+  estimates <- origin_of(validation)$estimates
+  estimates <- estimates[names(estimates) %in% validation$model]
+  for (name in names(estimates)) {
+    own <- estimates[[name]]
+    parts <- intersect(intersect(part_columns, names(own)), names(validation))
+    if (length(parts) > 0) {
+      kept <- id_keys(as.list(validation)[parts])[validation$model == name]
+      estimates[[name]] <- own[id_keys(own[parts]) %in% kept, ]
+    }
+  }
+  estimates
 }
 
 # For each block of the `table`, the validated fit that gives its estimates, or NA. It is NULL if
 # the validation has no record of them.
 validated_fits <- function(validation, table) {
-  estimates <- origin_of(validation)$estimates
+  estimates <- validated_estimates(validation)
   if (is.null(estimates)) {
     return(NULL)
   }
-  gaps <- lapply(estimates[names(estimates) %in% validation$model], squared_gaps, table)
+  gaps <- lapply(estimates, squared_gaps, table)
   closest <- function(rows) {
     distance <- function(own) {
       known <- rows[!is.na(own[rows] + table$se[rows])]
@@ -47,10 +67,14 @@ squared_gaps <- function(estimates, table) {
   replace(gaps, pairs$row[nearest_last], squares[nearest_last])
 }
 
-# `fits` are from validated_fits().
-reported_fits <- function(fits) {
+# `fits` are from validated_fits(). Those `unrecorded` are the functions among the models.
+reported_fits <- function(fits, unrecorded = NULL) {
   if (is.null(fits)) {
     return("It is not recorded whether any of these fits gives this report's estimates.")
+  }
+  if (all(is.na(fits)) && length(unrecorded) > 0) {
+    text <- "**No fit gives this report's estimates, and it is not recorded whether %s does.**"
+    return(sprintf(text, md_names(unrecorded)))
   }
   if (all(is.na(fits))) {
     warn_pbsae(
@@ -123,7 +147,10 @@ validation_section <- function(validation, fits, folder) {
   columns$Estimates <- if (any(parts != "")) columns$Estimates
   md_blocks(
     "Each model was refitted to parts of the sample, and scored against what was held out.",
-    reported_fits(fits),
+    reported_fits(
+      fits,
+      setdiff(validation$model, c(names(origin_of(validation)$estimates), "direct"))
+    ),
     md_list(md_text(validation_verdict(validation))),
     md_table(columns, !names(columns) %in% c("Estimates", "Model")),
     md_paragraph(

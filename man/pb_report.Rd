@@ -29,7 +29,8 @@ that name is replaced.}
 
 \item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}. The report says which of its fits
 gives the estimates of \code{x}, to within a tenth of their standard errors, and warns if none does.
-So give \code{\link[=pb_validate]{pb_validate()}} the same arguments for the targets, such as \code{by} and \code{pop_size}.}
+So give \code{\link[=pb_validate]{pb_validate()}} the same arguments for the targets, such as \code{by} and \code{pop_size}.
+A function's estimates cannot be matched, and the report says so.}
 
 \item{...}{Must be empty.}
 

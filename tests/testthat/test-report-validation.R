@@ -46,6 +46,16 @@ test_that("the summary names the best fit and the published one, for the reporte
   result <- quietly(mspe_interval(fits))
   expect_says(overview(result), c("2 comparisons", "direct in 1", "those of new", "small for z"))
   expect_says(overview(result[result$response == "y", ]), "new has the lowest", "too small")
+  expect_says(overview(quietly(mspe_interval(fits$y))), "new has the lowest", "too small")
+  expect_identical(fits_of(result, validation[validation$response == "y", ]), c("new", NA))
+})
+
+test_that("a report does not deny that a function was validated", {
+  other <- function(d) mspe_interval(y ~ 1, d, D = v, area = area)
+  validation <- validate(list(fit = fit, other = other))
+  fits <- validated_fits(validation, flagged_table(quietly(other(areas)), NULL))
+  expect_silent(text <- validation_section(validation, fits, withr::local_tempdir()))
+  expect_match(toString(text), "not recorded whether &ldquo;other")
 })
 
 test_that("categories, amounts and cells are matched", {
