@@ -139,6 +139,7 @@ raise_failure <- function(failure, engine) {
       "The variance parameters could not be estimated.",
       i = "Check that the response varies within groups, and that no value is out of scale."
     ),
+    overflow = refuse_overflow(),
     separated = refuse_separation(engine$spec),
     nothing_to_adjust = ,
     out_of_reach = refuse_benchmark(failure, engine$targets),
@@ -174,10 +175,14 @@ report_failures <- function(failed, count, what) {
 
 check_finite <- function(...) {
   if (!all(vapply(list(...), function(values) all(is.finite(values)), TRUE))) {
-    stop_pbsae(
-      "numerical",
-      "The results are too large or too ill-conditioned to compute.",
-      i = "Check the scales of the response, the covariates and {.arg D}."
-    )
+    refuse_overflow()
   }
+}
+
+refuse_overflow <- function() {
+  stop_pbsae(
+    "numerical",
+    "The results are too large or too ill-conditioned to compute.",
+    i = "Check the scales of the response, the covariates and {.arg D}."
+  )
 }

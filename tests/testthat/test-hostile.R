@@ -118,6 +118,18 @@ verbs <- list(
   function(call, data) list(0, summary(call(pb_fit))$coefficients[, 2])
 )
 
+test_that("a prediction so far out that its law overflows is refused", {
+  counts <- data.frame(t = c(1, 1, 2), g = c(2, 1, 1), k = c(5, 3, 4), v = c(0.26, 0.6, 0.23))
+  counts$x <- c(-8.5, 0.2, 5.7) / 1e151
+  formula <- k ~ offset(log(v)) + (x | g) + ar1(0 + t | g)
+  new <- data.frame(t = 1, g = 1, x = 1, v = 0.5)
+  expect_refusal(
+    quietly(pb_interval(formula, counts, family = poisson, newdata = new, B = 40)),
+    "numerical",
+    "too large"
+  )
+})
+
 test_that("every verb meets hostile data with ordered, finite limits or a classed error", {
   skip_if_not_installed("survey")
   answered <- 0

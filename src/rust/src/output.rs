@@ -120,6 +120,7 @@ impl Failure {
             EngineError::OutOfReach { group } => {
                 list!(failure = "out_of_reach", group = group as f64 + 1.0)
             }
+            EngineError::Overflow => list!(failure = "overflow"),
             EngineError::NoCalibration => list!(failure = "no_calibration"),
             EngineError::NeedsOneRatio => list!(failure = "needs_one_ratio"),
             EngineError::TooManyFailures { failed, count } => {

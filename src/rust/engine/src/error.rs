@@ -21,6 +21,8 @@ pub enum Error {
     NotConverged,
     /// Counts whose likelihood rises without end, as a coefficient or the variance grows.
     Separated,
+    /// A target lies so far from the data that its law cannot be computed.
+    Overflow,
     /// No area of this benchmark's group has an estimate that could move.
     NothingToAdjust {
         group: usize,

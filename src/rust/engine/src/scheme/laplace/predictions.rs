@@ -46,6 +46,11 @@ impl Solved {
         }
     }
 
+    /// Whether a target's law is too wide to have quantiles. The first test only saves time.
+    pub fn overflows(&self, t: usize) -> bool {
+        self.unit(t).exp().is_infinite() && self.quantiles(t, false).scores.len() < 2
+    }
+
     fn g2(&self, t: usize) -> f64 {
         self.posterior.errors.column(t).norm_squared()
     }

@@ -8,7 +8,7 @@ use super::predictions::Solved;
 use super::replicate::{Drawn, Shared, Simulator, SCORES};
 use super::LaplaceScheme;
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::law::Skewed;
 use crate::math::curve::Curve;
 use crate::math::hinges::Hinges;
@@ -120,6 +120,9 @@ impl Bootstrap for LaplaceBootstrap<'_> {
         visit: &mut BlockVisitor,
     ) -> Result<()> {
         let solved = self.scheme.solved_at(self.fitted, control)?;
+        if order.iter().any(|&t| solved.overflows(t)) {
+            return Err(Error::Overflow);
+        }
         let (simulator, truth) = (
             Simulator::new(self.scheme, self.fitted, control)?,
             Truth::new(self.scheme, &solved, self.fitted.key),
