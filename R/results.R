@@ -56,6 +56,8 @@ interval_result <- function(fit, targets, intervals, tables, options, boots, jud
   absent <- is_direct & is.na(columns$lower)
   columns$se[absent] <- NA
   do.call(check_finite, if (any(absent)) lapply(columns[-1], `[`, !absent) else columns[-1])
+  # An analytic variance is lost where the estimate's square overflows.
+  check_finite(columns$estimate[each(intervals$type %in% analytic_types) & !absent]^2)
   if (level >= 0.5 && is_curved(spec, targets)) {
     # The mean of a very skewed law lies beyond its limits, as where nearly every census has nobody
     # poor.

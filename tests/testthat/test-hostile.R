@@ -128,6 +128,23 @@ test_that("a prediction so far out that its law overflows is refused", {
     "numerical",
     "too large"
   )
+  expect_refusal(
+    quietly(mspe_interval(formula, counts, family = poisson, newdata = new)),
+    "numerical",
+    "too large"
+  )
+})
+
+test_that("a rate whose variance overflows is refused, and is not given as exact", {
+  withr::local_seed(1)
+  counts <- data.frame(x = rnorm(30), g = 1:30)
+  counts$k <- rpois(30, exp(2 + counts$x + rnorm(30) / 3))
+  at <- function(x) {
+    new <- data.frame(x = x, g = 1)
+    quietly(mspe_interval(k ~ x + (1 | g), counts, family = poisson, newdata = new))
+  }
+  expect_gt(at(100)$se, at(100)$estimate)
+  expect_refusal(at(500), "numerical", "too large")
 })
 
 test_that("every verb meets hostile data with ordered, finite limits or a classed error", {
