@@ -143,6 +143,7 @@ with_stated_df <- function(sample, spec, all) {
 }
 
 # For each row of a `spec`, the `other`'s row with the same identifiers, or else the same number.
+# read_entries() goes on to refuse two fits whose direct estimates differ in the matched rows.
 same_rows_in <- function(spec, other) {
   shared <- intersect(names(spec$ids), names(other$ids))
   if (length(shared) == 0 || anyDuplicated(id_keys(other$ids[shared]))) {

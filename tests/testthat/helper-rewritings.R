@@ -1,17 +1,32 @@
 # Random small cases, and other ways to say them. See test-rewritings.R.
 
 # A case has its `terms` and `response` as text, its tables, and the other arguments of its call.
-run_case <- function(case) {
+case_arguments <- function(case) {
   env <- list2env(list(W = case$W), parent = globalenv())
   formula <- stats::reformulate(case$terms, case$response, env = env)
   data <- if (is.null(case$design)) case$rows else case$design(case$rows)
-  arguments <- c(list(formula, data, family = case$family, B = 200, seed = 1), case$arguments)
+  arguments <- c(list(formula, data = data, family = case$family), case$arguments)
   arguments$newdata <- case$cells
-  result <- do.call(pb_interval, arguments)
-  if (!is.null(case$shown)) {
-    result <- result[result$response == case$shown, ]
-  }
+  arguments
+}
+
+shown_rows <- function(result, case) {
+  if (is.null(case$shown)) result else result[result$response == case$shown, ]
+}
+
+run_case <- function(case) {
+  result <- shown_rows(do.call(pb_interval, c(case_arguments(case), B = 200, seed = 1)), case)
   result[match((case$name %||% identity)(case$areas), result$area), ]
+}
+
+# The errors of the case's model and of its direct estimates.
+validate_case <- function(case) {
+  arguments <- case_arguments(case)
+  is_target <- names(arguments) %in% target_arguments
+  models <- list(model = do.call(pb_fit, arguments[!is_target]))
+  design <- if (case$kind == "domains") arguments["data"]
+  result <- do.call(pb_validate, c(list(models, seed = 1), arguments[is_target], design))
+  unlist(shown_rows(result, case)[c("rmse", "claimed", "weighted_rmse")])
 }
 
 # A clustered survey with unequal weights, and its population in cells. Only the area, the cluster
@@ -117,6 +132,7 @@ agreements <- list(
 rewriting <- function(kind, agreement, change, cause = NULL, families = NULL, needs = NULL) {
   list(
     kind = kind,
+    agreement = agreement,
     tolerance = agreements[[agreement]],
     change = change,
     cause = cause,

@@ -24,3 +24,29 @@ for (kind in names(makers)) {
     })
   }
 }
+
+# Bootstrap weights give other variances, and a ratio's other numerators are dealt to other folds.
+keeps_splits <- function(rewriting, name) {
+  is_changed <- name %in% c("bootstrap weights", "a ratio for weights")
+  rewriting$agreement == "exact" && is.null(rewriting$cause) && !is_changed
+}
+
+for (kind in names(makers)) {
+  for (seed in seq_len(by_effort(0, 1, 10))) {
+    test_that(paste("other ways to say", kind, seed, "have the same validation"), {
+      withr::local_seed(seed)
+      case <- makers[[kind]]()
+      if (kind == "census") {
+        case$arguments[c("indicator", "threshold")] <- list("headcount", median(case$rows$y))
+      }
+      plain <- quietly(validate_case(case))
+      for (name in names(rewritings)) {
+        own <- rewritings[[name]]
+        if (applies_to_case(own, case) && keeps_splits(own, name)) {
+          found <- quietly(validate_case(own$change(case)))
+          expect_equal(found, plain, tolerance = own$tolerance[["estimate"]], label = name)
+        }
+      }
+    })
+  }
+}

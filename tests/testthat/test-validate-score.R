@@ -154,6 +154,18 @@ test_that("a plain D takes another fit's degrees of freedom, or is said to be ta
   expect_true(says_known(validate(list(stated = stated, smoothed = smoothed))))
 })
 
+test_that("a plain D takes no degrees of freedom from other areas in the same positions", {
+  areas <- transform(made_areas(), v = 1, df = c(2, 50), code = paste0("a", id))
+  stated <- function(...) quietly(pb_fit(y ~ x, areas, D = estimated(v, df = df, trend = ~1), ...))
+  plain <- function(...) pb_fit(y ~ x, areas[20:1, ], D = v, ...)
+  expect_refusal(validate(list(plain = plain(), stated = stated())), "validation", "differ")
+  expect_refusal(
+    validate(list(plain = plain(area = id), stated = stated(area = code))),
+    "validation",
+    "cannot be matched"
+  )
+})
+
 test_that("a region with an area of one unit is counted as such", {
   areas <- transform(made_areas(), area = id, region = rep(1:5, 4), n = c(1, rep(5, 19)))
   fit <- quietly(pb_fit(y ~ x, areas, D = estimated(v, n), area = area))
