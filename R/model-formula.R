@@ -92,6 +92,11 @@ code_text <- function(code) {
   }
 }
 
+# The reverse, or NULL if the text is not code.
+parsed_code <- function(text) {
+  tryCatch(str2lang(text), error = function(error) NULL)
+}
+
 # A list of terms, each with a `type`, a `label` and the `groups` whose combinations are its levels.
 parse_term <- function(code, env) {
   if (rlang::is_call(code, c("(", "us", "diag"), n = 1) && rlang::is_call(code[[2]], "|")) {

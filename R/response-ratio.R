@@ -69,7 +69,7 @@ ratio_parts <- function(code) {
 
 # What survey calls the response of this `name`.
 statistic_name <- function(name) {
-  code <- ratio_code(looking_ahead(str2lang(name)))
+  code <- ratio_code(parsed_code(name))
   parts <- if (rlang::is_call(code, "ratio")) ratio_parts(code)
   if (is.null(parts)) name else paste(vapply(parts, code_text, ""), collapse = "/")
 }
@@ -166,8 +166,11 @@ ratio_rows <- function(ratio, rows, answered, weights, index, area) {
       "{what} is 0 in {name_rows(places, totals == 0)}, so there is no direct estimate."
     )
   }
-  is_empty <- ratio$base[rows] %in% 0 & ratio$values[rows] %in% c(0, NA)
-  setdiff(rows[!is_empty], answered[totals == 0])
+  setdiff(rows[!is_in_neither_total(ratio$values, ratio$base)[rows]], answered[totals == 0])
+}
+
+is_in_neither_total <- function(numerator, denominator) {
+  denominator %in% 0 & numerator %in% c(0, NA)
 }
 
 # A svyby() table, in which the response of this `name` is a column.

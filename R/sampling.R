@@ -65,7 +65,7 @@ subset_links <- function(links, is_kept) {
 extend_variances <- function(spec, base) {
   known <- spec$sampling$variances
   from_columns <- function(table) {
-    code <- tryCatch(str2lang(spec$sampling$code), error = function(error) NULL)
+    code <- parsed_code(spec$sampling$code)
     inputs <- intersect(all.vars(code), names(spec$table$columns))
     if (length(inputs) > 0 && all(inputs %in% names(table$columns))) {
       values <- eval_variables(list(` ` = code), table, environment(spec$formula))[[1]]

@@ -88,8 +88,7 @@ warn_of_other_values <- function(spec, own, x, sizes, new) {
   rows <- if (length(spec$observed) < row_count(spec)) spec$observed else TRUE
   for (column in setdiff(colnames(x), "(Intercept)")) {
     difference <- column_difference(own[rows, column], x[, column], sizes)
-    inputs <- function() tryCatch(all.vars(str2lang(column)), error = function(error) NULL)
-    if (!is.null(difference) && !any(inputs() %in% asked)) {
+    if (!is.null(difference) && !any(all.vars(parsed_code(column)) %in% asked)) {
       warn_pbsae(
         c("codes", "survey"),
         "{.var {column}} differs grossly between the sample and {.arg newdata}.",

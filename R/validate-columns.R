@@ -29,11 +29,6 @@ reduced_columns <- function(sample, split) {
   with_reduced_size(lapply(sample$table$raw, reduce), sample, split)
 }
 
-# Of a table's variances in the split, to those in the sample.
-variance_ratios <- function(split) {
-  (split$inflation %||% 1) * split$variance_factors %||% 1
-}
-
 # 1 for a multiple of the variances, 1 / 2 for one of the standard errors, and otherwise NULL. If
 # the variances are all equal, any constant would seem to be one.
 variance_power <- function(values, sample) {
@@ -47,13 +42,12 @@ variance_power <- function(values, sample) {
 # Code for what is proportional to each row's sample: its exposure, its `n_eff` or 1 / `D`.
 size_code <- function(fit) {
   spec <- first_spec(fit)
-  parsed <- function(text) tryCatch(str2lang(text), error = function(error) NULL)
   if (spec$response$family == "poisson") {
     offsets <- offsets_of(split_sum(spec$formula[[3]], environment(spec$formula))$fixed)
     return(if (length(offsets) > 0) call("exp", add_up(lapply(offsets, `[[`, 2))))
   }
-  written <- function(name) parsed(origin_of(fit)$call$arguments[[name]])
-  D <- if (has_estimates(spec)) parsed(spec$sampling$code)
+  written <- function(name) parsed_code(origin_of(fit)$call$arguments[[name]])
+  D <- if (has_estimates(spec)) parsed_code(spec$sampling$code)
   stated <- rlang::new_quosure(written("D"))
   if (is_estimated(stated)) {
     D <- rlang::get_expr(estimated_arguments(stated)[["variance"]])
@@ -72,7 +66,7 @@ with_reduced_size <- function(columns, sample, split) {
   )
   # A column of whole numbers may serve as a count too, so it is tried last.
   is_whole <- vapply(used, function(values) all(values == round(values), na.rm = TRUE), TRUE)
-  shares <- kept_shares(sample, split)
+  shares <- kept_shares(split)
   for (name in names(used)[order(is_whole)]) {
     for (power in c(1, -1, -1 / 2)) {
       tried <- replace(columns, name, list(used[[name]] * shares^power))
@@ -85,8 +79,8 @@ with_reduced_size <- function(columns, sample, split) {
 }
 
 # The share of each row's sample that a split keeps.
-kept_shares <- function(sample, split) {
-  shares <- split$base / sample$base / variance_ratios(split)
+kept_shares <- function(split) {
+  shares <- 1 / variance_ratios(split)
   replace(shares, !is.finite(shares), 1)
 }
 
@@ -97,7 +91,7 @@ has_reduced_size <- function(columns, sample, split) {
     return(FALSE)
   }
   rows <- which(!is.na(sample$y) & is.finite(before))
-  same_values(after[rows], (before * kept_shares(sample, split))[rows])
+  same_values(after[rows], (before * kept_shares(split))[rows])
 }
 
 # The values of some code in the sample's table, when that has these `columns`.

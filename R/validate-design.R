@@ -63,8 +63,7 @@ design_units <- function(spec, design) {
   areas <- id_text(read_area(area_quosure(spec), table)$values)
   pool <- match(areas, id_text(spec$places$area[spec$observed]))
   base <- response$base %||% rep(1, length(pool))
-  # A unit that is in neither sum of a ratio is not part of its area's sample.
-  is_outside <- is.na(response$values) | (base %in% 0 & response$values == 0)
+  is_outside <- is.na(response$values) | is_in_neither_total(response$values, base)
   units <- list(
     y = as.matrix(response$values),
     base = base,

@@ -106,10 +106,9 @@ table_of_split <- function(spec, sample, split) {
   if (has_counts(spec)) {
     return(with_rates(spec, values, split$base[at]))
   }
-  inflation <- split$inflation %||% (sample$base / split$base)[at]
   sampling <- spec$sampling
-  variances <- inflation * (sampling$estimated$raw %||% sampling$variances) / delta_factors(spec)
-  spec <- with_means(spec, values, variances * split$variance_factors[at] %||% 1)
+  variances <- (sampling$estimated$raw %||% sampling$variances) / delta_factors(spec)
+  spec <- with_means(spec, values, variances * variance_ratios(split)[at])
   if (!is.null(sampling$estimated)) {
     spec$sampling$estimated$raw <- replace(
       spec$sampling$variances,
@@ -117,7 +116,7 @@ table_of_split <- function(spec, sample, split) {
       NA
     )
     spec$sampling$estimated$raw[is.nan(spec$sampling$variances)] <- NA
-    spec$sampling$estimated$factors <- inflation * sampling$estimated$factors
+    spec$sampling$estimated$factors <- split$inflation[at] * sampling$estimated$factors
   }
   without_lost_rows(spec)
 }
@@ -159,7 +158,7 @@ in_rows_of <- function(spec, design) {
 # made again, and is 0 where one unit is left. Otherwise it grows by the fold's share.
 variances_again <- function(spec, direct, sample) {
   grown <- fold_count / (fold_count - 1) * spec$sampling$variances / delta_factors(spec)
-  code <- tryCatch(str2lang(spec$sampling$code), error = function(error) NULL)
+  code <- parsed_code(spec$sampling$code)
   if (!"se" %in% all.vars(code)) {
     return(grown)
   }

@@ -1,5 +1,6 @@
 # The splits of a sample. Each is the sample's `y`, `base` and `weight` without one fold, and says
-# which rows it has `changed`.
+# which rows it has `changed`. A table's split also has each row's `inflation`: its whole sample over
+# the part that is kept.
 
 # Each round of this many splits holds out every unit once.
 fold_count <- 10
@@ -91,6 +92,7 @@ count_folds <- function(sample, folds) {
     if (sample$is_binomial) {
       split$y[rows] <- pmin(split$y[rows], split$base[rows])
     }
+    split$inflation <- sample$base / split$base
     c(split, list(changed = seq_along(split$base) %in% rows[is_open & trials > 0]))
   })
 }
@@ -116,7 +118,7 @@ noise_folds <- function(sample, folds) {
     y[rows] <- y[rows] + noise[, fold]
     list(
       y = y,
-      inflation = folds / (folds - 1),
+      inflation = rep(folds / (folds - 1), length(y)),
       variance_factors = factors[, fold],
       changed = seq_along(y) %in% rows
     )
@@ -130,4 +132,9 @@ variance_factors <- function(z, df) {
   room <- ncol(z) - 1
   power <- ifelse(df > 0 & !is.na(df), room / df, 0)
   pmax(1 - z^2 / room, 0)^power * beta((room - 1) / 2, 1 / 2) / beta((room - 1) / 2 + power, 1 / 2)
+}
+
+# Of a table's variances in the split, to those in the sample.
+variance_ratios <- function(split) {
+  split$inflation * split$variance_factors %||% 1
 }
