@@ -104,13 +104,29 @@ warn_of_labels <- function(spec, variables, values, table) {
 }
 
 # A binomial model takes an area's sample for a part of an endless population, unless it has a size.
-warn_of_counted_areas <- function(spec, targets) {
+warn_of_finite_areas <- function(spec, targets) {
+  if (!has_counts(spec) || !is.null(targets$sizes) || !is.null(targets$arguments$target)) {
+    return(invisible())
+  }
   counted <- spec$sampling$overall[["counted"]] %||% 0
+  correction <- spec$sampling$overall[["correction"]] %||% 1
+  hint <- "For the shares in the areas' own populations, give {.arg pop_size}."
   warn_if(
-    has_counts(spec) && counted > 0 && is.null(targets$sizes) && is.null(targets$arguments$target),
+    counted > 0,
     "targets",
     "The design counts {counted} area{?s} in full, but the intervals are of an underlying \\
     probability, and may miss {?its/their} known share{?s}.",
-    i = "For the shares in the areas' own populations, give {.arg pop_size}."
+    i = hint
+  )
+  warn_if(
+    counted == 0 && correction < negligible_correction,
+    "targets",
+    "The intervals are of an underlying probability, so they lack the design's {.arg fpc}.",
+    x = "With it, the direct estimates have about {round(100 * correction)}% of the variances \\
+    that {.var direct_se} shows, so the model's gain is overstated.",
+    i = hint
   )
 }
+
+# By the usual rule, a sample of under a tenth needs no finite population correction.
+negligible_correction <- 0.9

@@ -119,7 +119,8 @@ areas_from_design <- function(request, formula) {
         overall,
         denominator = response$denominator,
         population = sum(survey$weights[rows]),
-        counted = sum(sizes$df == Inf & sizes$units > 0)
+        counted = sum(sizes$df == Inf & sizes$units > 0),
+        correction = lost_correction(survey$design, answered, read$design_ratio)
       )
     )
   )

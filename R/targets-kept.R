@@ -14,7 +14,7 @@ resolve_targets <- function(model, request) {
   check_independent_noise(model$spec, targets)
   warn_of_ratio_sizes(model$spec, request)
   parts <- lapply(model$spec[["parts"]], `[[`, "spec")
-  warn_of_counted_areas(c(parts, list(model$spec))[[1]], targets)
+  warn_of_finite_areas(c(parts, list(model$spec))[[1]], targets)
   hint_of_areas(parts[["amount"]] %||% model$spec, request, targets)
   targets
 }
