@@ -167,29 +167,31 @@ report_sections <- function(x, folder, map, validation, checks, cv_limits) {
   status <- rows_status(result)
   each <- if (!is.null(trusted_origin(result))) shown_origins(result)
   validation <- of_reported_parts(validation, table)
-  fits <- if (!is.null(validation)) validated_fits(validation, table)
+  published <- if (!is.null(validation)) with_warnings(published_fits(validation, table))
   drawn <- with_warnings(list(
     figures = figures_section(result, map, folder),
     checks = report_checks(x, checks, each),
-    validation = validation_section(validation, fits, folder)
+    validation = validation_section(validation, published$value, folder)
   ))
   summary <- summarise_result(result, table)
   listed <- if (!is.null(origin)) warning_table(origin, each)
-  warnings <- unique(c(listed$text, drawn$warnings))
+  own_warnings <- c(drawn$warnings, published$warnings)
+  warnings <- unique(c(listed$text, own_warnings))
   sections <- list(
     overview = overview_section(
       summary,
+      table,
       each,
       status,
       drawn$value$checks,
       length(warnings),
-      validation_overview(validation, fits)
+      validation_overview(validation, published$value)
     ),
     method = method_section(each, table, status),
     sample = sample_section(each, table),
     gain = gain_section(table, each),
     checks = checks_section(table, drawn$value$checks, "doubt" %in% names(result)),
-    warnings = warnings_section(origin, listed, status, drawn$warnings),
+    warnings = warnings_section(origin, listed, status, own_warnings),
     table = table_section(table, cv_limits),
     parameters = parameters_section(each),
     call = call_section(summary, origin, status)

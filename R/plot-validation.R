@@ -32,6 +32,7 @@ autoplot.pb_validation <- function(object, ...) {
       guide = ggplot2::guide_legend(order = 1)
     ) +
     ggplot2::expand_limits(x = 0) +
+    ggplot2::guides(x = ggplot2::guide_axis(check.overlap = TRUE)) +
     list(if (any(data$part != "")) ggplot2::facet_wrap(~part, scales = "free_x")) +
     ggplot2::labs(x = "Root mean squared error, with its 95% interval", y = NULL)
 }

@@ -44,7 +44,7 @@ gain_section <- function(table, each) {
     "The gain is the direct estimate's variance over the model's mean squared error.",
     "CV is the coefficient of variation: the standard error (SE) over the estimate.",
     "The model's errors assume that the model is right.",
-    md_text(gain_note(each))
+    md_text(gain_notes(table, each))
   )
   if (nrow(gain) == 1) {
     return(md_blocks(md_list(gain_sentences(gain)), if (gain$compared > 0) caveat))
@@ -185,7 +185,7 @@ call_section <- function(summary, origin, status) {
   )
 }
 
-overview_section <- function(summary, each, status, checks, warnings, validated) {
+overview_section <- function(summary, table, each, status, checks, warnings, validated) {
   gain <- summary$gain
   gains <- gain$gain[!is.na(gain$gain)]
   responses <- names(each) %||% each[[1]]$model$response
@@ -204,9 +204,12 @@ overview_section <- function(summary, each, status, checks, warnings, validated)
     ),
     flag_sentence(gain),
     if (length(gains) > 0) {
-      sprintf(
-        "A typical direct estimate would need %s times its sample to be as precise.",
-        paste(unique(gain_text(range(gains))), collapse = " to ")
+      md_paragraph(
+        sprintf(
+          "A typical direct estimate would need %s times its sample to be as precise.",
+          paste(unique(gain_text(range(gains))), collapse = " to ")
+        ),
+        eventless_note(table)
       )
     },
     if (sum(gain$doubted) > 0) {

@@ -70,10 +70,10 @@ squared_gaps <- function(estimates, table) {
 # `fits` are from validated_fits(). Those `unrecorded` are the functions among the models.
 reported_fits <- function(fits, unrecorded = NULL) {
   if (is.null(fits)) {
-    return("It is not recorded whether any of these fits gives this report's estimates.")
+    return("It is not recorded whether any validated fit gives this report's estimates.")
   }
   if (all(is.na(fits)) && length(unrecorded) > 0) {
-    text <- "**No fit gives this report's estimates, and it is not recorded whether %s does.**"
+    text <- "**No validated fit gives these estimates. It is not recorded whether %s does.**"
     return(sprintf(text, md_names(unrecorded)))
   }
   if (all(is.na(fits))) {
@@ -83,15 +83,17 @@ reported_fits <- function(fits, unrecorded = NULL) {
       i = "Validate the fit that made {.arg x}, with the same arguments for its targets, such as \\
       {.arg by}, {.arg pop_size} and {.arg benchmark}."
     )
-    return("**None of these fits gives this report's estimates, so those were not validated.**")
+    return(
+      "**No fit in the validation gives this report's estimates, so they were not validated.**"
+    )
   }
   if (all(fits %in% fits[1])) {
-    return(sprintf("This report's estimates are those of %s.", md_names(fits[[1]])))
+    return(sprintf("This report's estimates agree with those of %s.", md_names(fits[[1]])))
   }
   blocks <- split(names(fits), fits)
   md_paragraph(
     sprintf(
-      "The estimates for %s are those of %s.",
+      "The estimates for %s agree with those of %s.",
       vapply(blocks, md_names, ""),
       vapply(names(blocks), md_names, "")
     ),
@@ -99,15 +101,27 @@ reported_fits <- function(fits, unrecorded = NULL) {
   )
 }
 
-# The lines of the report's summary. A validation of other estimates has none.
-validation_overview <- function(validation, fits) {
-  if (is.null(validation) || (!is.null(fits) && all(is.na(fits)))) {
-    return(NULL)
+# Which of the validation's `rows` give the `table`'s estimates, and the `text` that says so. There
+# are no `rows` if that is not recorded.
+published_fits <- function(validation, table) {
+  fits <- validated_fits(validation, table)
+  functions <- setdiff(validation$model, c(names(origin_of(validation)$estimates), "direct"))
+  is_published <- function(rows) {
+    validation$model[rows] %in% validated_fits(validation[rows, ], table)
+  }
+  parts <- validated_parts(validation)
+  rows <- if (!is.null(fits)) unsplit(lapply(split(seq_along(parts), parts), is_published), parts)
+  list(text = reported_fits(fits, functions), rows = rows)
+}
+
+# The lines of the report's summary. A validation of other estimates says only that.
+validation_overview <- function(validation, published) {
+  if (is.null(validation) || (!is.null(published$rows) && !any(published$rows))) {
+    return(published$text)
   }
   wins <- sort(table(validation$model[is.na(validation$p_worse)]), decreasing = TRUE)
   names <- vapply(names(wins), md_names, "")
-  low <- low_claims(validation)
-  low <- low[is.null(fits) | low$model %in% fits, ]
+  own <- validation[published$rows %||% FALSE, ]
   c(
     if (length(wins) == 1) {
       sprintf("In the validation, %s has the lowest weighted error.", names)
@@ -115,21 +129,42 @@ validation_overview <- function(validation, fits) {
       text <- "In the validation's %d comparisons, the lowest weighted error is that of %s."
       sprintf(text, sum(wins), in_words(paste(names, "in", wins)))
     },
-    if (!is.null(fits)) reported_fits(fits),
-    if (nrow(low) > 0) {
-      parts <- setdiff(as.character(validated_parts(low)), "")
-      paste0(
-        "The validation finds that the standard errors of ",
-        md_names(unique(low$model)),
-        " are too small",
-        if (length(parts) > 0) paste(" for", md_names(parts)),
-        "."
-      )
-    }
+    md_paragraph(published$text, against_direct(own, validation[validation$model == "direct", ])),
+    finding(own[which(own$p_worse < worse_level), ], "%s does worse than the best"),
+    finding(
+      low_claims(validation[published$rows %||% TRUE, ]),
+      "the standard errors of %s are too small"
+    )
   )
 }
 
-validation_section <- function(validation, fits, folder) {
+against_direct <- function(rows, direct) {
+  at <- match(as.character(validated_parts(rows)), as.character(validated_parts(direct)))
+  own <- rows$weighted_rmse[!is.na(at)]
+  theirs <- direct$weighted_rmse[at[!is.na(at)]]
+  if (length(own) == 1) {
+    text <- "The published fit has a weighted error of %s, and the direct estimates have %s."
+    sprintf(text, rounded(own), rounded(theirs))
+  } else if (length(own) > 1) {
+    text <- "A published fit has less weighted error than the direct estimates in %d of %d cases."
+    sprintf(text, sum(own < theirs), length(own))
+  }
+}
+
+# `text` takes the names of the models in these `rows`.
+finding <- function(rows, text) {
+  if (nrow(rows) > 0) {
+    parts <- setdiff(as.character(validated_parts(rows)), "")
+    paste0(
+      "The validation finds that ",
+      sprintf(text, md_names(unique(rows$model))),
+      if (length(parts) > 0) paste(" for", md_names(parts)),
+      "."
+    )
+  }
+}
+
+validation_section <- function(validation, published, folder) {
   if (is.null(validation)) {
     return("No validation on held-out data is part of this report.")
   }
@@ -147,10 +182,7 @@ validation_section <- function(validation, fits, folder) {
   columns$Estimates <- if (any(parts != "")) columns$Estimates
   md_blocks(
     "Each model was refitted to parts of the sample, and scored against what was held out.",
-    reported_fits(
-      fits,
-      setdiff(validation$model, c(names(origin_of(validation)$estimates), "direct"))
-    ),
+    published$text,
     md_list(md_text(validation_verdict(validation))),
     md_table(columns, !names(columns) %in% c("Estimates", "Model")),
     md_paragraph(

@@ -10,6 +10,9 @@
 #' is right only if the model is. [pb_validate()] measures the error without that assumption. With
 #' [estimated()] variances, as from a survey design, `direct_se` is the smoothed one.
 #'
+#' For a rare rate, the areas that have events are those whose `direct_se` is too high by chance.
+#' So the gain is overstated, and a note counts the areas that are left out.
+#'
 #' @section What a result remembers:
 #' A result remembers its formula, its seed (also one that was drawn for you), `B`, the version of
 #' pbsae and the call that makes it again. It also remembers every warning that was given for it,
@@ -65,7 +68,7 @@ summarise_result <- function(object, table) {
     call = if (!is.null(origin)) call_text(origin$call),
     warnings = if (!is.null(origin)) warning_table(origin, each)
   )
-  notes <- c(gain_note(each), rows_notes[names(rows_notes) == rows_status(object)])
+  notes <- c(gain_notes(table, each), rows_notes[names(rows_notes) == rows_status(object)])
   structure(summary, notes = unname(notes), class = "summary.pb_intervals")
 }
 
@@ -76,7 +79,7 @@ has_other_targets <- function(each) {
 
 other_targets_note <- "The direct estimates measure the areas' true values, and not these targets."
 
-gain_note <- function(each) {
+gain_notes <- function(table, each) {
   if (has_other_targets(each)) {
     return(other_targets_note)
   }
@@ -85,8 +88,24 @@ gain_note <- function(each) {
       isTRUE(model$sampling$is_estimated) ||
       isTRUE(model$sampling$is_from_design && model$is_effective)
   }
-  if (any(vapply(each, function(own) is_smoothed(own$model), TRUE))) {
-    "The direct standard errors are smoothed over the areas, and are not the survey's raw ones."
+  c(
+    if (any(vapply(each, function(own) is_smoothed(own$model), TRUE))) {
+      "The direct standard errors are smoothed over the areas, and are not the survey's raw ones."
+    },
+    eventless_note(table)
+  )
+}
+
+# A variance that is right on average is too high where it is not 0. A full count has no error.
+eventless_note <- function(table) {
+  count <- sum(table$direct_se == 0 & table$se > 0, na.rm = TRUE)
+  if (count > 0 && any(table$direct_se > 0, na.rm = TRUE)) {
+    paste0(
+      "The gain leaves out ",
+      counted(count, "estimate"),
+      " whose direct standard error is 0, as when a sample has no events. ",
+      "The more there are, the more it is overstated."
+    )
   }
 }
 

@@ -101,7 +101,7 @@ equal_sample <- function(best, direct) {
     "a far larger sample"
   }
   sprintf(
-    "To be as good as %s, the direct estimates would need %s.",
+    "To have as low an unweighted error as %s, the direct estimates would need %s.",
     dQuote(best$model, FALSE),
     amount
   )

@@ -42,6 +42,9 @@ need about 3 times its sample to be as precise as the model's. Targets are compa
 have a \code{direct_se} above 0, and not with \code{target = "fixed"} or \code{"observation"}. The model's \code{se}
 is right only if the model is. \code{\link[=pb_validate]{pb_validate()}} measures the error without that assumption. With
 \code{\link[=estimated]{estimated()}} variances, as from a survey design, \code{direct_se} is the smoothed one.
+
+For a rare rate, the areas that have events are those whose \code{direct_se} is too high by chance.
+So the gain is overstated, and a note counts the areas that are left out.
 }
 
 \section{What a result remembers}{

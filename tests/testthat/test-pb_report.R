@@ -151,7 +151,7 @@ test_that("a validation's conclusions and figures are reported, for each respons
   text <- report_text(mspe_interval(fits), validation = validation)
   expect_says(text, validation_verdict(validation))
   expect_match(text, paste0("z +<b>new[|][$] +", rounded(validation$rmse[3])))
-  expect_match(text, "estimates are those of .<b>new")
+  expect_match(text, "estimates agree with those of .<b>new")
 })
 
 test_that("a report names what was left out, and says that direct errors are smoothed", {

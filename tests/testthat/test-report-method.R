@@ -84,7 +84,7 @@ test_that("the rows of pb_compare() are described by their own estimators", {
   compared <- pb_compare(y ~ x, made_areas(), D = v, B = 50, seed = 1)
   expect_says(method_of(compared), c("'equal_tailed' (adjusted REML)", "'cox' (REML)"))
   expect_says(method_of(compared[compared$type == "cox", ]), "by restricted", "adjusted")
-  overview <- function(x) overview_section(summary(x), shown_origins(x), "all", NULL, 0, NULL)
+  overview <- function(x) overview_section(summary(x), x, shown_origins(x), "all", NULL, 0, NULL)
   expect_says(overview(compared), paste(nrow(compared), "intervals of several kinds"))
   expect_says(overview(compared[compared$type == "cox", ]), "20 estimates")
 })

@@ -28,7 +28,7 @@ test_that("each response and kind of interval is matched on its own", {
   expect_identical(fits_of(mspe_interval(fits$z), validate(fits)), "model")
   found <- validated_fits(validate(fit), flagged_table(mspe_interval(fits), NULL))
   expect_identical(found, c(y = "model", z = NA))
-  expect_match(reported_fits(found), "for .*y.* are those of .*model.*for .*z.* were not validated")
+  expect_match(reported_fits(found), "y.* agree with those of .*model.*z.* were not validated")
   compared <- pb_compare(fit, intervals = c("equal_tailed", "direct"), B = 20, seed = 1)
   expect_identical(fits_of(compared, validate(fit)), c("model", NA))
 })
@@ -41,7 +41,7 @@ test_that("the summary names the best fit and the published one, for the reporte
   overview <- function(result) {
     table <- flagged_table(result, NULL)
     own <- of_reported_parts(validation, table)
-    gsub("&[lr]dquo;", "", toString(validation_overview(own, validated_fits(own, table))))
+    gsub("&[lr]dquo;", "", toString(validation_overview(own, published_fits(own, table))))
   }
   result <- quietly(mspe_interval(fits))
   expect_says(overview(result), c("2 comparisons", "direct in 1", "those of new", "small for z"))
@@ -53,9 +53,28 @@ test_that("the summary names the best fit and the published one, for the reporte
 test_that("a report does not deny that a function was validated", {
   other <- function(d) mspe_interval(y ~ 1, d, D = v, area = area)
   validation <- validate(list(fit = fit, other = other))
-  fits <- validated_fits(validation, flagged_table(quietly(other(areas)), NULL))
-  expect_silent(text <- validation_section(validation, fits, withr::local_tempdir()))
-  expect_match(toString(text), "not recorded whether &ldquo;other")
+  expect_silent(published <- published_fits(validation, flagged_table(quietly(other(areas)), NULL)))
+  expect_match(validation_overview(validation, published), "not recorded whether &ldquo;other")
+})
+
+test_that("the summary judges each response's published fit, against the best and the direct", {
+  fits <- quietly(pb_fit(c(y, z) ~ x, areas, D = v, area = area))
+  plain <- quietly(pb_fit(c(y, z) ~ 1, areas, D = v, area = area))
+  validation <- validate(list(new = fits, old = plain))
+  at <- function(model, response) validation$model == model & validation$response == response
+  validation$p_worse <- ifelse(validation$model == "new", NA, 0.01)
+  validation$weighted_rmse <- 1 + (validation$model == "direct") + 2 * at("old", "z")
+  overview <- function(result) {
+    table <- flagged_table(result, NULL)
+    own <- of_reported_parts(validation, table)
+    gsub("&[lr]dquo;", "", toString(validation_overview(own, published_fits(own, table))))
+  }
+  new <- quietly(mspe_interval(fits))
+  old <- quietly(mspe_interval(plain))
+  mixed <- rbind(new[new$response == "y", ], old[old$response == "z", ])
+  expect_says(overview(new), "in 2 of 2 cases", "does worse")
+  expect_says(overview(mixed), c("in 1 of 2 cases", "old does worse than the best for z."))
+  expect_match(overview(old[old$response == "z", ]), "error of 3, and the direct estimates have 2")
 })
 
 test_that("categories, amounts and cells are matched", {
@@ -82,7 +101,7 @@ test_that("another model's checks and validation are named as such", {
   }
   twin <- pb_fit(y ~ x, transform(areas, x = rev(x)), D = v, area = area)
   text <- report_text(result, validation = validate(twin), checks = pb_diagnose(twin, B = 19))
-  warned <- c("None of these fits", "No fit in `validation`", "other parameter estimates")
+  warned <- c("so they were not validated", "No fit in `validation`", "other parameter estimates")
   expect_says(text, warned, "has the lowest weighted error")
   text <- report_text(result, validation = validate(fit), checks = pb_diagnose(fit, B = 19))
   expect_says(text, "has the lowest weighted error", warned)

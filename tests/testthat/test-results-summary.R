@@ -62,3 +62,14 @@ test_that("no gain is claimed for targets that the direct estimates do not measu
     expect_says(gain_section(pb_table(result), shown_origins(result)), "no gain", "times")
   }
 })
+
+test_that("the gain of a rare rate says how many areas it leaves out", {
+  withr::local_seed(1)
+  areas <- data.frame(n = 20, k = rbinom(40, 20, 0.03))
+  notes <- function(areas) {
+    result <- quietly(mspe_interval(cbind(k, n - k) ~ 1, areas, family = binomial))
+    toString(attr(summary(result), "notes"))
+  }
+  expect_match(notes(areas), paste("leaves out", sum(areas$k == 0), "estimates"))
+  expect_identical(notes(transform(areas, k = k + 1)), "")
+})

@@ -221,7 +221,7 @@ test_that("several saved responses give their stored results, and a report", {
   expect_output(print(saved$validation), "better than the direct estimator")
   skip_without_pandoc()
   text <- report_text(saved$result, checks = saved$checks, validation = saved$validation)
-  expect_match(text, "It is not recorded whether any of these fits")
+  expect_match(text, "It is not recorded whether any validated fit")
   expect_match(text, "Checks of the model that are doubtful")
 })
 
