@@ -62,11 +62,13 @@ planned_coefficients <- function(spec, rate) {
   link <- transforms[[link_of(spec)]]
   if (length(rate) == 0) {
     rate <- link$back(mean(spec$response$offset))
-    inform_pbsae(
-      "truth",
-      "With no response, the surveys are drawn around a rate of {signif(rate, 3)}.",
-      i = "For another, add it to {.arg truth}, as in {.code rate = 0.1}."
-    )
+    if (all(spec$response$offset == 0)) {
+      inform_pbsae(
+        "truth",
+        "With no response, the surveys are drawn around a rate of {signif(rate, 3)}.",
+        i = "For another, add it to {.arg truth}, as in {.code rate = 0.1}."
+      )
+    }
   }
   if (rate <= 0 || family$variance(rate) <= 0) {
     stop_pbsae(

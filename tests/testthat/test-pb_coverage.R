@@ -314,6 +314,7 @@ test_that("a survey of rates is planned from its sizes, around a stated or a nam
   rates <- plan(~ x + offset(log(n)), family = poisson, truth = truth)
   expect_close(rates$length[1:19], wald(0.2), 0.03)
   expect_message(halves <- plan(~x, family = binomial, n_eff = n, truth = truth[1]), "rate of 0.5")
+  expect_silent(plan(~ offset(x / 10), family = binomial, n_eff = n, truth = truth[1]))
   expect_close(halves$length[1:19], wald(0.25), 0.03)
   sizes$share <- c(0.1, 0.3)
   own <- quietly(plan(~ offset(qlogis(share)), family = binomial, n_eff = n, truth = truth[1]))
