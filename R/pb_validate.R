@@ -13,7 +13,11 @@
 #'
 #' The direct estimates are taken as unbiased, and their variances as right on average. If `D` or
 #' the design overstates those variances, every model's `rmse` is too low. Differences between
-#' models suffer much less. If a design has no `fpc`, then `pop_size` or a census gives it one.
+#' models suffer much less. So if the sample is a large part of its areas, give the design its
+#' `fpc`. Without one, the variances get the correction \eqn{1 - n / N} only if `pop_size` or
+#' `indicator` makes some fit's target a finite population: see the table in [pb_interval()]. It
+#' then serves all the models.
+#'
 #' Covariates and a `benchmark`'s figures must not come from the same survey, since they are not
 #' split. A benchmark that is a formula is computed again in each split.
 #'

@@ -104,7 +104,11 @@ direction. If \code{rmse_lower} is 0, \code{rmse} is very uncertain, and is too 
 
 The direct estimates are taken as unbiased, and their variances as right on average. If \code{D} or
 the design overstates those variances, every model's \code{rmse} is too low. Differences between
-models suffer much less. If a design has no \code{fpc}, then \code{pop_size} or a census gives it one.
+models suffer much less. So if the sample is a large part of its areas, give the design its
+\code{fpc}. Without one, the variances get the correction \eqn{1 - n / N} only if \code{pop_size} or
+\code{indicator} makes some fit's target a finite population: see the table in \code{\link[=pb_interval]{pb_interval()}}. It
+then serves all the models.
+
 Covariates and a \code{benchmark}'s figures must not come from the same survey, since they are not
 split. A benchmark that is a formula is computed again in each split.
 
