@@ -55,7 +55,12 @@ read_model <- function(source, request) {
     stop_pbsae(
       if (is.object(source) && !is.data.frame(source)) "unsupported" else "argument",
       "{.arg formula} must be a formula or a model, not {.cls {class(source)[1]}}.",
-      i = "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'glmerMod', 'rma.uni')}}."
+      i = if (inherits(source, "pb_intervals")) {
+        "A result does not keep its model. Give the formula, {.cls pb_fit} or {.cls pb_boot} that \\
+        made it."
+      } else {
+        "Models are {.cls {c('pb_fit', 'pb_model', 'lmerMod', 'glmerMod', 'rma.uni')}}."
+      }
     )
   }
 }
