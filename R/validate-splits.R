@@ -1,6 +1,6 @@
 # The splits of a sample. Each is the sample's `y`, `base` and `weight` without one fold, and says
-# which rows it has `changed`. A table's split also has each row's `inflation`: its whole sample over
-# the part that is kept.
+# which rows it has `changed`. A table's split also has each row's `inflation`: its whole sample
+# over the part that is kept.
 
 # Each round of this many splits holds out every unit once.
 fold_count <- 10

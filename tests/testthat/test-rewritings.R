@@ -25,11 +25,12 @@ for (kind in names(makers)) {
   }
 }
 
-# Bootstrap weights give other variances, and a ratio's other numerators are dealt to other folds.
-keeps_splits <- function(rewriting, name) {
-  is_changed <- name %in% c("bootstrap weights", "a ratio for weights")
-  rewriting$agreement == "exact" && is.null(rewriting$cause) && !is_changed
+keeps_splits <- function(rewriting) {
+  rewriting$agreement == "exact" && is.null(rewriting$cause)
 }
+same_splits <- Filter(keeps_splits, rewritings)
+# These weights give other variances, and these numerators are dealt to other folds.
+same_splits[c("bootstrap weights", "a ratio for weights")] <- NULL
 
 for (kind in names(makers)) {
   for (seed in seq_len(by_effort(0, 1, 10))) {
@@ -40,13 +41,9 @@ for (kind in names(makers)) {
         case$arguments[c("indicator", "threshold")] <- list("headcount", median(case$rows$y))
       }
       plain <- quietly(validate_case(case))
-      for (name in names(rewritings)) {
-        own <- rewritings[[name]]
-        if (applies_to_case(own, case) && keeps_splits(own, name)) {
-          found <- quietly(validate_case(own$change(case)))
-          expect_equal(found, plain, tolerance = own$tolerance[["estimate"]], label = name)
-        }
-      }
+      own <- Filter(function(own) applies_to_case(own, case), same_splits)
+      found <- lapply(own, function(own) quietly(validate_case(own$change(case))))
+      expect_equal(found, lapply(own, function(own) plain), tolerance = agreements$exact[[1]])
     })
   }
 }
