@@ -110,18 +110,23 @@ warn_of_finite_areas <- function(spec, targets) {
   }
   counted <- spec$sampling$overall[["counted"]] %||% 0
   correction <- spec$sampling$overall[["correction"]] %||% 1
-  hint <- "For the shares in the areas' own populations, give {.arg pop_size}."
+  hint <- paste0(
+    "For the shares in the areas' own populations, give {.arg pop_size}",
+    if (!is.null(spec$sampling$overall[["denominator"]])) ": each area's total of the denominator",
+    "."
+  )
   warn_if(
     counted > 0,
-    "targets",
+    c("finite", "targets"),
     "The design counts {counted} area{?s} in full, but the intervals are of an underlying \\
     probability, and may miss {?its/their} known share{?s}.",
     i = hint
   )
   warn_if(
     counted == 0 && correction < negligible_correction,
-    "targets",
-    "The intervals are of an underlying probability, so they lack the design's {.arg fpc}.",
+    c("finite", "targets"),
+    "The intervals are of an underlying probability, so they lack the design's finite population \\
+    correction.",
     x = "With it, the direct estimates have about {round(100 * correction)}% of the variances \\
     that {.var direct_se} shows, so the model's gain is overstated.",
     i = hint

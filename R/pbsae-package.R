@@ -21,8 +21,8 @@
 #'   `contrast`, `benchmark`, `indicator`, `comparison`, `too_large`, `convergence`, `numerical`,
 #'   `validation`, `worker`, `format`, `internal`.
 #' * **Warnings:** `floor`, `replicates`, `precision`, `data`, `codes`, `model`, `targets`,
-#'   `benchmark`, `census`, `bounded`, `comparison`, `contrast`, `dropped`, `indicator`, `search`,
-#'   `sized`, `survey`, `unused`, `failed`, `validation`.
+#'   `finite`, `benchmark`, `census`, `bounded`, `comparison`, `contrast`, `dropped`, `indicator`,
+#'   `search`, `sized`, `survey`, `unused`, `failed`, `validation`.
 #' * **Messages:** `aliased`, `dropped`, `boundary`, `adjustment`, `replicates`, `labelled`,
 #'   `renamed`, `imported`, `exact`, `design`, `benchmark`, `direct`, `shift`, `refitted`, `units`,
 #'   `census`, `targets`, `covariates`, `contrast`, `neighbours`, `outlier`, `truth`, `validation`.

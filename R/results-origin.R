@@ -57,11 +57,13 @@ remembering <- function(verb, code) {
     # The bootstrap may have fitted it again.
     value$fit$origin <- NULL
   }
+  # New targets give this warning again, if it still holds.
+  is_outdated <- names(earlier$warnings) == "pbsae_warning_finite" & "pop_size" %in% request$given
   settled <- settled_codes(verb, request, value, own)
   known <- list(
     call = recorded_call(verb, frame, mget(request$given, request), earlier, settled),
     version = c(earlier$version[earlier$version != loaded$version], loaded$version),
-    warnings = joined_warnings(earlier$warnings, heard$warnings),
+    warnings = joined_warnings(earlier$warnings[!is_outdated], heard$warnings),
     dropped = unique(c(earlier$dropped, heard$dropped)),
     is_partial = if (is.null(earlier) && is_own_model(source)) TRUE else earlier$is_partial,
     design = if (is_design(request$data)) design_facts(request$data) else earlier$design

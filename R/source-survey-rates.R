@@ -11,27 +11,21 @@ rates_from_design <- function(units, estimate, sizes, response) {
   }
   # Calibration can give negative weights.
   rate <- replace(pmin(pmax(estimate, 0), 1), which(is_nearly_one(estimate)), 1)
-  n_eff <- effective_sizes(units, rate, sizes)
-  list(estimate = rate, n_eff = n_eff, design_ratio = design_ratio(rate, n_eff, sizes))
-}
-
-# The areas' variances by the design, over those that `n_eff` implies. It is under 1 where `n_eff`
-# is held down to the number of units.
-design_ratio <- function(rate, n_eff, sizes) {
-  implied <- (rate * (1 - rate) + sizes$variance) / n_eff
-  pooled_over_areas(sizes$variance, sizes) / pooled_over_areas(implied, sizes)
+  # A design's variance is about the area's own share. The binomial's is about its probability, and
+  # `pop_size` takes the difference off again. Resampling may make that negative by chance.
+  of_design <- pooled_over_areas(sizes$variance, sizes)
+  if (pooled_over_areas(sizes$finite_part, sizes) > 0) {
+    sizes$variance <- sizes$variance + sizes$finite_part
+  }
+  list(
+    estimate = rate,
+    n_eff = effective_sizes(units, rate, sizes),
+    correction = of_design / pooled_over_areas(sizes$variance, sizes)
+  )
 }
 
 pooled_over_areas <- function(values, sizes) {
   sum((sizes$df * values)[which(sizes$df > 0 & is.finite(sizes$df + sizes$variance))])
-}
-
-# The part of that ratio which the design's finite population correction can explain.
-lost_correction <- function(design, rows, ratio) {
-  fpc <- design[["fpc"]]
-  if (!is.null(ratio) && !is.null(fpc$popsize)) {
-    max(ratio, 1 - mean(fpc$sampsize[rows, 1] / fpc$popsize[rows, 1]))
-  }
 }
 
 # A weighted mean of ones may miss 1 by rounding.

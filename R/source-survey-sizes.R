@@ -2,7 +2,8 @@
 # area's `index`, response `y` and `weights`, and the weight `listed` in each area, answered or not.
 # A ratio's denominator is their `base`, which is otherwise 1. `totals` are the areas' sums of it.
 
-# For each area: its `n` PSUs, its `variance` with no bias, and that variance's `df`.
+# For each area: its `n` PSUs, its `variance` with no bias, and that variance's `df`. The
+# `finite_part` is what the design's finite population correction takes off the variance.
 domain_sizes <- function(design, units, direct) {
   count <- length(direct$estimate)
   residuals <- units$y - units$base * direct$estimate[units$index]
@@ -29,11 +30,15 @@ with_certain_rows <- function(sizes, units, for_missing) {
   unseen <- pmax(1 - 1 / pmax(units$weights * for_missing, 1), 0)
   unseen[unseen < 1e-6] <- 0
   drawn <- round(over_areas(if (sizes$is_nested) unseen > 0 else unseen))
-  added <- over_areas(pmax(unseen - sizes$counted_share, 0) * units$errors^2)
+  added <- sizes$is_certain * pmax(unseen - sizes$counted_share, 0)
+  variance_of <- function(shares) {
+    sum_by(shares * units$errors^2, units$index, count) * sizes$units / pmax(sizes$units - 1, 1)
+  }
   is_alone <- sizes$n == 0 & sizes$units > 0
   per_psu <- max(1, sum(!sizes$is_certain) / sum(sizes$n), na.rm = TRUE)
 
-  sizes$variance <- sizes$variance + added * sizes$units / pmax(sizes$units - 1, 1)
+  sizes$variance <- sizes$variance + variance_of(added)
+  sizes$finite_part <- variance_of(1 - sizes$counted_share - added)
   sizes$together <- sizes$together + over_areas((units$weights * units$base)^2)
   sizes$df[is_alone] <- pmax(drawn[is_alone] - 1, 0)
   sizes$most_df[is_alone] <- Inf
@@ -47,7 +52,8 @@ with_certain_rows <- function(sizes, units, for_missing) {
 }
 
 # Of the rows that are not certain. `together` is the sum of the squares of the PSUs' weights, and
-# `is_nested` says that no stratum that was sampled cuts across areas.
+# `is_nested` says that no stratum that was sampled cuts across areas. `counted_share` is the share
+# of each row's own variance that the design counts.
 linearised_sizes <- function(design, units, variance) {
   count <- length(variance)
   stage <- variance_stage(design, units$rows)
@@ -81,7 +87,7 @@ linearised_sizes <- function(design, units, variance) {
     variance = variance * ifelse(df > 0, n / sum_by(expected, domain, count), 1),
     together = sum_by(totals^2, index[psu], count),
     is_certain = stage$is_certain,
-    counted_share = 0,
+    counted_share = (!stage$is_certain) * (1 - sampling_fractions(design, units$rows)),
     is_nested = !anyDuplicated(stratum[psu][first])
   )
 }

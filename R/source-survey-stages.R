@@ -36,6 +36,15 @@ variance_stage <- function(design, rows) {
   sampling_stage(design, rows, is_ultimate = has_one_stage(design))
 }
 
+# Each row's chance of selection at the stages whose variances have a finite population correction.
+sampling_fractions <- function(design, rows) {
+  if (inherits(design, "pps")) {
+    return(design$allprob[rows, 1])
+  }
+  fractions <- design$fpc$sampsize / design$fpc$popsize %||% Inf
+  Reduce(`*`, lapply(seq_len(stage_count(design)), function(stage) fractions[rows, stage]))
+}
+
 has_lonely_psu <- function(design, rows) {
   if (inherits(design, "svyrep.design")) {
     return(FALSE)

@@ -120,7 +120,7 @@ areas_from_design <- function(request, formula) {
         denominator = response$denominator,
         population = sum(survey$weights[rows]),
         counted = sum(sizes$df == Inf & sizes$units > 0),
-        correction = lost_correction(survey$design, answered, read$design_ratio)
+        correction = read$correction
       )
     )
   )

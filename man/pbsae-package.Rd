@@ -36,8 +36,8 @@ Errors inherit from \code{pbsae_error}, warnings from \code{pbsae_warning} and m
 \code{contrast}, \code{benchmark}, \code{indicator}, \code{comparison}, \code{too_large}, \code{convergence}, \code{numerical},
 \code{validation}, \code{worker}, \code{format}, \code{internal}.
 \item \strong{Warnings:} \code{floor}, \code{replicates}, \code{precision}, \code{data}, \code{codes}, \code{model}, \code{targets},
-\code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{contrast}, \code{dropped}, \code{indicator}, \code{search},
-\code{sized}, \code{survey}, \code{unused}, \code{failed}, \code{validation}.
+\code{finite}, \code{benchmark}, \code{census}, \code{bounded}, \code{comparison}, \code{contrast}, \code{dropped}, \code{indicator},
+\code{search}, \code{sized}, \code{survey}, \code{unused}, \code{failed}, \code{validation}.
 \item \strong{Messages:} \code{aliased}, \code{dropped}, \code{boundary}, \code{adjustment}, \code{replicates}, \code{labelled},
 \code{renamed}, \code{imported}, \code{exact}, \code{design}, \code{benchmark}, \code{direct}, \code{shift}, \code{refitted}, \code{units},
 \code{census}, \code{targets}, \code{covariates}, \code{contrast}, \code{neighbours}, \code{outlier}, \code{truth}, \code{validation}.

@@ -23,9 +23,9 @@ exposure, so \code{newdata} needs no exposure. \code{pop_size} only weights the 
 size. This is Kish's size \eqn{(\sum w)^2 / \sum w^2}, for the survey weights \eqn{w}, divided
 by the design effect \eqn{1 + (b - 1)\rho}. Here \eqn{b} is the area's weighted mean cluster
 size, and \eqn{\rho} is one intracluster correlation for all areas. One common factor then
-makes the implied variances agree with the design's. The result is at most the number of
-sampled units, so it can lose the design's finite population correction. \code{pop_size} restores
-that. Without it, there is a warning if the lost \code{fpc} lowers the variances by over a tenth.
+makes the implied variances agree with the design's, taken without any finite population
+correction. The result is at most the number of sampled units. It is \code{pop_size} that makes the
+correction. Without it, there is a warning if the design's own is over a tenth.
 \item \strong{A survey design without \code{area}:} 0 and 1, or a count, for each unit. The model is fitted by
 pseudo-likelihood, with the weights scaled to a mean of 1 within each area. The design's
 clusters get a random intercept, over which the targets are averaged: see "Survey designs" in

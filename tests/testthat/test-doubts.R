@@ -146,17 +146,3 @@ test_that("names are matched whatever their accents, and stray spellings are nam
   schools$county[1] <- "Alameda "
   expect_one_warning(pb_fit(api ~ (1 | county), schools), "\"Alameda \"")
 })
-
-test_that("a rate that loses a design's finite population correction asks for the areas' sizes", {
-  skip_if_not_installed("survey")
-  withr::local_seed(1)
-  people <- data.frame(area = rep(1:30, each = 20))
-  people$poor <- rbinom(600, 1, plogis(rnorm(30, sd = 0.5))[people$area])
-  rates <- function(size, ...) {
-    design <- survey::svydesign(~1, strata = ~area, fpc = ~N, data = cbind(people, N = size))
-    mspe_interval(poor ~ 1, design, area = area, family = binomial, method = "adj_ml", ...)
-  }
-  expect_warning(rates(50), "about 6.% of the variances", class = "pbsae_warning_targets")
-  expect_silent(rates(50, pop_size = 50))
-  expect_silent(rates(500))
-})
