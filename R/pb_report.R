@@ -14,7 +14,7 @@
 #' | `sample` | the sample, its design, and any rows that were left out |
 #' | `gain` | the gain over the direct estimates, as in [summary.pb_intervals()] |
 #' | `checks` | the rows' doubts (see [survey_checks]), and the checks of [pb_diagnose()] |
-#' | `validation` | the conclusions, table and plot of `validation` |
+#' | `validation` | the conclusions, warnings, table and plot of `validation` |
 #' | `warnings` | every warning given for the fit, the bootstrap or the result, even if suppressed |
 #' | `figures` | the maps, or charts if there are no shapes |
 #' | `table` | every row of `x`, with the flags of [pb_table()] |
@@ -54,7 +54,8 @@
 #' @param validation `NULL`, or a result of [pb_validate()]. The report says which of its fits
 #'   gives the estimates of `x`, to within a tenth of their standard errors, and warns if none does.
 #'   So give [pb_validate()] the same arguments for the targets, such as `by` and `pop_size`.
-#'   A function's estimates cannot be matched, and the report says so.
+#'   A function's estimates cannot be matched. If one competes, the report says so in place of that
+#'   warning.
 #' @param ... Must be empty.
 #' @param checks `NULL` runs [pb_diagnose()] if `x` is a `pb_boot`, which refits the model 499
 #'   times. Or give a result of [pb_diagnose()] for the same model: that is the way to choose its

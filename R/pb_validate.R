@@ -132,7 +132,7 @@ pb_validate <- function(
   arguments <- given_arguments(environment(), "pb_validate")
   arguments$seed <- resolve_seed(seed)
   if (inherits(models[[1]], "pb_responses")) {
-    return(validate_responses(models, arguments, frame))
+    return(with_own_warnings(validate_responses(models, arguments, frame)))
   }
   request <- read_request(skip = c("models", "seed"))
   if (request$splits < least_splits) {
@@ -142,9 +142,18 @@ pb_validate <- function(
     )
   }
   count <- max(request$splits, least_splits)
-  entries <- each_said_once(read_entries(models, arguments, frame))
-  validation <- validate_entries(entries, count, arguments$seed)
-  with_origin(validation, list(estimates = whole_estimates(entries, arguments$seed)))
+  with_own_warnings({
+    entries <- each_said_once(read_entries(models, arguments, frame))
+    validation <- validate_entries(entries, count, arguments$seed)
+    with_origin(validation, list(estimates = whole_estimates(entries, arguments$seed)))
+  })
+}
+
+# The validation that some `code` makes, which remembers its warnings for pb_report().
+with_own_warnings <- function(code) {
+  heard <- with_warnings(code)
+  origin <- unclass(origin_of(heard$value))
+  with_origin(heard$value, c(origin, list(warnings = joined_warnings(NULL, heard$warnings))))
 }
 
 # With fewer, an area's slope has no finite variance to speak of: see validate-score.R.

@@ -32,7 +32,14 @@ autoplot.pb_validation <- function(object, ...) {
       guide = ggplot2::guide_legend(order = 1)
     ) +
     ggplot2::expand_limits(x = 0) +
-    ggplot2::guides(x = ggplot2::guide_axis(check.overlap = TRUE)) +
-    list(if (any(data$part != "")) ggplot2::facet_wrap(~part, scales = "free_x")) +
+    list(if (any(data$part != "")) validation_panels(nlevels(data$part))) +
     ggplot2::labs(x = "Root mean squared error, with its 95% interval", y = NULL)
+}
+
+# More than three abreast leave no room for their titles and axes.
+validation_panels <- function(count) {
+  list(
+    ggplot2::facet_wrap(~part, ncol = if (count > 9) 3, scales = "free_x"),
+    ggplot2::scale_x_continuous(n.breaks = 4, guide = ggplot2::guide_axis(check.overlap = TRUE))
+  )
 }

@@ -203,7 +203,7 @@ overview_section <- function(summary, table, each, status, checks, warnings, val
       if (status != "all") paste("", rows_notes[[status]])
     ),
     flag_sentence(gain),
-    if (length(gains) > 0) {
+    if (length(gains) > 0 && !has_kinds) {
       md_paragraph(
         sprintf(
           "A typical direct estimate would need %s times its sample to be as precise.",

@@ -119,7 +119,10 @@ validation_overview <- function(validation, published) {
   if (is.null(validation) || (!is.null(published$rows) && !any(published$rows))) {
     return(published$text)
   }
-  wins <- sort(table(validation$model[is.na(validation$p_worse)]), decreasing = TRUE)
+  best <- validation$model[is.na(validation$p_worse)]
+  # A filter may have taken some comparison's best away.
+  is_whole <- length(best) == length(unique(validated_parts(validation)))
+  wins <- sort(table(best[is_whole]), decreasing = TRUE)
   names <- vapply(names(wins), md_names, "")
   own <- validation[published$rows %||% FALSE, ]
   c(
@@ -130,11 +133,14 @@ validation_overview <- function(validation, published) {
       sprintf(text, sum(wins), in_words(paste(names, "in", wins)))
     },
     md_paragraph(published$text, against_direct(own, validation[validation$model == "direct", ])),
-    finding(own[which(own$p_worse < worse_level), ], "%s does worse than the best"),
+    finding(own[which(own$p_worse < worse_level), ], "the error of %s is above the best"),
     finding(
       low_claims(validation[published$rows %||% TRUE, ]),
       "the standard errors of %s are too small"
-    )
+    ),
+    if (!is.null(origin_of(validation)$warnings)) {
+      "The validation gave a warning, which may put its findings in doubt."
+    }
   )
 }
 
@@ -179,11 +185,13 @@ validation_section <- function(validation, published, folder) {
     Weighted = rounded(validation$weighted_rmse),
     `p-value` = p_text(validation$p_worse)
   )
+  warnings <- unname(origin_of(validation)$warnings)
   columns$Estimates <- if (any(parts != "")) columns$Estimates
   md_blocks(
     "Each model was refitted to parts of the sample, and scored against what was held out.",
     published$text,
     md_list(md_text(validation_verdict(validation))),
+    if (length(warnings) > 0) c("**It gave these warnings:**", md_list(md_text(warnings))),
     md_table(columns, !names(columns) %in% c("Estimates", "Model")),
     md_paragraph(
       "RMSE is the root mean squared error, with the lower and upper limits of its interval.",

@@ -11,7 +11,8 @@
 #' [estimated()] variances, as from a survey design, `direct_se` is the smoothed one.
 #'
 #' For a rare rate, the areas that have events are those whose `direct_se` is too high by chance.
-#' So the gain is overstated, and a note counts the areas that are left out.
+#' So the gain is overstated, and a note counts the rows that are left out. In a contrast or an
+#' average, an area with no events adds nothing to `direct_se`, so there the gain is understated.
 #'
 #' @section What a result remembers:
 #' A result remembers its formula, its seed (also one that was drawn for you), `B`, the version of
@@ -102,7 +103,7 @@ eventless_note <- function(table) {
   if (count > 0 && any(table$direct_se > 0, na.rm = TRUE)) {
     paste0(
       "The gain leaves out ",
-      counted(count, "estimate"),
+      counted(count, "row"),
       " whose direct standard error is 0, as when a sample has no events. ",
       "The more there are, the more it is overstated."
     )

@@ -30,7 +30,8 @@ that name is replaced.}
 \item{validation}{\code{NULL}, or a result of \code{\link[=pb_validate]{pb_validate()}}. The report says which of its fits
 gives the estimates of \code{x}, to within a tenth of their standard errors, and warns if none does.
 So give \code{\link[=pb_validate]{pb_validate()}} the same arguments for the targets, such as \code{by} and \code{pop_size}.
-A function's estimates cannot be matched, and the report says so.}
+A function's estimates cannot be matched. If one competes, the report says so in place of that
+warning.}
 
 \item{...}{Must be empty.}
 
@@ -63,7 +64,7 @@ The template places these sections. Each is an element of the list \code{report}
    \code{sample} \tab the sample, its design, and any rows that were left out \cr
    \code{gain} \tab the gain over the direct estimates, as in \code{\link[=summary.pb_intervals]{summary.pb_intervals()}} \cr
    \code{checks} \tab the rows' doubts (see \link{survey_checks}), and the checks of \code{\link[=pb_diagnose]{pb_diagnose()}} \cr
-   \code{validation} \tab the conclusions, table and plot of \code{validation} \cr
+   \code{validation} \tab the conclusions, warnings, table and plot of \code{validation} \cr
    \code{warnings} \tab every warning given for the fit, the bootstrap or the result, even if suppressed \cr
    \code{figures} \tab the maps, or charts if there are no shapes \cr
    \code{table} \tab every row of \code{x}, with the flags of \code{\link[=pb_table]{pb_table()}} \cr

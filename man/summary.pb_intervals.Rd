@@ -44,7 +44,8 @@ is right only if the model is. \code{\link[=pb_validate]{pb_validate()}} measure
 \code{\link[=estimated]{estimated()}} variances, as from a survey design, \code{direct_se} is the smoothed one.
 
 For a rare rate, the areas that have events are those whose \code{direct_se} is too high by chance.
-So the gain is overstated, and a note counts the areas that are left out.
+So the gain is overstated, and a note counts the rows that are left out. In a contrast or an
+average, an area with no events adds nothing to \code{direct_se}, so there the gain is understated.
 }
 
 \section{What a result remembers}{

@@ -72,8 +72,10 @@ test_that("the summary judges each response's published fit, against the best an
   new <- quietly(mspe_interval(fits))
   old <- quietly(mspe_interval(plain))
   mixed <- rbind(new[new$response == "y", ], old[old$response == "z", ])
-  expect_says(overview(new), "in 2 of 2 cases", "does worse")
-  expect_says(overview(mixed), c("in 1 of 2 cases", "old does worse than the best for z."))
+  expect_says(overview(new), "in 2 of 2 cases", "above the best")
+  expect_says(overview(mixed), c("in 1 of 2 cases", "old is above the best for z."))
+  validation <- validation[!at("new", "z"), ]
+  expect_says(overview(old), "above the best", "lowest")
   expect_match(overview(old[old$response == "z", ]), "error of 3, and the direct estimates have 2")
 })
 
@@ -105,4 +107,15 @@ test_that("another model's checks and validation are named as such", {
   expect_says(text, warned, "has the lowest weighted error")
   text <- report_text(result, validation = validate(fit), checks = pb_diagnose(fit, B = 19))
   expect_says(text, "has the lowest weighted error", warned)
+})
+
+test_that("a report has the validation's own warnings", {
+  skip_without_pandoc()
+  leak <- function(d) data.frame(area = areas$area, estimate = areas$y)
+  text <- report_text(mspe_interval(fit), validation = validate(list(fit = fit, leak = leak)))
+  expect_says(text, c("The validation gave a warning", "clearly below 0"))
+  fits <- quietly(pb_fit(c(y, z) ~ x, areas, D = v, area = area))
+  both <- function(d) merge(leak(d), data.frame(response = c("y", "z")))
+  several <- validate(list(fits = fits, leak = both))
+  expect_match(toString(origin_of(several)$warnings), "clearly below 0")
 })

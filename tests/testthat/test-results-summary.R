@@ -70,6 +70,6 @@ test_that("the gain of a rare rate says how many areas it leaves out", {
     result <- quietly(mspe_interval(cbind(k, n - k) ~ 1, areas, family = binomial))
     toString(attr(summary(result), "notes"))
   }
-  expect_match(notes(areas), paste("leaves out", sum(areas$k == 0), "estimates"))
+  expect_match(notes(areas), paste("leaves out", sum(areas$k == 0), "rows"))
   expect_identical(notes(transform(areas, k = k + 1)), "")
 })
