@@ -49,8 +49,9 @@ table_one <- function(threads) {
 }
 
 source("bench/whole-calls.R")
-source("bench/shrunk.R")
-source("bench/per-replicate.R")
+# These must not overwrite the variables of the `long_calls`, which run later.
+source("bench/shrunk.R", local = new.env())
+source("bench/per-replicate.R", local = new.env())
 
 print_header("case", "one thread", "two threads", "speed-up")
 if (wanted("threads, Fay-Herriot", counties)) {
