@@ -28,7 +28,10 @@ test_that("each response and kind of interval is matched on its own", {
   expect_identical(fits_of(mspe_interval(fits$z), validate(fits)), "model")
   found <- validated_fits(validate(fit), flagged_table(mspe_interval(fits), NULL))
   expect_identical(found, c(y = "model", z = NA))
-  expect_match(reported_fits(found), "y.* agree with those of .*model.*z.* were not validated")
+  expect_match(
+    reported_fits(found),
+    "for .*y.* agree with those of .*model.*for .*z.* were not validated"
+  )
   compared <- pb_compare(fit, intervals = c("equal_tailed", "direct"), B = 20, seed = 1)
   expect_identical(fits_of(compared, validate(fit)), c("model", NA))
 })
@@ -54,6 +57,8 @@ test_that("a report does not deny that a function was validated", {
   other <- function(d) mspe_interval(y ~ 1, d, D = v, area = area)
   validation <- validate(list(fit = fit, other = other))
   expect_silent(published <- published_fits(validation, flagged_table(quietly(other(areas)), NULL)))
+  expect_silent(text <- validation_section(validation, published, withr::local_tempdir()))
+  expect_match(toString(text), "not recorded whether &ldquo;other")
   expect_match(validation_overview(validation, published), "not recorded whether &ldquo;other")
 })
 
