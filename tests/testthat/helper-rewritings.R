@@ -132,7 +132,6 @@ agreements <- list(
 rewriting <- function(kind, agreement, change, cause = NULL, families = NULL, needs = NULL) {
   list(
     kind = kind,
-    agreement = agreement,
     tolerance = agreements[[agreement]],
     change = change,
     cause = cause,

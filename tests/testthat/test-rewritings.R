@@ -26,7 +26,7 @@ for (kind in names(makers)) {
 }
 
 keeps_splits <- function(rewriting) {
-  rewriting$agreement == "exact" && is.null(rewriting$cause)
+  identical(rewriting$tolerance, agreements$exact) && is.null(rewriting$cause)
 }
 same_splits <- Filter(keeps_splits, rewritings)
 # These weights give other variances, and these numerators are dealt to other folds.
